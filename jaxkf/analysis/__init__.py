@@ -1,0 +1,1 @@
+"""What follows from a model alone: structure, moments and other representations."""

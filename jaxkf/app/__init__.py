@@ -1,0 +1,1 @@
+"""Tables, model files, plots and the command line."""

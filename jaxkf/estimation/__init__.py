@@ -1,0 +1,1 @@
+"""From data to states: steps, filters, smoothers, the likelihood and its score."""

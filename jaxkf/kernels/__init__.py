@@ -1,0 +1,1 @@
+"""Small-matrix algebra, batching and tiling. Knows nothing of filters."""

@@ -1,0 +1,119 @@
+"""Algebra on many small matrices at once.
+
+An array here is `(rows, columns, *lanes)`: the batch comes last, so that one vector instruction
+(or one GPU warp) works on the same entry of many matrices. Operands have the same number of lane
+axes, and these broadcast. A plain matrix is the case of no lane axes. Vectors are columns.
+"""
+
+import functools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Matrix = Float[Array, "rows columns *lanes"]
+Lanes = Float[Array, "*lanes"]
+
+# Beyond this length a contraction is faster as a real matrix product than as multiply-adds.
+UNROLL_LIMIT = 12
+# Below this many lanes, vectorizing within each matrix beats vectorizing across them.
+_FEW_LANES = 8
+
+
+def transpose(a: Matrix) -> Matrix:
+    return jnp.swapaxes(a, 0, 1)
+
+
+def symmetrize(a: Matrix) -> Matrix:
+    return (a + transpose(a)) / 2
+
+
+def total(a: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:
+    """Sum over the first axis, as additions that fuse with their neighbours when it is short."""
+    if len(a) > UNROLL_LIMIT or math.prod(a.shape[2:]) < _FEW_LANES:
+        return jnp.sum(a, axis=0)
+    return functools.reduce(operator.add, (a[k] for k in range(len(a))))
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    """The product `a b` in every lane, at full precision on every device."""
+    inner = a.shape[1]
+    lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
+    if inner == 1:
+        return a * b
+    if inner > UNROLL_LIMIT and (lanes < _FEW_LANES or min(a.shape[0], b.shape[1]) > UNROLL_LIMIT):
+        return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
+    if lanes < _FEW_LANES or inner > 2 * UNROLL_LIMIT:
+        return jnp.sum(a[:, :, None] * b[None], axis=1)
+    terms = (lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner))
+    # Without the barrier XLA fuses chains of products and computes the inner ones many times.
+    return lax.optimization_barrier(functools.reduce(operator.add, terms))
+
+
+def sandwich(a: Matrix, b: Matrix) -> Matrix:
+    """The product `a b a'`."""
+    return matmul(matmul(a, b), transpose(a))
+
+
+def identity(size: int, like: Matrix) -> Matrix:
+    """The identity matrix with the lanes and the precision of `like`."""
+    lanes = like.shape[2:]
+    eye = jnp.eye(size, dtype=like.dtype).reshape(size, size, *(1 for _ in lanes))
+    return jnp.broadcast_to(eye, (size, size, *lanes))
+
+
+def zeros(rows: int, columns: int, like: Matrix) -> Matrix:
+    """A zero matrix with the lanes and the precision of `like`."""
+    return jnp.zeros((rows, columns, *like.shape[2:]), like.dtype)
+
+
+def diagonal(a: Matrix) -> Matrix:
+    """The diagonal, as a column."""
+    if len(a) > UNROLL_LIMIT:
+        return jnp.sum(jnp.where(identity(len(a), a) > 0, a, 0), axis=1, keepdims=True)
+    return jnp.concatenate([a[k : k + 1, k : k + 1] for k in range(len(a))])
+
+
+def diagonal_matrix(column: Matrix) -> Matrix:
+    return jnp.where(identity(len(column), column) > 0, column, 0)
+
+
+def block(rows: list[list[Matrix]]) -> Matrix:
+    """Assemble a matrix from blocks with equal lanes."""
+    return jnp.concatenate([jnp.concatenate(row, axis=1) for row in rows])
+
+
+def everywhere(condition: Bool[Array, "rows columns *lanes"]) -> Bool[Array, "*lanes"]:
+    """Whether the condition holds for every entry of each matrix."""
+    return jnp.all(condition, axis=(0, 1))
+
+
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """`a / b`, and zero where `b` is zero. Its derivative does not square `b`, which may be tiny."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    ratio = divide(a, b)
+    return ratio, (da - ratio * db) * divide(jnp.ones_like(b), b)
+
+
+def tangent_only(a: Array) -> Array:
+    """Zero, with the derivatives of `a`."""
+    return a - lax.stop_gradient(a)
+
+
+def safe_sqrt(a: Array) -> Array:
+    """The square root, with value and derivative zero where `a` is not positive."""
+    return jnp.where(a > 0, jnp.sqrt(jnp.where(a > 0, a, 1)), 0)
+
+
+def epsilon(a: Array) -> float:
+    """The spacing of floating-point numbers near one, in the precision of `a`."""
+    return float(jnp.finfo(a.dtype).eps)

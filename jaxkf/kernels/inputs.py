@@ -1,0 +1,138 @@
+"""Turn what users pass into arrays, and check the values that can be seen."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxkf.kernels.reporting import warn
+from jaxkf.kernels.transforms import is_concrete
+
+AnyArray = Array | np.ndarray
+
+
+def as_array(name: str, value: Any) -> AnyArray:
+    """A real array from an array, a scalar, nested lists or a pandas object.
+
+    Concrete values stay on the host, so that checking them compiles nothing.
+    """
+    if not isinstance(value, jax.Array):
+        try:
+            value = _from_host(value) if is_concrete(value) else jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers ({error}). Drop columns of text "
+                "or dates, and pad ragged data with NaN."
+            ) from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(f"{name} must hold real numbers, but its type is {value.dtype}.")
+    return value
+
+
+def _from_host(value: Any) -> np.ndarray:
+    if value is None:
+        raise TypeError("it is None")
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.result_type(value.dtype, 1.0)).filled(np.nan)
+    array = np.asarray(value)
+    if array.dtype != object:
+        return array
+    if hasattr(value, "to_numpy"):  # pandas marks gaps in its nullable columns with NA
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    return array.astype(float)
+
+
+def stated_precision(value: Any) -> np.dtype | None:
+    """The floating type that `value` asks for. Python numbers and integers ask for none."""
+    if isinstance(value, list | tuple):
+        stated = {stated_precision(item) for item in jax.tree.leaves(value) if hasattr(item, "dtype")}
+        return max((dtype for dtype in stated if dtype is not None), default=None)
+    if isinstance(value, int | float | None) or getattr(value, "weak_type", False):
+        return None
+    dtype = (value if isinstance(value, jax.Array) else np.asarray(value)).dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    return np.dtype(np.float64 if dtype.itemsize > 4 else np.float32)
+
+
+def common_precision(*values: Any) -> np.dtype:
+    """The widest floating type asked for, or else JAX's default, as far as JAX allows it."""
+    stated = (dtype for dtype in map(stated_precision, values) if dtype is not None)
+    return np.dtype(jax.dtypes.canonicalize_dtype(max(stated, default=np.dtype(np.float64))))
+
+
+def on_device(array: AnyArray, dtype: np.dtype) -> Array:
+    if isinstance(array, np.ndarray):
+        return jax.device_put(np.asarray(array, dtype))
+    return array if array.dtype == dtype and not array.weak_type else jnp.asarray(array, dtype)
+
+
+def warn_if_cut(name: str, value: Any) -> None:
+    """Warn if `value` is float64 while JAX is limited to float32."""
+    if not jax.config.jax_enable_x64 and stated_precision(value) == np.float64:
+        warn(
+            f"{name} is float64, but JAX will cut it to float32. Call "
+            "jax.config.update('jax_enable_x64', True) at start-up to keep its precision, or "
+            "convert it to float32 yourself."
+        )
+
+
+def check_finite(name: str, array: AnyArray) -> None:
+    if is_concrete(array) and not (finite := np.isfinite(np.asarray(array))).all():
+        remedy = "To leave a state's prior open, mark it with diffuse=." if name == "P0" else ""
+        raise ValueError(
+            f"{name} must be finite, but is {np.asarray(array)[~finite][0]}{locate(~finite)}. "
+            + (remedy or "Replace it by a number; only readings may be missing, as NaN.")
+        )
+
+
+def check_symmetric(name: str, array: AnyArray) -> None:
+    """Refuse asymmetry beyond round-off, judged in the units of each entry."""
+    if not is_concrete(array):
+        return
+    matrix, scale = _with_scale(array)
+    bound = _tolerance(array) * np.maximum(scale, np.abs(matrix))
+    if (bad := np.abs(matrix - matrix.mT) > bound).any():
+        raise ValueError(
+            f"{name} must be symmetric, but differs from its transpose{locate(bad)}. Check its "
+            f"entries, or pass ({name} + {name}.T) / 2."
+        )
+
+
+def check_covariance(name: str, array: AnyArray, remedy: str | None = None) -> None:
+    """Refuse a matrix that is not symmetric positive semidefinite, whatever its units."""
+    if not is_concrete(array):
+        return
+    check_symmetric(name, array)
+    matrix, scale = _with_scale(array)
+    variances = np.diagonal(matrix, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the negative variance "
+            f"{variances[variances < 0][0]:g}{locate(variances < 0)}. Use zero or more."
+        )
+    bad = ((scale == 0) & (matrix != 0)).any(axis=(-2, -1))
+    correlations = matrix / np.where(scale > 0, scale, 1)
+    bad |= np.linalg.eigvalsh(correlations)[..., 0] < -_tolerance(array)
+    if bad.any():
+        remedy = remedy or "Reduce its off-diagonal entries, or build it as G @ G.T."
+        raise ValueError(
+            f"{name} must be positive semidefinite, but is indefinite{locate(bad)}. {remedy}"
+        )
+
+
+def locate(bad: np.ndarray) -> str:
+    """Words for the first True entry."""
+    return f" at index {np.argwhere(bad)[0].tolist()}" if bad.ndim else ""
+
+
+def _with_scale(array: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    matrix = np.asarray(array, np.float64)
+    deviations = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
+    return matrix, deviations[..., :, None] * deviations[..., None, :]
+
+
+def _tolerance(array: AnyArray) -> float:
+    return float(np.finfo(common_precision(array)).eps) ** 0.5

@@ -1,0 +1,62 @@
+"""A scan that a CPU runs as one compiled function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr
+from jaxtyping import PyTree
+
+# XLA hands these to libraries, which it cannot call from within a single function.
+_LIBRARY_CALLS = frozenset(
+    {"cholesky", "conv_general_dilated", "dot_general", "eigh", "ffi_call", "lu", "qr", "sort"}
+    | {"scatter", "scatter-add", "scatter_add", "svd", "top_k", "triangular_solve"}
+)
+_LARGEST_INLINE_REDUCTION = 2048
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    start: PyTree,
+    xs: PyTree,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+    inline: bool = False,
+) -> tuple[Any, Any]:
+    """`lax.scan`, optionally compiled into one function.
+
+    XLA's CPU runtime launches each fused operation of a loop body separately, which costs more
+    than the arithmetic on a tile of small matrices. `inline` removes the launches where the body
+    allows it. Set it only in code that will not be differentiated or vmapped: see `transforms`.
+    """
+
+    def loop(start: PyTree, xs: PyTree) -> tuple[Any, Any]:
+        return lax.scan(step, start, xs, length=length, reverse=reverse)
+
+    return inlined(loop, start, xs) if inline else loop(start, xs)
+
+
+def inlined(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Call `function`, asking XLA's CPU compiler to emit it as one function if it can."""
+    compiled = jax.jit(function)
+    result = compiled(*args)
+    if not _can_inline(compiled.trace(*args).jaxpr.jaxpr):
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def _can_inline(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _LIBRARY_CALLS:
+            return False
+        if name.startswith("reduce_") and equation.invars[0].aval.size > _LARGEST_INLINE_REDUCTION:  # type: ignore[attr-defined]
+            return False
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            inner = getattr(parameter, "jaxpr", parameter)
+            if isinstance(inner, Jaxpr) and not _can_inline(inner):
+                return False
+    return True

@@ -1,0 +1,45 @@
+"""The choices that depend on the kind of device."""
+
+import dataclasses
+
+import jax
+
+from jaxkf.kernels.algebra import UNROLL_LIMIT
+
+
+@dataclasses.dataclass(frozen=True)
+class Platform:
+    """How to cut a batch for one kind of device. A static argument of every batched kernel."""
+
+    models: int
+    """Most members with matrices of their own in one tile."""
+    members: int
+    """Most members in one tile."""
+    large_models: int
+    """`models`, where the matrices are large enough for real matrix products."""
+    tile_bytes: int
+    """Most working memory for one tile."""
+    inline_loops: bool
+    """Whether to compile a loop over small arrays into a single function."""
+
+    def tile(self, size: int, bytes_per_model: int, bytes_per_member: int) -> tuple[int, int]:
+        """Most models and most members in a tile, for matrices with `size` rows."""
+        models = self.models if size <= UNROLL_LIMIT else self.large_models
+        return (
+            max(1, min(models, self.tile_bytes // max(1, bytes_per_model))),
+            max(1, min(self.members, self.tile_bytes // max(1, bytes_per_member))),
+        )
+
+
+# A CPU wants a tile that stays in its cache; a GPU wants as much as fits, at once.
+CPU = Platform(models=64, members=128, large_models=1, tile_bytes=2**27, inline_loops=True)
+GPU = Platform(
+    models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False
+)
+
+
+def current() -> Platform:
+    """The choices for JAX's default device."""
+    device = jax.config.jax_default_device
+    name = getattr(device, "platform", device) or jax.default_backend()
+    return CPU if name == "cpu" else GPU

@@ -1,0 +1,68 @@
+"""How the library warns, and how its results print."""
+
+import dataclasses
+import inspect
+import os
+import warnings
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxkf.kernels.transforms import is_concrete
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class JaxkfWarning(UserWarning):
+    """A numerical failure, or input that is probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__", "").startswith("equinox.")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxkfWarning, stacklevel=level)
+
+
+def has_failed(ok: Bool[Array, "*batch"]) -> bool:
+    """Whether some member is known to have failed. Inside a trace nothing is known."""
+    if not is_concrete(ok) or not getattr(ok, "is_fully_addressable", True):
+        return False
+    return not np.all(np.asarray(ok))
+
+
+def warn_if_failed(ok: Bool[Array, "*batch"], what: str, cause: str) -> None:
+    """Outside a trace, give one warning for all the members whose `ok` is False."""
+    if not has_failed(ok):
+        return
+    failed = np.argwhere(~np.asarray(ok))
+    where = ""
+    if ok.ndim:
+        where = f" for {len(failed)} of {ok.size} batch members (first: {failed[0].tolist()})"
+    warn(f"{what} failed{where}, giving NaN: {cause}")
+
+
+class Result(eqx.Module):
+    """A module that prints its scalars by value and its arrays by shape."""
+
+    def __repr__(self) -> str:
+        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self) if f.repr)
+        shown = (f"{name}={_brief(value)}" for name, value in fields if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    if value.ndim or not is_concrete(value):
+        return f"{value.dtype}[{', '.join(map(str, value.shape))}]"
+    item = value.item()
+    return f"{item:.9g}" if isinstance(item, float) else str(item)

@@ -1,0 +1,142 @@
+"""Work through a broadcast batch in tiles, with the batch axes moved last."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+
+class Stack(eqx.Module):
+    """An array whose last `core` axes belong to one member and whose others are batch axes."""
+
+    value: Array
+    core: int = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.value.shape[: self.value.ndim - self.core]
+
+    @property
+    def core_shape(self) -> tuple[int, ...]:
+        return self.value.shape[self.value.ndim - self.core :]
+
+
+def is_stack(node: object) -> bool:
+    return isinstance(node, Stack)
+
+
+def map_stacks(function: Callable[..., Any], tree: PyTree[Stack], *rest: PyTree) -> PyTree:
+    return jax.tree.map(function, tree, *rest, is_leaf=is_stack)
+
+
+def batch_shape(tree: PyTree[Stack]) -> tuple[int, ...]:
+    """The broadcast batch shape of all stacks in a tree."""
+    return jnp.broadcast_shapes(*(s.batch_shape for s in jax.tree.leaves(tree, is_leaf=is_stack)))
+
+
+def map_tiles(function: Callable[[PyTree], PyTree], stacks: PyTree[Stack], tile: int) -> PyTree:
+    """Apply `function` to at most `tile` members at a time.
+
+    It takes and returns arrays `(*core, 1, members)`. The results are `(*batch, *core)`.
+    """
+    return map_shared_tiles(function, lambda result, _: result, stacks, None, (tile, tile))
+
+
+def map_shared_tiles(
+    prepare: Callable[[PyTree], PyTree],
+    finish: Callable[[PyTree, PyTree], PyTree],
+    shared: PyTree[Stack],
+    own: PyTree[Stack],
+    tile: tuple[int, int],
+) -> PyTree:
+    """Compute `finish(prepare(shared), own)` for a batch, without repeating `prepare`.
+
+    The batch axes along which `shared` varies are flattened into models, the others into series.
+    `prepare` sees arrays `(*core, 1, models)`; `finish` sees and returns `(*core, series, models)`.
+    `tile` is the most models and the most members worked on at once. Results are `(*batch, *core)`
+    and are written in place, so the memory beyond them is that of one tile.
+    """
+    batch = batch_shape((shared, own))
+    varying = jnp.broadcast_shapes(batch_shape(shared), (1,) * len(batch))
+    model_axes = [axis for axis, size in enumerate(varying) if size != 1]
+    series_axes = [axis for axis, size in enumerate(varying) if size == 1]
+    groups = (model_axes, series_axes)
+    models, series = (math.prod(batch[axis] for axis in axes) for axes in groups)
+    width = _even_tile(models, min(tile))
+    height = _even_tile(series, max(1, tile[1] // width))
+    shared, own = map_stacks(lambda stack: _flatten(stack, batch, groups), (shared, own))
+
+    def cut(tree: PyTree, corner: tuple[Array | int, Array | int], rows: int) -> PyTree:
+        return jax.tree.map(lambda array: _cut(array, corner, (width, rows)), tree)
+
+    def model_tile(model: Array | int) -> PyTree:
+        prepared = prepare(cut(shared, (model, 0), 1))
+
+        def series_tile(first: Array | int) -> PyTree:
+            result = finish(prepared, cut(own, (model, first), height))
+            return jax.tree.map(lambda array: _lanes_first(array, (height, width)), result)
+
+        return _fill(series_tile, series, height, axis=1)
+
+    def restore(array: Array) -> Array:
+        order = model_axes + series_axes
+        array = array.reshape(*(batch[axis] for axis in order), *array.shape[2:])
+        return jnp.moveaxis(array, range(len(order)), order)
+
+    return jax.tree.map(restore, _fill(model_tile, models, width, axis=0))
+
+
+def _even_tile(size: int, most: int) -> int:
+    """The tile that covers `size` in as few pieces as `most` does, with little overlap."""
+    if size <= most:
+        return max(size, 1)
+    even = math.ceil(size / math.ceil(size / most))
+    return min(most, 8 * math.ceil(even / 8))
+
+
+def _flatten(stack: Stack, batch: tuple[int, ...], groups: tuple[list[int], list[int]]) -> Array:
+    """Reshape to `(models or 1, series or 1, *core)`."""
+    shape = list(jnp.broadcast_shapes(stack.batch_shape, (1,) * len(batch)))
+    for axes in groups:
+        if any(shape[axis] != 1 for axis in axes):
+            shape = [batch[axis] if axis in axes else size for axis, size in enumerate(shape)]
+    array = jnp.broadcast_to(stack.value, (*shape, *stack.core_shape))
+    array = jnp.moveaxis(array, groups[0] + groups[1], range(len(batch)))
+    sizes = (math.prod(shape[axis] for axis in axes) for axes in groups)
+    return array.reshape(*sizes, *stack.core_shape)
+
+
+def _cut(array: Array, corner: tuple[Array | int, Array | int], sizes: tuple[int, int]) -> Array:
+    for axis, (start, size) in enumerate(zip(corner, sizes, strict=True)):
+        if array.shape[axis] > size:
+            array = lax.dynamic_slice_in_dim(array, start, size, axis)
+    array = jnp.moveaxis(array, (0, 1), (-1, -2))
+    return jnp.broadcast_to(array, (*array.shape[:-2], *reversed(sizes)))
+
+
+def _lanes_first(array: Array, lanes: tuple[int, int]) -> Array:
+    return jnp.moveaxis(jnp.broadcast_to(array, (*array.shape[:-2], *lanes)), (-1, -2), (0, 1))
+
+
+def _fill(piece: Callable[[Array | int], PyTree], size: int, tile: int, axis: int) -> PyTree:
+    """Join `piece(start)` along an axis. The last piece overlaps its neighbour: no padding."""
+    if size <= tile:
+        return piece(0)
+    piece = jax.jit(piece)  # so that it is traced once, for its shapes and for the loop
+    starts = jnp.minimum(jnp.arange(0, size, tile), size - tile)
+
+    def write(whole: PyTree, start: Array) -> tuple[PyTree, None]:
+        def insert(array: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(array, part, start, axis)
+
+        return jax.tree.map(insert, whole, piece(start)), None
+
+    def allocate(part: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((*part.shape[:axis], size, *part.shape[axis + 1 :]), part.dtype)
+
+    return lax.scan(write, jax.tree.map(allocate, jax.eval_shape(piece, starts[0])), starts)[0]

@@ -1,0 +1,1 @@
+"""From data to models: fitting, realization and residual checks."""

@@ -1,0 +1,1 @@
+"""What a system is: model types, validation, builders and discretization."""

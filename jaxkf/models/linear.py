@@ -1,0 +1,192 @@
+"""The linear Gaussian state-space model."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.kernels.reporting import Result
+from jaxkf.kernels.tiling import Stack, batch_shape
+from jaxkf.models.fields import (
+    AXES,
+    Field,
+    PerStep,
+    as_stack,
+    check_diffuse,
+    check_fields,
+    values_of,
+)
+from jaxkf.models.gaussian import Gaussian
+
+
+class StateSpace(Result):
+    """The fields and the checks that linear models share, in discrete or continuous time."""
+
+    A: Field
+    C: Field
+    Q: Field
+    R: Field
+    m0: Float[Array, "*batch n"]
+    P0: Float[Array, "*batch n n"] | None
+    B: Field | None
+    D: Field | None
+    S: Field | None
+    state_offset: Field | None
+    obs_offset: Field | None
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        A: Any,
+        C: Any,
+        Q: Any,
+        R: Any,
+        m0: Any = None,
+        P0: Any = None,
+        B: Any = None,
+        D: Any = None,
+        S: Any = None,
+        state_offset: Any = None,
+        obs_offset: Any = None,
+        diffuse: bool | Sequence[bool] | None = None,
+        state_names: Sequence[str] | None = None,
+    ) -> None:
+        optional = dict(P0=P0, B=B, D=D, S=S, state_offset=state_offset, obs_offset=obs_offset)
+        given = dict(A=A, C=C, Q=Q, R=R, m0=0 if m0 is None else m0)
+        fields = check_fields(given | {k: v for k, v in optional.items() if v is not None})
+        for name in AXES:
+            setattr(self, name, fields.get(name))
+        size = values_of(fields["A"]).shape[-1]
+        self.diffuse = check_diffuse(diffuse, size, P0 is not None)
+        self.state_names = _check_names(state_names, size)
+
+    @classmethod
+    def from_loadings(
+        cls, *, G: Any = None, H: Any = None, M: Any = None, N: Any = None, **fields: Any
+    ) -> Self:
+        """A model whose noise is `G w + M e` in the state and `H v + N e` in the readings.
+
+        `w`, `v` and `e` are independent with unit covariance, so `Q = G G' + M M'`,
+        `R = H H' + N N'` and `S = M N'`. Leave out the loadings that are zero. `Q` given beside `G`
+        is the covariance of `w`, and `R` given beside `H` that of `v`.
+        """
+        if (M is None) != (N is None):
+            raise ValueError("M and N load one noise onto both equations: give both, or use G or H.")
+        if M is not None and fields.get("S") is not None:
+            raise ValueError("S follows from M and N: give either S or these loadings.")
+        noise = {}
+        for name, (own, loading), shared in (("Q", ("G", G), ("M", M)), ("R", ("H", H), ("N", N))):
+            covariance = fields.pop(name, None)
+            if loading is not None:
+                middle = [] if covariance is None else [(name, covariance)]
+                covariance = _product((own, loading), *middle, (own, loading))
+            if M is not None:
+                covariance = _product(shared, shared, plus=(name, covariance))
+            noise[name] = 0 if covariance is None else covariance
+        if M is not None:
+            noise["S"] = _product(("M", M), ("N", N))
+        return cls(**(fields | noise))
+
+    def replace(self, **fields: Any) -> Self:
+        """A checked copy with some fields changed. Giving a first `P0` ends a diffuse prior."""
+        current = self.arguments()
+        if unknown := fields.keys() - current.keys():
+            raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
+        if "P0" in fields and (self.P0 is None or fields["P0"] is None):
+            current["diffuse"] = None
+        return type(self)(**(current | fields))
+
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that build this model again."""
+        return {name: getattr(self, name) for name in (*AXES, "diffuse", "state_names")}
+
+    def stacks(self) -> dict[str, Stack]:
+        """The array fields that are present, with their batch axes told from their own."""
+        fields = ((name, getattr(self, name)) for name in AXES)
+        return {name: as_stack(name, field) for name, field in fields if field is not None}
+
+    @property
+    def state_size(self) -> int:
+        return len(self.diffuse)
+
+    @property
+    def obs_size(self) -> int:
+        return values_of(self.C).shape[-2]
+
+    @property
+    def input_size(self) -> int:
+        """The number of inputs; zero without `B` and `D`."""
+        loading = self.D if self.B is None else self.B
+        return 0 if loading is None else values_of(loading).shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape(self.stacks())
+
+    @property
+    def prior(self) -> Gaussian:
+        """The distribution of `x[0]`."""
+        return Gaussian(self.m0, self.P0, diffuse=self.diffuse)
+
+
+class LinearGaussian(StateSpace):
+    """A linear Gaussian state-space model in discrete time.
+
+        x[0]   ~ N(m0, P0)                               the state that y[0] observes
+        x[t+1] = A x[t] + B u[t] + state_offset + w[t]
+        y[t]   = C x[t] + D u[t] + obs_offset   + v[t]   Cov(w) = Q, Cov(v) = R, Cov(w, v) = S
+
+    Leading axes of any field are batch axes and broadcast. A field that changes with time is
+    wrapped in `PerStep`. A scalar is a 1x1 matrix, or a multiple of the identity for `Q`, `R` and
+    `P0`. `m0` defaults to zero. Without `P0` every state is exactly diffuse; `diffuse`, one boolean
+    for each state, marks single ones.
+    """
+
+
+def _check_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    checked = (names,) if isinstance(names, str) else tuple(names)
+    if not (len(checked) == len(set(checked)) == size and all(isinstance(n, str) for n in checked)):
+        raise ValueError(f"state_names must be {size} different strings, but is {names!r}.")
+    return checked
+
+
+def _product(*factors: tuple[str, Any], plus: tuple[str, Any] = ("", None)) -> Any:
+    """The product of named fields with the last transposed, per step if any of them is."""
+    named = [*factors, plus] if plus[1] is not None else list(factors)
+    dtype = common_precision(*(values_of(field) for _, field in named))
+    arrays = []
+    for name, field in named:
+        array, timed = as_array(name, values_of(field)), isinstance(field, PerStep)
+        check_finite(name, array)
+        if array.ndim == timed + 1:
+            raise ValueError(f"{name} must be a matrix, but has shape {array.shape}.")
+        if array.ndim == timed:
+            size = arrays[0].shape[-1 if name != plus[0] else -2] if name in ("Q", "R") else 1
+            eye = np.eye(size, dtype=dtype).reshape((1,) * timed + (size, size))
+            array = array[..., None, None] * eye
+        arrays.append(on_device(array if timed else array[..., None, :, :], dtype))
+    rank = max(array.ndim for array in arrays)
+    arrays = [jnp.expand_dims(array, range(rank - array.ndim)) for array in arrays]
+    try:
+        result = arrays[len(factors) - 1].mT
+        for array in reversed(arrays[: len(factors) - 1]):
+            result = jnp.matmul(array, result, precision=lax.Precision.HIGHEST)
+        if plus[1] is not None:
+            result = result + arrays[-1]
+    except (TypeError, ValueError):
+        found = ", ".join({f"{n} has shape {np.shape(values_of(f))}": 0 for n, f in named})
+        raise ValueError(
+            f"The noise loadings do not fit together: {found}. A loading has one column for each "
+            "source of noise."
+        ) from None
+    timed = any(isinstance(field, PerStep) for _, field in named)
+    return PerStep(result) if timed else result[..., 0, :, :]

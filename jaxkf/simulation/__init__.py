@@ -1,0 +1,1 @@
+"""Sampling, stochastic differential equations and Monte Carlo studies."""

@@ -1,0 +1,30 @@
+import json
+import os
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Compiling is nearly all of the suite's time, and the arrays are too small for tuned code to pay.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / f"jax-{sys.version_info[1]}"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of outside reference data, which is not part of the project."""
+    folder = os.environ.get("JAXKF_REFERENCE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("JAXKF_REFERENCE_DATA does not name the folder of reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def awkward():
+    return json.loads((ROOT / "tests" / "data" / "awkward_cases.json").read_text())
