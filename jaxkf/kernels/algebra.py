@@ -48,7 +48,9 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
     if lanes < _FEW_LANES or inner > 2 * UNROLL_LIMIT:
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    terms = (lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner))
+    terms = (
+        lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner)
+    )
     # Without the barrier XLA fuses chains of products and computes the inner ones many times.
     return lax.optimization_barrier(functools.reduce(operator.add, terms))
 

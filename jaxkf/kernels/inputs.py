@@ -47,7 +47,9 @@ def _from_host(value: Any) -> np.ndarray:
 def stated_precision(value: Any) -> np.dtype | None:
     """The floating type that `value` asks for. Python numbers and integers ask for none."""
     if isinstance(value, list | tuple):
-        stated = {stated_precision(item) for item in jax.tree.leaves(value) if hasattr(item, "dtype")}
+        stated = {
+            stated_precision(item) for item in jax.tree.leaves(value) if hasattr(item, "dtype")
+        }
         return max((dtype for dtype in stated if dtype is not None), default=None)
     if isinstance(value, int | float | None) or getattr(value, "weak_type", False):
         return None

@@ -96,6 +96,10 @@ def _unfactored(
 @jax.jit
 def _covariance(factors: Factors) -> Array:
     basis, weights = factors.basis, factors.weights
-    cov = jnp.einsum("...ik,...kl,...jl->...ij", basis, weights, basis, precision=lax.Precision.HIGHEST)
-    cov, diffuse = (jnp.moveaxis(a, (-2, -1), (0, 1)) for a in ((cov + cov.mT) / 2, factors.diffuse))
+    cov = jnp.einsum(
+        "...ik,...kl,...jl->...ij", basis, weights, basis, precision=lax.Precision.HIGHEST
+    )
+    cov, diffuse = (
+        jnp.moveaxis(a, (-2, -1), (0, 1)) for a in ((cov + cov.mT) / 2, factors.diffuse)
+    )
     return jnp.moveaxis(with_infinities(cov, diffuse), (0, 1), (-2, -1))

@@ -78,7 +78,9 @@ class StateSpace(Result):
         is the covariance of `w`, and `R` given beside `H` that of `v`.
         """
         if (M is None) != (N is None):
-            raise ValueError("M and N load one noise onto both equations: give both, or use G or H.")
+            raise ValueError(
+                "M and N load one noise onto both equations: give both, or use G or H."
+            )
         if M is not None and fields.get("S") is not None:
             raise ValueError("S follows from M and N: give either S or these loadings.")
         noise = {}

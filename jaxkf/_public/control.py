@@ -1,0 +1,3 @@
+"""Public names: control."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: equations."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: learning."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Public names: nonlinear."""
+
+__all__: list[str] = []

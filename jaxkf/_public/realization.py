@@ -1,0 +1,3 @@
+"""Public names: realization."""
+
+__all__: list[str] = []
