@@ -1,3 +1,7 @@
 """Public names: control."""
 
-__all__: list[str] = []
+from jaxkf.control.cost import QuadraticCost
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
+
+__all__ = ["ContinuousLinearGaussian", "QuadraticCost", "discretize"]

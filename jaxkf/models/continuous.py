@@ -1,0 +1,46 @@
+"""The linear Gaussian state-space model in continuous time."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+
+from jaxkf.models.linear import StateSpace
+
+
+class ContinuousLinearGaussian(StateSpace):
+    """A linear Gaussian state-space model in continuous time.
+
+        x(0) ~ N(m0, P0)                          the state at the first time stamp
+        x'   = A x + B u + state_offset + w       E[w(t) w(s)'] = Q delta(t - s)
+        y    = C x + D u + obs_offset   + v       likewise R for v, and S for w with v
+
+    `Q` and `S` are intensities: covariance per unit of time. `obs_noise` says what `R` is:
+
+    - `"intensity"`: the sensor runs all the time, and its average over a time `dt` has the noise
+      variance `R / dt`. Reading it more often gives no more information.
+    - `"variance"`: `R` is the variance of one reading, however often they are taken, as for a GPS
+      fix. `PerStep` gives each reading its own.
+
+    The other fields are those of `LinearGaussian`. A `PerStep` field holds its entry `t` from
+    time stamp `t` to the next. `discretize` gives the model of the readings.
+    """
+
+    obs_noise: Literal["intensity", "variance"] = eqx.field(static=True)
+
+    def __init__(
+        self, *, obs_noise: Literal["intensity", "variance"] = "intensity", **fields: Any
+    ) -> None:
+        if obs_noise not in ("intensity", "variance"):
+            raise ValueError(
+                f"obs_noise must be 'intensity' or 'variance' (of one reading), not {obs_noise!r}."
+            )
+        if obs_noise == "variance" and fields.get("S") is not None:
+            raise ValueError(
+                "S needs obs_noise='intensity': the error of a reading at one instant cannot be "
+                "correlated with white noise. Leave S out, or give R as an intensity."
+            )
+        super().__init__(**fields)
+        self.obs_noise = obs_noise
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"obs_noise": self.obs_noise}
