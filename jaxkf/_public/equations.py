@@ -1,3 +1,25 @@
 """Public names: equations."""
 
-__all__: list[str] = []
+from jaxkf.equations import (
+    LyapunovSolution,
+    RiccatiHistory,
+    RiccatiSolution,
+    care,
+    dare,
+    dlyap,
+    lyap,
+    riccati_ode,
+    riccati_recursion,
+)
+
+__all__ = [
+    "LyapunovSolution",
+    "RiccatiHistory",
+    "RiccatiSolution",
+    "care",
+    "dare",
+    "dlyap",
+    "lyap",
+    "riccati_ode",
+    "riccati_recursion",
+]

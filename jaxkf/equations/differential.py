@@ -1,0 +1,135 @@
+"""The Riccati differential equation, by its exact flow over each interval."""
+
+import functools
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxkf.equations.arguments import check_matrices
+from jaxkf.equations.balancing import balance, in_units, weight_and_reach
+from jaxkf.equations.batching import in_tiles
+from jaxkf.equations.doubling import Flow, after, authority, step_limit
+from jaxkf.equations.recursion import RiccatiHistory, as_history, count_steps, split_horizon
+from jaxkf.equations.terms import Problem, best_policy, largest, row_sums
+from jaxkf.kernels import platform as platforms
+from jaxkf.kernels.algebra import Lanes, Matrix, block, identity, matmul, symmetrize, transpose
+from jaxkf.kernels.inputs import as_array, check_finite, on_device
+from jaxkf.kernels.platform import Platform
+from jaxkf.kernels.reporting import warn_if_failed
+from jaxkf.kernels.solve import solve
+from jaxkf.kernels.tiling import Stack
+from jaxkf.kernels.transforms import is_concrete
+
+# With a norm of at most one half, these terms of the exponential reach float64's precision.
+_TAYLOR_TERMS = 16
+
+
+def riccati_ode(
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    S: ArrayLike | None = None,
+    *,
+    times: ArrayLike,
+    terminal: ArrayLike | None = None,
+    per_step: Collection[str] = (),
+) -> RiccatiHistory:
+    """Solve `-dX/dt = A'X + XA - (XB + S) R^-1 (XB + S)' + Q` back from `X(times[-1]) = terminal`.
+
+    `X` and `gain = R^-1 (XB + S)'` are given at each of the increasing `times`, and are exact
+    however far apart these are. `terminal` defaults to zero. The matrices named in `per_step` have
+    shape `(..., len(times) - 1, rows, columns)` and are held over each interval. All other leading
+    axes are batch axes.
+    """
+    stacks = check_matrices(
+        {"A": A, "B": B, "Q": Q, "R": R, "S": S, "terminal": terminal}, per_step
+    )
+    gaps = _gaps(times, stacks["A"].value.dtype)
+    count_steps(stacks, gaps.shape[-1], "times")
+    result = _solve(stacks, Stack(gaps, 1), platforms.current())
+    cause = (
+        "R is singular, or X escapes to infinity within the horizon, as it can when the cost is "
+        "indefinite. Make R positive definite, or shorten the horizon."
+    )
+    warn_if_failed(result.ok, "riccati_ode", cause)
+    return result
+
+
+def _gaps(times: ArrayLike, dtype: np.dtype) -> Array:
+    stamps = as_array("times", times)
+    check_finite("times", stamps)
+    if stamps.ndim == 0 or stamps.shape[-1] < 2:
+        raise ValueError(
+            f"times must hold at least a start and an end, but has shape {stamps.shape}. Pass for "
+            "example np.linspace(0, horizon, 101)."
+        )
+    if is_concrete(stamps):
+        stamps = np.asarray(stamps)
+        if (stamps[..., 1:] < stamps[..., :-1]).any():
+            raise ValueError("times must not decrease. Sort them; terminal belongs to the last.")
+    return on_device(stamps[..., 1:] - stamps[..., :-1], dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(stacks: dict[str, Stack], gaps: Stack, platform: Platform) -> RiccatiHistory:
+    return as_history(*in_tiles(_solve_tile, (stacks, gaps), platform))
+
+
+def _solve_tile(tile: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
+    (fixed, timed, terminal), gaps = split_horizon(tile[0]), tile[1]
+
+    def gain(X: Matrix, now: dict[str, Matrix]) -> Matrix:
+        return best_policy(Problem.of(fixed | now), X, continuous=True).gain
+
+    @jax.checkpoint
+    def step(X: Matrix, xs: tuple[dict[str, Matrix], Lanes]) -> tuple[Matrix, tuple]:
+        X = _step_back(Problem.of(fixed | xs[0]), X, xs[1])
+        return X, (X, gain(X, xs[0]))
+
+    _, (X, gains) = lax.scan(step, terminal, (timed, gaps), reverse=True)
+    last = gain(terminal, {name: array[-1] for name, array in timed.items()})
+    return jnp.concatenate([X, terminal[None]]), jnp.concatenate([gains, last[None]])
+
+
+def _step_back(problem: Problem, X: Matrix, gap: Lanes) -> Matrix:
+    """`X` one interval earlier."""
+    constant = lax.stop_gradient(problem)
+    s = balance(constant.A, *weight_and_reach(constant, continuous=True))
+    problem, zero = in_units(problem, s), jnp.zeros_like(X)
+    policy = best_policy(problem, zero, continuous=True)
+    A, G = problem.A - policy.feedback, authority(problem.B, problem.R)
+    hamiltonian = block([[-A, G], [policy.cost, transpose(A)]]) * gap[None, None]
+    norm = largest(row_sums(jnp.abs(lax.stop_gradient(hamiltonian))))
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
+    flow = _short_flow(hamiltonian * jnp.exp2(-halvings)[None, None])
+
+    def double(flow: Flow, count: Array) -> tuple[Flow, None]:
+        wanted = (count < halvings)[None, None]
+
+        def longer(flow: Flow) -> Flow:
+            return jax.tree.map(functools.partial(jnp.where, wanted), after(flow, flow), flow)
+
+        return lax.cond(jnp.any(wanted), longer, lambda flow: flow, flow), None
+
+    flow, _ = lax.scan(double, flow, jnp.arange(step_limit(X), dtype=X.dtype))
+    X = after(flow, Flow(zero, zero, X / s / transpose(s))).H * s * transpose(s)
+    return jnp.where(((gap >= 0) & (halvings <= step_limit(X)))[None, None], X, jnp.nan)
+
+
+def _short_flow(hamiltonian: Matrix) -> Flow:
+    """The flow `X -> V U^-1`, where `[U; V] = exp(hamiltonian) [I; X]`."""
+    size, eye = len(hamiltonian) // 2, identity(len(hamiltonian), hamiltonian)
+
+    def horner(series: Matrix, k: Array) -> tuple[Matrix, None]:
+        return eye + matmul(hamiltonian, series) / k, None
+
+    series, _ = lax.scan(horner, eye, jnp.arange(_TAYLOR_TERMS, 0, -1, dtype=eye.dtype))
+    A = solve(series[:size, :size], eye[:size, :size])
+    G, H = matmul(A, series[:size, size:]), matmul(series[size:, :size], A)
+    return Flow(A, symmetrize(G), symmetrize(H))
