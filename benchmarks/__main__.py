@@ -15,7 +15,16 @@ import jax
 from benchmarks import workloads
 from benchmarks.harness import Workload, measure
 
-PACKAGES = "jax dynamax kalman-py statsmodels filterpy scipy slycot quantecon".split()
+PACKAGES = [
+    "jax",
+    "dynamax",
+    "kalman-py",
+    "statsmodels",
+    "filterpy",
+    "scipy",
+    "slycot",
+    "quantecon",
+]
 COLUMNS = (
     "Workload | jaxkf | Fastest peer | Ratio | Target | Aim | First call (peer) | Peak memory"
     " | Other peers"

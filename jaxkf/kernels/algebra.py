@@ -21,6 +21,8 @@ Lanes = Float[Array, "*lanes"]
 UNROLL_LIMIT = 12
 # Below this many lanes, vectorizing within each matrix beats vectorizing across them.
 _FEW_LANES = 8
+# A recursion whose step is within this many roundings has reached its fixed point.
+SETTLED = 4
 
 
 def transpose(a: Matrix) -> Matrix:
@@ -60,6 +62,16 @@ def sandwich(a: Matrix, b: Matrix) -> Matrix:
     return matmul(matmul(a, b), transpose(a))
 
 
+def magnitude(a: Matrix, variances: Matrix) -> Matrix:
+    """The diagonal that `a b a'` would have if nothing cancelled, given the diagonal of `b`."""
+    return matmul(a * a, variances)
+
+
+def plus(a: Matrix, *others: Matrix | None) -> Matrix:
+    """A sum in which None stands for zero."""
+    return functools.reduce(operator.add, (b for b in others if b is not None), a)
+
+
 def identity(size: int, like: Matrix) -> Matrix:
     """The identity matrix with the lanes and the precision of `like`."""
     lanes = like.shape[2:]
@@ -90,12 +102,14 @@ def block(rows: list[list[Matrix]]) -> Matrix:
 
 def everywhere(condition: Bool[Array, "rows columns *lanes"]) -> Bool[Array, "*lanes"]:
     """Whether the condition holds for every entry of each matrix."""
-    return jnp.all(condition, axis=(0, 1))
+    if max(condition.shape[:2]) > UNROLL_LIMIT or math.prod(condition.shape[2:]) < _FEW_LANES:
+        return jnp.all(condition, axis=(0, 1))
+    return functools.reduce(operator.and_, functools.reduce(operator.and_, condition))
 
 
 @jax.custom_jvp
 def divide(a: Array, b: Array) -> Array:
-    """`a / b`, and zero where `b` is zero. Its derivative does not square `b`, which may be tiny."""
+    """`a / b`, and zero where `b` is zero. Its derivative does not square a tiny `b`."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
@@ -119,3 +133,9 @@ def safe_sqrt(a: Array) -> Array:
 def epsilon(a: Array) -> float:
     """The spacing of floating-point numbers near one, in the precision of `a`."""
     return float(jnp.finfo(a.dtype).eps)
+
+
+def is_settled(old: Matrix, new: Matrix) -> Bool[Array, "*lanes"]:
+    """Whether two semidefinite matrices differ by round-off only, whatever their units."""
+    scale = jnp.sqrt(SETTLED * epsilon(new) * jnp.abs(lax.stop_gradient(diagonal(new))))
+    return everywhere(jnp.abs(new - old) <= scale * transpose(scale))

@@ -1,5 +1,6 @@
 """Turn what users pass into arrays, and check the values that can be seen."""
 
+import operator
 from typing import Any
 
 import jax
@@ -78,6 +79,29 @@ def warn_if_cut(name: str, value: Any) -> None:
             f"{name} is float64, but JAX will cut it to float32. Call "
             "jax.config.update('jax_enable_x64', True) at start-up to keep its precision, or "
             "convert it to float32 yourself."
+        )
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number that decides a shape."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} decides what is compiled: make it a static argument of jit.")
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = least - 1
+    if count < least or isinstance(value, bool):
+        raise ValueError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+    return count
+
+
+def check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", int), getattr(key, "shape", None)
+    typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and np.ndim(key) == 1):
+        raise ValueError(
+            "key must be one JAX random key, such as jax.random.key(0), and comes first; but got "
+            f"{type(key).__name__}" + (f" of shape {shape}." if shape else ".")
         )
 
 

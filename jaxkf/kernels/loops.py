@@ -1,13 +1,14 @@
-"""A scan that a CPU runs as one compiled function."""
+"""Loops over small arrays, written out or compiled into one function."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 # XLA hands these to libraries, which it cannot call from within a single function.
 _LIBRARY_CALLS = frozenset(
@@ -15,6 +16,27 @@ _LIBRARY_CALLS = frozenset(
     | {"scatter", "scatter-add", "scatter_add", "svd", "top_k", "triangular_solve"}
 )
 _LARGEST_INLINE_REDUCTION = 2048
+_MOST_ROWS_WRITTEN_OUT = 4
+
+
+def over_rows(
+    step: Callable[[Any, Array | int], tuple[Any, Any]], start: PyTree, count: int
+) -> tuple[Any, Any]:
+    """Scan over the row numbers below `count`. A few are written out, so that they fuse."""
+    if count > _MOST_ROWS_WRITTEN_OUT:
+        return lax.scan(step, start, jnp.arange(count))
+    outputs = []
+    for k in range(count):
+        start, output = step(start, k)
+        outputs.append(output)
+    return start, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+
+
+def row(matrix: Array, k: Array | int) -> Array:
+    """Row `k`, as a matrix of one row."""
+    if isinstance(k, int):
+        return lax.slice_in_dim(matrix, k, k + 1)
+    return lax.dynamic_slice_in_dim(matrix, k, 1, allow_negative_indices=False)
 
 
 def scan(

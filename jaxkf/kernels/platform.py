@@ -21,6 +21,8 @@ class Platform:
     """Most working memory for one tile."""
     inline_loops: bool
     """Whether to compile a loop over small arrays into a single function."""
+    open_loops: bool = False
+    """Whether a loop whose length depends on the data is as cheap as one of fixed length."""
 
     def tile(self, size: int, bytes_per_model: int, bytes_per_member: int) -> tuple[int, int]:
         """Most models and most members in a tile, for matrices with `size` rows."""
@@ -32,7 +34,9 @@ class Platform:
 
 
 # A CPU wants a tile that stays in its cache; a GPU wants as much as fits, at once.
-CPU = Platform(models=64, members=128, large_models=1, tile_bytes=2**27, inline_loops=True)
+CPU = Platform(
+    models=64, members=128, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
+)
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False
 )

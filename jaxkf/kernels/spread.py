@@ -13,15 +13,18 @@ from jaxtyping import Array
 
 from jaxkf.kernels.algebra import (
     Matrix,
+    diagonal_matrix,
     divide,
     epsilon,
     matmul,
+    plus,
     safe_sqrt,
     symmetrize,
     tangent_only,
     total,
     transpose,
 )
+from jaxkf.kernels.loops import row
 
 
 class Sources(NamedTuple):
@@ -33,6 +36,10 @@ class Sources(NamedTuple):
 
     weights: Matrix
     slack: Matrix | None
+
+    @property
+    def matrix(self) -> Matrix:
+        return plus(diagonal_matrix(self.weights), self.slack)
 
     def weigh(self, rows: Matrix) -> Matrix:
         """The covariance of the sources with `rows`, one column for each row."""
@@ -124,8 +131,7 @@ def _diffuse_margin(a: Array) -> float:
 
 
 def _row(matrix: Matrix, k: Array, use: Array | None) -> Matrix:
-    row = lax.dynamic_slice_in_dim(matrix, k, 1, allow_negative_indices=False)
-    return row if use is None else jnp.where(use[None], row, 0)
+    return row(matrix, k) if use is None else jnp.where(use[None], row(matrix, k), 0)
 
 
 def _flush(value: Array, bound: Array) -> Array:

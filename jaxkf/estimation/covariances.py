@@ -1,0 +1,107 @@
+"""The forward pass on covariances. It never sees the readings, only where they are missing."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxkf.estimation import factored, standard
+from jaxkf.estimation.step import Mask, System, Wants, joint_noise
+from jaxkf.estimation.tile import Models, Plan
+from jaxkf.kernels.algebra import Lanes, everywhere
+from jaxkf.kernels.recursion import Head, Held, Outcome, each_step, is_timed, recur
+from jaxkf.kernels.whitening import is_semidefinite
+
+
+class Track(NamedTuple):
+    """The covariance pass of a tile of models."""
+
+    models: Models
+    steps: Held
+    """A `Step` for each time."""
+    log_normalizer: Lanes
+    valid: Bool[Array, "*lanes"]
+    """Whether the model's covariances are semidefinite, and nothing overflowed."""
+    accurate: Bool[Array, "*lanes"]
+    """Whether the form kept enough digits."""
+
+
+def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
+    system = models.system
+    uses_factors = plan.form == "factored" or any(plan.diffuse)
+    noise = None
+    if uses_factors:
+        # C only lends its shape here, and must not make constant noise look like changing noise.
+        parts = system._replace(A=None, C=_first(system.C))  # type: ignore[arg-type]
+        noise = each_step(lambda parts: factored.factor_noise(parts, plan.differentiable), parts)
+        factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
+
+    def on_factors(state: factored.State, inputs: tuple) -> Outcome:
+        return factored.step(state, *inputs, wants)
+
+    def on_covariance(state: standard.State, inputs: tuple[System, Any, Mask]) -> Outcome:
+        outcome = standard.step(state, inputs[0], inputs[2], wants, plan.form == "joseph")
+        accurate, outcome = _screen_exact(outcome.carry.accurate, outcome, plan)
+        return outcome._replace(carry=outcome.carry._replace(accurate=accurate))
+
+    def while_diffuse(carry: tuple[factored.State, Array], inputs: tuple) -> Outcome:
+        accurate, outcome = _screen_exact(carry[1], on_factors(carry[0], inputs), plan)
+        return outcome._replace(carry=(outcome.carry, accurate))
+
+    inputs, repeats = (system, noise, models.observed), _repeats(models, plan)
+    accurate = jnp.ones(models.P0.shape[2:], bool)
+    if plan.form == "factored":
+        end, steps, constant = recur(on_factors, factors, inputs, repeats, inline=plan.inline)
+        variances = end.sources.weights
+    else:
+        first, head = standard.start(models.P0), None
+        if uses_factors:
+            first, head = (factors, accurate), Head(while_diffuse, _is_resolved, _hand_over)  # type: ignore[assignment]
+        end, steps, constant = recur(
+            on_covariance, first, inputs, repeats, head=head, inline=plan.inline
+        )
+        variances, accurate = end.cov, end.accurate
+    valid = everywhere(jnp.isfinite(variances)) & _is_valid(models)
+    return Track(models, steps, constant, valid, accurate)
+
+
+def _first(array: Array) -> Array:
+    return array[0] if is_timed(array) else array
+
+
+def _screen_exact(accurate: Array, outcome: Outcome, plan: Plan) -> tuple[Array, Outcome]:
+    """A trial leaves exact readings to the factored form, and saves the means their check."""
+    if not plan.trial:
+        return accurate, outcome
+    gains = outcome.record.gains
+    record = outcome.record._replace(gains=gains._replace(exact=None))
+    return accurate & everywhere(~gains.exact), outcome._replace(record=record)
+
+
+def _is_resolved(carry: tuple[factored.State, Array]) -> Array:
+    return jnp.all(everywhere(carry[0].diffuse == 0))  # type: ignore[arg-type]
+
+
+def _hand_over(carry: tuple[factored.State, Array]) -> standard.State:
+    return standard.start(carry[0].finite_cov)._replace(accurate=carry[1])
+
+
+def _repeats(models: Models, plan: Plan) -> Bool[Array, " time"] | None:
+    """Whether each step has the matrices and the gaps of the one before."""
+    if not plan.skips:
+        return None
+    if any(map(is_timed, models.system)):
+        return jnp.zeros(models.steps, bool)
+    observed = models.observed.reshape(models.steps, -1)
+    return jnp.append(False, jnp.all(observed[1:] == observed[:-1], axis=1))
+
+
+def _is_valid(models: Models) -> Bool[Array, "*lanes"]:
+    """The check that a model built inside a trace could not be given."""
+    system = models.system
+    parts = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system)]
+    valid = is_semidefinite(models.P0)
+    for part in parts:
+        flags = each_step(is_semidefinite, part)
+        valid &= jnp.all(flags, axis=0) if is_timed(part) else flags
+    return valid

@@ -1,0 +1,153 @@
+"""Run a task over a whole batch: choose the form, share what can be shared, and tile."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxkf.estimation.covariances import Track, covariance_pass
+from jaxkf.estimation.means import Likelihood
+from jaxkf.estimation.step import Wants
+from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
+from jaxkf.kernels.platform import Platform
+from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles
+from jaxkf.kernels.transforms import call_batched, is_concrete
+
+Stacks = dict[str, Stack]
+
+
+class Task(Protocol):
+    """What to compute from the covariance pass. Hashable, since it decides what is compiled."""
+
+    @property
+    def wants(self) -> Wants: ...
+
+    def prepare(self, track: Track, plan: Plan) -> tuple[Track, Any]:
+        """Do the rest of the work that the series of a model share."""
+
+    def finish(
+        self, track: Track, prepared: Any, series: Series, plan: Plan
+    ) -> tuple[Likelihood, PyTree]:
+        """Do the work of each series."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    form: str
+    diffuse: tuple[bool, ...]
+    platform: Platform
+    guarded: bool
+    """Whether to repeat in the factored form a run that loses accuracy."""
+    same_gaps: bool | None = None
+    """Whether the series of each model miss the same readings. None finds out from the data."""
+
+
+class Answer(NamedTuple):
+    log_likelihood: Array
+    ok: Array
+    values: PyTree
+    """What the task returned, batch axes first. It is NaN for a member that is not `ok`."""
+
+
+def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
+    """Run `task`, under any of JAX's transformations."""
+    return call_batched(functools.partial(_choose_form, task, options), stacks)
+
+
+def has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
+    """Whether the series of each model miss the same readings, so that they share covariances."""
+    axes, y = _series_axes(stacks), stacks["y"].value
+    if not axes:
+        return True
+    if not is_concrete(y):
+        return _gaps_agree(y, axes)
+    with jax.ensure_compile_time_eval():
+        return bool(_gaps_agree(y, axes))
+
+
+def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: bool) -> Answer:
+    plan = Plan(options.form, options.diffuse, options.platform, differentiable, options.guarded)
+    careful = dataclasses.replace(plan, form="factored", trial=False)
+    if plan.form == "factored" or (any(plan.diffuse) and (task.wants.link or not plan.skips)):
+        plan = careful
+    same_gaps = has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
+
+    def run(plan: Plan, stacks: Stacks = stacks) -> tuple[Answer, Array]:
+        return _branch(
+            same_gaps,
+            lambda: _run(stacks, task, plan, True),
+            lambda: _run(stacks, task, plan, False),
+        )
+
+    if not plan.trial:
+        return run(plan)[0]
+    if differentiable:
+        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
+        _, accurate = run(plan, lax.stop_gradient(stacks))
+        return _branch(accurate, lambda: run(plan)[0], lambda: run(careful)[0])
+    answer, accurate = run(plan)
+    return _branch(accurate, lambda: answer, lambda: run(careful)[0])
+
+
+def _branch(condition: bool | Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """`lax.cond`, which compiles only the branch taken when the condition is known."""
+    if is_concrete(condition):
+        return then() if condition else otherwise()
+    return lax.cond(condition, then, otherwise)
+
+
+@jax.jit(static_argnums=(1, 2, 3))
+def _run(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
+    y = stacks["y"].value
+    stacks = {name: Stack(s.value.astype(y.dtype), s.core) for name, s in stacks.items()}
+    observed = ~jnp.isnan(_first_series(y, _series_axes(stacks) if same_gaps else ()))
+    shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
+    own = {name: s for name, s in stacks.items() if name not in shared}
+
+    def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
+        return task.prepare(covariance_pass(as_models(arrays), task.wants, plan), plan)
+
+    def finish(prepared: tuple[Track, Any], arrays: dict[str, Array]) -> tuple[Answer, Array]:
+        track = prepared[0]
+        (value, ok), values = task.finish(*prepared, as_series(arrays, track.models), plan)
+
+        def blank(array: Array) -> Array:
+            return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
+
+        return Answer(blank(value), ok, jax.tree.map(blank, values)), track.accurate
+
+    shared["observed"] = Stack(observed, 2)
+    answer, accurate = map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
+    return answer, jnp.all(accurate)
+
+
+def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
+    n, (steps, m) = len(plan.diffuse), stacks["y"].core_shape
+    column = steps * stacks["y"].value.dtype.itemsize * (n + m)
+    columns = (
+        m + 4 * n * task.wants.covariances + 16 * n * task.wants.link + n * plan.differentiable * 16
+    )
+    per_series = n if task.wants.covariances or task.wants.link else 1
+    return plan.platform.tile(max(n, m), column * columns, column * 4 * per_series)
+
+
+def _series_axes(stacks: Stacks) -> tuple[int, ...]:
+    """The batch axes of `y` along which the covariances' matrices do not change."""
+    own = stacks["y"].batch_shape
+    models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
+    models = ((1,) * len(own) + models)[len(models) :]
+    return tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
+
+
+def _first_series(y: Array, axes: tuple[int, ...]) -> Array:
+    return y[tuple(slice(1) if axis in axes else slice(None) for axis in range(y.ndim))]
+
+
+@jax.jit(static_argnums=1)
+def _gaps_agree(y: Array, axes: tuple[int, ...]) -> Bool[Array, ""]:
+    return jnp.all(jnp.isnan(y) == jnp.isnan(_first_series(y, axes)))

@@ -1,0 +1,146 @@
+"""The Rauch-Tung-Striebel smoother, over the whole series or a fixed lag.
+
+It runs backward in the coordinates of `Link`, so it never inverts a predicted covariance.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxkf.estimation.covariances import Track
+from jaxkf.estimation.means import Likelihood, mean_pass
+from jaxkf.estimation.standard import keeps_digits
+from jaxkf.estimation.step import Link, Wants
+from jaxkf.estimation.tile import Plan, Series
+from jaxkf.kernels.algebra import (
+    Matrix,
+    diagonal,
+    everywhere,
+    identity,
+    is_settled,
+    magnitude,
+    matmul,
+    symmetrize,
+    tangent_only,
+    transpose,
+)
+from jaxkf.kernels.recursion import Outcome, at, each_step, filled, recur, sweep
+from jaxkf.kernels.reporting import Result
+from jaxkf.kernels.spread import exact_product, with_infinities
+
+
+class Smoothed(Result):
+    """Row `t` describes `x[t]` given all readings, or given `y[0..t+lag]`.
+
+    Row `t` of `lag_one_covs`, which has `T - 1`, is `Cov(x[t+1], x[t])` given the same readings.
+    A covariance is infinite where the readings never resolve a diffuse state.
+    """
+
+    means: Float[Array, "*batch time n"]
+    covs: Float[Array, "*batch time n n"] | None
+    lag_one_covs: Float[Array, "*batch time-1 n n"] | None
+    log_likelihood: Float[Array, "*batch"]
+    ok: Bool[Array, "*batch"]
+
+
+class Spread(NamedTuple):
+    """The covariance of the coordinates, and their loadings on what stays diffuse."""
+
+    cov: Matrix
+    diffuse: Matrix | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Smooth:
+    """The task whose values are the arrays of `Smoothed`."""
+
+    covariances: bool
+    lag: int | None
+    wants = Wants(link=True)
+
+    def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
+        links = track.steps.map(lambda step: step.link)
+        if self.lag is None:
+            last, repeats = unseen(at(links, track.models.steps - 1)), links.repeats_backward()
+            _, held, lost = recur(
+                spread_step, last, links, repeats, reverse=True, inline=plan.inline
+            )
+            covs, lag_one = held.full()
+        else:
+            outcome = _fixed_lag(spread_step, each_step(unseen, links), links, self.lag)
+            (covs, lag_one), lost = outcome.record, jnp.sum(outcome.summand, axis=0)
+        track = track._replace(accurate=track.accurate & (lost == 0))
+        values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
+        return track, {name: array if self.covariances else None for name, array in values.items()}
+
+    def finish(
+        self, track: Track, covs: dict[str, Array | None], series: Series, plan: Plan
+    ) -> tuple[Likelihood, PyTree]:
+        likelihood, kept = mean_pass(track, series, lambda now: (now.predicted, now.whitened), plan)
+        inputs = (track.steps.map(lambda step: step.link), *kept)
+        zero = no_correction(track, series)
+        if self.lag is None:
+            _, means = sweep(mean_step, zero, inputs, reverse=True, inline=plan.inline)
+        else:
+            zero = jnp.broadcast_to(zero, (track.models.steps, *zero.shape))
+            _, means = _fixed_lag(mean_step, zero, inputs, self.lag)
+        return likelihood, {"means": means[:, :, 0], **covs}
+
+
+def no_correction(track: Track, series: Series) -> Matrix:
+    """The mean of the coordinates after the last reading."""
+    size = track.steps.values.link.basis.shape[2]
+    return jnp.zeros((size, *series.m0.shape[1:]), series.m0.dtype)
+
+
+def mean_step(following: Matrix, inputs: tuple[Link, Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+    """From the coordinates of `x[t+1]` to those of `x[t]`, and its value."""
+    link, predicted, whitened = inputs
+    coordinates = matmul(link.from_reading, whitened) + matmul(link.from_next, following)
+    return coordinates, predicted + matmul(link.basis, coordinates)
+
+
+def unseen(link: Link) -> Spread:
+    """The spread of the next coordinates, before any reading of them."""
+    n, size = link.basis.shape[:2]
+    cov = jnp.zeros_like(link.residual) if link.next_cov is None else link.next_cov
+    return Spread(cov, identity(size, cov)[:, n:] if size > n else None)
+
+
+def spread_step(following: Spread, link: Link) -> Outcome:
+    """One step backward. The summand counts the steps that lost too many digits."""
+    basis, n = link.basis, len(link.basis)
+    across = matmul(following.cov, transpose(link.from_next))
+    spread = symmetrize(link.residual + matmul(link.from_next, across))
+    cov = matmul(matmul(basis, spread), transpose(basis))
+    lag_one = matmul(link.next_basis, across)
+    accurate = jnp.ones(cov.shape[2:], bool)
+    if link.next_cov is None:
+        cov, lag_one = basis + cov, transpose(link.from_next) + lag_one
+        accurate = everywhere(keeps_digits(diagonal(cov), magnitude(basis, -diagonal(spread))))
+    cov, lag_one = symmetrize(cov), matmul(lag_one, transpose(basis))
+    cov = jnp.where((identity(n, cov) > 0) & (cov < 0), tangent_only(cov), cov)
+    settled, diffuse = is_settled(following.cov, spread), None
+    if following.diffuse is not None:
+        diffuse = exact_product(link.from_next, following.diffuse, diffuse=True)
+        now = exact_product(basis, diffuse, diffuse=True)
+        later = exact_product(link.next_basis, following.diffuse, diffuse=True)
+        cov, lag_one = with_infinities(cov, now), with_infinities(lag_one, later, now)
+        settled &= everywhere(diffuse == following.diffuse)
+    return Outcome(Spread(spread, diffuse), (cov, lag_one), (~accurate).astype(cov.dtype), settled)
+
+
+def _fixed_lag(step: Callable[[Any, Any], tuple], start: PyTree, inputs: PyTree, lag: int) -> Any:
+    """Take a backward step at all times at once, `lag + 1` times over."""
+    inputs = filled(inputs)
+
+    def deepen(_: int, following: PyTree) -> PyTree:
+        now = jax.vmap(step)(following, inputs)[0]
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[-1:]]), now, start)
+
+    return jax.vmap(step)(lax.fori_loop(0, lag, deepen, start), inputs)

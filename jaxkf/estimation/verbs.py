@@ -1,0 +1,99 @@
+"""The public calls on a whole series."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxkf.estimation.filtering import Extrapolate, Filter, Filtered, Forecast
+from jaxkf.estimation.likelihood import evaluate
+from jaxkf.estimation.problem import choose, pose, report
+from jaxkf.estimation.runner import solve
+from jaxkf.estimation.sampling import Sample
+from jaxkf.estimation.smoothing import Smooth, Smoothed
+from jaxkf.kernels.inputs import check_count, check_key
+from jaxkf.kernels.tiling import Stack, batch_shape
+from jaxkf.models.linear import LinearGaussian
+
+
+def filter(
+    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto", covariances: bool = True
+) -> Filtered:
+    """The Kalman filter: the distribution of each `x[t]` given `y[0..t]`.
+
+    `y` is `(..., T, m)`, with NaN for what is missing, and `u` is `(..., T, k)`. Their leading axes
+    broadcast with the model's. `form` is "standard", "joseph", "factored" (LDL') or "auto", which
+    runs the standard form and turns to the factored one if that loses digits. With
+    `covariances=False` the result's covariances are None, which saves most of its memory.
+    """
+    stacks, options = pose(model, y, u), choose(model, form)
+    value, ok, values = solve(Filter(bool(covariances)), stacks, options)
+    report("filter", ok, stacks["y"].value, options)
+    return Filtered(**values, log_likelihood=value, ok=ok)
+
+
+def smooth(
+    model: LinearGaussian,
+    y: Any,
+    u: Any = None,
+    *,
+    lag: int | None = None,
+    form: str = "auto",
+    covariances: bool = True,
+) -> Smoothed:
+    """The smoother: the distribution of each `x[t]` given all of `y`, or given `y[0..t+lag]`.
+
+    The other arguments are those of `filter`. So that no variance comes out negative, every `form`
+    turns to the factored one if it loses digits.
+    """
+    stacks, options = pose(model, y, u), choose(model, form, guarded=True)
+    if lag is not None:
+        lag = check_count("lag", lag, least=0)
+        lag = lag if lag < stacks["y"].core_shape[0] else None
+    value, ok, values = solve(Smooth(bool(covariances), lag), stacks, options)
+    report("smooth", ok, stacks["y"].value, options)
+    return Smoothed(**values, log_likelihood=value, ok=ok)
+
+
+def log_likelihood(
+    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto"
+) -> Float[Array, "*batch"]:
+    """`log p(y)` for each batch member, differentiable in the model's fields and in the data.
+
+    Every observed scalar counts `-log(2 pi) / 2`. With `d` diffuse states of variance `k` the value
+    is the limit of `log p(y) + d log(k) / 2`. The arguments are those of `filter`.
+    """
+    stacks, options = pose(model, y, u), choose(model, form)
+    value, ok = evaluate(stacks, options)
+    report("log_likelihood", ok, stacks["y"].value, options)
+    return value
+
+
+def forecast(
+    model: LinearGaussian, y: Any, u: Any = None, *, steps: int, form: str = "auto"
+) -> Forecast:
+    """The states and the readings of the `steps` steps that follow `y`.
+
+    `u` and any `PerStep` field cover the past and the future: `T + steps` rows.
+    """
+    steps = check_count("steps", steps)
+    stacks, options = pose(model, y, u, ahead=steps), choose(model, form)
+    _, ok, values = solve(Extrapolate(steps), stacks, options)
+    report("forecast", ok, stacks["y"].value, options)
+    return Forecast(**values, ok=ok)
+
+
+def sample_posterior(
+    key: PRNGKeyArray, model: LinearGaussian, y: Any, u: Any = None, *, draws: int | None = None
+) -> Float[Array, "*draws_and_batch time n"]:
+    """Joint draws of the path `x[0..T-1]` given all of `y`. `draws` adds a first axis."""
+    check_key(key)
+    stacks, options = pose(model, y, u), choose(model, "factored")
+    lead = () if draws is None else (check_count("draws", draws),)
+    steps, size = stacks["y"].core_shape[0], model.state_size * (1 + any(model.diffuse))
+    shape = (*lead, *batch_shape(stacks), steps + 1, size)
+    stacks["normals"] = Stack(jax.random.normal(key, shape, stacks["y"].value.dtype), 2)
+    _, ok, paths = solve(Sample(), stacks, options)
+    unresolved = "the readings leave a state diffuse (give it a prior), " * any(model.diffuse)
+    report("sample_posterior", ok, stacks["y"].value, options, unresolved)
+    return paths
