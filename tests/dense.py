@@ -134,7 +134,14 @@ class Dense:
         return np.array(means), np.array(covs)
 
     def filtered(self):
-        names = "means covs predicted_means predicted_covs innovations innovation_covs".split()
+        names = [
+            "means",
+            "covs",
+            "predicted_means",
+            "predicted_covs",
+            "innovations",
+            "innovation_covs",
+        ]
         expected, spread = self._each(self.readings, 0)
         values = (
             *self._each(self.states, 1),
@@ -157,7 +164,7 @@ class Dense:
 
 
 def assert_matches(result, expected, tolerance=1e-9, member=()):
-    """Each expected array agrees relative to its largest finite entry, with NaN and inf in place."""
+    """Each array agrees relative to its largest finite entry, with NaN and inf in place."""
     for name, wanted in expected.items():
         wanted = np.asarray(wanted, float)
         scale = np.max(np.abs(wanted), where=np.isfinite(wanted), initial=0)

@@ -36,7 +36,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
         noise = each_step(lambda parts: factored.factor_noise(parts, plan.differentiable), parts)
         factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
 
-    def on_factors(state: factored.State, inputs: tuple) -> Outcome:
+    def on_factors(state: factored.State, inputs: tuple[System, Any, Mask]) -> Outcome:
         return factored.step(state, *inputs, wants)
 
     def on_covariance(state: standard.State, inputs: tuple[System, Any, Mask]) -> Outcome:
@@ -44,7 +44,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
         accurate, outcome = _screen_exact(outcome.carry.accurate, outcome, plan)
         return outcome._replace(carry=outcome.carry._replace(accurate=accurate))
 
-    def while_diffuse(carry: tuple[factored.State, Array], inputs: tuple) -> Outcome:
+    def while_diffuse(carry: tuple[factored.State, Array], inputs: Any) -> Outcome:
         accurate, outcome = _screen_exact(carry[1], on_factors(carry[0], inputs), plan)
         return outcome._replace(carry=(outcome.carry, accurate))
 

@@ -34,7 +34,7 @@ from jaxkf.kernels.inputs import (
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.spread import Rows
 from jaxkf.kernels.tiling import Stack, map_stacks, map_tiles
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.kernels.transforms import call_batched, is_concrete
 from jaxkf.kernels.whitening import is_semidefinite
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches
 from jaxkf.models.gaussian import Factors, Gaussian
@@ -130,7 +130,7 @@ def _advance(
     stacks = _fields_at(model, _used(model, verb), t)
     stated = [value for value in data.values() if not isinstance(value, _Unstated)]
     dtype = common_precision(*jax.tree.leaves((stacks, belief.mean)), *stated)
-    stacks |= {name: Stack(jnp.atleast_1d(*jax.tree.leaves(v)), 1) for name, v in data.items()}
+    stacks |= {name: Stack(jnp.atleast_1d(jax.tree.leaves(v)[0]), 1) for name, v in data.items()}
     broadcast_batches(
         {"belief": belief.mean.shape[:-1]} | {k: s.batch_shape for k, s in stacks.items()}
     )

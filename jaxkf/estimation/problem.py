@@ -48,7 +48,7 @@ def pose(model: LinearGaussian, y: Any, u: Any, *, ahead: int = 0) -> Stacks:
 
 
 def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
-    """The model's fields and `u` for `steps` steps, in the widest of their and `like`'s precision."""
+    """The model's fields and `u` for `steps` steps, as precise as they or `like` are."""
     stacks = model.stacks()
     dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
     for name, stack in stacks.items():
@@ -112,7 +112,9 @@ def as_series(name: str, value: Any, width: int) -> AnyArray:
     return array
 
 
-def report(what: str, ok: Array, y: Array, options: Options | None = None, also: str = "") -> None:
+def report(
+    what: str, ok: Array, y: AnyArray, options: Options | None = None, also: str = ""
+) -> None:
     """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
     if not has_failed(ok):
         return

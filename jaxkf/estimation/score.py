@@ -137,7 +137,7 @@ class Score:
             "state_offset": (n, 1),
             "obs_offset": (m, 1),
         }
-        return {name: zeros(*shape, series.m0) for name, shape in self._split(shapes)[1].items()}
+        return {name: zeros(a, b, series.m0) for name, (a, b) in self._split(shapes)[1].items()}
 
 
 def _derivative(name: str, found: Array, expected: Terms) -> Array:

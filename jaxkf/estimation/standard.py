@@ -72,7 +72,8 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
         predictor = predictor + noise_gain
     following = symmetrize(following)
 
-    gains = Gains(W, precisions, predictor, observed & (variances <= floor))
+    exact = observed & (variances <= floor)
+    gains = Gains(W, precisions, predictor, exact)
     accurate = state.accurate & everywhere(~observed | keeps_digits(variances, terms + noise))
     covariances = None
     if wants.covariances:
@@ -83,7 +84,7 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
     return Outcome(
         State(following, jnp.maximum(state.peak, size), accurate),
         Step(gains, gain if wants.filter_gain else None, covariances, link),
-        log_normalizer(variances, observed & ~gains.exact),
+        log_normalizer(variances, observed & ~exact),
         is_settled(P, following),
     )
 

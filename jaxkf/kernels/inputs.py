@@ -36,7 +36,7 @@ def _from_host(value: Any) -> np.ndarray:
     if value is None:
         raise TypeError("it is None")
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value.dtype, 1.0)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
     array = np.asarray(value)
     if array.dtype != object:
         return array

@@ -83,7 +83,7 @@ class StateSpace(Result):
             )
         if M is not None and fields.get("S") is not None:
             raise ValueError("S follows from M and N: give either S or these loadings.")
-        noise = {}
+        noise: dict[str, Any] = {}
         for name, (own, loading), shared in (("Q", ("G", G), ("M", M)), ("R", ("H", H), ("N", N))):
             covariance = fields.pop(name, None)
             if loading is not None:
@@ -165,7 +165,7 @@ def _product(*factors: tuple[str, Any], plus: tuple[str, Any] = ("", None)) -> A
     """The product of named fields with the last transposed, per step if any of them is."""
     named = [*factors, plus] if plus[1] is not None else list(factors)
     dtype = common_precision(*(values_of(field) for _, field in named))
-    arrays = []
+    arrays: list[Array] = []
     for name, field in named:
         array, timed = as_array(name, values_of(field)), isinstance(field, PerStep)
         check_finite(name, array)

@@ -164,7 +164,9 @@ def test_units_of_each_state_and_reading_only_rescale_the_answer():
         result = kf.filter(*batched([rescaled(case) for case in cases]), form=form)
         for k, case in enumerate(cases):
             expected = Dense(case).filtered()
-            np.testing.assert_allclose(result.means[k] / x, expected["means"], atol=1e-9)
-            np.testing.assert_allclose(result.covs[k] / np.outer(x, x), expected["covs"], atol=1e-9)
+            np.testing.assert_allclose(result.means[k] / x[None], expected["means"], atol=1e-9)
+            np.testing.assert_allclose(
+                result.covs[k] / np.outer(x, x)[None], expected["covs"], atol=1e-9
+            )
             shift = np.sum(~np.isnan(case.y) * np.log(z))
             np.testing.assert_allclose(result.log_likelihood[k] + shift, expected["log_likelihood"])
