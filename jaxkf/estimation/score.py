@@ -118,7 +118,7 @@ class Score:
         found = {"m0": r, "P0": r * transpose(r), **records, **sums}
         return likelihood, {name: _derivative(name, found[name], expected) for name in self.names}
 
-    def _split(self, terms: Terms) -> tuple[Terms, Terms]:
+    def _split(self, terms: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The wanted terms that are kept for each step, and those that are added up."""
         wanted = {name: term for name, term in terms.items() if name in self.names}
         return (

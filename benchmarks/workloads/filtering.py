@@ -1,0 +1,212 @@
+"""Likelihoods, their gradients and smoothers of dense, stable linear models."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxkf as kf
+from benchmarks.harness import Entry, Workload, close
+
+
+class Size(NamedTuple):
+    models: int | None
+    """None is one model for all series."""
+    series: int | None
+    steps: int = 200
+    states: int = 4
+    readings: int = 2
+    dtype: type = np.float64
+    missing: float = 0.0
+
+
+class Problem(NamedTuple):
+    """kalman-py predicts before its first reading, so the prior is one step on from N(0, I)."""
+
+    A: jax.Array
+    C: jax.Array
+    Q: jax.Array
+    R: jax.Array
+    AAt: jax.Array
+    y: jax.Array
+
+
+def make(size: Size) -> Problem:
+    rng, n, m = np.random.default_rng(0), size.states, size.readings
+    lead = () if size.models is None else (size.models,)
+
+    def covariance(k):
+        root = rng.normal(size=(*lead, k, k))
+        return root @ root.mT / k + 0.1 * np.eye(k)
+
+    A = rng.normal(size=(*lead, n, n))
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max(axis=-1)[..., None, None]
+    y = rng.normal(size=(*([size.series] if size.series else []), size.steps, m))
+    if size.missing:
+        y[rng.random(y.shape) < size.missing] = np.nan
+    arrays = (A, rng.normal(size=(*lead, m, n)), covariance(n), covariance(m), A @ A.mT, y)
+    return Problem(*(jnp.asarray(array, size.dtype) for array in arrays))
+
+
+def model_of(p: Problem) -> kf.LinearGaussian:
+    return kf.LinearGaussian(A=p.A, C=p.C, Q=p.Q, R=p.R, P0=p.AAt + p.Q)
+
+
+def ours(p: Problem):
+    return kf.log_likelihood(model_of(p), p.y)
+
+
+def kalman_py(p: Problem):
+    from kalman_py.backends.jax_backend import _kalman_filter
+
+    start = jnp.zeros_like(p.A[0]), jnp.eye(len(p.A), dtype=p.A.dtype)
+    return _kalman_filter(p.A, p.C, p.Q, p.R, *start, p.y, square_root=False).log_likelihood
+
+
+def dynamax_parameters(p: Problem):
+    from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+
+    return make_lgssm_params(jnp.zeros_like(p.A[0]), p.AAt + p.Q, p.A, p.Q, p.C, p.R)
+
+
+def dynamax(p: Problem):
+    from dynamax.linear_gaussian_ssm import lgssm_filter
+
+    return lgssm_filter(dynamax_parameters(p), p.y).marginal_loglik
+
+
+def dynamax_smoother(p: Problem):
+    from dynamax.linear_gaussian_ssm import lgssm_smoother
+
+    result = lgssm_smoother(dynamax_parameters(p), p.y)
+    return result.smoothed_means, result.smoothed_covariances
+
+
+def kalman_py_smoother(p: Problem):
+    from kalman_py.backends.jax_backend import _kalman_filter, rts_smoother
+
+    start = jnp.zeros_like(p.A[0]), jnp.eye(len(p.A), dtype=p.A.dtype)
+    result = rts_smoother(p.A, _kalman_filter(p.A, p.C, p.Q, p.R, *start, p.y, square_root=False))
+    return result.means, result.covs
+
+
+def our_smoother(model, y):
+    result = kf.smooth(model, y)
+    return result.means, result.covs
+
+
+def count(size: Size) -> int:
+    return (size.series or 1) * size.steps
+
+
+def native(size: Size, verb=kf.log_likelihood) -> Entry:
+    """The public call, with no `jit` around it."""
+    problem = make(size)
+    return Entry(functools.partial(verb, model_of(problem), problem.y), count(size))
+
+
+def compiled(function, size: Size, *, gradient=False, batched=False) -> Entry:
+    """`function` in its best form: under `jit`, and under `vmap` unless it is `batched` itself."""
+    problem = make(size)
+    if function is not ours:
+        # Import the peer now, so that its first call is not charged for that.
+        __import__("dynamax.linear_gaussian_ssm" if "dynamax" in function.__name__ else "kalman_py")
+    if size.series and not batched:
+        function = jax.vmap(function, (Problem(*[0 if size.models else None] * 5, 0),))
+
+    def score(p: Problem):
+        slopes = jax.grad(lambda Q, R: function(p._replace(Q=Q, R=R)).sum(), (0, 1))(p.Q, p.R)
+        return [(slope + slope.mT) / 2 for slope in slopes]
+
+    return Entry(functools.partial(jax.jit(score if gradient else function), problem), count(size))
+
+
+def statsmodels(size: Size) -> Entry:
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    p = Problem(*map(np.array, make(size)))
+    matrices = dict(design=p.C, obs_cov=p.R, transition=p.A, state_cov=p.Q)
+    model = KalmanFilter(size.readings, size.states, selection=np.eye(size.states), **matrices)
+    model.bind(p.y)
+    model.initialize_known(np.zeros(size.states), p.AAt + p.Q)
+    return Entry(model.loglike, count(size))
+
+
+def peers(size: Size, gradient=False):
+    functions = {"kalman-py": kalman_py, "dynamax": dynamax}
+    return {
+        name: functools.partial(compiled, function, size, gradient=gradient)
+        for name, function in functions.items()
+    }
+
+
+def likelihood(name, summary, size, must=None, aim=None, others=None, **options) -> Workload:
+    entries = peers(size) | (others or {})
+    return Workload(name, summary, "step", lambda: native(size), entries, must, aim, **options)
+
+
+def gradient(name, size, must, aim) -> Workload:
+    entry = functools.partial(compiled, ours, size, gradient=True, batched=True)
+    summary = f"the gradient in Q and R of the sum of `{name}`"
+    return Workload(f"{name}-grad", summary, "step", entry, peers(size, True), must, aim)
+
+
+def variant(name, summary, entry, must, agree=lambda ours, theirs: np.isfinite(ours).all()):
+    """A variant of `systems`, timed against `systems` itself."""
+    plain = {"jaxkf on `systems`": lambda: native(SYSTEMS)}
+    return Workload(f"systems-{name}", summary, "step", entry, plain, must, agree=agree)
+
+
+SYSTEMS, RUNS, LONG = Size(4096, 4096), Size(None, 4096), Size(None, None, 100_000)
+
+WORKLOADS = [
+    likelihood("systems", "4,096 different models, log-likelihood", SYSTEMS, 8, 40),
+    gradient("systems", SYSTEMS, 15, 50),
+    Workload(
+        "systems-smooth",
+        "smoothed means and covariances of `systems`",
+        "step",
+        lambda: native(SYSTEMS, our_smoother),
+        {
+            "dynamax": lambda: compiled(dynamax_smoother, SYSTEMS),
+            "kalman-py": lambda: compiled(kalman_py_smoother, SYSTEMS),
+        },
+        8,
+        30,
+    ),
+    likelihood("runs", "one model, 4,096 series, log-likelihood", RUNS, 5, 15),
+    gradient("runs", RUNS, 4, 15),
+    likelihood(
+        "long",
+        "one series of 100,000 steps",
+        LONG,
+        2,
+        10,
+        {"statsmodels": lambda: statsmodels(LONG)},
+    ),
+    gradient("long", LONG, 2, 10),
+    likelihood(
+        "systems-8", "1,024 models, 8 states, 4 readings", Size(1024, 1024, 200, 8, 4), 3, 10
+    ),
+    likelihood("systems-16", "512 models, 16 states, 4 readings", Size(512, 512, 200, 16, 4), 2, 4),
+    likelihood("systems-64", "32 models, 64 states, 16 readings", Size(32, 32, 200, 64, 16), 1, 2),
+    likelihood(
+        "systems-float32",
+        "`systems` in float32",
+        SYSTEMS._replace(dtype=np.float32),
+        agree=functools.partial(close, tolerance=1e-4),
+    ),
+    variant(
+        "vmap", "through a user's own jit and vmap", lambda: compiled(ours, SYSTEMS), 1 / 2, close
+    ),
+    variant(
+        "missing",
+        "10% of the entries missing",
+        lambda: native(SYSTEMS._replace(missing=0.1)),
+        1 / 2,
+    ),
+    variant("steps", "ten times the steps", lambda: native(SYSTEMS._replace(steps=2000)), 10 / 12),
+    variant("batch", "ten times the models", lambda: native(Size(40960, 40960)), 10 / 12),
+]
