@@ -15,6 +15,8 @@ _LIBRARY_CALLS = frozenset(
     {"cholesky", "conv_general_dilated", "dot_general", "eigh", "ffi_call", "lu", "qr", "sort"}
     | {"scatter", "scatter-add", "scatter_add", "svd", "top_k", "triangular_solve"}
 )
+# The request is an XLA hint, on which the compiler of JAX 0.10 aborts for nested loops.
+_INLINING_WORKS = jax.__version_info__ >= (0, 12)
 _LARGEST_INLINE_REDUCTION = 2048
 _MOST_ROWS_WRITTEN_OUT = 4
 
@@ -65,7 +67,7 @@ def inlined(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call `function`, asking XLA's CPU compiler to emit it as one function if it can."""
     compiled = jax.jit(function)
     result = compiled(*args)
-    if not _can_inline(compiled.trace(*args).jaxpr.jaxpr):
+    if not (_INLINING_WORKS and _can_inline(compiled.trace(*args).jaxpr.jaxpr)):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
