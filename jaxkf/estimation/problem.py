@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxkf.estimation.runner import Options, Stacks
 from jaxkf.kernels import platform
+from jaxkf.kernels.devices import as_mesh, mesh_of, place
 from jaxkf.kernels.inputs import (
     AnyArray,
     as_array,
@@ -44,7 +45,7 @@ def pose(model: LinearGaussian, y: Any, u: Any, *, ahead: int = 0) -> Stacks:
         _warn_if_time_is_a_batch(stacks, readings.shape[-2])
     if "u" in stacks:
         _check_inputs_known(stacks["u"].value, stacks["y"].value, padded=not ahead)
-    return stacks
+    return place(stacks, mesh_of(stacks))
 
 
 def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
@@ -63,11 +64,12 @@ def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: st
     return stacks
 
 
-def choose(model: StateSpace, form: str, *, guarded: bool = False) -> Options:
+def choose(model: StateSpace, form: str, *, guarded: bool = False, devices: Any = None) -> Options:
     if form not in FORMS:
         raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, but is {form!r}.")
     first = "standard" if form == "auto" else form
-    return Options(first, model.diffuse, platform.current(), guarded or form == "auto")
+    mesh, guarded = as_mesh(devices), guarded or form == "auto"
+    return Options(first, model.diffuse, platform.current(), guarded, devices=mesh)
 
 
 def check_model(model: object) -> None:
@@ -118,7 +120,7 @@ def report(
     """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
     if not has_failed(ok):
         return
-    if is_concrete(y) and (infinite := np.isinf(np.asarray(y))).any():
+    if _is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
         raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
     cause = (
         "a reading contradicts a prediction that the model holds to be exact (give R some "
@@ -128,6 +130,11 @@ def report(
     if options is not None and options.form != "factored" and not options.guarded:
         cause = f'round-off broke form="{options.form}" (use form="auto"), {cause}'
     warn_if_failed(ok, what, also + cause)
+
+
+def _is_readable(array: AnyArray) -> bool:
+    """Whether this process holds all the values."""
+    return is_concrete(array) and getattr(array, "is_fully_addressable", True)
 
 
 def _check_length(name: str, found: int, steps: int, may_be_short: bool, why: str) -> None:
@@ -140,10 +147,10 @@ def _check_length(name: str, found: int, steps: int, may_be_short: bool, why: st
 
 def _check_inputs_known(u: Array, y: Array, padded: bool) -> None:
     """Inputs are numbers, except where they pad a series that has ended."""
-    if not is_concrete(u) or np.isfinite(inputs := np.asarray(u)).all():
+    if not _is_readable(u) or np.isfinite(inputs := np.asarray(u)).all():
         return
     bad = np.isinf(inputs) if padded else ~np.isfinite(inputs)
-    if not bad.any() and is_concrete(y):
+    if not bad.any() and _is_readable(y):
         seen = ~np.isnan(np.asarray(y)).all(axis=-1, keepdims=True)
         running = np.flip(np.logical_or.accumulate(np.flip(seen, -2), axis=-2), -2)
         bad = np.isnan(inputs) & running[..., : inputs.shape[-2], :]

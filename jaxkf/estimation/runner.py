@@ -14,6 +14,7 @@ from jaxkf.estimation.covariances import Track, covariance_pass
 from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
+from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles
 from jaxkf.kernels.transforms import call_batched, is_concrete
@@ -45,6 +46,8 @@ class Options:
     """Whether to repeat in the factored form a run that loses accuracy."""
     same_gaps: bool | None = None
     """Whether the series of each model miss the same readings. None finds out from the data."""
+    devices: AnyMesh | None = None
+    """The devices that share the batch. None follows the arrays."""
 
 
 class Answer(NamedTuple):
@@ -56,6 +59,8 @@ class Answer(NamedTuple):
 
 def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
     """Run `task`, under any of JAX's transformations."""
+    mesh = options.devices or mesh_of(stacks)
+    options, stacks = dataclasses.replace(options, devices=mesh), place(stacks, mesh)
     return call_batched(functools.partial(_choose_form, task, options), stacks)
 
 
@@ -80,8 +85,8 @@ def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: b
     def run(plan: Plan, stacks: Stacks = stacks) -> tuple[Answer, Array]:
         return _branch(
             same_gaps,
-            lambda: _run(stacks, task, plan, True),
-            lambda: _run(stacks, task, plan, False),
+            lambda: _run(stacks, task, plan, True, options.devices),
+            lambda: _run(stacks, task, plan, False, options.devices),
         )
 
     if not plan.trial:
@@ -101,8 +106,15 @@ def _branch(condition: bool | Array, then: Callable[[], Any], otherwise: Callabl
     return lax.cond(condition, then, otherwise)
 
 
-@jax.jit(static_argnums=(1, 2, 3))
-def _run(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
+@jax.jit(static_argnums=(1, 2, 3, 4))
+def _run(
+    stacks: Stacks, task: Task, plan: Plan, same_gaps: bool, mesh: AnyMesh | None
+) -> tuple[Answer, Array]:
+    answer, accurate = map_devices(lambda own: _run_here(own, task, plan, same_gaps), stacks, mesh)
+    return answer, jnp.all(accurate)
+
+
+def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
     y = stacks["y"].value
     stacks = {name: Stack(s.value.astype(y.dtype), s.core) for name, s in stacks.items()}
     observed = ~jnp.isnan(_first_series(y, _series_axes(stacks) if same_gaps else ()))
@@ -122,8 +134,7 @@ def _run(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answe
         return Answer(blank(value), ok, jax.tree.map(blank, values)), track.accurate
 
     shared["observed"] = Stack(observed, 2)
-    answer, accurate = map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
-    return answer, jnp.all(accurate)
+    return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
 
 
 def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:

@@ -17,7 +17,13 @@ from jaxkf.models.linear import LinearGaussian
 
 
 def filter(
-    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto", covariances: bool = True
+    model: LinearGaussian,
+    y: Any,
+    u: Any = None,
+    *,
+    form: str = "auto",
+    covariances: bool = True,
+    devices: Any = None,
 ) -> Filtered:
     """The Kalman filter: the distribution of each `x[t]` given `y[0..t]`.
 
@@ -25,8 +31,10 @@ def filter(
     broadcast with the model's. `form` is "standard", "joseph", "factored" (LDL') or "auto", which
     runs the standard form and turns to the factored one if that loses digits. With
     `covariances=False` the result's covariances are None, which saves most of its memory.
+
+    `devices` ("all", a count, a list or a mesh) share the batch, as do those of sharded arrays.
     """
-    stacks, options = pose(model, y, u), choose(model, form)
+    stacks, options = pose(model, y, u), choose(model, form, devices=devices)
     value, ok, values = solve(Filter(bool(covariances)), stacks, options)
     report("filter", ok, stacks["y"].value, options)
     return Filtered(**values, log_likelihood=value, ok=ok)
@@ -40,13 +48,14 @@ def smooth(
     lag: int | None = None,
     form: str = "auto",
     covariances: bool = True,
+    devices: Any = None,
 ) -> Smoothed:
     """The smoother: the distribution of each `x[t]` given all of `y`, or given `y[0..t+lag]`.
 
     The other arguments are those of `filter`. So that no variance comes out negative, every `form`
     turns to the factored one if it loses digits.
     """
-    stacks, options = pose(model, y, u), choose(model, form, guarded=True)
+    stacks, options = pose(model, y, u), choose(model, form, guarded=True, devices=devices)
     if lag is not None:
         lag = check_count("lag", lag, least=0)
         lag = lag if lag < stacks["y"].core_shape[0] else None
@@ -56,14 +65,14 @@ def smooth(
 
 
 def log_likelihood(
-    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto"
+    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto", devices: Any = None
 ) -> Float[Array, "*batch"]:
     """`log p(y)` for each batch member, differentiable in the model's fields and in the data.
 
     Every observed scalar counts `-log(2 pi) / 2`. With `d` diffuse states of variance `k` the value
     is the limit of `log p(y) + d log(k) / 2`. The arguments are those of `filter`.
     """
-    stacks, options = pose(model, y, u), choose(model, form)
+    stacks, options = pose(model, y, u), choose(model, form, devices=devices)
     value, ok = evaluate(stacks, options)
     report("log_likelihood", ok, stacks["y"].value, options)
     return value
