@@ -23,7 +23,7 @@ from jaxkf.models.fields import (
 )
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import LinearGaussian, StateSpace
-from jaxkf.models.members import aligned, product
+from jaxkf.models.members import aligned, product, unchecked
 
 
 def discretize(
@@ -151,10 +151,7 @@ def _discretize(
         R, windows = aligned(with_time("R", None), windows[..., None, None])
         new["R"] = as_field(R / windows, "R")
     ok = jnp.all(jnp.isfinite(exact[0]) & jnp.isfinite(exact[2]), axis=(-3, -2, -1))
-    # Checking values again on the host would take longer than computing them.
-    discrete = object.__new__(LinearGaussian)
-    for name in (*AXES, "diffuse", "state_names"):
-        object.__setattr__(discrete, name, new.get(name, fields[name]))
+    discrete = unchecked(LinearGaussian, model, **new)
     return jax.tree.map(_weakly_typed, discrete) if weak else discrete, ok
 
 

@@ -1,6 +1,9 @@
-"""Run a formula written for one model over a whole batch."""
+"""Formulas for one model, run over a whole batch whose axes come first."""
 
+import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +11,25 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import UNROLL_LIMIT
+from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix, divide, matmul, transpose
+from jaxkf.kernels.ldl import ldl
+from jaxkf.kernels.solve import solve as solve_in_lanes
 from jaxkf.kernels.tiling import Stack, is_stack, map_tiles
+
+Matrices = Float[Array, "*batch rows columns"]
+Model = TypeVar("Model")
 
 
 def map_members(function: Callable[[PyTree], PyTree], stacks: PyTree[Stack]) -> PyTree:
     """`map_tiles`, with the tile that suits the device and the size of the stacks."""
     leaves = jax.tree.leaves(stacks, is_leaf=is_stack)
     size = max((stack.core_shape[-1] for stack in leaves if stack.core > 1), default=1)
-    held = sum(jax.ShapeDtypeStruct(stack.core_shape, float).size for stack in leaves)
+    held = sum(math.prod(stack.core_shape) for stack in leaves)
     working = 512 * held
     return map_tiles(function, stacks, platform.current().tile(size, working, working)[0])
 
 
-def product(*factors: Float[Array, "*batch rows columns"]) -> Float[Array, "*batch rows columns"]:
+def product(*factors: Matrices) -> Matrices:
     """The product of matrices whose batch axes come first and broadcast."""
     result, *rest = aligned(*factors)
     for factor in rest:
@@ -29,6 +37,71 @@ def product(*factors: Float[Array, "*batch rows columns"]) -> Float[Array, "*bat
             result = jnp.sum(result[..., None] * factor[..., None, :, :], axis=-2)
         else:
             result = jnp.matmul(result, factor, precision=lax.Precision.HIGHEST)
+    return result
+
+
+def congruent(outer: Matrices, inner: Matrices) -> Matrices:
+    """The symmetric matrix `outer inner outer'`."""
+    result = product(outer, inner, outer.mT)
+    return (result + result.mT) / 2
+
+
+def trace_product(a: Matrices, b: Matrices) -> Float[Array, "*batch 1 1"]:
+    """The trace of `a' b`, as a 1x1 matrix."""
+    return jnp.sum(jnp.multiply(*aligned(a, b)), axis=(-2, -1), keepdims=True)
+
+
+def zeros_like(a: Matrices, rows: int, columns: int) -> Matrices:
+    """A zero matrix with the rank and the precision of `a`."""
+    return jnp.zeros((*(1,) * (a.ndim - 2), rows, columns), a.dtype)
+
+
+def eye_like(a: Matrices, size: int | None = None) -> Matrices:
+    """The identity with the rank and the precision of `a`, and by default its rows."""
+    return aligned(jnp.eye(a.shape[-2] if size is None else size, dtype=a.dtype), a)[0]
+
+
+def joined(rows: list[list[Matrices]]) -> Matrices:
+    """Assemble matrices from blocks whose batch axes broadcast."""
+    batch = jnp.broadcast_shapes(*(part.shape[:-2] for row in rows for part in row))
+    return jnp.block([[jnp.broadcast_to(a, batch + a.shape[-2:]) for a in row] for row in rows])
+
+
+def padded(a: Matrices, columns: int) -> Matrices:
+    """The matrices with one more row, and `columns` more columns, of zeros."""
+    return jnp.pad(a, [*[(0, 0)] * (a.ndim - 2), (0, 1), (0, columns)])
+
+
+def solve(matrix: Matrices, right: Matrices) -> Matrices:
+    """The solution of `matrix x = right`. Not finite if `matrix` is singular."""
+    return map_members(lambda arrays: solve_in_lanes(*arrays), (Stack(matrix, 2), Stack(right, 2)))
+
+
+def solve_semidefinite(matrix: Matrices, right: Matrices) -> Matrices:
+    """A solution of `matrix x = right`, with zero for the unknowns that are left open."""
+
+    def tile(arrays: tuple[Matrix, Matrix]) -> Matrix:
+        factors = ldl(arrays[0])
+        scaled = matmul(factors.inverse, arrays[1])
+        scaled = divide(scaled, jnp.broadcast_to(factors.weights, scaled.shape))
+        return matmul(transpose(factors.inverse), scaled)
+
+    return map_members(tile, (Stack(matrix, 2), Stack(right, 2)))
+
+
+def time_first(a: Matrices, steps: int) -> Matrices:
+    """Matrices `(..., steps or 1, rows, columns)` as `(steps, ..., rows, columns)`, to scan."""
+    return jnp.moveaxis(jnp.broadcast_to(a, (*a.shape[:-3], steps, *a.shape[-2:])), -3, 0)
+
+
+def unchecked(kind: type[Model], model: Any, **fields: Any) -> Model:
+    """A `kind` of model with `fields`, and its other fields from `model`.
+
+    For values computed from checked ones: checking them on the host would take longer than that.
+    """
+    result = object.__new__(kind)
+    for name in (field.name for field in dataclasses.fields(kind)):  # type: ignore[arg-type]
+        object.__setattr__(result, name, fields[name] if name in fields else getattr(model, name))
     return result
 
 
