@@ -193,7 +193,7 @@ def _skipping(
             now = now._replace(carry=head.hand_over(now.carry), settled=start.settled)
         return lax.while_loop(lambda now: now.position < steps, lambda now: advance(step, now), now)
 
-    records = jax.tree.map(lambda a: lax.empty((steps, *a.shape), a.dtype), shapes.record)
+    records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
     sums, settled = jax.tree.map(jnp.zeros_like, (shapes.summand, shapes.settled))
     start = _Progress(jnp.int32(0), carry, records, jnp.zeros(steps, jnp.int32), sums, settled)
     end = inlined(run, start) if inline else run(start)
