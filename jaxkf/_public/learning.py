@@ -1,3 +1,6 @@
 """Public names: learning."""
 
-__all__: list[str] = []
+from jaxkf.learning.fitting import fit, fit_parameters
+from jaxkf.learning.result import Fit
+
+__all__ = ["Fit", "fit", "fit_parameters"]

@@ -1,0 +1,172 @@
+"""From a posed fit to its result: choose the start, search, tidy the end and report."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxkf.kernels.algebra import epsilon
+from jaxkf.kernels.reporting import warn
+from jaxkf.kernels.transforms import is_concrete
+from jaxkf.learning.objective import Objective, Points
+from jaxkf.learning.optimizers import Descent, Lbfgs, probe
+from jaxkf.learning.posing import FreeTree, Posed, explain
+from jaxkf.learning.result import Fit, Optimum
+from jaxkf.learning.search import (
+    CONVERGED,
+    FAILED,
+    RUNNING,
+    STALLED,
+    Method,
+    Search,
+    choose,
+    loss_noise,
+    minimize,
+)
+
+_CAUSES = {
+    RUNNING: "it reached max_iterations. Raise that, or fit again from the result.",
+    STALLED: (
+        "no step raised the likelihood, though its gradient is not zero. The model may fit the "
+        "data exactly, or the optimum may lie where the model stops being valid. Learn less, try "
+        "starts=, use float64, or lower an optax optimizer's learning rate."
+    ),
+    FAILED: (
+        "the likelihood is not finite at the start, giving NaN. Check the starting model with "
+        "log_likelihood."
+    ),
+}
+
+
+class Settings(NamedTuple):
+    method: Method
+    max_iterations: int
+    starts: int
+    key: PRNGKeyArray | None
+    progress: bool | None
+
+
+def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
+    objective, method = posed.objective, settings.method
+    best, history = None, None
+    for start in _starts(posed, settings):
+        search, losses = minimize(
+            method, objective, start, settings.max_iterations, settings.progress
+        )
+        search = _tidy(method, objective, search._replace(memory=None))
+        if best is None:
+            best, history = search, losses
+        else:
+            best, better = _better(best, search)
+            history = _merge(better, losses, history)
+    assert best is not None
+    fields = _collect(objective, best)
+    xp = np if isinstance(history, np.ndarray) else jnp
+    history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
+    if not (isinstance(method, Descent) and method.batch_size):
+        _report(posed, best.status)
+    optimum = Optimum.of(objective, best.point, diffuse)
+    return Fit(**fields, history=jax.device_put(history), optimum=optimum)
+
+
+def _starts(posed: Posed, settings: Settings) -> list[Points]:
+    """The likeliest of the proposed starts, then the others, then random points around it."""
+    first, *others = posed.starts
+    if others:
+        found = [probe(posed.objective, start)._replace(memory=None) for start in posed.starts]
+        first, second = _ranked(*found)
+        others = [second]
+    starts = [first, *others][: settings.starts]
+    while len(starts) < settings.starts:
+        assert settings.key is not None
+        key = jax.random.fold_in(settings.key, len(starts))
+        starts.append(first + jax.random.normal(key, first.shape, first.dtype))
+    return starts
+
+
+@jax.jit
+def _ranked(one: Search, other: Search) -> tuple[Points, Points]:
+    return choose(other.loss < one.loss, (other.point, one.point), (one.point, other.point))
+
+
+@jax.jit
+def _better(old: Search, new: Search) -> tuple[Search, Array]:
+    """Of two ends that are equally likely, the one that has converged."""
+    margin = epsilon(old.loss) ** 0.4
+    bonus = [margin * (search.status == CONVERGED) for search in (old, new)]
+    better = new.loss - bonus[1] < old.loss - bonus[0]
+    return choose(better, new, old), better
+
+
+def _merge(better: Array, new: Any, old: Any) -> Any:
+    xp = np if isinstance(new, np.ndarray) else jnp
+    length = max(len(new), len(old))
+    new, old = (xp.pad(part, [(0, length - len(part)), (0, 0)], "edge") for part in (new, old))
+    return xp.where(xp.asarray(better)[None], new, old)
+
+
+def _tidy(method: Method, objective: Objective, search: Search) -> Search:
+    """Make exactly zero the variances that have all but vanished; judge an optax optimizer's end."""
+    if isinstance(method, Descent):
+        search = _judged(search, probe(objective, search.point), objective.readings)
+    if not any(objective.space.roots):
+        return search
+    zeroed, any_moved = _zeroed(search.point, np.array(objective.space.roots))
+    if (is_concrete(any_moved) and not any_moved) or not isinstance(method, Lbfgs | Descent):
+        return search
+    return _if_no_worse(search, probe(objective, zeroed), objective.readings)
+
+
+@jax.jit
+def _judged(search: Search, whole: Search, readings: Array) -> Search:
+    """A fixed learning rate hovers near the optimum: a hundredth of a standard error will do."""
+    level = jnp.max(jnp.abs(whole.gradient), axis=1) <= 0.01 * jnp.sqrt(readings)
+    status = jnp.where(level & jnp.isfinite(whole.loss), CONVERGED, search.status)
+    return search._replace(loss=whole.loss, gradient=whole.gradient, status=status)
+
+
+@jax.jit
+def _zeroed(points: Points, roots: Array) -> tuple[Points, Array]:
+    small = roots[None] & (jnp.abs(points) < epsilon(points) ** 0.2)
+    return jnp.where(small, 0, points), jnp.any(small)
+
+
+@jax.jit
+def _if_no_worse(search: Search, other: Search, readings: Array) -> Search:
+    keep = (other.loss <= search.loss + loss_noise(readings, search.loss)) & (
+        search.status == CONVERGED
+    )
+    moved = search._replace(point=other.point, loss=other.loss, gradient=other.gradient)
+    return choose(keep, moved, search)
+
+
+@eqx.filter_jit
+def _collect(objective: Objective, search: Search) -> dict[str, Any]:
+    ok = search.status != FAILED
+    points = jnp.where(ok[:, None], search.point, jnp.nan)
+    values, family = objective.values(points), objective.build
+    flat = {
+        "log_likelihood": jnp.where(ok, objective.penalties(points) - search.loss, jnp.nan),
+        "converged": search.status == CONVERGED,
+        "iterations": search.iterations,
+    }
+    params = family.whole(values["params"]) if isinstance(family, FreeTree) else values
+    return {"model": family(values), "params": params} | jax.tree.map(objective.unflatten, flat)
+
+
+def _report(posed: Posed, status: Array) -> None:
+    if not is_concrete(status) or (codes := np.asarray(status) == CONVERGED).all():
+        return
+    batch, faults, status = posed.objective.batch, np.asarray(posed.faults), np.asarray(status)
+    causes = []
+    for fault, code in sorted(set(zip(faults[~codes], status[~codes], strict=True))):
+        members = np.flatnonzero((faults == fault) & (status == code))
+        cause = explain(posed.objective, fault, members[0]) if fault else _CAUSES[code]
+        if batch:
+            first = [int(k) for k in np.unravel_index(members[0], batch)]
+            cause = f"for {len(members)} of {len(status)} batch members (first: {first}), {cause}"
+        causes.append(cause)
+    warn("fit did not converge: " + " And ".join(causes))

@@ -1,0 +1,173 @@
+"""The public calls that fit a model to data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxkf.kernels.inputs import check_count, check_key, on_device
+from jaxkf.learning.driver import Settings, run_fit
+from jaxkf.learning.free_fields import FreeFields, free_fields
+from jaxkf.learning.kinds import Data, check_data
+from jaxkf.learning.optimizers import Descent, Lbfgs
+from jaxkf.learning.posing import Family, FreeTree, pose_fit
+from jaxkf.learning.result import Fit
+from jaxkf.learning.search import Method
+from jaxkf.models.fields import AXES, as_stack, broadcast_batches
+
+
+def fit(
+    model: Any,
+    y: Any,
+    u: Any = None,
+    *,
+    learn: Any = None,
+    method: Any = "lbfgs",
+    pool: bool | None = None,
+    starts: int = 1,
+    max_iterations: int | None = None,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Maximize `log p(y)` over some fields of `model`.
+
+    `learn` maps each field to "full", "diagonal", "scale" (one factor on the given value) or a
+    boolean mask of its free entries; the default is `{"Q": "full", "R": "full"}`. A model from
+    `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
+    semidefinite. The search begins at the model's values or at a guess from the data, whichever is
+    likelier; `starts` adds further beginnings and keeps the best end.
+
+    `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
+    each step. `key` seeds those and the starts.
+
+    Each member of a batched model is fitted on its own, and series that share a member are pooled.
+    `pool=False` fits every series on its own, and `pool=True` makes one fit of everything.
+
+    Other options go to the likelihood: `form=`, and `dt=` or `times=` for a continuous model. A fit
+    that has not converged says so in `converged` and in a warning. `fit` works inside `jit` and
+    `vmap`, but has no derivative.
+    """
+    family = free_fields(model, {"Q": "full", "R": "full"} if learn is None else learn)
+    data = check_data(family.model, y, u, **options)
+    batch = _batch(family.model, data, pool)
+    if pool:
+        _check_shared(family)
+    chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
+    return _fit(family, family.model, data, batch, chosen)
+
+
+def fit_parameters(
+    build: Callable[[PyTree], Any],
+    params: PyTree,
+    y: Any,
+    u: Any = None,
+    *,
+    penalty: Callable[[PyTree], Array] | None = None,
+    method: Any = "lbfgs",
+    pool: bool = True,
+    starts: int = 1,
+    max_iterations: int | None = None,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Maximize `log p(y | build(params)) - penalty(params)` over the floats in `params`.
+
+    `params` is any pytree, an equinox network included, and its values are the start. `build` keeps
+    covariances valid, for example with `exp`. A prior is the penalty `-log p(params)`. All series
+    are pooled, unless `pool=False` gives each its own parameters. The other arguments are those of
+    `fit`. Pass the same `build` and `penalty` again, not new lambdas, to reuse the compiled code.
+    """
+    if not callable(build):
+        raise TypeError("build must be a function from params to a model. For a model use fit.")
+    if isinstance(method, str) and method == "em":
+        raise ValueError('method="em" needs the fields of a model: use fit, or another method.')
+    params = jax.tree.map(lambda x: jax.numpy.asarray(x) if _is_float(x) else x, params)
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
+        raise ValueError("params holds no floating-point number to learn. Write 1.0 for 1.")
+    model = build(params)
+    data = check_data(model, y, u, **options)
+    if not pool and getattr(model, "batch_shape", ()):
+        raise ValueError("With pool=False, build must return a model without batch axes.")
+    batch = _batch(model, data, bool(pool))
+    chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
+    if batch_size is not None and getattr(model, "batch_shape", ()):
+        raise ValueError("With batch_size, build must return a model without batch axes.")
+    family = FreeTree(build, params, penalty, isinstance(chosen.method, Lbfgs), len(batch))
+    return _fit(family, model, data, batch, chosen)
+
+
+def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen: Settings) -> Fit:
+    def cast(leaf: Any) -> Any:
+        return on_device(leaf, data.y.dtype) if eqx.is_inexact_array(leaf) else leaf
+
+    diffuse = sum(getattr(model, "diffuse", ()))
+    return run_fit(pose_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.floating) or eqx.is_inexact_array(leaf)
+
+
+def _batch(model: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
+    """The shape of the batch of separate fits."""
+    own = tuple(getattr(model, "batch_shape", ()))
+    if pool is None or pool:
+        return () if pool else own
+    inputs = () if data.u is None else data.u.shape[:-2]
+    return broadcast_batches({"the model": own, "y": data.y.shape[:-2], "u": inputs})
+
+
+def _check_shared(family: Family) -> None:
+    for name, _ in family.learn if isinstance(family, FreeFields) else ():
+        if name in AXES and as_stack(name, getattr(family.model, name)).batch_shape:  # type: ignore[attr-defined]
+            raise ValueError(f"pool=True learns one {name} for all series, but it has batch axes.")
+
+
+def _settings(
+    method: Any,
+    max_iterations: int | None,
+    starts: int,
+    batch_size: int | None,
+    key: PRNGKeyArray | None,
+    progress: bool | None,
+    data: Data,
+    batch: tuple[int, ...],
+) -> Settings:
+    starts = check_count("starts", starts)
+    if key is not None:
+        check_key(key)
+    elif starts > 1 or batch_size is not None:
+        key = jax.random.key(0)
+    chosen: Method
+    if hasattr(method, "init") and hasattr(method, "update"):
+        chosen = Descent(method, _check_batch_size(batch_size, data, batch), key)
+    elif not isinstance(method, str) or method not in ("lbfgs", "em"):
+        raise ValueError(
+            f'method must be "lbfgs", "em" or an optax optimizer such as optax.adam(0.05), but is '
+            f"{method!r}."
+        )
+    elif batch_size is not None:
+        raise ValueError("batch_size needs an optax optimizer, such as method=optax.adam(0.05).")
+    else:
+        chosen = Lbfgs()
+    if max_iterations is None:
+        max_iterations = 1000
+    return Settings(chosen, check_count("max_iterations", max_iterations), starts, key, progress)
+
+
+def _check_batch_size(size: int | None, data: Data, batch: tuple[int, ...]) -> int | None:
+    if size is None:
+        return None
+    if batch or data.y.ndim < 3 or check_count("batch_size", size) > len(data.y):
+        raise ValueError(
+            f"batch_size={size} draws series for one pooled fit, so it needs a model without batch "
+            f"axes and y of shape (series, T, m) with that many series; y has {data.y.shape}."
+        )
+    return int(size)

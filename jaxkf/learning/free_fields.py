@@ -1,0 +1,252 @@
+"""From `learn=` to charts, with units and starting values chosen from the data."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxkf.kernels.algebra import epsilon, matmul, sandwich
+from jaxkf.kernels.transforms import is_concrete
+from jaxkf.learning.charts import (
+    Affine,
+    Chart,
+    Coupling,
+    Covariance,
+    Leaves,
+    Mask,
+    Multiple,
+    Space,
+    as_mask,
+)
+from jaxkf.learning.kinds import Data, linearized
+from jaxkf.learning.objective import by_member
+from jaxkf.models.fields import AXES, COVARIANCES, PerStep, as_stack, values_of
+from jaxkf.models.readings import Readings, positive_or
+
+Structure = str | Mask
+_WORDS = ("full", "diagonal", "scale")
+
+
+class FreeFields(eqx.Module):
+    """A model with some of its fields set free."""
+
+    model: Any
+    learn: tuple[tuple[str, Structure], ...] = eqx.field(static=True)
+
+    def __call__(self, values: dict[str, PyTree]) -> Any:
+        def filled(name: str) -> Any:
+            field = getattr(self.model, name)
+            if isinstance(field, PerStep):
+                return PerStep(values[name])
+            return values[name] if _is_matrix(name, field) else eqx.combine(values[name], field)
+
+        names = list(values)
+        return eqx.tree_at(
+            lambda m: [getattr(m, k) for k in names], self.model, [*map(filled, names)]
+        )
+
+    def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
+        """The space of each member, and two starts: the model's values and the data's guess."""
+        fields = {}
+        for name in {"Q", "R", *dict(self.learn)}:
+            field = getattr(self.model, name)
+            if _is_matrix(name, field):
+                fields[name] = _first(name, field, batch)
+            elif batch:
+                raise ValueError(
+                    f"{name} has no batch axes, so it is learned in a pooled fit only."
+                )
+            else:
+                arrays = eqx.filter(field, eqx.is_inexact_array)
+                fields[name] = jax.tree.map(lambda leaf: leaf[None], arrays)
+        linear = linearized(self.model, **data.options)
+        maps = None if linear is None else [_first(k, getattr(linear, k), batch) for k in "AC"]
+        fields, maps = jax.tree.map(lambda array: array.astype(data.y.dtype), (fields, maps))
+        return jax.vmap(self._member)(fields, maps, readings)
+
+    def _member(self, fields: dict, maps: list | None, readings: Readings) -> tuple[Space, list]:
+        units = _units(fields, maps, readings, getattr(self.model, "obs_noise", None))
+        charts, guesses = {}, {}
+        for name, structure in self.learn:
+            charts[name], guesses[name] = self._chart(name, structure, fields, units)
+        space = Space(charts)
+        return space, [space.start(fields), space.start(guesses)]
+
+    def _chart(
+        self, name: str, structure: Structure, fields: dict, units: "Units"
+    ) -> tuple[Chart, PyTree]:
+        value, field = fields[name], getattr(self.model, name)
+        if not _is_matrix(name, field):
+            return Leaves(value, relative=True), value
+        if name in COVARIANCES:
+            return _covariance(value, structure, *units.variances[name])
+        if structure == "scale":
+            return Multiple(value, None, isinstance(field, PerStep)), value
+        if name == "S" and structure == "full" and fields["Q"].ndim == fields["R"].ndim == 2:
+            return Coupling(fields["Q"], fields["R"]), jnp.zeros_like(value)
+        mask = _mask(structure, value.shape)
+        guess = jnp.where(np.array(mask), units.mean, value) if name == "obs_offset" else value
+        return Affine(value, units.of(name), mask), guess
+
+
+def free_fields(model: Any, learn: Any) -> FreeFields:
+    """Check `learn`. A field that is to be learned but is absent starts from zero."""
+    if isinstance(learn, str | list | tuple | set):
+        learn = dict.fromkeys([learn] if isinstance(learn, str) else learn, "full")
+    if not isinstance(learn, Mapping) or not learn:
+        raise ValueError(
+            f'learn must name one or more fields, as in {{"Q": "diagonal"}}, but is {learn!r}.'
+        )
+    order = {name: k for k, name in enumerate(AXES)}
+    checked = []
+    for name in sorted(learn, key=lambda name: order.get(name, -1)):
+        model = _with_field(model, name)
+        checked.append((name, _check_structure(name, getattr(model, name), learn[name])))
+    return FreeFields(model, tuple(checked))
+
+
+class Units(NamedTuple):
+    """The natural sizes of one member's fields."""
+
+    variances: dict[str, tuple[Array, Array]]
+    """For each covariance, a guess at its diagonal, and the least that the data would notice."""
+    deviations: dict[str, Array]
+    """By the letters of `AXES`."""
+    rate: Array | float
+    mean: Array
+
+    def of(self, name: str) -> Array:
+        """The change in each entry that moves its equation by about the size of the noise."""
+        rows, *columns = (self.deviations[axis] for axis in AXES[name])
+        if name == "S":
+            return jnp.sqrt(jnp.outer(self.variances["Q"][0], self.variances["R"][0])) / 4
+        unit = jnp.outer(rows, 1 / columns[0]) if columns else rows
+        unit = unit * self.rate if name in ("A", "B", "state_offset") else unit
+        return unit / 4 if name in ("A", "C") else unit
+
+
+def _units(fields: dict, maps: list | None, readings: Readings, obs_noise: str | None) -> Units:
+    noise, steps = readings.noise, readings.steps
+    dt = 1.0 if obs_noise is None else readings.dt
+    own = positive_or(_diagonal(fields["Q"]) * dt, 1)
+    state, knee = own, own / steps
+    if maps is not None:
+        soon, ever = _visibility(maps[0], maps[1], noise, steps)
+        state = positive_or(0.5 / soon, own)
+        knee = jnp.fmax(
+            positive_or(8 / (steps * ever), state / steps), state * epsilon(own) ** 0.75
+        )
+    reading = noise * dt if obs_noise == "intensity" else noise
+    variances = {
+        "Q": (state / dt, jnp.minimum(knee, state) / dt),
+        "R": (0.8 * reading, reading / steps),
+        "P0": (4 * state, state),
+    }
+    deviations = {"n": 2 * jnp.sqrt(state), "m": jnp.sqrt(noise), "k": readings.input_size}
+    return Units(variances, deviations, 1 / dt, readings.mean)
+
+
+def _visibility(A: Array, C: Array, noise: Array, steps: int) -> tuple[Array, Array]:
+    """How much a unit push on each state shows in the readings: soon, and over the whole series.
+
+    These are diagonals of the observability Gramian, whose horizon is doubled again and again.
+    """
+    A = A if A.ndim == 2 else jnp.mean(A, axis=0)
+    rows = (C.reshape(-1, *C.shape[-2:]) / jnp.sqrt(noise)[None, :, None]).reshape(-1, len(A))
+    gramian = matmul(rows.T, rows) * (len(noise) / len(rows))
+
+    def double(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        power, gramian = carry
+        gramian = gramian + sandwich(power.T, gramian)
+        return (matmul(power, power), gramian), jnp.diagonal(gramian)
+
+    soon = max(1, math.ceil(math.log2(len(A))))
+    _, seen = lax.scan(double, (A, gramian), length=max(soon, int(math.log2(steps))))
+    return seen[soon - 1], seen[-1]
+
+
+def _covariance(value: Array, structure: Structure, guess: Array, knee: Array) -> tuple[Chart, Any]:
+    if structure == "scale":
+        variances = _diagonal(value)
+        factor = jnp.sum(variances > 0) / jnp.sum(variances / guess)
+        return Multiple(value, 1 / jnp.sum(variances / knee), value.ndim > 2), factor * value
+    mask = _mask(structure, value.shape)
+    held = jnp.zeros_like(value) if structure == "diagonal" else value
+    return Covariance(held, knee, mask), jnp.where(np.array(mask), jnp.diag(guess), held)
+
+
+def _diagonal(covariance: Float[Array, "*time n n"]) -> Float[Array, " n"]:
+    return jnp.diagonal(covariance, axis1=-2, axis2=-1).reshape(-1, covariance.shape[-1]).mean(0)
+
+
+def _first(name: str, field: Any, batch: tuple[int, ...]) -> Array:
+    stack = as_stack(name, field)
+    return by_member(stack.value, batch, stack.core)[:, 0]
+
+
+def _is_matrix(name: str, field: Any) -> bool:
+    return name in AXES and eqx.is_array(values_of(field))
+
+
+def _mask(structure: Structure, shape: tuple[int, ...]) -> Mask:
+    if not isinstance(structure, str):
+        return structure
+    diagonal = structure == "diagonal"
+    return as_mask(np.eye(shape[0], shape[1], dtype=bool) if diagonal else np.ones(shape, bool))
+
+
+def _with_field(model: Any, name: str) -> Any:
+    known = [k for k, v in vars(model).items() if k in AXES or _has_arrays(v)]
+    if name not in known:
+        raise ValueError(f"learn names {name!r}, but the model's fields are {', '.join(known)}.")
+    if name in ("m0", "P0") and all(getattr(model, "diffuse", (False,))):
+        raise ValueError(f"{name} has no effect while every state is diffuse. Give the model a P0.")
+    if getattr(model, name) is not None:
+        return model
+    sizes = {"n": model.state_size, "m": model.obs_size, "k": model.input_size}
+    if "k" in AXES[name] and not model.input_size:
+        raise ValueError(f"To learn {name}, give the model a {name} to start from, such as zeros.")
+    return model.replace(**{name: np.zeros([sizes[axis] for axis in AXES[name]], int)})
+
+
+def _has_arrays(field: Any) -> bool:
+    return any(map(eqx.is_inexact_array, jax.tree.leaves(field)))
+
+
+def _check_structure(name: str, field: Any, structure: Any) -> Structure:
+    word = structure if isinstance(structure, str) else None
+    if not _is_matrix(name, field):
+        if word != "full":
+            raise ValueError(f'learn[{name!r}] must be "full", which frees all its arrays.')
+        return word
+    stack = as_stack(name, field)
+    if isinstance(field, PerStep) and word != "scale":
+        raise ValueError(
+            f'{name} is PerStep, so only its "scale" can be learned. For any other dependence on '
+            "time use fit_parameters."
+        )
+    if word == "scale" and is_concrete(stack) and not np.any(np.asarray(stack.value)):
+        raise ValueError(
+            f'{name} is zero, so it has no "scale" to learn. Give it a shape to scale.'
+        )
+    if word in _WORDS and (word != "diagonal" or stack.core == 2):
+        return word
+    if not is_concrete(structure):
+        raise ValueError("learn decides what is compiled: write its masks in NumPy or as lists.")
+    mask = np.asarray(structure)
+    if word is not None or mask.shape != stack.core_shape or not np.isin(mask, (0, 1)).all():
+        raise ValueError(
+            f'learn[{name!r}] must be "full", "diagonal" (for a matrix), "scale" or a mask of '
+            f"booleans of shape {stack.core_shape}, but is {structure!r}."
+        )
+    if not mask.any():
+        raise ValueError(f"The mask of {name} frees no entry. Leave {name} out of learn.")
+    if name in COVARIANCES and (mask != mask.T).any():
+        raise ValueError(f"The mask of {name} must be symmetric, as {name} is.")
+    return as_mask(mask)

@@ -1,0 +1,133 @@
+"""What fitting needs to know about a kind of model. Register another kind with these functions.
+
+Beyond them, a model is an equinox module whose fields are named as in `learn=`. An array field has
+the axes of the `LinearGaussian` field of the same name; any other field, such as a network, is
+learned through all its floating-point arrays. `batch_shape` and `diffuse` are read if they exist.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf.estimation import verbs
+from jaxkf.estimation.likelihood import evaluate
+from jaxkf.estimation.problem import choose, pose
+from jaxkf.kernels.inputs import as_array, common_precision, on_device, warn_if_cut
+from jaxkf.kernels.transforms import is_concrete
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
+from jaxkf.models.linear import LinearGaussian
+
+
+class Data(NamedTuple):
+    y: Float[Array, "*batch time m"]
+    u: Float[Array, "*batch time k"] | None
+    options: dict[str, Any]
+    """The keyword arguments of the likelihood. Leading axes of `times` are batch axes."""
+
+
+@functools.singledispatch
+def check_data(model: Any, y: Any, u: Any, **options: Any) -> Data:
+    """The data as arrays of the fit's precision, checked against the model before compiling."""
+    if not dataclasses.is_dataclass(model):
+        raise TypeError(f"model must be a model of jaxkf, but is a {type(model).__name__}.")
+    warn_if_cut("y", y)
+    dtype = common_precision(y, u)
+
+    def series(name: str, value: Any) -> Array:
+        array = as_array(name, value)
+        return on_device(array[:, None] if array.ndim == 1 else array, dtype)
+
+    return Data(series("y", y), None if u is None else series("u", u), options)
+
+
+@functools.singledispatch
+def log_likelihood_of(model: Any, y: Array, u: Array | None, **options: Any) -> Array:
+    """The log-likelihood of each series, NaN where it fails. It is called under `jit`."""
+    return verbs.log_likelihood(model, y, u, **options)
+
+
+@functools.singledispatch
+def linearized(model: Any, **options: Any) -> LinearGaussian | None:
+    """A discrete model whose `A` and `C` tell the states' units from the readings', if any."""
+    return None
+
+
+@check_data.register
+def _(model: LinearGaussian, y: Any, u: Any, *, form: str = "auto", **others: Any) -> Data:
+    if others:
+        stamps = others.keys() & {"dt", "times"}
+        raise TypeError(
+            f"A fit of a LinearGaussian has no option {min(others)}=."
+            + " Time stamps need a ContinuousLinearGaussian." * bool(stamps)
+        )
+    choose(model, form)
+    stacks = pose(model, y, u)
+    y, options = stacks["y"].value, dict[str, Any](form=form)
+    if y.size > np.prod((*model.batch_shape, *y.shape[-2:])) and is_concrete(y):
+        # Known beforehand, this spares compiling both cases.
+        missing = np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
+        options["same_gaps"] = bool((missing == missing[0]).all())
+    return Data(y, stacks["u"].value if "u" in stacks else None, options)
+
+
+@check_data.register
+def _(
+    model: ContinuousLinearGaussian,
+    y: Any,
+    u: Any,
+    *,
+    dt: Any = None,
+    times: Any = None,
+    **rest: Any,
+) -> Data:
+    data = check_data(discretize(model, dt=dt, times=times), y, u, **rest)
+    if times is None:
+        clock = {"dt": as_array("dt", dt)}
+    else:
+        stamps = as_array("times", times)
+        clock = {"times": stamps - stamps[..., :1]}
+    clock = {name: on_device(array, data.y.dtype) for name, array in clock.items()}
+    return data._replace(options=data.options | clock)
+
+
+@log_likelihood_of.register
+def _(
+    model: LinearGaussian, y: Array, u: Array | None, *, form: str, same_gaps: bool | None = None
+) -> Array:
+    options = dataclasses.replace(choose(model, form), same_gaps=same_gaps)
+    return evaluate(pose(model, y, u), options)[0]
+
+
+@log_likelihood_of.register
+def _(
+    model: ContinuousLinearGaussian,
+    y: Any,
+    u: Any,
+    *,
+    dt: Any = None,
+    times: Any = None,
+    **rest: Any,
+) -> Array:
+    return log_likelihood_of(discretize(model, dt=dt, times=times), y, u, **rest)
+
+
+@linearized.register
+def _(model: LinearGaussian, **options: Any) -> LinearGaussian:
+    return model
+
+
+@linearized.register
+def _(model: ContinuousLinearGaussian, *, dt: Any = None, times: Any = None, **_: Any) -> Any:
+    return discretize(model, dt=typical_step({"dt": dt, "times": times}))
+
+
+def typical_step(options: dict[str, Any]) -> Array | float:
+    """The mean time between readings, which is one for a discrete model."""
+    if options.get("times") is not None:
+        return jnp.nanmean(jnp.diff(options["times"]))
+    return 1.0 if options.get("dt") is None else jnp.mean(options["dt"])

@@ -1,0 +1,122 @@
+"""The result of a fit."""
+
+import weakref
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxkf.kernels.reporting import Result
+from jaxkf.kernels.transforms import is_concrete
+from jaxkf.learning.objective import Objective, Points
+from jaxkf.learning.summary import Summary, summarize
+from jaxkf.learning.uncertainty import Uncertainty, assess
+
+# A module cannot change, so what is computed on demand is kept here for as long as its fit lives.
+_ASSESSED: dict[int, Uncertainty] = {}
+
+
+class Optimum(eqx.Module):
+    """What the Hessian needs, with everything but arrays static so that it can leave a `jit`."""
+
+    points: Points
+    arrays: PyTree
+    rest: tuple = eqx.field(static=True)
+    diffuse: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, objective: Objective, points: Points, diffuse: int) -> "Optimum":
+        arrays, rest = eqx.partition(objective, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return cls(points, arrays, (structure, tuple(leaves)), diffuse)
+
+    @property
+    def objective(self) -> Objective:
+        return eqx.combine(self.arrays, jax.tree.unflatten(*self.rest))
+
+
+class Fit(Result):
+    """A fitted `model`, with one entry in every array for each fit of a batch.
+
+    `params` holds what was learned: by name for `fit`, and as the given pytree for
+    `fit_parameters`. `standard_errors`, `at_boundary`, `identified` and `confidence_intervals` have
+    its structure. They are computed when first asked for, outside `jit` and `vmap`.
+
+    `iterations` counts evaluations of the likelihood, and `history` has the log-likelihood (less
+    any penalty) after each; a member that has finished repeats its last value.
+    """
+
+    model: Any
+    params: PyTree
+    log_likelihood: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
+    history: Float[Array, "*batch iterations"]
+    optimum: Optimum = eqx.field(repr=False)
+
+    @property
+    def parameter_count(self) -> int:
+        """The number of free parameters of each fit."""
+        return self.optimum.points.shape[-1]
+
+    @property
+    def reading_count(self) -> Int[Array, "*batch"]:
+        """The number of observed scalars in each fit."""
+        return self.optimum.arrays.readings.reshape(self.log_likelihood.shape)
+
+    @property
+    def aic(self) -> Float[Array, "*batch"]:
+        """`2 k - 2 log_likelihood`, where `k` counts the parameters and the diffuse states."""
+        return 2 * (self.parameter_count + self.optimum.diffuse) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Float[Array, "*batch"]:
+        """`k log(reading_count) - 2 log_likelihood`, with the `k` of `aic`."""
+        price = jnp.log(self.reading_count.astype(self.log_likelihood.dtype))
+        return (self.parameter_count + self.optimum.diffuse) * price - 2 * self.log_likelihood
+
+    @property
+    def standard_errors(self) -> PyTree:
+        """From the Hessian of the log-likelihood, in the units of each entry.
+
+        It is zero for an entry that was held and infinite for one that is not `identified`. For a
+        variance `at_boundary` it is the rise that would cost one half in log-likelihood.
+        """
+        return self._shaped(self._assessed().errors)
+
+    @property
+    def at_boundary(self) -> PyTree:
+        """Whether each entry is a free variance that is estimated as zero."""
+        return self._shaped(self._assessed().at_boundary)
+
+    @property
+    def identified(self) -> PyTree:
+        """False for an entry that can change, along with others, at no cost in likelihood."""
+        return self._shaped(self._assessed().identified)
+
+    def confidence_intervals(self, level: float = 0.95) -> PyTree:
+        """A pair `(lower, upper)` for each array of `params`. That of a variance is skewed."""
+        bounds = map(self._shaped, self._assessed().intervals(level))
+        return jax.tree.map(lambda lower, upper: (lower, upper), *bounds)
+
+    def summary(self, member: int | tuple[int, ...] | None = None, level: float = 0.95) -> Summary:
+        """A table of the estimates. For a batch it shows their spread, or else one `member`."""
+        return summarize(self, self._assessed(), member, level)
+
+    def _assessed(self) -> Uncertainty:
+        points = self.optimum.points
+        if not is_concrete(points) or points.ndim > 2:
+            raise ValueError(
+                "Standard errors are computed outside jit and vmap. Return the fit from the jit "
+                "first; in place of vmap, fit a batch with pool=False."
+            )
+        if id(self) not in _ASSESSED:
+            _ASSESSED[id(self)] = assess(self.optimum.objective, points)
+            weakref.finalize(self, _ASSESSED.pop, id(self), None)
+        return _ASSESSED[id(self)]
+
+    def _shaped(self, flat: Any) -> PyTree:
+        values = self._assessed().layout.restore(flat)
+        return values.get("params", values)

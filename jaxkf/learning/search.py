@@ -1,0 +1,106 @@
+"""Run an optimizer for every member of a batch, with one evaluation of the batch in each step.
+
+Members do not wait for each other: while one shortens a step that failed, the others move on.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxkf.kernels.progress import progress_bar
+from jaxkf.kernels.transforms import is_eager
+from jaxkf.learning.objective import Objective, Points
+
+RUNNING, CONVERGED, STALLED, FAILED = range(4)
+# The host looks at a search, and moves the progress bar, once in this many steps.
+_STRETCH = 50
+
+
+class Search(NamedTuple):
+    """Where each member stands."""
+
+    point: Points
+    loss: Float[Array, " members"]
+    gradient: Points
+    status: Int[Array, " members"]
+    iterations: Int[Array, " members"]
+    memory: PyTree
+
+
+class Method(Protocol):
+    def begin(self, objective: Objective, points: Points) -> PyTree:
+        """The first `memory`."""
+
+    def step(self, objective: Objective, search: Search) -> Search:
+        """The first step evaluates the starting point, at which `loss` is still infinite."""
+
+
+def minimize(
+    method: Method, objective: Objective, points: Points, limit: int, show: bool | None = False
+) -> tuple[Search, Any]:
+    """The end of the search from `points`, and the losses `(steps, members)` on the way."""
+    search = _begin(method, objective, points)
+    if not is_eager(points):
+        return _advance(method, objective, search, np.int32(limit), limit)[:2]
+    history, taken = [], 0
+    with progress_bar("fit", limit, "step", show) as advance:
+        while taken < limit and (np.asarray(search.status) == RUNNING).any():
+            most = np.int32(min(_STRETCH, limit - taken))
+            search, losses, count = _advance(method, objective, search, most, _STRETCH)
+            history.append(np.asarray(losses)[: int(count)])
+            taken += int(count)
+            advance(int(count))
+    return search, np.concatenate(history or [np.asarray(search.loss)[None]])
+
+
+def choose(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
+    """For each member, one of two trees whose arrays have members first."""
+
+    def select(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, jnp.ndim(b))), a, b)
+
+    return jax.tree.map(select, then, otherwise)
+
+
+def gradient_tolerance(readings: Array, like: Array) -> Array:
+    """A gradient that is round-off to a statistician: its spread is near `sqrt(readings)`."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 3) * jnp.sqrt(readings.astype(like.dtype))
+
+
+def loss_noise(readings: Array, like: Array) -> Array:
+    """A generous bound on the round-off in a log-likelihood, whatever the units."""
+    return float(jnp.finfo(like.dtype).eps) ** 0.55 * readings.astype(like.dtype)
+
+
+@eqx.filter_jit
+def _begin(method: Method, objective: Objective, points: Points) -> Search:
+    loss = jnp.full(len(points), jnp.inf, points.dtype)
+    status = jnp.where(jnp.isfinite(points).all(axis=1), RUNNING, FAILED).astype(jnp.int32)
+    memory = method.begin(objective, points)
+    search = Search(points, loss, jnp.zeros_like(points), status, jnp.zeros_like(status), memory)
+    # Weak types would make the first stretch compile apart from the later ones.
+    return jax.tree.map(lambda array: jnp.asarray(array, jnp.result_type(array)), search)
+
+
+@eqx.filter_jit
+def _advance(
+    method: Method, objective: Objective, search: Search, most: Array, length: int
+) -> tuple[Search, Array, Array]:
+    def unfinished(carry: tuple) -> Array:
+        search, _, count = carry
+        return (count < most) & jnp.any(search.status == RUNNING)
+
+    def step(carry: tuple) -> tuple:
+        search, losses, count = carry
+        moved = method.step(objective, search)._replace(iterations=search.iterations + 1)
+        search = choose(search.status == RUNNING, moved, search)
+        return search, losses.at[count].set(search.loss), count + 1
+
+    losses = jnp.zeros((length, len(search.loss)), search.loss.dtype)
+    search, losses, count = lax.while_loop(unfinished, step, (search, losses, jnp.int32(0)))
+    return search, jnp.where(jnp.arange(length)[:, None] < count, losses, search.loss[None]), count
