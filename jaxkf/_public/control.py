@@ -8,6 +8,8 @@ from jaxkf.control.design import lqg, lqr
 from jaxkf.control.evaluation import expected_cost
 from jaxkf.control.linear import LinearController
 from jaxkf.control.loop import closed_loop
+from jaxkf.estimation.fixed_gain import fixed_gain_filter
+from jaxkf.estimation.kalman_bucy import kalman_bucy
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 
@@ -20,6 +22,8 @@ __all__ = [
     "discretize",
     "error_covariance",
     "expected_cost",
+    "fixed_gain_filter",
+    "kalman_bucy",
     "lqg",
     "lqr",
     "stationary_prior",

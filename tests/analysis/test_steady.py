@@ -107,3 +107,18 @@ def test_bad_input_is_named():
         kf.steady_state(kf.ContinuousLinearGaussian(A=1, C=1, Q=1, R=1, obs_noise="variance"))
     with pytest.raises(ValueError, match=r"filter_gain must have shape \(..., 3, 2\)"):
         kf.error_covariance(kf.LinearGaussian(**random_fields()), np.ones((2, 3)))
+
+
+def test_velocity_of_an_oscillator_beats_differencing():
+    dt, variance, rng = 0.1, 0.04, np.random.default_rng(0)
+    oscillator = kf.ContinuousLinearGaussian(
+        A=[[0, 1], [-1, 0]], C=[[1, 0]], Q=[[0, 0], [0, 0.02]], R=variance, obs_noise="variance"
+    )
+    model = kf.discretize(oscillator, dt=dt)
+    A, x = np.asarray(model.A), rng.multivariate_normal([0, 0], model.Q, size=(100, 4000))
+    for t in range(1, len(x)):
+        x[t] += x[t - 1] @ A.T
+    y = x[..., 0].T + np.sqrt(variance) * rng.normal(size=(4000, 100))
+    filtered = np.var(kf.fixed_gain_filter(model, y[..., None]).means[:, -1, 1] - x[-1, :, 1])
+    assert_allclose(filtered, kf.steady_state(model).filtered_cov[1, 1], rtol=4 * np.sqrt(2 / 4000))
+    assert filtered < np.var((y[:, -1] - y[:, -2]) / dt - x[-1, :, 1]) / 100

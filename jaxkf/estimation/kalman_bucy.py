@@ -1,0 +1,192 @@
+"""The filter for readings in continuous time, integrated by diffrax."""
+
+import functools
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxkf.estimation.problem import as_series, with_inputs
+from jaxkf.estimation.tile import Drive, as_matrices
+from jaxkf.kernels.algebra import Matrix, divide, epsilon, matmul, symmetrize
+from jaxkf.kernels.inputs import on_device, warn_if_cut
+from jaxkf.kernels.recursion import sweep
+from jaxkf.kernels.reporting import Result, warn_if_failed
+from jaxkf.kernels.solve import solve_symmetric
+from jaxkf.kernels.tiling import Stack
+from jaxkf.kernels.transforms import call_batched
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.dense import check_intensity
+from jaxkf.models.discretization import intervals
+from jaxkf.models.fields import broadcast_batches
+from jaxkf.models.members import map_members, nan_unless
+
+
+class ContinuousEstimates(Result):
+    """The distribution of the state at each time stamp, given the signal up to that time."""
+
+    means: Float[Array, "*batch T n"]
+    covs: Float[Array, "*batch T n n"]
+    ok: Bool[Array, "*batch"]
+
+
+def kalman_bucy(
+    model: ContinuousLinearGaussian,
+    y: Any,
+    u: Any = None,
+    *,
+    times: Any,
+    interpolation: Literal["hold", "linear"] = "hold",
+    rtol: float | None = None,
+    max_steps: int = 4096,
+) -> ContinuousEstimates:
+    """Filter a signal that is known at all times, through its samples `y` at the `times`.
+
+        m' = A m + B u + state_offset + L (y - C m - D u - obs_offset)      L = (P C' + S) R^-1
+        P' = A P + P A' + Q - L R L'
+
+    The first row of the result is the prior, which cannot be diffuse. Between stamps `y` is held
+    or, with `interpolation="linear"`, joined by lines; `u` is held. NaN switches a sensor off for
+    the intervals that need that sample. For separate readings use `filter` on `discretize`.
+
+    Each interval takes at most `max_steps` explicit steps, each with an error below `rtol` standard
+    deviations (by default 4e-10, or 7e-5 in float32).
+    """
+    _check(model, interpolation)
+    warn_if_cut("y", y)
+    readings, gaps = as_series("y", y, model.obs_size), intervals(times, positive=False)
+    if gaps.shape[-1] + 1 != readings.shape[-2]:
+        raise ValueError(f"times has {gaps.shape[-1] + 1} stamps, but y has {readings.shape[-2]}.")
+    stacks = with_inputs(model, u, readings.shape[-2], y)
+    dtype = stacks["A"].value.dtype
+    stacks["y"] = Stack(on_device(readings, dtype), 2)
+    stacks["times"] = Stack(on_device(gaps[..., None, None], dtype), 3)
+    broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
+    result = _run(stacks, interpolation == "linear", rtol, max_steps)
+    cause = (
+        "R is singular, y or u is not finite, or an interval needs more than max_steps steps. "
+        "Raise max_steps, or for a stiff model use filter on discretize(model, times=times)."
+    )
+    warn_if_failed(result.ok, "kalman_bucy", cause)
+    return result
+
+
+def _check(model: ContinuousLinearGaussian, interpolation: str) -> None:
+    if not isinstance(model, ContinuousLinearGaussian):
+        raise TypeError(
+            f"kalman_bucy needs a ContinuousLinearGaussian, not a {type(model).__name__}. For a "
+            "discrete model use filter."
+        )
+    check_intensity(model, "kalman_bucy")
+    if any(model.diffuse):
+        raise ValueError(
+            "kalman_bucy cannot start from a diffuse prior. Give P0, or use filter on "
+            "discretize(model, times=times)."
+        )
+    if interpolation not in ("hold", "linear"):
+        raise ValueError(f"interpolation must be 'hold' or 'linear', but is {interpolation!r}.")
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _run(
+    stacks: dict[str, Stack], linear: bool, rtol: float | None, max_steps: int
+) -> ContinuousEstimates:
+    tolerance = epsilon(stacks["y"].value) ** 0.6 if rtol is None else rtol
+
+    def kernel(stacks: dict[str, Stack], differentiable: bool) -> Array:
+        cross = functools.partial(
+            _cross, rtol=tolerance, max_steps=max_steps, differentiable=differentiable
+        )
+        return map_members(functools.partial(_tile, cross=cross, linear=linear), stacks)
+
+    beliefs = call_batched(kernel, stacks)
+    ok = jnp.isfinite(beliefs).all(axis=(-3, -2, -1))
+    return ContinuousEstimates(*nan_unless(ok, (beliefs[..., -1], beliefs[..., :-1])), ok)
+
+
+def _tile(arrays: dict[str, Array], cross: Any, linear: bool) -> Array:
+    """The beliefs `[P, m]` at every stamp. Each member chooses its own steps."""
+    arrays = as_matrices(arrays, len(arrays["y"]))
+    arrays["y_end"] = jnp.roll(arrays["y"], -1, axis=0) if linear else arrays["y"]
+    start = jnp.concatenate([symmetrize(arrays["P0"]), arrays["m0"]], axis=1)
+    by_member = jax.vmap(jax.vmap(cross, -1, -1), -1, -1)
+    return sweep(lambda belief, now: (by_member(belief, now), belief), start, arrays)[1]
+
+
+def _cross(
+    belief: Matrix, now: dict[str, Matrix], rtol: float, max_steps: int, differentiable: bool
+) -> Matrix:
+    """One member's belief at the end of an interval, in a time that runs from zero to one."""
+    import diffrax
+
+    padding = jnp.isnan(now["times"][0, 0])
+    gap, A, Q = jnp.where(padding, 0, now["times"][0, 0]), now["A"], now["Q"]
+    drive = Drive._make(map(now.get, Drive._fields))
+    drive = drive if drive.u is None else drive._replace(u=jnp.where(padding, 0, drive.u))
+    seen = ~jnp.isnan(now["y"]) & ~jnp.isnan(now["y_end"])
+    first, last = (jnp.where(seen, now[name], 0) for name in ("y", "y_end"))
+    eye = jnp.eye(len(seen), dtype=A.dtype)
+    precision = solve_symmetric(jnp.where(seen & seen.T, now["R"], eye), jnp.where(seen, eye, 0))
+
+    def motion(share: Any, belief: Any, _: Any) -> Matrix:
+        P, mean = belief[:, :-1], belief[:, -1:]
+        coupling = matmul(P, now["C"].T) + now.get("S", 0)
+        gain = matmul(coupling, precision)
+        innovation = first + share.astype(A.dtype) * (last - first) - drive.reading(now["C"], mean)
+        spread = symmetrize(2 * matmul(A, P) + Q - matmul(gain, coupling.T))
+        drift = drive.next_state(A, mean) + matmul(gain, innovation)
+        return gap * jnp.concatenate([spread, drift], axis=1)
+
+    # A first step that overflowed would be rejected, but would leave NaN in the derivatives.
+    information = matmul(now["C"].T, matmul(precision, now["C"]))
+    rate = gap * (jnp.abs(A).sum(axis=1).max() + jnp.sum(belief[:, :-1] * information))
+    opening = lax.stop_gradient(1 / jnp.fmax(1, 2 * rate))
+    floor = _floor(belief, motion(opening, belief, None) * opening, A * gap * opening)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(motion),
+        diffrax.Tsit5(),
+        jnp.zeros_like(gap),
+        jnp.ones_like(gap),
+        opening,
+        belief,
+        args=lax.stop_gradient(floor),
+        stepsize_controller=_unit_free_controller()(rtol=0, atol=rtol),
+        # The direct adjoint has both modes; the default one is the faster where neither is needed.
+        adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.RecursiveCheckpointAdjoint(),
+        max_steps=max_steps,
+        throw=False,
+    )
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+
+
+def _sizes(belief: Matrix) -> Matrix:
+    """Two columns: each state's standard deviation, and the size of its mean."""
+    return jnp.stack([jnp.sqrt(jnp.abs(jnp.diag(belief[:, :-1]))), jnp.abs(belief[:, -1])], axis=1)
+
+
+def _floor(belief: Matrix, change: Matrix, step: Matrix) -> Matrix:
+    """Negligible `_sizes`. A variance that grows from zero cannot be followed in relative terms."""
+    sizes = _sizes(belief) + _sizes(change)
+    reached = lax.fori_loop(0, len(step), lambda _, s: sizes + matmul(jnp.abs(step), s), sizes)
+    return epsilon(belief) ** 0.5 * reached
+
+
+@functools.cache
+def _unit_free_controller() -> type:
+    import diffrax
+
+    class UnitFreeController(diffrax.PIDController):
+        """Measures a step's errors in the states' standard deviations."""
+
+        def adapt_step_size(  # type: ignore[override]
+            self, t0: Any, t1: Any, y0: Any, y1: Any, floor: Any, error: Any, *rest: Any
+        ) -> Any:
+            y0, y1, error = lax.stop_gradient((y0, y1, error))
+            deviation, mean = jnp.split(jnp.maximum(_sizes(y0), _sizes(y1)) + floor, 2, axis=1)
+            scale = jnp.concatenate([deviation * deviation.T, deviation + mean], axis=1)
+            relative = jnp.where(jnp.isfinite(y1), divide(error, scale), jnp.inf)
+            return super().adapt_step_size(t0, t1, y0, y0, floor, relative, *rest)
+
+    return UnitFreeController
