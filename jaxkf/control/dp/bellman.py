@@ -59,7 +59,7 @@ def induct(
 ) -> tuple[Float[Array, "horizon+1 states"], Any]:
     """Run `v[t], actions[t] = backup(v[t + 1], t)` back from `v[horizon] = terminal`."""
 
-    def step(later: Values, t: Array) -> tuple[Values, tuple[Values, Any]]:
+    def step(later: Values, t: Array) -> tuple[Values, Any]:
         value, actions = backup(later, t)
         return value, (value, actions)
 

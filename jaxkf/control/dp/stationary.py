@@ -11,8 +11,6 @@ from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import SHORT_ROW, Table, best, make_table
 from jaxkf.kernels.algebra import epsilon
 
-# A chain that mixes quickly is evaluated to round-off by this many sweeps, for less than one LU.
-_TRIAL_SWEEPS = 32
 # On a small problem a few sweeps cost less than the policy evaluations that they save.
 _WARM_SWEEPS = 4
 _WARM_POLICIES = 50
@@ -123,19 +121,21 @@ def _evaluate(chain: Table, discount: Array, guess: Values, relative: bool) -> V
     if relative or size <= SHORT_ROW:
         return factor()
     can_factor = chain.successors is None or size <= bellman.DIRECT_LIMIT
+    # A chain that mixes quickly reaches round-off in this many sweeps, for the price of one LU.
+    trial = max(32, size // 16)
     sweep = bellman.iterate_discounted(
         lambda value, none: (chain.totals(value, discount), none),
         guess,
         jnp.zeros(0),
         discount,
         0.0,
-        _TRIAL_SWEEPS if can_factor else None,
+        trial if can_factor else None,
     )
     value, _ = sweep.estimate(discount)
     if not can_factor:
         return value
     # A loop that runs at most once: unlike a cond, it is still skipped under vmap.
-    start = (sweep.iterations >= _TRIAL_SWEEPS, value)
+    start = (sweep.iterations >= trial, value)
     return lax.while_loop(lambda c: c[0], lambda _: (jnp.asarray(False), factor()), start)[1]
 
 

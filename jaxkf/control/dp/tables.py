@@ -81,7 +81,7 @@ def make_table(
     return table, jnp.all(forbidden | good)
 
 
-def row_tolerance(array: Array) -> float:
+def row_tolerance(array: Any) -> float:
     """How far from one a sum of probabilities may be. Those made in float32 pass in float64."""
     return max(epsilon(array) ** 0.5, 1e-6)
 
