@@ -40,6 +40,11 @@ def check_matrices(given: Mapping[str, Any], per_step: Collection[str] = ()) -> 
         if name in _SYMMETRIC:
             check_symmetric(name, array)
         stacks[name] = Stack(on_device(array, dtype), 2 + (name in per_step))
+    check_batches(stacks)
+    return stacks
+
+
+def check_batches(stacks: Mapping[str, Stack]) -> None:
     try:
         batch_shape(stacks)
     except ValueError:
@@ -48,7 +53,6 @@ def check_matrices(given: Mapping[str, Any], per_step: Collection[str] = ()) -> 
             f"The batch axes must broadcast, but are {shapes}. Give them equal lengths, or insert "
             "axes of length one to get every combination."
         ) from None
-    return stacks
 
 
 def _shaped(name: str, array: AnyArray, timed: bool, sizes: dict[str, int]) -> AnyArray:

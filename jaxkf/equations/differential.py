@@ -8,17 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jaxkf.equations.arguments import check_matrices
-from jaxkf.equations.balancing import balance, in_units, weight_and_reach
+from jaxkf.equations.arguments import check_batches, check_matrices
+from jaxkf.equations.balancing import balance, in_units, root_sizes, weight_and_reach
 from jaxkf.equations.batching import in_tiles
-from jaxkf.equations.doubling import Flow, after, authority, step_limit
+from jaxkf.equations.doubling import Flow, after, authority
 from jaxkf.equations.recursion import RiccatiHistory, as_history, count_steps, split_horizon
-from jaxkf.equations.terms import Problem, best_policy, largest, row_sums
+from jaxkf.equations.terms import Problem, best_policy, largest, riccati_residual, row_sums
 from jaxkf.kernels import platform as platforms
-from jaxkf.kernels.algebra import Lanes, Matrix, block, identity, matmul, symmetrize, transpose
+from jaxkf.kernels.algebra import (
+    Lanes,
+    Matrix,
+    block,
+    diagonal,
+    divide,
+    epsilon,
+    identity,
+    matmul,
+    sandwich,
+    symmetrize,
+    transpose,
+)
 from jaxkf.kernels.inputs import as_array, check_finite, on_device
+from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.kernels.solve import solve
@@ -27,6 +40,7 @@ from jaxkf.kernels.transforms import is_concrete
 
 # With a norm of at most one half, these terms of the exponential reach float64's precision.
 _TAYLOR_TERMS = 16
+_MOST_DOUBLINGS = 64
 
 
 def riccati_ode(
@@ -45,17 +59,19 @@ def riccati_ode(
     `X` and `gain = R^-1 (XB + S)'` are given at each of the increasing `times`, and are exact
     however far apart these are. `terminal` defaults to zero. The matrices named in `per_step` have
     shape `(..., len(times) - 1, rows, columns)` and are held over each interval. All other leading
-    axes are batch axes.
+    axes are batch axes. `R` is positive definite. Where `X` escapes to infinity, `ok` is False.
     """
     stacks = check_matrices(
         {"A": A, "B": B, "Q": Q, "R": R, "S": S, "terminal": terminal}, per_step
     )
     gaps = _gaps(times, stacks["A"].value.dtype)
+    check_batches(stacks | {"times": Stack(gaps, 1)})
     count_steps(stacks, gaps.shape[-1], "times")
     result = _solve(stacks, Stack(gaps, 1), platforms.current())
     cause = (
-        "R is singular, or X escapes to infinity within the horizon, as it can when the cost is "
-        "indefinite. Make R positive definite, or shorten the horizon."
+        "R is not positive definite, or X escapes to infinity within the horizon (as it can when "
+        "the cost is indefinite) or grows beyond what this precision resolves. Give every input a "
+        "positive weight, shorten the horizon, or lower terminal."
     )
     warn_if_failed(result.ok, "riccati_ode", cause)
     return result
@@ -98,28 +114,71 @@ def _solve_tile(tile: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
 
 
 def _step_back(problem: Problem, X: Matrix, gap: Lanes) -> Matrix:
-    """`X` one interval earlier."""
+    """`X` one interval earlier, or NaN if it does not exist that long."""
     constant = lax.stop_gradient(problem)
     s = balance(constant.A, *weight_and_reach(constant, continuous=True))
-    problem, zero = in_units(problem, s), jnp.zeros_like(X)
-    policy = best_policy(problem, zero, continuous=True)
+    problem, X = in_units(problem, s), X / s / transpose(s)
+    origin = _origin(*lax.stop_gradient((problem, X)))
+    policy = best_policy(problem, origin, continuous=True)
     A, G = problem.A - policy.feedback, authority(problem.B, problem.R)
-    hamiltonian = block([[-A, G], [policy.cost, transpose(A)]]) * gap[None, None]
+    H = riccati_residual(problem, origin, policy, continuous=True)
+    hamiltonian = block([[-A, G], [H, transpose(A)]]) * gap[None, None]
     norm = largest(row_sums(jnp.abs(lax.stop_gradient(hamiltonian))))
     halvings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
     flow = _short_flow(hamiltonian * jnp.exp2(-halvings)[None, None])
+    X, sound = _follow(flow, halvings, X, origin)
+    return jnp.where((sound & (gap >= 0))[None, None], X * s * transpose(s), jnp.nan)
 
-    def double(flow: Flow, count: Array) -> tuple[Flow, None]:
-        wanted = (count < halvings)[None, None]
 
-        def longer(flow: Flow) -> Flow:
-            return jax.tree.map(functools.partial(jnp.where, wanted), after(flow, flow), flow)
+def _origin(problem: Problem, X: Matrix) -> Matrix:
+    """The point from which to measure `X`: itself, cut down if it would swamp its later values.
 
-        return lax.cond(jnp.any(wanted), longer, lambda flow: flow, flow), None
+    Seen from zero, an unstable mode that costs nothing stays uncontrolled, and the flow overflows.
+    """
+    by_weight, by_reach = root_sizes(problem, continuous=True)
+    most = jnp.where(by_weight > 0, 16 * by_weight, by_reach)
+    return X * jnp.minimum(divide(most, largest(X)), 1)[None, None]
 
-    flow, _ = lax.scan(double, flow, jnp.arange(step_limit(X), dtype=X.dtype))
-    X = after(flow, Flow(zero, zero, X / s / transpose(s))).H * s * transpose(s)
-    return jnp.where(((gap >= 0) & (halvings <= step_limit(X)))[None, None], X, jnp.nan)
+
+def _follow(
+    flow: Flow, doublings: Lanes, X: Matrix, origin: Matrix
+) -> tuple[Matrix, Bool[Array, "*lanes"]]:
+    """Apply `flow` to `X` 2^doublings times, and say whether it stayed bounded and accurate."""
+    zero = jnp.zeros_like(X)
+    end = Flow(zero, zero, X - origin)
+
+    def join(flow: Flow, sound: Array, count: Array) -> tuple[Flow, Array]:
+        later, wanted = _select(count < doublings, flow, end), count <= doublings
+        joined, costate = after(flow, later)
+        G, H, costate, result = lax.stop_gradient((flow.G, later.H, costate, joined.H))
+        size = largest(result) + largest(origin)
+        passed = _stays_bounded(G, H) & (_round_off(G, costate) <= epsilon(X) ** 0.25 * size)
+        return _select(wanted, joined, flow), sound & (passed | ~wanted)
+
+    def step(carry: tuple[Flow, Array], count: Array) -> tuple[tuple[Flow, Array], None]:
+        return lax.cond(jnp.any(count <= doublings), join, lambda *a: a[:2], *carry, count), None
+
+    counts = jnp.arange(_MOST_DOUBLINGS, dtype=X.dtype)
+    (flow, sound), _ = lax.scan(step, (flow, doublings < _MOST_DOUBLINGS), counts)
+    return origin + flow.H, sound
+
+
+def _round_off(G: Matrix, costate: Matrix) -> Lanes:
+    """How far rounding `G` can move `X`, whose change is `-costate' dG costate`."""
+    return epsilon(G) * largest(sandwich(transpose(jnp.abs(costate)), jnp.abs(G)))
+
+
+def _select(condition: Bool[Array, "*lanes"], yes: Flow, no: Flow) -> Flow:
+    return jax.tree.map(functools.partial(jnp.where, condition[None, None]), yes, no)
+
+
+def _stays_bounded(G: Matrix, X: Matrix) -> Bool[Array, "*lanes"]:
+    """Whether `I + G X` kept its rank while `G` grew from zero: `G + G X G` is semidefinite."""
+    size = jnp.abs(G)
+    scale = diagonal(size + sandwich(size, jnp.abs(X)))
+    # The states that no input reaches hold only the round-off of the others.
+    scale = scale + epsilon(G) ** 0.5 * largest(scale)[None, None]
+    return ldl(G + symmetrize(sandwich(G, X)), scale).semidefinite
 
 
 def _short_flow(hamiltonian: Matrix) -> Flow:

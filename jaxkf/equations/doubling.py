@@ -45,17 +45,19 @@ def authority(B: Matrix, weight: Matrix) -> Matrix:
     return symmetrize(product(B, solve_symmetric(weight, transpose(B))))
 
 
-def after(flow: Flow, later: Flow) -> Flow:
-    """The flow over two adjacent horizons: `X -> flow(later(X))`."""
+def after(flow: Flow, later: Flow) -> tuple[Flow, Matrix]:
+    """The flow `X -> flow(later(X))` over adjacent horizons, and the costate where they meet."""
     size = len(flow.A)
     coupling = identity(size, flow.A) + matmul(flow.G, later.H)
     both = solve(coupling, block([[flow.A, flow.G]]))
-    A, G = both[:, :size], both[:, size:]
-    return Flow(
-        matmul(later.A, A),
+    state, G = both[:, :size], both[:, size:]
+    costate = matmul(later.H, state)
+    joined = Flow(
+        matmul(later.A, state),
         later.G + symmetrize(sandwich(later.A, G)),
-        flow.H + symmetrize(matmul(transpose(flow.A), matmul(later.H, A))),
+        flow.H + symmetrize(matmul(transpose(flow.A), costate)),
     )
+    return joined, costate
 
 
 def limit(flow: Flow) -> Matrix:
@@ -68,7 +70,7 @@ def limit(flow: Flow) -> Matrix:
 
     def double(carry: tuple[Flow, Array, Array]) -> tuple[Flow, Array, Array]:
         flow, moving, count = carry
-        new = after(flow, flow)
+        new, _ = after(flow, flow)
         new = new._replace(H=jnp.where(moving[None, None], new.H, flow.H))
         return new, moving & is_moving(new), count + 1
 

@@ -54,8 +54,8 @@ def lyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
 
 
 _CAUSE = (
-    "A is unstable (it has an eigenvalue {}), or too nearly so for this precision. Only a stable "
-    "system has a stationary covariance."
+    "A is unstable (it has an eigenvalue {}), or so nearly that this precision cannot tell. Only a "
+    "stable system has a stationary covariance."
 )
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxkf.equations.balancing import balance, in_units, weight_and_reach
+from jaxkf.equations.balancing import balance, in_units, root_sizes, weight_and_reach
 from jaxkf.equations.doubling import Flow, authority, cayley, limit, lyapunov_sum, typical_rate
 from jaxkf.equations.terms import (
     Policy,
@@ -19,6 +19,7 @@ from jaxkf.equations.terms import (
     best_policy,
     input_terms,
     largest,
+    precise_residual,
     riccati_residual,
     row_sums,
 )
@@ -56,7 +57,7 @@ def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
     weight, reach = weight_and_reach(problem, continuous=continuous)
     s = balance(A if continuous else jnp.abs(A) + identity(len(A), A), weight, reach)
     problem = in_units(problem, s)
-    by_weight, by_reach = _guess_sizes(problem, continuous)
+    by_weight, by_reach = root_sizes(problem, continuous=continuous)
 
     def attempt(carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
         X, found, count = carry
@@ -69,15 +70,6 @@ def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
     start = (jnp.full_like(A, jnp.nan), jnp.zeros(A.shape[2:], bool), jnp.array(0))
     X, _, _ = lax.while_loop(lambda c: ~jnp.all(c[1]) & (c[2] < _ATTEMPTS), attempt, start)
     return X * s * transpose(s)
-
-
-def _guess_sizes(problem: Problem, continuous: bool) -> tuple[Lanes, Lanes]:
-    """How large `X` is if the cost of the states decides it, and if the cost of control does."""
-    weight, reach = map(largest, weight_and_reach(problem, continuous=continuous))
-    rate = jnp.ones_like(weight)
-    if continuous:
-        rate = largest(problem.A) + jnp.sqrt(weight) * jnp.sqrt(reach)
-    return divide(weight, rate), divide(rate, reach)
 
 
 def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
@@ -94,8 +86,9 @@ def _polish(
 ) -> tuple[Matrix, Bool[Array, "*lanes"]]:
     """Newton's method until the corrections are round-off, and whether to accept the result.
 
-    Where the closed loop is slow, round-off alone may have moved it off the stability boundary. Two
-    more steps then measure the doubt in `X` and probe whether `X - doubt` still stabilizes.
+    Steps after the first take their residual in wide arithmetic. Where the closed loop is slow,
+    round-off in the data alone may have moved it off the stability boundary. Two more steps then
+    measure the doubt in `X` and probe whether `X - doubt` still stabilizes.
     """
     eps = epsilon(guess)
 
@@ -105,16 +98,20 @@ def _polish(
         policy = best_policy(problem, point, continuous=continuous)
         closed = problem.A - policy.feedback
         sizes = _term_sizes(problem, point, policy, continuous)
-        residual = riccati_residual(problem, point, policy, continuous=continuous)
+        residual = lax.cond(
+            (state.count > 0) & jnp.any(stage == _POLISH),
+            lambda: precise_residual(problem, point, policy.gain, continuous=continuous),
+            lambda: riccati_residual(problem, point, policy, continuous=continuous),
+        )
         polishing, measuring = ((stage == k)[None, None] for k in (_POLISH, _MEASURE))
         forcing = jnp.where(polishing, residual, diagonal_matrix(2 * eps * sizes))
         correction, stable, steps = lyapunov_sum(closed, forcing, 1e-3, continuous=continuous)
 
-        scale = sizes / typical_rate(closed)[None, None] if continuous else sizes
-        change = _relative_size(correction, scale + jnp.abs(diagonal(X)))
-        stalled = (change >= state.change) & (change < eps**0.25)
-        finished = (change < eps ** (2 / 3)) | stalled
-        polished = jnp.where(finished, jnp.where(steps > _BRISK, _MEASURE, _ACCEPTED), _POLISH)
+        Q = problem.Q / typical_rate(closed)[None, None] if continuous else problem.Q
+        change = _relative_size(correction, jnp.abs(X) + jnp.abs(Q))
+        slow, stalled = steps > _BRISK, (change >= state.change) & (change < eps**0.5)
+        finished = ((change < eps**0.75) | stalled) & (~slow | (state.count > 0))
+        polished = jnp.where(finished, jnp.where(slow, _MEASURE, _ACCEPTED), _POLISH)
         following = jnp.where(stable, jnp.where(stage == _POLISH, polished, stage + 1), _REJECTED)
         return _Newton(
             jnp.where(polishing, X + correction, X),
@@ -144,8 +141,8 @@ def _term_sizes(problem: Problem, X: Matrix, policy: Policy, continuous: bool) -
     return costs + values + row_sums(transpose(closed * values * closed))
 
 
-def _relative_size(change: Matrix, scale: Matrix) -> Lanes:
-    """The largest entry of `change` in the units of its row and column."""
+def _relative_size(change: Matrix, like: Matrix) -> Lanes:
+    """The largest entry of `change`, in the units that the diagonal of `like` gives the states."""
     # A state that costs nothing has no size of its own, only the round-off of the others.
-    root = jnp.sqrt(scale + epsilon(scale) ** 0.5 * largest(scale)[None, None])
+    root = jnp.sqrt(diagonal(like) + epsilon(like) ** 0.5 * largest(like)[None, None])
     return largest(divide(change, root * transpose(root)))

@@ -4,12 +4,14 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxkf.kernels.algebra import (
     UNROLL_LIMIT,
     Lanes,
     Matrix,
+    block,
     diagonal_matrix,
     divide,
     identity,
@@ -19,6 +21,7 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.solve import solve_symmetric
+from jaxkf.kernels.wide import Wide, wide_matmul, widen
 
 
 class Problem(NamedTuple):
@@ -99,8 +102,26 @@ def riccati_residual(problem: Problem, X: Matrix, policy: Policy, *, continuous:
     return growth(F, X, continuous=continuous) + policy.cost
 
 
+def precise_residual(problem: Problem, X: Matrix, gain: Matrix, *, continuous: bool) -> Matrix:
+    """`riccati_residual` in wide arithmetic, for equations that magnify its round-off."""
+    A, B, Q, R, S = problem
+    size, eye = len(A), identity(len(A), A)
+    S = jnp.zeros_like(B) if S is None else S
+    loop, value = widen(jnp.concatenate([eye, -gain])), widen(X)
+    both = wide_matmul(widen(block([[A, B], [Q, S], [transpose(S), R]])), loop)
+    closed, priced = Wide(*(part[:size] for part in both)), Wide(*(part[size:] for part in both))
+    if continuous:
+        pairs = [(loop, priced), (value, closed), (closed, value)]
+    else:
+        pairs = [(loop, priced), (closed, wide_matmul(value, closed)), (widen(-eye), value)]
+    left, right = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pairs)
+    head, tail = wide_matmul(Wide(*map(transpose, left)), right)
+    return symmetrize(head + tail)
+
+
 def relative_residual(residual: Matrix, A: Matrix, X: Matrix, Q: Matrix, continuous: bool) -> Lanes:
     """The largest entry of a residual, over the sum of those of the equation's linear terms."""
+    A, X = jnp.abs(A), jnp.abs(X)
     XA = matmul(X, A)
     terms = (XA, XA, Q) if continuous else (matmul(transpose(A), XA), X, Q)
     return divide(largest(residual), sum(map(largest, terms[1:]), largest(terms[0])))
