@@ -22,19 +22,18 @@ COLLECTIONS = {
 
 
 def relative_error(X, expected):
-    return np.linalg.norm(X - expected) / np.linalg.norm(expected)
+    error = np.linalg.norm(X - expected) / np.linalg.norm(expected)
+    return f"{error:.0e}" if error else "0"
 
 
 def row(case, ours, theirs):
     A, B, Q, R, expected = (np.array(case[name], float) for name in "ABQRX")
     S = np.array(case.get("S") or np.zeros_like(B), float)
     result = ours(A, B, Q, R, S)
-    error = f"{relative_error(result.X, expected):.0e}" if result.ok else "`ok=False`"
+    error = relative_error(result.X, expected) if result.ok else "`ok=False`"
     scipy_error = "(reference)"
     if case["X_from"] != "scipy":
-        scipy_error = (
-            f"{relative_error(theirs(A, B, Q, R, s=S if S.any() else None), expected):.0e}"
-        )
+        scipy_error = relative_error(theirs(A, B, Q, R, s=S if S.any() else None), expected)
     return f"| {case['name']} | {case['n']} | {case['m']} | {error} | {scipy_error} |"
 
 

@@ -41,6 +41,8 @@ from jaxkf.kernels.transforms import is_concrete
 # With a norm of at most one half, these terms of the exponential reach float64's precision.
 _TAYLOR_TERMS = 16
 _MOST_DOUBLINGS = 64
+# The units of round-off that a flow gathers in its series and its doublings.
+_GATHERED_ERROR = 32
 
 
 def riccati_ode(
@@ -165,7 +167,7 @@ def _follow(
 
 def _round_off(G: Matrix, costate: Matrix) -> Lanes:
     """How far rounding `G` can move `X`, whose change is `-costate' dG costate`."""
-    return epsilon(G) * largest(sandwich(transpose(jnp.abs(costate)), jnp.abs(G)))
+    return _GATHERED_ERROR * epsilon(G) * largest(sandwich(transpose(jnp.abs(costate)), jnp.abs(G)))
 
 
 def _select(condition: Bool[Array, "*lanes"], yes: Flow, no: Flow) -> Flow:

@@ -108,9 +108,10 @@ def test_ode_in_float32_fails_rather_than_lose_its_digits():
     F = A - B @ S.mT / R
     flow = expm(np.block([[-F, B @ B.mT / R], [Q - S @ S.mT / R, F.mT]]))[None]
     both = flow[..., :6] + flow[..., 6:] @ terminal
-    wrong = errors(history.X[..., 0, :, :], both[..., 6:, :] @ np.linalg.inv(both[..., :6, :]))
+    expected = both[..., 6:, :] @ np.linalg.inv(both[..., :6, :])
+    wrong = errors(history.X[..., 0, :, :], expected)
     assert history.X.dtype == np.float32
-    assert wrong[0].max() < 1e-5
+    assert (wrong[0] < np.finfo(np.float32).eps * 10 * np.linalg.cond(expected[0])).all()
     assert (wrong[np.asarray(history.ok)] < 0.05).all()
 
 
