@@ -1,0 +1,106 @@
+"""What the analyses share: a model as plain matrices, checks, and clean covariances."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxkf.kernels.algebra import (
+    Matrix,
+    matmul,
+    symmetrize,
+    tangent_only,
+    transpose,
+)
+from jaxkf.kernels.ldl import ldl
+from jaxkf.kernels.tiling import Stack
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.dense import Dense, dense
+from jaxkf.models.fields import values_of
+from jaxkf.models.linear import StateSpace
+from jaxkf.models.members import Matrices, joined, map_members, product
+
+Source = Literal["input", "noise"]
+
+
+def full(model: StateSpace, batch: tuple[int, ...] = ()) -> Dense:
+    """`dense(model)`, with every field broadcast to the model's batch shape and to `batch`."""
+    batch = np.broadcast_shapes(model.batch_shape, batch)
+    return Dense._make(jnp.broadcast_to(a, batch + a.shape[-2:]) for a in dense(model))
+
+
+def noise_cov(system: Dense) -> Matrices:
+    """The covariance of `w` and `v` together."""
+    return joined([[system.Q, system.S], [system.S.mT, system.R]])
+
+
+def noise_parts(joint: Matrices, size: int) -> tuple[Matrices, Matrices, Matrices]:
+    """`Q`, `R` and `S` out of their joint covariance, for `size` states."""
+    return joint[..., :size, :size], joint[..., size:, size:], joint[..., :size, size:]
+
+
+def loadings(system: Dense, source: Source) -> tuple[Matrices, Matrices]:
+    """`B` and `D`, or what takes their place when `(w, v)` is regarded as the input."""
+    if source == "input":
+        return system.B, system.D
+    B, D = jnp.split(identities(noise_cov(system)), [system.A.shape[-1]], axis=-2)
+    return B, D
+
+
+def precision(model: StateSpace) -> np.dtype:
+    return values_of(model.A).dtype
+
+
+def is_continuous(model: StateSpace) -> bool:
+    return isinstance(model, ContinuousLinearGaussian)
+
+
+def has_sampled_noise(model: StateSpace) -> bool:
+    """Whether time is continuous while `R` is the variance of single readings."""
+    return getattr(model, "obs_noise", None) == "variance"
+
+
+def check_source(model: StateSpace, source: str) -> None:
+    if source not in ("input", "noise"):
+        raise ValueError(f"source must be 'input' or 'noise', not {source!r}.")
+    if source == "input" and model.input_size == 0:
+        raise ValueError("The model has no inputs. Give it B, or pass source='noise'.")
+
+
+def check_count(name: str, count: Any, least: int) -> int:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < least:
+        raise ValueError(f"{name} must be a Python integer of at least {least}, not {count!r}.")
+    return int(count)
+
+
+def identities(matrix: Matrices) -> Matrices:
+    """An identity matrix for each member."""
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def variances(cov: Matrices) -> Float[Array, "*batch n"]:
+    return jnp.diagonal(cov, axis1=-2, axis2=-1)
+
+
+def as_covariance(matrix: Matrices, like: Matrices | None = None) -> tuple[Matrices, Array]:
+    """`matrix` without the round-off that makes it indefinite, and whether that was all.
+
+    Round-off is judged against the variances of `like`: the terms that were subtracted.
+    """
+
+    def member(arrays: tuple[Matrix, Matrix]) -> tuple[Matrix, Array]:
+        matrix, scale = symmetrize(arrays[0]), arrays[1]
+        factors = ldl(lax.stop_gradient(matrix), scale)
+        clean = symmetrize(matmul(factors.root, transpose(factors.root)))
+        return clean + tangent_only(matrix), factors.semidefinite
+
+    scale = jnp.abs(variances(matrix if like is None else like))[..., None]
+    return map_members(member, (Stack(matrix, 2), Stack(scale, 2)))
+
+
+def mapped_covariance(matrix: Matrices, cov: Matrices) -> Matrices:
+    """`matrix cov matrix'`, semidefinite even where it cancels to round-off."""
+    size = product(jnp.abs(matrix), jnp.abs(cov), jnp.abs(matrix.mT))
+    return as_covariance(product(matrix, cov, matrix.mT), size)[0]
