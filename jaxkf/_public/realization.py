@@ -1,3 +1,6 @@
 """Public names: realization."""
 
-__all__: list[str] = []
+from jaxkf.learning import realization
+from jaxkf.learning.realization.records import Realization, realize
+
+__all__ = ["Realization", "realization", "realize"]
