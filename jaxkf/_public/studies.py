@@ -1,3 +1,6 @@
 """Public names: studies."""
 
-__all__: list[str] = []
+from jaxkf.simulation.study import monte_carlo
+from jaxkf.simulation.verdict import Study
+
+__all__ = ["Study", "monte_carlo"]

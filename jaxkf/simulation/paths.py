@@ -1,5 +1,6 @@
 """Random paths of a linear model."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,13 +15,12 @@ from jaxkf.estimation.tile import COVARIANCE_FIELDS, Drive, as_matrices, as_syst
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
 from jaxkf.kernels.inputs import check_count, check_finite, check_key
-from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.recursion import each_step, sweep
 from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.tiling import Stack, map_shared_tiles
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.linear import LinearGaussian
+from jaxkf.simulation.noise import noise_root
 
 
 class Simulation(Result):
@@ -29,7 +29,13 @@ class Simulation(Result):
 
 
 def simulate(
-    key: PRNGKeyArray, model: LinearGaussian, steps: int, u: Any = None, *, runs: int | None = None
+    key: PRNGKeyArray,
+    model: Any,
+    steps: int,
+    u: Any = None,
+    *,
+    runs: int | None = None,
+    **options: Any,
 ) -> Simulation:
     """Draw `x[0..steps-1]` and their readings, differentiably in the model.
 
@@ -37,20 +43,27 @@ def simulate(
     key and its own number. A diffuse state starts at `m0`, plus whatever variance `P0` gives it.
     """
     check_key(key)
-    check_model(model)
     steps = check_count("steps", steps)
+    runs = None if runs is None else check_count("runs", runs)
+    return draw_paths(model, key, steps, u, runs, **options)
+
+
+@functools.singledispatch
+def draw_paths(
+    model: Any, key: PRNGKeyArray, steps: int, u: Any, runs: int | None, **options: Any
+) -> Simulation:
+    """The paths of this kind of model. Another kind adds its own with `draw_paths.register`.
+
+    `options` are the keyword arguments that `simulate` does not know.
+    """
+    check_model(model)
+    if options:
+        raise TypeError(f"simulate has no option {min(options)!r} for a linear model.")
     stacks = with_inputs(model, u, steps)
     if u is not None:
         check_finite("u", stacks["u"].value)
     batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    runs = None if runs is None else check_count("runs", runs)
     return Simulation(*_simulate(key, stacks, steps, runs, batch, platform.current()))
-
-
-def noise_root(cov: Matrix) -> Matrix:
-    """The loadings that give standard normals this covariance, or NaN if it is indefinite."""
-    factors = ldl(cov)
-    return jnp.where(factors.semidefinite[None, None], factors.root, jnp.nan)
 
 
 @jax.jit(static_argnums=(2, 3, 4, 5))

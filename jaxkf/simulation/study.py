@@ -1,0 +1,182 @@
+"""Monte Carlo studies: the public call."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxkf.control.cost import QuadraticCost
+from jaxkf.estimation.problem import check_model
+from jaxkf.kernels import platform
+from jaxkf.kernels.devices import AnyMesh, as_mesh, mesh_of, place
+from jaxkf.kernels.inputs import check_count, check_key
+from jaxkf.kernels.memory import require_memory
+from jaxkf.kernels.reporting import warn_if_failed
+from jaxkf.kernels.transforms import is_concrete, is_eager
+from jaxkf.simulation import request as checks
+from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
+from jaxkf.simulation.linear_setup import linear_experiment
+from jaxkf.simulation.noise import Sampler
+from jaxkf.simulation.request import Request
+from jaxkf.simulation.tally import Tally, Total
+from jaxkf.simulation.verdict import Study, conclude
+
+# Counts are 32-bit integers, and a run's number is one word of the generator's counter.
+_MOST_RUNS = 2**31 - 1
+_TILE_STEPS_PER_PIECE = 2**14
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: Any,
+    steps: int,
+    runs: int,
+    *,
+    u: Any = None,
+    assumed: Any = None,
+    controller: Any = None,
+    cost: QuadraticCost | None = None,
+    burn_in: int | None = None,
+    noise: Sampler | None = None,
+    dropout: Any = None,
+    false_alarm: float = 0.01,
+    paths: bool | int = False,
+    devices: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Study:
+    """Simulate `model`, filter its readings, and average the scores of `runs` runs at each step.
+
+        NEES = e' P^+ e    e = filtered mean - state, P the covariance that the filter claims
+        NIS  = v' F^+ v    v the innovation, F the covariance that the filter claims
+
+    The filter believes `assumed`: by default the model that an LQG `controller` was designed for,
+    or else `model`. Batch axes of all arguments broadcast, and all members meet the same random
+    numbers. A run depends only on `key` and its own number.
+
+    `controller` closes the loop. It comes from `lqg`, `lqr` or `LinearController`, or is a function
+    `policy(x, t)` of one filtered mean. The `cost` of a run is its total if there is a discount, a
+    terminal or `PerStep` weight or a finite-horizon controller. Otherwise it is the average of the
+    steps after `burn_in`, by default the first quarter. It can be differentiated.
+
+    `noise(key, shape)` replaces the `n + m` standard normals behind each step's `w` and `v`; its
+    draws must have mean 0 and variance 1. `dropout` is the probability that a reading is lost, one
+    for all or one for each. `false_alarm` bounds how often a right filter is called inconsistent.
+    `paths` keeps all runs (True) or the first so many. `devices` ("all", a count, a list or a mesh)
+    share the work. `progress` forces the bar on or off; long calls in a terminal show it unasked.
+    """
+    check_key(key)
+    steps, runs = check_count("steps", steps), check_count("runs", runs)
+    kept = _check_sizes(runs, paths, false_alarm)
+    if not hasattr(model, "obs_size"):
+        check_model(model)
+    checks.check_controller(controller, steps)
+    checks.check_noise(noise)
+    burn_in = checks.check_cost(cost, controller, steps, burn_in)
+    dropout = checks.as_dropout(dropout, model.obs_size)
+    request = Request(key, steps, controller, cost, burn_in, noise, dropout)
+    experiment = set_up(model, assumed, u, request, **options)
+    _check_memory(experiment.footprint, kept)
+    mesh = as_mesh(devices) or mesh_of(experiment)
+    tally, found = _conduct(place(experiment, mesh), runs, kept, mesh, progress)
+    study = conclude(tally, found, runs, float(false_alarm), gaussian=noise is None)
+    cause = (
+        "the runs overflowed (look for an unstable plant or loop), a covariance is not positive "
+        "semidefinite, or the controller or the noise gave NaN."
+    )
+    warn_if_failed(study.ok, "monte_carlo", cause)
+    return study
+
+
+@functools.singledispatch
+def set_up(model: Any, assumed: Any, u: Any, request: Request, **options: Any) -> Experiment:
+    """The experiment for this kind of model. Another kind adds its own with `set_up.register`.
+
+    `options` are the keyword arguments that `monte_carlo` does not know.
+    """
+    check_model(model)
+    if options:
+        raise TypeError(f"monte_carlo has no option {min(options)!r} for a linear model.")
+    return linear_experiment(model, assumed, u, request)
+
+
+def _check_sizes(runs: int, paths: Any, false_alarm: Any) -> int:
+    """The number of paths to keep."""
+    if runs > _MOST_RUNS:
+        raise ValueError(f"runs must be at most {_MOST_RUNS:,}. Use several keys for more.")
+    if not is_concrete(false_alarm) or np.ndim(false_alarm) or not 0 < false_alarm < 1:
+        raise ValueError(f"false_alarm must be one number between 0 and 1, but is {false_alarm!r}.")
+    if isinstance(paths, bool | np.bool_):
+        return runs * bool(paths)
+    return min(runs, check_count("paths", paths, least=0))
+
+
+def _check_memory(size: Footprint, kept: int) -> None:
+    """Paths and sums are each held a few times over while they are put in order."""
+    members = math.prod(size.batch)
+    paths, sums = 3 * members * kept * size.path_bytes, 4 * members * size.tally_bytes
+    if paths > sums:
+        what = f"Keeping {kept:,} paths of {size.steps:,} steps"
+        remedy = "Keep only the first few, as with paths=100: the statistics still cover all runs."
+    else:
+        what = f"A study of {members:,} model(s) over {size.steps:,} steps"
+        remedy = "Take fewer steps, or fewer models at a time; the same key gives the same runs."
+    require_memory(paths + sums, what, remedy)
+
+
+def _conduct(
+    experiment: Experiment, runs: int, kept: int, mesh: AnyMesh | None, progress: bool | None
+) -> tuple[Tally, Paths | None]:
+    size, eager = experiment.footprint, is_eager(experiment)
+
+    def layout(runs: int, keep: bool) -> Layout:
+        return lay_out(size, runs, keep, eager, platform.current(), mesh)
+
+    paths = None
+    if kept:
+        tally, paths = carry_out(experiment, _span(0, kept), layout(kept, True))
+        paths = jax.tree.map(lambda array: array[:kept], paths)
+    if kept < runs and eager:
+        tally = _in_pieces(experiment, runs, layout(runs, False), progress)
+    elif kept < runs:
+        tally = carry_out(experiment, _span(0, runs), layout(runs, False))[0]
+    return tally, paths
+
+
+def _in_pieces(experiment: Experiment, runs: int, whole: Layout, progress: bool | None) -> Tally:
+    """Come back to Python now and then, to show progress and to let an interrupt through."""
+    size = experiment.footprint
+    work = size.steps * math.ceil(math.prod(size.batch) / whole.width)
+    # Each piece repeats the work that the runs share, so it should hold many tiles of them.
+    most = max(1 if size.own_covariances else 16, _TILE_STEPS_PER_PIECE // work)
+    pieces = math.ceil(whole.tiles / most)
+    layout = dataclasses.replace(whole, tiles=math.ceil(whole.tiles / pieces))
+    if pieces == 1 and not progress:
+        return carry_out(experiment, _span(0, runs), layout)[0]
+    from tqdm import tqdm
+
+    total = None
+    hidden = None if progress is None else not progress
+    with tqdm(
+        total=runs, unit="run", disable=hidden, delay=0 if progress else 1, leave=False
+    ) as bar:
+        for first in range(0, runs, layout.runs):
+            tally = carry_out(experiment, _span(first, runs), layout)[0]
+            total = jax.block_until_ready(_add(total, tally))
+            bar.update(min(layout.runs, runs - first))
+    assert total is not None
+    return total.sums
+
+
+@eqx.filter_jit
+def _add(total: Total | None, tally: Tally) -> Total:
+    return (Total.empty(tally) if total is None else total).add(tally)
+
+
+def _span(first: int, end: int) -> Any:
+    return np.array([first, end], np.uint32)

@@ -1,0 +1,225 @@
+"""From the sums of a study to its statistics, their chi-square bounds, and a verdict."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxkf.kernels.algebra import divide, safe_sqrt
+from jaxkf.kernels.reporting import Result
+from jaxkf.simulation.experiment import Paths
+from jaxkf.simulation.tally import Tally
+
+_MOST_MEMBERS_DESCRIBED = 30
+
+
+class Study(Result):
+    """Averages over the runs of `monte_carlo`, for each step.
+
+    The error is the filtered mean less the true state. If the filter is right, `error_covs`
+    matches `filter_covs`, and `nees` and `nis` match their degrees of freedom and stay between the
+    low and the high entry of their bounds. `consistent` says that they do so at every step; a right
+    filter fails that with a probability of at most `false_alarm`.
+    """
+
+    rmse: Float[Array, "*batch time n"]
+    bias: Float[Array, "*batch time n"]
+    error_covs: Float[Array, "*batch time n n"]
+    """The sample covariance of the error."""
+    filter_covs: Float[Array, "*batch time n n"]
+    """The covariance that the filter claims."""
+    nees: Float[Array, "*batch time"]
+    nees_dof: Float[Array, "*batch time"]
+    nees_bounds: Float[Array, "*batch time 2"]
+    nis: Float[Array, "*batch time"]
+    nis_dof: Float[Array, "*batch time"]
+    nis_bounds: Float[Array, "*batch time 2"]
+    consistent: Bool[Array, "*batch"]
+    cost: Float[Array, "*batch"] | None
+    cost_error: Float[Array, "*batch"] | None
+    """The standard error of `cost`."""
+    stage_costs: Float[Array, "*batch time"] | None
+    """The mean cost of each step, before any discount."""
+    diverged: Int[Array, "*batch"]
+    """How many runs a nonlinear filter lost. They are left out of the averages."""
+    ok: Bool[Array, "*batch"]
+    paths: Paths | None
+    runs: int = eqx.field(static=True)
+    false_alarm: float = eqx.field(static=True)
+
+    def summary(self) -> str:
+        """The verdict in words, with the direction in which a filter is mistuned."""
+        study = jax.device_get(dataclasses.replace(self, paths=None))
+        batch, steps = study.ok.shape, study.nees.shape[-1]
+        lines = [
+            f"{self.runs:,} runs of {steps:,} steps. A right filter is called inconsistent in at "
+            f"most {100 * self.false_alarm:g}% of such studies."
+        ]
+        if not batch:
+            return "\n".join([*lines, _judgement(study), *_figures(study)])
+        lines.append(f"{study.consistent.sum()} of {math.prod(batch)} filters are consistent.")
+        for index, _ in zip(np.ndindex(batch), range(_MOST_MEMBERS_DESCRIBED), strict=False):
+            member = jax.tree.map(lambda array: array[index], study)  # noqa: B023
+            lines.append(f"{list(index)} {_judgement(member)}")
+        if math.prod(batch) > _MOST_MEMBERS_DESCRIBED:
+            lines.append(f"... and {math.prod(batch) - _MOST_MEMBERS_DESCRIBED:,} more.")
+        return "\n".join(lines)
+
+
+class Quantiles(NamedTuple):
+    """Two chi-square quantiles `q` for all degrees of freedom `k`, as a table for use in a trace.
+
+    `offsets = ((q / k)^(1/3) - 1) sqrt(k)` is almost constant (Wilson and Hilferty), and so is
+    interpolated well between the `nodes`, which are values of `1 / sqrt(k)`.
+    """
+
+    nodes: np.ndarray
+    offsets: np.ndarray
+
+    def at(self, dof: Array) -> Float[Array, "... 2"]:
+        node = lax.rsqrt(jnp.maximum(dof, 1))
+        nodes = jnp.asarray(self.nodes, dof.dtype)
+        offsets = (jnp.interp(node, nodes, row) for row in jnp.asarray(self.offsets, dof.dtype))
+        return jnp.stack([dof * (1 + offset * node) ** 3 for offset in offsets], axis=-1)
+
+
+@functools.lru_cache(maxsize=32)
+def quantiles(tail: float) -> Quantiles:
+    """The quantiles that leave the probability `tail` on either side."""
+    from scipy.special import gammainccinv, gammaincinv, ndtri
+
+    dof = np.concatenate([np.geomspace(1e5, 257, 768), np.arange(256, 0, -1)])
+    found = 2 * np.array([gammaincinv(dof / 2, tail), gammainccinv(dof / 2, tail)])
+    limit = ndtri(tail) * math.sqrt(2 / 9) * np.array([[1], [-1]])
+    offsets = (np.cbrt(found / dof) - 1) * np.sqrt(dof)
+    return Quantiles(np.append(0, dof**-0.5), np.concatenate([limit, offsets], axis=1))
+
+
+def conclude(
+    tally: Tally, paths: Paths | None, runs: int, false_alarm: float, gaussian: bool
+) -> Study:
+    """The study, from a tally whose batch axes come first."""
+    steps = tally.steps.nees_squares.shape[-1]
+    # Bonferroni's bound holds however the two tails of two statistics at all steps are related.
+    fields = _statistics(tally, quantiles(false_alarm / (4 * steps)), gaussian)
+    return Study(**fields, paths=paths, runs=runs, false_alarm=false_alarm)
+
+
+@jax.jit(static_argnums=2)
+def _statistics(tally: Tally, table: Quantiles, gaussian: bool) -> dict[str, Array | None]:
+    count = tally.count.astype(tally.steps.outer.dtype)
+
+    def each_run(array: Array) -> Array:
+        return jnp.expand_dims(count, range(count.ndim, array.ndim))
+
+    means = jax.tree.map(lambda array: array / each_run(array), tally.steps)
+    scores, bias = means.scores, means.scores.error[..., 0]
+    spread = means.outer - bias[..., None] * bias[..., None, :]
+    fields = {
+        "rmse": _root(jnp.diagonal(means.outer, 0, -2, -1)),
+        "bias": bias,
+        "error_covs": spread * each_run(spread) / (each_run(spread) - 1),
+        "filter_covs": scores.cov,
+        "stage_costs": scores.cost,
+        "cost": None,
+        "cost_error": None,
+        "diverged": tally.diverged,
+    }
+    ok = consistent = jnp.all(jnp.isfinite(means.outer), axis=(-3, -2, -1))
+    for name in ("nees", "nis"):
+        mean, dof = getattr(scores, name), getattr(scores, f"{name}_dof")
+        square = None if gaussian else getattr(means, f"{name}_squares")
+        bounds = _bounds(*lax.stop_gradient((mean, square, dof, each_run(mean))), table)
+        consistent &= jnp.all((mean >= bounds[..., 0]) & (mean <= bounds[..., 1]), axis=-1)
+        fields |= {name: mean, f"{name}_dof": dof, f"{name}_bounds": bounds}
+    if tally.cost is not None and tally.cost_spread is not None:
+        error = _root(tally.cost_spread / (count * (count - 1)))
+        fields |= {"cost": tally.cost / count, "cost_error": error}
+        ok &= jnp.isfinite(tally.cost)
+    return fields | {"ok": ok, "consistent": consistent & ok}
+
+
+def _root(square: Array) -> Array:
+    return jnp.where(jnp.isnan(square), jnp.nan, safe_sqrt(square))
+
+
+def _bounds(mean: Array, square: Array | None, dof: Array, runs: Array, table: Quantiles) -> Array:
+    """Given the mean `square`, widen the band to the tails that were seen (Satterthwaite)."""
+    excess = jnp.ones_like(mean)
+    if square is not None:
+        excess = jnp.fmax(1, (divide(square, mean * mean) - 1) * dof / 2)
+    return table.at(dof * runs / excess) * (excess / runs)[..., None]
+
+
+def _outside(study: Study, name: str) -> tuple[int, int]:
+    """At how many steps a statistic is below and above its band."""
+    mean, bounds = getattr(study, name), getattr(study, f"{name}_bounds")
+    return int(np.sum(mean < bounds[:, 0])), int(np.sum(mean > bounds[:, 1]))
+
+
+def _ratio(study: Study, name: str) -> float:
+    dof = getattr(study, f"{name}_dof").sum()
+    return float(getattr(study, name).sum() / dof) if dof else math.nan
+
+
+def _judgement(study: Study) -> str:
+    if not study.ok:
+        return "Failed: the runs did not stay finite."
+    lost = f" {study.diverged:,} runs diverged and are left out." if study.diverged else ""
+    if study.consistent:
+        return "Consistent: the errors are as large as the filter claims." + lost
+    below, above = np.sum([_outside(study, name) for name in ("nees", "nis")], axis=0)
+    ratios = f"(NEES x{_ratio(study, 'nees'):.3g}, NIS x{_ratio(study, 'nis'):.3g})"
+    if np.isinf(study.nees).any():
+        advice = "Overconfident: it errs where it claims to be exact. Give Q, R or P0 a variance."
+    elif above and _is_biased(study):
+        advice = f"Overconfident and biased {ratios}: check m0, the offsets, A, B and C."
+    elif above and below:
+        advice = (
+            f"Overconfident in part and pessimistic in part {ratios}: the balance of Q, R and P0 "
+            "is wrong."
+        )
+    elif above:
+        advice = f"Overconfident {ratios}: errors exceed its claim. Raise {_suspect(study)}."
+    else:
+        advice = f"Pessimistic {ratios}: errors fall short of its claim. Lower {_suspect(study)}."
+    return f"Inconsistent. {advice}{lost}"
+
+
+def _suspect(study: Study) -> str:
+    """The prior, if the statistics come back into their bands for the second half."""
+    half = study.nees.shape[-1] // 2
+    later = jax.tree.map(lambda array: array[half:] if array.ndim else array, study)
+    return "Q or R" if any(sum(_outside(later, name)) for name in ("nees", "nis")) else "P0"
+
+
+def _is_biased(study: Study) -> bool:
+    """Whether the bias is beyond chance, and a tenth of the mean square error, at some step."""
+    share = max(0.1, 30 / study.runs)
+    claimed = np.isfinite(np.diagonal(study.filter_covs, 0, -2, -1))
+    return bool(np.any(claimed & (study.bias**2 > share * study.rmse**2)))
+
+
+def _figures(study: Study) -> list[str]:
+    if not study.ok:
+        return []
+    lines = []
+    for name in ("nees", "nis"):
+        below, above = _outside(study, name)
+        lines.append(
+            f"{name.upper():<4}  {_ratio(study, name):.3f} times its expectation; above its band "
+            f"at {above} steps, below at {below}"
+        )
+    claimed = np.sqrt(np.diag(study.filter_covs[-1]))
+    found, claim = (" ".join(f"{x:.4g}" for x in row) for row in (study.rmse[-1], claimed))
+    lines.append(f"RMSE  {found} at the last step; the filter claims {claim}")
+    if study.cost is not None:
+        lines.append(f"Cost  {study.cost:.6g} with a standard error of {study.cost_error:.2g}")
+    return lines
