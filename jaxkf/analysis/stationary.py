@@ -10,6 +10,7 @@ from jaxkf.analysis.obstacles import first_failure, unstable_modes
 from jaxkf.equations import dlyap, lyap
 from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
 from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
+from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_constant, dense
 from jaxkf.models.fields import _weakly_typed, broadcast_batches, values_of
@@ -36,9 +37,9 @@ def stationary_prior(model: StateSpace, u: Any = None) -> StationaryPrior:
     """
     check_constant(model, "stationary_prior", ("A", "Q", "state_offset", *"B" * (u is not None)))
     result = _stationary_prior(model, None if u is None else _constant_input(model, u))
-    if has_failed(result.ok):
+    if is_concrete(model) and has_failed(result.ok):
         continuous = isinstance(model, ContinuousLinearGaussian)
-        modes = unstable_modes(*first_failure(result.ok, model.A), continuous)
+        modes = unstable_modes(first_failure(result.ok, model.A)[0], continuous)
         cause = f"A has the modes {modes}, which are not stable. Give P0, or a diffuse prior."
         warn_if_failed(result.ok, "stationary_prior", cause)
     return result
@@ -70,4 +71,4 @@ def _stationary_prior(model: StateSpace, u: Array | None) -> StationaryPrior:
         mean, cov = _weakly_typed(mean), _weakly_typed(cov)
     started = unchecked(type(model), model, m0=mean, P0=cov, diffuse=(False,) * model.state_size)
     ok = jnp.broadcast_to(root.ok, started.batch_shape)
-    return StationaryPrior(*nan_unless(ok, (mean, cov)), started, ok)
+    return StationaryPrior(nan_unless(ok, mean), nan_unless(ok, cov), started, ok)

@@ -11,6 +11,7 @@ from jaxkf.analysis.obstacles import FILTER, first_failure, riccati_obstacle, un
 from jaxkf.equations import care, dare, dlyap, lyap
 from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
 from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
+from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, check_constant, check_intensity, dense
 from jaxkf.models.fields import broadcast_batches
@@ -56,7 +57,7 @@ def steady_state(model: StateSpace) -> SteadyState:
     """
     _check(model, "steady_state")
     result = _steady_state(model)
-    if has_failed(result.ok):
+    if is_concrete(model) and has_failed(result.ok):
         warn_if_failed(result.ok, "steady_state", filter_obstacle(model, result.ok))
     return result
 
@@ -79,8 +80,8 @@ def error_covariance(
     if continuous and filter_gain is not None and predictor_gain is not None:
         raise ValueError("A continuous filter has one gain: leave predictor_gain out.")
     result, dynamics = _error_covariance(model, *check_gains(model, filter_gain, predictor_gain))
-    if has_failed(result.ok):
-        modes = unstable_modes(*first_failure(result.ok, dynamics), continuous)
+    if is_concrete(dynamics) and has_failed(result.ok):
+        modes = unstable_modes(first_failure(result.ok, dynamics)[0], continuous)
         cause = f"under this gain the error has the modes {modes}, which are not stable."
         warn_if_failed(result.ok, "error_covariance", cause)
     return result
@@ -90,7 +91,8 @@ def check_gains(model: StateSpace, filter_gain: Any, predictor_gain: Any) -> lis
     """A caller's gains as arrays `(..., n, m)` in the precision that they share with the model."""
     shape = (model.state_size, model.obs_size)
     dtype = common_precision(*jax.tree.leaves(model), filter_gain, predictor_gain)
-    gains, batches = [], {"the model": model.batch_shape}
+    gains: list[Array | None] = []
+    batches = {"the model": model.batch_shape}
     for name, given in (("filter_gain", filter_gain), ("predictor_gain", predictor_gain)):
         if given is None:
             gains.append(None)

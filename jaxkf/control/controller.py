@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxkf.control.linear import ControllerState, as_vector, at_step, check_time, starting_state
 from jaxkf.control.loop import Feedback, Realization, closed_loop
+from jaxkf.kernels.algebra import epsilon
 from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
@@ -127,8 +128,10 @@ class Controller(Feedback):
             raise ValueError("Over a finite horizon the gains change with time: give one time t.")
         if self.times is None:
             check_time(t, self.steps + end)
-        elif is_concrete((t, self.times)) and not 0 <= t <= np.max(self.times) * (1 + 1e-6):
-            raise ValueError(f"t must be between 0 and {np.max(self.times)}, but is {t}.")
+        elif is_concrete((t, self.times)):
+            last = np.asarray(self.times).max()
+            if not 0 <= np.asarray(t) <= last * (1 + 4 * epsilon(self.times)):
+                raise ValueError(f"t must be between 0 and {last}, but is {t}.")
         return t
 
     def _at(self, tree: Any, t: Array, *, values: bool = False, held: bool = False) -> Any:

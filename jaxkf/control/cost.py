@@ -83,7 +83,9 @@ class QuadraticCost(Result):
                 continue
             array, timed = given[name].value, isinstance(getattr(self, name), PerStep)
             if axes and array.ndim == timed and (name != "cross" or shape == (1, 1)):
-                array = jnp.multiply(*aligned(array[..., None, None], jnp.eye(*shape, dtype=dtype)))
+                array = jnp.multiply(
+                    *aligned(array[..., None, None], jnp.eye(shape[0], dtype=dtype))
+                )
             if axes and (array.ndim == timed or array.shape[-2:] != shape):
                 raise ValueError(
                     f"The cost's {name} must have shape (..., {shape[0]}, {shape[1]}) for {states} "

@@ -15,6 +15,7 @@ from jaxkf.control.controller import Controller, Information
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.problem import Estimator, Regulator, check_prior, check_problem, matrices
 from jaxkf.kernels.reporting import has_failed, warn_if_failed
+from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, check_intensity
 from jaxkf.models.fields import PerStep
@@ -51,8 +52,9 @@ def lqg(
 
     `horizon` is the number of inputs or, in continuous time, a duration, which is cut into `steps`
     intervals (100, or as many as the `PerStep` fields have). Without it the gains are the steady
-    ones that stabilize the loop, and `expected_cost` is the average per step or unit of time; with
-    a discount it is the total from the model's prior, which is infinite if that is diffuse.
+    ones that stabilize the loop, and `expected_cost` is the average per step or unit of time. With
+    a discount it is the total from the model's prior (infinite if that is diffuse), and a mode
+    that grows more slowly than the discount falls may be left unstable.
     """
     if information not in ("current", "past", "state"):
         raise ValueError(f"information must be 'current', 'past' or 'state', not {information!r}.")
@@ -73,7 +75,7 @@ def _design(
         if steps is not None:
             check_prior(model, "Over a finite horizon, lqg")
     controller, regulated = _solve(model, cost, duration, steps, information)
-    if has_failed(controller.ok):
+    if is_concrete((model, cost)) and has_failed(controller.ok):
         warn_if_failed(controller.ok, what, _obstacle(model, cost, controller, regulated))
     return controller
 
@@ -132,7 +134,7 @@ def _fields(
     regulator: Regulator, estimator: Estimator | None, known: Matrices, batch: tuple[int, ...]
 ) -> dict[str, Any]:
     """The arrays of a `Controller`, with the whole batch shape and NaN where it has failed."""
-    fields = regulator._asdict() | dict.fromkeys(Estimator._fields[:-2])
+    fields: dict[str, Any] = regulator._asdict() | dict.fromkeys(Estimator._fields[:-2])
     ok, extra = fields.pop("ok"), jnp.zeros_like(known)
     if estimator is not None:
         fields |= {name: getattr(estimator, name) for name in Estimator._fields[:-2]}

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -60,11 +61,13 @@ def expected_cost(
     broadcast_batches({"the cost": cost.batch_shape, "the controller": controller.batch_shape})
     if getattr(controller, "information", None) != "state":
         check_intensity(model, "expected_cost")
-    undiscounted = cost.discount is None or (is_concrete(cost) and (cost.discount == 1).all())
+    undiscounted = cost.discount is None or (
+        is_concrete(cost) and np.min(np.asarray(cost.discount)) == 1
+    )
     if steps is not None or not undiscounted:
         check_prior(model, "A finite or discounted horizon")
     total, dynamics = _evaluate(model, cost, controller, duration, steps)
-    if is_concrete(total) and has_failed(ok := ~jnp.isnan(total)):
+    if is_concrete((total, dynamics)) and has_failed(ok := ~jnp.isnan(total)):
         cause = f"the state overflows, or {ILL_POSED}."
         if steps is None and jnp.isfinite(A := first_failure(ok, dynamics)[0]).all():
             modes = unstable_modes(A, isinstance(model, ContinuousLinearGaussian))

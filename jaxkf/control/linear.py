@@ -140,7 +140,7 @@ def as_vector(name: str, value: Any, size: int) -> Any:
 
 
 def check_time(t: Any, steps: int | None) -> None:
-    if steps is not None and is_concrete(t) and not 0 <= t < steps:
+    if steps is not None and is_concrete(t) and not 0 <= np.asarray(t) < steps:
         raise ValueError(
             f"The controller has gains for {steps} steps, so none for step {t}. Design it for a "
             "longer or an infinite horizon."

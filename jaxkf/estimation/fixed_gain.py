@@ -74,7 +74,8 @@ def _run(stacks: dict[str, Stack], inline: bool) -> FixedGainEstimates:
 
     means, predicted, innovations = call_batched(kernel, stacks)
     ok = jnp.isfinite(means).all(axis=(-2, -1))
-    return FixedGainEstimates(*nan_unless(ok, (means, predicted, innovations)), ok)
+    means, predicted, innovations = nan_unless(ok, (means, predicted, innovations))
+    return FixedGainEstimates(means, predicted, innovations, ok)
 
 
 def _tile(arrays: dict[str, Array], inline: bool) -> tuple[Array, ...]:

@@ -103,7 +103,8 @@ def _run(
 
     beliefs = call_batched(kernel, stacks)
     ok = jnp.isfinite(beliefs).all(axis=(-3, -2, -1))
-    return ContinuousEstimates(*nan_unless(ok, (beliefs[..., -1], beliefs[..., :-1])), ok)
+    beliefs = nan_unless(ok, beliefs)
+    return ContinuousEstimates(beliefs[..., -1], beliefs[..., :-1], ok)
 
 
 def _tile(arrays: dict[str, Array], cross: Any, linear: bool) -> Array:
@@ -149,9 +150,9 @@ def _cross(
         diffrax.Tsit5(),
         jnp.zeros_like(gap),
         jnp.ones_like(gap),
-        opening,
+        None,  # diffrax would check a first step given here by a call to the host
         belief,
-        args=lax.stop_gradient(floor),
+        args=lax.stop_gradient((opening, floor)),
         stepsize_controller=_unit_free_controller()(rtol=0, atol=rtol),
         # The direct adjoint has both modes; the default one is the faster where neither is needed.
         adjoint=diffrax.DirectAdjoint() if differentiable else diffrax.RecursiveCheckpointAdjoint(),
@@ -178,15 +179,20 @@ def _unit_free_controller() -> type:
     import diffrax
 
     class UnitFreeController(diffrax.PIDController):
-        """Measures a step's errors in the states' standard deviations."""
+        """Measures errors in standard deviations. `args` is the first step and the `_floor`."""
+
+        def init(  # type: ignore[override]
+            self, terms: Any, t0: Any, t1: Any, y0: Any, _: None, args: Any, *rest: Any
+        ) -> Any:
+            return super().init(terms, t0, t1, y0, args[0], args, *rest)
 
         def adapt_step_size(  # type: ignore[override]
-            self, t0: Any, t1: Any, y0: Any, y1: Any, floor: Any, error: Any, *rest: Any
+            self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
         ) -> Any:
             y0, y1, error = lax.stop_gradient((y0, y1, error))
-            deviation, mean = jnp.split(jnp.maximum(_sizes(y0), _sizes(y1)) + floor, 2, axis=1)
+            deviation, mean = jnp.split(jnp.maximum(_sizes(y0), _sizes(y1)) + args[1], 2, axis=1)
             scale = jnp.concatenate([deviation * deviation.T, deviation + mean], axis=1)
             relative = jnp.where(jnp.isfinite(y1), divide(error, scale), jnp.inf)
-            return super().adapt_step_size(t0, t1, y0, y0, floor, relative, *rest)
+            return super().adapt_step_size(t0, t1, y0, y0, args, relative, *rest)
 
     return UnitFreeController
