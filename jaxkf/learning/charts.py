@@ -99,6 +99,22 @@ class Leaves(Chart):
         return jnp.maximum(jnp.abs(flat), 1) if self.relative else 1
 
 
+class Logarithm(Chart):
+    """Positive numbers."""
+
+    unit: Array
+
+    @property
+    def size(self) -> int:
+        return self.unit.size
+
+    def value(self, point: Point) -> Array:
+        return self.unit * jnp.exp(point).reshape(self.unit.shape)
+
+    def locate(self, value: Array) -> Point:
+        return jnp.log(value / self.unit).ravel()
+
+
 class Variances(Chart):
     """An array of separate variances. `knee` is a variance too."""
 
@@ -301,7 +317,7 @@ class Space(eqx.Module):
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower factor of a semidefinite matrix. Pivoting would make it jump as the matrix moves."""
+    """The lower factor of a semidefinite matrix. With pivoting it would not be continuous."""
     size, rest, columns = len(matrix), matrix, []
     for k in range(size):
         pivot = jnp.where(rest[k, k] > 4 * size * epsilon(matrix) * matrix[k, k], rest[k, k], 0)

@@ -12,7 +12,7 @@ from jaxkf.kernels.algebra import epsilon
 from jaxkf.kernels.reporting import warn
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.objective import Objective, Points
-from jaxkf.learning.optimizers import Descent, Lbfgs, probe
+from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.posing import FreeTree, Posed, explain
 from jaxkf.learning.result import Fit, Optimum
 from jaxkf.learning.search import (
@@ -76,7 +76,7 @@ def _starts(posed: Posed, settings: Settings) -> list[Points]:
     """The likeliest of the proposed starts, then the others, then random points around it."""
     first, *others = posed.starts
     if others:
-        found = [probe(posed.objective, start)._replace(memory=None) for start in posed.starts]
+        found = [_evaluate(settings.method, posed.objective, start) for start in posed.starts]
         first, second = _ranked(*found)
         others = [second]
     starts = [first, *others][: settings.starts]
@@ -85,6 +85,12 @@ def _starts(posed: Posed, settings: Settings) -> list[Points]:
         key = jax.random.fold_in(settings.key, len(starts))
         starts.append(first + jax.random.normal(key, first.shape, first.dtype))
     return starts
+
+
+def _evaluate(method: Method, objective: Objective, points: Points) -> Search:
+    """The loss of all the data, from code that is compiled already if that can give it."""
+    method = Lbfgs() if isinstance(method, Descent) and method.batch_size else method
+    return minimize(method, objective, points, 1)[0]._replace(memory=None)
 
 
 @jax.jit
@@ -109,15 +115,15 @@ def _merge(better: Array, new: Any, old: Any) -> Any:
 
 
 def _tidy(method: Method, objective: Objective, search: Search) -> Search:
-    """Make exactly zero the variances that have all but vanished; judge an optax optimizer's end."""
+    """Judge an optax optimizer's end, and make zero the variances that have all but vanished."""
     if isinstance(method, Descent):
-        search = _judged(search, probe(objective, search.point), objective.readings)
+        search = _judged(search, _evaluate(method, objective, search.point), objective.readings)
     if not any(objective.space.roots):
         return search
     zeroed, any_moved = _zeroed(search.point, np.array(objective.space.roots))
-    if (is_concrete(any_moved) and not any_moved) or not isinstance(method, Lbfgs | Descent):
+    if is_concrete(any_moved) and not any_moved:
         return search
-    return _if_no_worse(search, probe(objective, zeroed), objective.readings)
+    return _if_no_worse(search, _evaluate(method, objective, zeroed), objective.readings)
 
 
 @jax.jit

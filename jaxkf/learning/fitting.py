@@ -1,6 +1,6 @@
 """The public calls that fit a model to data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +10,16 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxkf.kernels.inputs import check_count, check_key, on_device
 from jaxkf.learning.driver import Settings, run_fit
+from jaxkf.learning.em import ExpectationMaximization, check_em
 from jaxkf.learning.free_fields import FreeFields, free_fields
+from jaxkf.learning.free_parameters import FreeParameters, free_parameters
 from jaxkf.learning.kinds import Data, check_data
 from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.posing import Family, FreeTree, pose_fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.search import Method
-from jaxkf.models.fields import AXES, as_stack, broadcast_batches
+from jaxkf.models.components import Structured
+from jaxkf.models.fields import broadcast_batches
 
 
 def fit(
@@ -48,15 +51,19 @@ def fit(
     Each member of a batched model is fitted on its own, and series that share a member are pooled.
     `pool=False` fits every series on its own, and `pool=True` makes one fit of everything.
 
-    Other options go to the likelihood: `form=`, and `dt=` or `times=` for a continuous model. A fit
-    that has not converged says so in `converged` and in a warning. `fit` works inside `jit` and
-    `vmap`, but has no derivative.
+    Other options go to the likelihood: `form=`, `devices=`, and `dt=` or `times=` for a continuous
+    model. A fit that has not converged says so in `converged` and in a warning. `fit` works inside
+    `jit` and `vmap`, but has no derivative.
     """
-    family = free_fields(model, {"Q": "full", "R": "full"} if learn is None else learn)
+    family = _family(model, learn)
     data = check_data(family.model, y, u, **options)
     batch = _batch(family.model, data, pool)
-    if pool:
-        _check_shared(family)
+    if pool and (batched := family.batched()):
+        raise ValueError(
+            f"pool=True learns one {batched[0]} for all series, but it has batch axes."
+        )
+    if isinstance(method, str) and method == "em":
+        check_em(family)
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
     return _fit(family, family.model, data, batch, chosen)
 
@@ -92,13 +99,13 @@ def fit_parameters(
     if not any(map(eqx.is_inexact_array, jax.tree.leaves(params))):
         raise ValueError("params holds no floating-point number to learn. Write 1.0 for 1.")
     model = build(params)
+    if not isinstance(model, eqx.Module):
+        raise TypeError(f"build must return a model, but returned a {type(model).__name__}.")
     data = check_data(model, y, u, **options)
     if not pool and getattr(model, "batch_shape", ()):
         raise ValueError("With pool=False, build must return a model without batch axes.")
     batch = _batch(model, data, bool(pool))
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
-    if batch_size is not None and getattr(model, "batch_shape", ()):
-        raise ValueError("With batch_size, build must return a model without batch axes.")
     family = FreeTree(build, params, penalty, isinstance(chosen.method, Lbfgs), len(batch))
     return _fit(family, model, data, batch, chosen)
 
@@ -107,6 +114,8 @@ def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen:
     def cast(leaf: Any) -> Any:
         return on_device(leaf, data.y.dtype) if eqx.is_inexact_array(leaf) else leaf
 
+    if getattr(chosen.method, "batch_size", None) and getattr(model, "batch_shape", ()):
+        raise ValueError("batch_size needs a model without batch axes.")
     diffuse = sum(getattr(model, "diffuse", ()))
     return run_fit(pose_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
 
@@ -124,10 +133,14 @@ def _batch(model: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
     return broadcast_batches({"the model": own, "y": data.y.shape[:-2], "u": inputs})
 
 
-def _check_shared(family: Family) -> None:
-    for name, _ in family.learn if isinstance(family, FreeFields) else ():
-        if name in AXES and as_stack(name, getattr(family.model, name)).batch_shape:  # type: ignore[attr-defined]
-            raise ValueError(f"pool=True learns one {name} for all series, but it has batch axes.")
+def _family(model: Any, learn: Any) -> FreeFields | FreeParameters:
+    if isinstance(model, Structured):
+        if not isinstance(learn, Mapping):
+            return free_parameters(model, learn)
+        model = model.replace()
+    elif not isinstance(model, eqx.Module):
+        raise TypeError(f"model must be a model, and comes first, but is a {type(model).__name__}.")
+    return free_fields(model, {"Q": "full", "R": "full"} if learn is None else learn)
 
 
 def _settings(
@@ -156,7 +169,7 @@ def _settings(
     elif batch_size is not None:
         raise ValueError("batch_size needs an optax optimizer, such as method=optax.adam(0.05).")
     else:
-        chosen = Lbfgs()
+        chosen = Lbfgs() if method == "lbfgs" else ExpectationMaximization()
     if max_iterations is None:
         max_iterations = 1000
     return Settings(chosen, check_count("max_iterations", max_iterations), starts, key, progress)

@@ -51,13 +51,17 @@ class FreeFields(eqx.Module):
             lambda m: [getattr(m, k) for k in names], self.model, [*map(filled, names)]
         )
 
+    def batched(self) -> list[str]:
+        fields = ((name, getattr(self.model, name)) for name, _ in self.learn)
+        return [k for k, field in fields if _is_matrix(k, field) and as_stack(k, field).batch_shape]
+
     def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
         """The space of each member, and two starts: the model's values and the data's guess."""
         fields = {}
         for name in {"Q", "R", *dict(self.learn)}:
             field = getattr(self.model, name)
             if _is_matrix(name, field):
-                fields[name] = _first(name, field, batch)
+                fields[name] = first_of_member(name, field, batch)
             elif batch:
                 raise ValueError(
                     f"{name} has no batch axes, so it is learned in a pooled fit only."
@@ -66,7 +70,11 @@ class FreeFields(eqx.Module):
                 arrays = eqx.filter(field, eqx.is_inexact_array)
                 fields[name] = jax.tree.map(lambda leaf: leaf[None], arrays)
         linear = linearized(self.model, **data.options)
-        maps = None if linear is None else [_first(k, getattr(linear, k), batch) for k in "AC"]
+        maps = (
+            None
+            if linear is None
+            else [first_of_member(k, getattr(linear, k), batch) for k in "AC"]
+        )
         fields, maps = jax.tree.map(lambda array: array.astype(data.y.dtype), (fields, maps))
         return jax.vmap(self._member)(fields, maps, readings)
 
@@ -185,7 +193,8 @@ def _diagonal(covariance: Float[Array, "*time n n"]) -> Float[Array, " n"]:
     return jnp.diagonal(covariance, axis1=-2, axis2=-1).reshape(-1, covariance.shape[-1]).mean(0)
 
 
-def _first(name: str, field: Any, batch: tuple[int, ...]) -> Array:
+def first_of_member(name: str, field: Any, batch: tuple[int, ...]) -> Array:
+    """A field with one row for each member. The series that a member pools share it."""
     stack = as_stack(name, field)
     return by_member(stack.value, batch, stack.core)[:, 0]
 

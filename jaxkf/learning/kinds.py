@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.problem import choose, pose
+from jaxkf.kernels.devices import mesh_of
 from jaxkf.kernels.inputs import as_array, common_precision, on_device, warn_if_cut
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
@@ -33,8 +34,6 @@ class Data(NamedTuple):
 @functools.singledispatch
 def check_data(model: Any, y: Any, u: Any, **options: Any) -> Data:
     """The data as arrays of the fit's precision, checked against the model before compiling."""
-    if not dataclasses.is_dataclass(model):
-        raise TypeError(f"model must be a model of jaxkf, but is a {type(model).__name__}.")
     warn_if_cut("y", y)
     dtype = common_precision(y, u)
 
@@ -58,16 +57,18 @@ def linearized(model: Any, **options: Any) -> LinearGaussian | None:
 
 
 @check_data.register
-def _(model: LinearGaussian, y: Any, u: Any, *, form: str = "auto", **others: Any) -> Data:
+def _(
+    model: LinearGaussian, y: Any, u: Any, *, form: str = "auto", devices: Any = None, **others: Any
+) -> Data:
     if others:
         stamps = others.keys() & {"dt", "times"}
         raise TypeError(
             f"A fit of a LinearGaussian has no option {min(others)}=."
             + " Time stamps need a ContinuousLinearGaussian." * bool(stamps)
         )
-    choose(model, form)
+    mesh = choose(model, form, devices=devices).devices
     stacks = pose(model, y, u)
-    y, options = stacks["y"].value, dict[str, Any](form=form)
+    y, options = stacks["y"].value, dict[str, Any](form=form, devices=mesh or mesh_of(stacks))
     if y.size > np.prod((*model.batch_shape, *y.shape[-2:])) and is_concrete(y):
         # Known beforehand, this spares compiling both cases.
         missing = np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
@@ -97,9 +98,15 @@ def _(
 
 @log_likelihood_of.register
 def _(
-    model: LinearGaussian, y: Array, u: Array | None, *, form: str, same_gaps: bool | None = None
+    model: LinearGaussian,
+    y: Array,
+    u: Array | None,
+    *,
+    form: str,
+    devices: Any,
+    same_gaps: bool | None = None,
 ) -> Array:
-    options = dataclasses.replace(choose(model, form), same_gaps=same_gaps)
+    options = dataclasses.replace(choose(model, form, devices=devices), same_gaps=same_gaps)
     return evaluate(pose(model, y, u), options)[0]
 
 

@@ -29,12 +29,16 @@ class Objective(eqx.Module):
 
     def __call__(self, points: Points, rows: Array | None = None) -> Float[Array, " members"]:
         """With `rows`, an estimate from only those series."""
+        return self.penalties(points) + self.at(jax.vmap(Space.values)(self.space, points), rows)
+
+    def at(self, values: dict[str, PyTree], rows: Array | None = None) -> Float[Array, " members"]:
+        """Minus the log-likelihood, from values with one row for each member."""
         data, weight = self.data, 1.0
         if rows is not None:
             data, weight = _select(data, rows), len(data.y) / len(rows)
-        model = self.build(self.values(points))
+        model = self.build(jax.tree.map(self.unflatten, values))
         terms = log_likelihood_of(model, data.y, data.u, **data.options)
-        return self.penalties(points) - weight * jnp.sum(by_member(terms, self.batch, 0), axis=1)
+        return -weight * jnp.sum(by_member(terms, self.batch, 0), axis=1)
 
     def with_gradient(self, points: Points, rows: Array | None = None) -> tuple[Array, Points]:
         losses, pull = jax.vjp(lambda points: self(points, rows), points)

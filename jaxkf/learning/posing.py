@@ -14,6 +14,7 @@ from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.charts import Leaves, Space
 from jaxkf.learning.kinds import Data, typical_step
 from jaxkf.learning.objective import Objective, Points, by_member
+from jaxkf.models.components import NOISE
 from jaxkf.models.readings import Readings
 
 FINE, UNOBSERVED, TOO_FEW, CONSTANT = range(4)
@@ -106,6 +107,8 @@ def explain(objective: Objective, fault: int, member: int) -> str:
 def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) -> tuple:
     y, u = data.y, data.u
     if u is not None:
+        rows = [(0, 0)] * (u.ndim - 2) + [(0, y.shape[-2] - u.shape[-2]), (0, 0)]
+        u = jnp.pad(u, rows, constant_values=jnp.nan)
         lead = jnp.broadcast_shapes(y.shape[:-2], u.shape[:-2])
         y, u = (jnp.broadcast_to(array, lead + array.shape[-2:]) for array in (y, u))
         u = by_member(u, batch, 2)
@@ -118,7 +121,7 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
     spare = jnp.sum(jnp.maximum(jnp.sum(seen, axis=2) - diffuse, 0), axis=1)
     varies = jnp.any(jnp.nanmax(y, axis=2) > jnp.nanmin(y, axis=2), axis=1)
     constant = jnp.any(jnp.any(seen > 1, axis=1) & ~varies, axis=1)
-    constant &= not {"R", "noise", "innovation", "params"}.isdisjoint(space.names)
+    constant &= not {"R", NOISE, "innovation_variance", "params"}.isdisjoint(space.names)
     faults = jnp.where(spare < sum(space.sizes), TOO_FEW, jnp.where(constant, CONSTANT, FINE))
     if isinstance(family, FreeTree) and family.prior is not None:
         faults = jnp.zeros_like(faults)

@@ -43,9 +43,8 @@ def _of_member(fit: Any, found: Uncertainty, index: int, level: float) -> list[s
 
     lower, upper = found.intervals(level)
     rows = [["", "estimate", "std. error", f"{100 * level:g}% from", "to", ""]]
-    for k in np.flatnonzero(found.layout.listed):
-        cells = [f"{array[index, k]:.6g}" for array in (found.estimates, found.errors)]
-        cells += [f"{array[index, k]:.4g}" for array in (lower, upper)]
+    for k in found.layout.listed:
+        cells = [f"{a[index, k]:.6g}" for a in (found.estimates, found.errors, lower, upper)]
         note = "at zero" if found.at_boundary[index, k] else ""
         if not found.identified[index, k]:
             cells[1:], note = ["-"] * 3, "not identified"
@@ -67,7 +66,7 @@ def _of_batch(fit: Any, found: Uncertainty) -> list[str]:
     if not converged.any():
         return [head]
     rows = [["", "median", "5%", "95%", "median std. error", ""]]
-    for k in np.flatnonzero(found.layout.listed):
+    for k in found.layout.listed:
         numbers = np.quantile(found.estimates[converged, k], [0.5, 0.05, 0.95])
         cells = [f"{x:.6g}" for x in (*numbers, np.median(found.errors[converged, k]))]
         flags = {"at zero": found.at_boundary, "not identified": ~found.identified}

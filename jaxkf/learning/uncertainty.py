@@ -30,7 +30,8 @@ class Layout(NamedTuple):
     shapes: list[tuple[int, ...]]
     batch: tuple[int, ...]
     labels: list[str]
-    listed: np.ndarray
+    listed: list[int]
+    """The entries that a summary shows, in the order of the model."""
     variances: np.ndarray
 
     def restore(self, flat: np.ndarray) -> dict[str, PyTree]:
@@ -148,15 +149,16 @@ def _layout(objective: Objective, points: Points) -> Layout:
     values = eqx.filter_eval_shape(jax.vmap(Space.values), space, points)
     leaves, structure = jax.tree.flatten_with_path(values)
     charts = dict(zip(space.names, space.charts, strict=True))
-    shapes, labels, listed, variances = [], [], [], []
+    shapes, labels, free, variances, ranks = [], [], [], [], []
     for path, leaf in leaves:
         chart, shape = charts[path[0].key], leaf.shape[1:]
+        ranks += [space.names.index(path[0].key)] * math.prod(shape)
         path = path[1:] if path[0].key == "params" and len(path) > 1 else path
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         single = math.prod(shape) == 1
         labels += [name if single else f"{name}{list(index)}" for index in np.ndindex(shape)]
         shapes.append(shape)
-        listed.append(chart.free(shape).ravel())
+        free.append(chart.free(shape).ravel())
         variances.append(chart.variances(shape).ravel())
-    masks = np.concatenate(listed), np.concatenate(variances)
-    return Layout(structure, shapes, objective.batch, labels, *masks)
+    listed = sorted(np.flatnonzero(np.concatenate(free)).tolist(), key=ranks.__getitem__)
+    return Layout(structure, shapes, objective.batch, labels, listed, np.concatenate(variances))

@@ -1,0 +1,79 @@
+"""Charts and starting points for the named parameters of a model from `kf.models`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxkf.learning.charts import Affine, Chart, Logarithm, Polynomial, Space, Variances
+from jaxkf.learning.kinds import Data
+from jaxkf.learning.objective import by_member
+from jaxkf.models.components import Guess, Parameter, Structured
+from jaxkf.models.readings import Readings
+
+
+class FreeParameters(eqx.Module):
+    """A structured model with some of its parameters set free."""
+
+    model: Structured
+    learn: tuple[str, ...] = eqx.field(static=True)
+    unset: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, values: dict[str, Array]) -> Structured:
+        return self.model.with_parameters(**values)
+
+    def batched(self) -> list[str]:
+        specs, values = self.model.structure.parameters, self.model.parameters
+        return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
+
+    def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
+        specs, values = self.model.structure.parameters, self.model.parameters
+        known = [name for name in self.learn if name not in self.unset]
+        given = {k: by_member(values[k], batch, len(specs[k].shape))[:, 0] for k in known}
+        return jax.vmap(self._member)(given, readings)
+
+    def _member(self, given: dict[str, Array], readings: Readings) -> tuple[Space, list]:
+        specs, found = self.model.structure.parameters, self.model.structure.guess(readings)
+
+        def shaped(name: str) -> Guess:
+            arrays = (jnp.asarray(part, readings.y.dtype) for part in found[name])
+            return Guess(*(jnp.broadcast_to(array, specs[name].shape) for array in arrays))
+
+        guesses = {name: shaped(name) for name in self.learn}
+        space = Space({name: _chart(specs[name], guess) for name, guess in guesses.items()})
+        first = {name: guess.first for name, guess in guesses.items()}
+        second = {name: guess.second for name, guess in guesses.items()}
+        return space, [space.start(first | given), space.start(first if given else second)]
+
+
+def free_parameters(model: Structured, learn: Any) -> FreeParameters:
+    known, unset = model.structure.parameters, model.structure.unset
+    names = model.free if learn is None else [learn] if isinstance(learn, str) else list(learn)
+    if not names:
+        raise ValueError(
+            "The model has no free parameter, since each was given a value. Leave some out, or "
+            f"name them in learn=[...]: {', '.join(known)}."
+        )
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"learn names {unknown[0]!r}, but the parameters are {', '.join(known)}.")
+    if lacking := [name for name in unset if name not in names]:
+        raise ValueError(f"{lacking[0]} has no value: give it one, or name it in learn.")
+    return FreeParameters(_runnable(model), tuple(name for name in known if name in names), unset)
+
+
+def _runnable(model: Structured) -> Structured:
+    """The model with its placeholders taken for values."""
+    unset = {name: model.parameters[name] for name in model.structure.unset}
+    return model.with_parameters(**unset) if unset else model
+
+
+def _chart(spec: Parameter, guess: Guess) -> Chart:
+    if spec.kind == "variance":
+        return Variances(guess.unit)
+    if spec.kind == "positive":
+        return Logarithm(guess.unit)
+    if spec.kind == "real":
+        return Affine(guess.first, guess.unit)
+    return Polynomial(spec.shape[0], 1 if spec.kind == "autoregressive" else -1)

@@ -1,0 +1,154 @@
+"""What repeats: seasons of a known period, and the damped oscillator."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxkf.kernels.inputs import check_count
+from jaxkf.models.components import Component, Guess, Parameter, Structured, from_component
+from jaxkf.models.flow import flow
+from jaxkf.models.readings import Readings, positive_or
+from jaxkf.models.trends import check_step
+
+
+def seasonal(
+    period: float,
+    *,
+    harmonics: int | None = None,
+    seasonal_variance: Any = None,
+    noise_variance: Any = None,
+    continuous: bool = False,
+) -> Structured:
+    """A pattern that repeats every `period` steps and drifts. `seasonal_variance=0` fixes it.
+
+    Without `harmonics` it has one dummy for each step, and the last `period` effects add up to
+    noise. With them it is the sum of that many sinusoids, of periods `period / j`, and `period` may
+    be any number; if the model is `continuous`, it is in units of time.
+    """
+    if np.ndim(period) or not (0 if continuous else 2) <= period < np.inf or period == 0:
+        raise ValueError(f"period must be a number of steps, 2 or more, but is {period!r}.")
+    if harmonics is None and (continuous or period != int(period)):
+        raise ValueError(
+            f"Dummy seasons need a discrete model and a whole period, but it is {period}. Give "
+            "harmonics=, such as 3, for sinusoids."
+        )
+    if harmonics is not None:
+        harmonics = check_count("harmonics", harmonics)
+        if not continuous and 2 * harmonics > period:
+            raise ValueError(f"harmonics can be at most period / 2, but is {harmonics}.")
+    values = dict(seasonal_variance=seasonal_variance, noise_variance=noise_variance)
+    return from_component(Season(float(period), harmonics, bool(continuous)), continuous, **values)
+
+
+def damped_oscillator(
+    *,
+    dt: float | None = None,
+    frequency: Any = None,
+    damping: Any = None,
+    force_intensity: Any = None,
+    noise_variance: Any = None,
+    stationary: bool = True,
+    continuous: bool = False,
+) -> Structured:
+    """`x'' + 2 damping frequency x' + frequency^2 x = white noise`, with `x` read.
+
+    `frequency` is in radians per unit of time. The model is exact for readings `dt` apart (by
+    default 1), or is `continuous`. It starts from its stationary distribution; `stationary=False`
+    leaves the start unknown, as for an oscillator that was struck or that has no damping.
+    """
+    values = dict(frequency=frequency, damping=damping, force_intensity=force_intensity)
+    oscillator = Oscillator(check_step(dt, continuous), not stationary)
+    return from_component(oscillator, continuous, noise_variance=noise_variance, **values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Season(Component):
+    period: float
+    harmonics: int | None
+    continuous: bool
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        if self.harmonics is None:
+            return ("season", *(f"season_lag{k}" for k in range(1, int(self.period) - 1)))
+        waves = [f"season_{w}{j + 1}" for j in range(self.harmonics) for w in ("cos", "sin")]
+        # At two steps a cycle, no reading would ever see the sine.
+        return tuple(
+            waves[:-1] if 2 * self.harmonics == self.period and not self.continuous else waves
+        )
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {"seasonal_variance": Parameter("variance")}
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        size, variance = len(self.states), values["seasonal_variance"]
+        if self.harmonics is None:
+            A, first = np.vstack([-np.ones(size), np.eye(size - 1, size)]), np.eye(1, size)
+            return {"A": A, "C": first, "Q": variance * (first.T * first).astype(variance.dtype)}
+        angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
+        even, odd = (0 * angles, angles) if continuous else (np.cos(angles), np.sin(angles))
+        A = np.kron(np.diag(even), np.eye(2)) + np.kron(np.diag(odd), [[0, 1], [-1, 0]])
+        Q = variance * np.eye(size, dtype=variance.dtype)
+        return {"A": A[:size, :size], "C": 1 - np.arange(size)[None] % 2, "Q": Q}
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        size = rest.noise[0] / rest.dt / (self.harmonics or 1)
+        least = 16 * (self.period if self.harmonics is None else 1) / rest.steps**2
+        return {"seasonal_variance": Guess(size / 100, size / 1000, min(least, 0.01) * size)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Oscillator(Component):
+    dt: float | None
+    diffuse: bool = False
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return ("position", "velocity")
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {
+            "frequency": Parameter("positive"),
+            "damping": Parameter("real" if self.diffuse else "positive"),
+            "force_intensity": Parameter("variance"),
+        }
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        w, zeta, q = (values[name] for name in self.parameters)
+        zero = jnp.zeros_like(w)
+        A, Q = (
+            jnp.array([[zero, zero + 1], [-(w**2), -2 * zeta * w]]),
+            jnp.diag(jnp.stack([zero, q])),
+        )
+        if not continuous:
+            A, _, Q = flow(A, Q, zero + self.dt)
+        fields = {"A": A, "C": np.eye(1, 2), "Q": Q}
+        if not self.diffuse:
+            fields["P0"] = jnp.diag(jnp.stack([q / w**2, q])) / (4 * zeta * w)
+        return fields
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        """The peak of the spectrum, and that of the differences, which a trend does not hide."""
+        y, dt = rest.y[..., 0] - rest.mean[0], self.dt or rest.dt
+        spread = positive_or(jnp.nanmean(y**2), 1)
+        rates = [_peak(series) / dt for series in (y, jnp.diff(y, prepend=y[:, :1]))]
+        sizes = (spread, jnp.minimum(spread, rest.noise[0] / (rates[1] * dt) ** 2))
+        q = [0.4 * rate**3 * size for rate, size in zip(rates, sizes, strict=True)]
+        return {
+            "frequency": Guess(*rates, unit=rates[0]),
+            "damping": Guess(0.1, 0.1, 0.1),
+            "force_intensity": Guess(q[0], q[1], jnp.minimum(*q) / rest.steps),
+        }
+
+
+def _peak(series: Array) -> Array:
+    """The strongest frequency in radians a step, short of zero and of the Nyquist frequency."""
+    length = 2 * max(series.shape[1], 4)
+    power = jnp.sum(jnp.abs(jnp.fft.rfft(jnp.nan_to_num(series), length)) ** 2, axis=0)
+    return (jnp.argmax(power[2:-1]) + 2).astype(series.dtype) * (2 * math.pi / length)

@@ -1,0 +1,155 @@
+"""Chains of integrators: levels and trends, and motion at a nearly constant rate."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxkf.kernels.algebra import epsilon
+from jaxkf.kernels.inputs import check_count
+from jaxkf.models.components import (
+    Component,
+    Guess,
+    Parameter,
+    Structured,
+    from_component,
+    per_axis,
+)
+from jaxkf.models.readings import Readings
+
+
+def local_level(
+    dims: int = 1,
+    *,
+    level_variance: Any = None,
+    noise_variance: Any = None,
+    continuous: bool = False,
+) -> Structured:
+    """A random walk, read with noise, in each of `dims` columns.
+
+        level[t+1] = level[t] + w[t]        y[t] = level[t] + v[t]
+
+    With `continuous=True` the level's variance is per unit of time, for readings at any times.
+    """
+    chain = Chain(("level",), (("level_variance", 0),), check_count("dims", dims))
+    values = dict(level_variance=level_variance, noise_variance=noise_variance)
+    return from_component(chain, continuous, **values)
+
+
+def local_linear_trend(
+    dims: int = 1,
+    *,
+    level_variance: Any = None,
+    slope_variance: Any = None,
+    noise_variance: Any = None,
+    continuous: bool = False,
+) -> Structured:
+    """A level whose slope is a random walk. `level_variance=0` makes the trend smooth.
+
+    level[t+1] = level[t] + slope[t] + w1[t]        y[t] = level[t] + v[t]
+    slope[t+1] = slope[t] + w2[t]
+    """
+    driven = (("level_variance", 0), ("slope_variance", 1))
+    chain = Chain(("level", "slope"), driven, check_count("dims", dims))
+    values = dict(level_variance=level_variance, slope_variance=slope_variance)
+    return from_component(chain, continuous, noise_variance=noise_variance, **values)
+
+
+def constant_velocity(
+    dims: int = 1,
+    *,
+    dt: float | None = None,
+    acceleration_intensity: Any = None,
+    noise_variance: Any = None,
+    continuous: bool = False,
+) -> Structured:
+    """`position'' = white noise` along each of `dims` axes, with the positions read.
+
+    The states are all positions, then all velocities. The model is exact for readings `dt` apart
+    (by default 1), or is `continuous`.
+    """
+    driven, step = (("acceleration_intensity", 1),), check_step(dt, continuous)
+    chain = Chain(("position", "velocity"), driven, check_count("dims", dims), step)
+    values = dict(acceleration_intensity=acceleration_intensity, noise_variance=noise_variance)
+    return from_component(chain, continuous, **values)
+
+
+def constant_acceleration(
+    dims: int = 1,
+    *,
+    dt: float | None = None,
+    jerk_intensity: Any = None,
+    noise_variance: Any = None,
+    continuous: bool = False,
+) -> Structured:
+    """`position''' = white noise`: `constant_velocity` with accelerations as further states."""
+    levels, step = ("position", "velocity", "acceleration"), check_step(dt, continuous)
+    chain = Chain(levels, (("jerk_intensity", 2),), check_count("dims", dims), step)
+    values = dict(jerk_intensity=jerk_intensity, noise_variance=noise_variance)
+    return from_component(chain, continuous, **values)
+
+
+def check_step(dt: Any, continuous: bool) -> float | None:
+    if continuous and dt is not None:
+        raise ValueError("A continuous model has no dt: give dt= or times= to fit or discretize.")
+    if dt is not None and not (np.ndim(dt) == 0 and 0 < dt < np.inf):
+        raise ValueError(
+            f"dt must be one positive number, but is {dt!r}. For uneven steps use continuous=True."
+        )
+    return None if continuous else float(1 if dt is None else dt)
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain(Component):
+    """Each of `levels` is the rate of the one before. The first is read."""
+
+    levels: tuple[str, ...]
+    driven: tuple[tuple[str, int], ...]
+    """Each variance, with the level that its noise enters."""
+    dims: int = 1
+    dt: float | None = None
+    """The step over which continuous noise is integrated. None adds it once in each step."""
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        axes = [""] if self.dims == 1 else [f"_{axis}" for axis in range(self.dims)]
+        return tuple(level + axis for level in self.levels for axis in axes)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {name: Parameter("variance", per_axis(self.dims)) for name, _ in self.driven}
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        size, axes, dt = len(self.levels), np.eye(self.dims), self.dt or 1.0
+        A = sum(np.eye(size, k=k) * dt**k / math.factorial(k) for k in range(size))
+        Q = sum(
+            jnp.kron(self._spread(level).astype(values[k].dtype), jnp.diag(values[k].ravel()))
+            for k, level in self.driven
+        )
+        A = np.eye(size, k=1) if continuous else A
+        return {"A": np.kron(A, axes), "C": np.kron(np.eye(1, size), axes), "Q": Q}
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        noise, guesses = rest.noise.reshape(per_axis(self.dims)), {}
+        for name, level in self.driven:
+            size = noise / (self.dt or rest.dt) ** (2 * level + 1)
+            least = max(
+                8 * 10**level / float(rest.steps) ** (2 * level + 2), epsilon(noise) ** 0.75
+            )
+            share = 0.25 if len(self.driven) == 1 else 0.25 * 0.01**level
+            guesses[name] = Guess(share * size, share / 10 * size, min(least, share) * size)
+        return guesses
+
+    def _spread(self, level: int) -> np.ndarray:
+        """The covariance that unit noise on one level leaves in all of them."""
+        spread = np.zeros((len(self.levels),) * 2)
+        if self.dt is None:
+            spread[level, level] = 1
+            return spread
+        for i, j in np.ndindex(level + 1, level + 1):
+            power, factorials = i + j + 1, math.factorial(i) * math.factorial(j)
+            spread[level - i, level - j] = self.dt**power / (power * factorials)
+        return spread
