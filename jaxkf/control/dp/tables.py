@@ -71,12 +71,13 @@ def make_table(
     probabilities: Array, successors: Array | None, costs: Array
 ) -> tuple[Table, Bool[Array, ""]]:
     """A table, and whether all of its allowed rows are distributions with a cost."""
-    usable = probabilities >= 0
+    # Two plain reductions: masking the rows first would make XLA copy the whole table.
+    rows = lax.stop_gradient(probabilities)
+    sums, usable = jnp.sum(rows, axis=-1), jnp.min(rows, axis=-1) >= 0
     if successors is not None:
-        usable &= (probabilities == 0) | ((successors >= 0) & (successors < len(costs)))
-    sums = jnp.sum(jnp.where(usable, lax.stop_gradient(probabilities), jnp.nan), axis=-1)
+        usable &= jnp.all((rows == 0) | ((successors >= 0) & (successors < len(costs))), axis=-1)
     forbidden = jnp.isposinf(costs)
-    good = jnp.isfinite(costs) & (jnp.abs(sums - 1) <= row_tolerance(sums))
+    good = usable & jnp.isfinite(costs) & (jnp.abs(sums - 1) <= row_tolerance(sums))
     table = Table(probabilities, successors, costs, jnp.where(forbidden, 1, sums))
     return table, jnp.all(forbidden | good)
 
