@@ -95,7 +95,7 @@ def _solve(stacks: dict[str, Stack], steps: int, platform: Platform) -> RiccatiH
     def solve_tile(lanes: dict[str, Array]) -> tuple[Array, Array]:
         fixed, timed, terminal = split_horizon(lanes)
 
-        def step(X: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, tuple[Matrix, Matrix]]:
+        def step(X: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, tuple]:
             X, policy = riccati_step(Problem.of(fixed | now), X)
             return X, (X, policy.gain)
 

@@ -48,7 +48,7 @@ class _Newton(NamedTuple):
     """How much lower `X` would be if round-off in the equation had all gone one way."""
     change: Lanes
     stage: Int[Array, "*lanes"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
 
 def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
@@ -99,7 +99,7 @@ def _polish(
         closed = problem.A - policy.feedback
         sizes = _term_sizes(problem, point, policy, continuous)
         residual = lax.cond(
-            (state.count > 0) & jnp.any(stage == _POLISH),
+            (state.steps > 0) & jnp.any(stage == _POLISH),
             lambda: precise_residual(problem, point, policy.gain, continuous=continuous),
             lambda: riccati_residual(problem, point, policy, continuous=continuous),
         )
@@ -110,7 +110,7 @@ def _polish(
         Q = problem.Q / typical_rate(closed)[None, None] if continuous else problem.Q
         change = _relative_size(correction, jnp.abs(X) + jnp.abs(Q))
         slow, stalled = steps > _BRISK, (change >= state.change) & (change < eps**0.5)
-        finished = ((change < eps**0.75) | stalled) & (~slow | (state.count > 0))
+        finished = ((change < eps**0.75) | stalled) & (~slow | (state.steps > 0))
         polished = jnp.where(finished, jnp.where(slow, _MEASURE, _ACCEPTED), _POLISH)
         following = jnp.where(stable, jnp.where(stage == _POLISH, polished, stage + 1), _REJECTED)
         return _Newton(
@@ -118,11 +118,11 @@ def _polish(
             jnp.where(measuring, correction, state.doubt),
             change,
             jnp.where(stage < _ACCEPTED, following, stage),
-            state.count + 1,
+            state.steps + 1,
         )
 
     def is_running(state: _Newton) -> Array:
-        return jnp.any(state.stage < _ACCEPTED) & (state.count < _MOST_NEWTON_STEPS)
+        return jnp.any(state.stage < _ACCEPTED) & (state.steps < _MOST_NEWTON_STEPS)
 
     stage = jnp.where(skip, _REJECTED, _POLISH).astype(int)
     unknown = jnp.full(skip.shape, jnp.inf, guess.dtype)
