@@ -51,7 +51,8 @@ def change_basis(model: Model, T: Any) -> Model:
     """The model of the state `z = T x`: `A -> T A T^-1`, `C -> C T^-1`, `Q -> T Q T'`, and so on.
 
     `T` is `(..., n, n)`. It may not mix diffuse states with others in a way that leaves a
-    combination of several new states diffuse.
+    combination of several new states diffuse. A diffuse prior is flat in the model's own
+    coordinates, so changing them adds a constant to the log-likelihood.
     """
     check_constant(model, "change_basis", ())
     matrix, size = as_array("T", T), model.state_size

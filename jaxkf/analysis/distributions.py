@@ -10,11 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxkf.analysis.system import (
-    check_count,
-    identities,
-    variances,
-)
+from jaxkf.analysis.system import identities, variances
 from jaxkf.kernels.algebra import (
     Matrix,
     epsilon,
@@ -23,7 +19,7 @@ from jaxkf.kernels.algebra import (
     tangent_only,
     transpose,
 )
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
+from jaxkf.kernels.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.reporting import Result, warn_if_failed
 from jaxkf.kernels.spread import Rows, Sources, eliminate, exact_product
@@ -114,6 +110,7 @@ def density(gaussian: Gaussian, x: Any) -> Float[Array, "*batch"]:
 
 def sample(key: Array, gaussian: Gaussian, draws: int | None = None) -> Float[Array, "... n"]:
     """One draw `(*batch, n)`, or `draws` of them as `(draws, *batch, n)`."""
+    check_key(key)
     _check_proper(gaussian, "sample")
     return _sample(key, gaussian, () if draws is None else (check_count("draws", draws, 0),))
 

@@ -11,18 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.analysis.distributions import from_moments
 from jaxkf.analysis.obstacles import first_failure, unstable_modes
 from jaxkf.analysis.stationary import stationary_prior
-from jaxkf.analysis.system import (
-    check_count,
-    full,
-    has_sampled_noise,
-    identities,
-    is_continuous,
-    precision,
-)
+from jaxkf.analysis.system import full, has_sampled_noise, identities, is_continuous, precision
 from jaxkf.analysis.transitions import Lags, check_lags, markov_parameters
 from jaxkf.equations import dlyap, lyap
 from jaxkf.kernels.algebra import Matrix, matmul, sandwich, symmetrize
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
+from jaxkf.kernels.inputs import as_array, check_count, check_finite, on_device
 from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
 from jaxkf.kernels.tiling import Stack
 from jaxkf.models.dense import Dense, check_constant, dense

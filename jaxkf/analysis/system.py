@@ -1,6 +1,6 @@
 """What the analyses share: a model as plain matrices, checks, and clean covariances."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -67,12 +67,6 @@ def check_source(model: StateSpace, source: str) -> None:
         raise ValueError(f"source must be 'input' or 'noise', not {source!r}.")
     if source == "input" and model.input_size == 0:
         raise ValueError("The model has no inputs. Give it B, or pass source='noise'.")
-
-
-def check_count(name: str, count: Any, least: int) -> int:
-    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < least:
-        raise ValueError(f"{name} must be a Python integer of at least {least}, not {count!r}.")
-    return int(count)
 
 
 def identities(matrix: Matrices) -> Matrices:

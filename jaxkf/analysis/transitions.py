@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxkf.analysis.system import (
     Source,
-    check_count,
     check_source,
     full,
     identities,
@@ -20,7 +19,7 @@ from jaxkf.analysis.system import (
     precision,
 )
 from jaxkf.kernels.algebra import Matrix, identity, matmul
-from jaxkf.kernels.inputs import AnyArray, as_array, check_finite, on_device
+from jaxkf.kernels.inputs import AnyArray, as_array, check_count, check_finite, on_device
 from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.dense import check_constant

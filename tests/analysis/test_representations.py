@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -78,6 +79,16 @@ def test_backward_model_gives_the_reversed_readings(singular):
     assert_allclose(found[0], mean[reverse])
     assert_allclose(found[1], cov[np.ix_(reverse, reverse)])
     model.replace()
+
+
+def test_derivative_of_a_backward_model_with_singular_noise():
+    def summary(a):
+        model = kf.LinearGaussian(A=[[a, 1], [0, 0.2]], C=[[1, 0]], Q=np.diag([0, 1]), R=1)
+        reverse = analysis.backward(model)
+        return reverse.A.sum() + reverse.Q.sum() + reverse.S.sum()
+
+    both = jax.jit(jax.value_and_grad(summary))
+    assert_allclose(both(0.5)[1], (both(0.5 + 1e-6)[0] - both(0.5 - 1e-6)[0]) / 2e-6, rtol=1e-6)
 
 
 def test_continuous_backward_model_transposes_the_spectrum():

@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxkf.analysis.system import check_count, variances
+from jaxkf.analysis.system import variances
 from jaxkf.kernels.algebra import divide, epsilon, safe_sqrt
 from jaxkf.kernels.inputs import (
     AnyArray,
     as_array,
+    check_count,
     check_covariance,
     check_finite,
     common_precision,

@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.analysis.system import check_count
-from jaxkf.kernels.inputs import common_precision, on_device
+from jaxkf.kernels.inputs import check_count, common_precision, on_device
 from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.transforms import is_eager
 from jaxkf.learning.realization.covariances import as_record
@@ -63,7 +62,7 @@ def realize(
     *,
     order: int | None = None,
     horizon: int | None = None,
-    pooled: bool = False,
+    pool: bool = False,
 ) -> Realization:
     """A valid model in innovation form from the readings `y` and the inputs `u` alone.
 
@@ -72,11 +71,11 @@ def realize(
     does not explain. Without `horizon`, that follows from how far back the record remembers.
 
     Windows with a missing entry are left out. Leading axes give one model each, all of one order,
-    or with `pooled` a single model of all the records. The inputs must not be fed back from the
+    or with `pool` a single model of all the records. The inputs must not be fed back from the
     readings. Runs on the host, so not under `jit`, `vmap` or `grad`.
     """
     data, readings = _joined_record(y, u)
-    batch, inputs = () if pooled else data.shape[:-2], data.shape[-1] - readings
+    batch, inputs = () if pool else data.shape[:-2], data.shape[-1] - readings
     order = None if order is None else check_count("order", order, 1)
     groups = data.reshape(int(np.prod(batch)), -1, *data.shape[-2:])
     records = [_standardized(group, readings) for group in groups]

@@ -114,7 +114,7 @@ def test_batches_pooled_records_and_gaps():
     y = np.stack([record(seed, 20_000) for seed in range(3)])
     y[np.random.default_rng(0).random(y.shape) < 0.01] = np.nan
     y[2, 15_000:] = np.nan
-    assert_recovered(kf.realize(y, pooled=True), rtol=0.15)
+    assert_recovered(kf.realize(y, pool=True), rtol=0.15)
     each = kf.realize(y, horizon=6)
     assert each.model.batch_shape == (3,)
     assert_allclose(each.innovation_cov[2], kf.realize(y[2, :15_000], horizon=6).innovation_cov)
