@@ -64,12 +64,21 @@ def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: st
     return stacks
 
 
-def choose(model: StateSpace, form: str, *, guarded: bool = False, devices: Any = None) -> Options:
+def choose(
+    model: StateSpace,
+    form: str,
+    *,
+    guarded: bool = False,
+    devices: Any = None,
+    parallel: bool = False,
+) -> Options:
     if form not in FORMS:
         raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, but is {form!r}.")
     first = "standard" if form == "auto" else form
     mesh, guarded = as_mesh(devices), guarded or form == "auto"
-    return Options(first, model.diffuse, platform.current(), guarded, devices=mesh)
+    return Options(
+        first, model.diffuse, platform.current(), guarded, devices=mesh, parallel=bool(parallel)
+    )
 
 
 def check_model(model: object) -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxkf.estimation import parallel
 from jaxkf.estimation.covariances import Track, covariance_pass
 from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
@@ -48,6 +49,8 @@ class Options:
     """Whether the series of each model miss the same readings. None finds out from the data."""
     devices: AnyMesh | None = None
     """The devices that share the batch. None follows the arrays."""
+    parallel: bool = False
+    """Whether to try associative scans first. For `Filter`, `Smooth` and `Evaluate`."""
 
 
 class Answer(NamedTuple):
@@ -78,7 +81,10 @@ def has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
 def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: bool) -> Answer:
     plan = Plan(options.form, options.diffuse, options.platform, differentiable, options.guarded)
     careful = dataclasses.replace(plan, form="factored", trial=False)
-    if plan.form == "factored" or (any(plan.diffuse) and (task.wants.link or not plan.skips)):
+    is_long = stacks["y"].core_shape[0] >= parallel.FEWEST_STEPS
+    if options.parallel and is_long and plan.form != "factored":
+        plan = dataclasses.replace(plan, trial=True, parallel=True)
+    elif plan.form == "factored" or (any(plan.diffuse) and (task.wants.link or not plan.skips)):
         plan = careful
     same_gaps = has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
 
@@ -122,16 +128,21 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
     own = {name: s for name, s in stacks.items() if name not in shared}
 
     def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
+        if plan.parallel:
+            return parallel.prepare(task, as_models(arrays), plan)
         return task.prepare(covariance_pass(as_models(arrays), task.wants, plan), plan)
 
     def finish(prepared: tuple[Track, Any], arrays: dict[str, Array]) -> tuple[Answer, Array]:
         track = prepared[0]
-        (value, ok), values = task.finish(*prepared, as_series(arrays, track.models), plan)
+        work = functools.partial(parallel.finish, task) if plan.parallel else task.finish
+        (value, ok), values = work(*prepared, as_series(arrays, track.models), plan)
+        # A product of many steps can overflow where the steps one by one do not.
+        accurate = track.accurate & ok if plan.parallel else track.accurate
 
         def blank(array: Array) -> Array:
             return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
 
-        return Answer(blank(value), ok, jax.tree.map(blank, values)), track.accurate
+        return Answer(blank(value), ok, jax.tree.map(blank, values)), accurate
 
     shared["observed"] = Stack(observed, 2)
     return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
@@ -143,6 +154,7 @@ def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
     columns = (
         m + 4 * n * task.wants.covariances + 16 * n * task.wants.link + n * plan.differentiable * 16
     )
+    columns += 16 * n * plan.parallel
     per_series = n if task.wants.covariances or task.wants.link else 1
     return plan.platform.tile(max(n, m), column * columns, column * 4 * per_series)
 

@@ -26,6 +26,8 @@ class Plan:
     differentiable: bool
     trial: bool
     """Whether a run that loses accuracy will be repeated in the factored form."""
+    parallel: bool = False
+    """Whether time is worked through by associative scans. Such a run is always a trial."""
 
     @property
     def inline(self) -> bool:

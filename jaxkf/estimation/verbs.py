@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxkf.estimation.filtering import Extrapolate, Filter, Filtered, Forecast
-from jaxkf.estimation.likelihood import evaluate
+from jaxkf.estimation.likelihood import Evaluate, evaluate
 from jaxkf.estimation.problem import choose, pose, report
 from jaxkf.estimation.runner import solve
 from jaxkf.estimation.sampling import Sample
@@ -22,6 +22,7 @@ def filter(
     u: Any = None,
     *,
     form: str = "auto",
+    parallel: bool = False,
     covariances: bool = True,
     devices: Any = None,
 ) -> Filtered:
@@ -33,8 +34,10 @@ def filter(
     `covariances=False` the result's covariances are None, which saves most of its memory.
 
     `devices` ("all", a count, a list or a mesh) share the batch, as do those of sharded arrays.
+    `parallel=True` works through time by associative scans, for a long series on a GPU. Where they
+    would lose digits, and with `form="factored"`, it takes the steps in sequence after all.
     """
-    stacks, options = pose(model, y, u), choose(model, form, devices=devices)
+    stacks, options = pose(model, y, u), choose(model, form, devices=devices, parallel=parallel)
     value, ok, values = solve(Filter(bool(covariances)), stacks, options)
     report("filter", ok, stacks["y"].value, options)
     return Filtered(**values, log_likelihood=value, ok=ok)
@@ -47,6 +50,7 @@ def smooth(
     *,
     lag: int | None = None,
     form: str = "auto",
+    parallel: bool = False,
     covariances: bool = True,
     devices: Any = None,
 ) -> Smoothed:
@@ -55,7 +59,10 @@ def smooth(
     The other arguments are those of `filter`. So that no variance comes out negative, every `form`
     turns to the factored one if it loses digits.
     """
-    stacks, options = pose(model, y, u), choose(model, form, guarded=True, devices=devices)
+    stacks, options = (
+        pose(model, y, u),
+        choose(model, form, guarded=True, devices=devices, parallel=parallel),
+    )
     if lag is not None:
         lag = check_count("lag", lag, least=0)
         lag = lag if lag < stacks["y"].core_shape[0] else None
@@ -65,15 +72,22 @@ def smooth(
 
 
 def log_likelihood(
-    model: LinearGaussian, y: Any, u: Any = None, *, form: str = "auto", devices: Any = None
+    model: LinearGaussian,
+    y: Any,
+    u: Any = None,
+    *,
+    form: str = "auto",
+    parallel: bool = False,
+    devices: Any = None,
 ) -> Float[Array, "*batch"]:
     """`log p(y)` for each batch member, differentiable in the model's fields and in the data.
 
     Every observed scalar counts `-log(2 pi) / 2`. With `d` diffuse states of variance `k` the value
     is the limit of `log p(y) + d log(k) / 2`. The arguments are those of `filter`.
     """
-    stacks, options = pose(model, y, u), choose(model, form, devices=devices)
-    value, ok = evaluate(stacks, options)
+    stacks, options = pose(model, y, u), choose(model, form, devices=devices, parallel=parallel)
+    # The hand-written score runs in sequence, so the parallel scans are differentiated as they are.
+    value, ok = solve(Evaluate(), stacks, options)[:2] if parallel else evaluate(stacks, options)
     report("log_likelihood", ok, stacks["y"].value, options)
     return value
 

@@ -16,6 +16,7 @@ from jaxkf.kernels import platform
 from jaxkf.kernels.devices import AnyMesh, as_mesh, mesh_of, place
 from jaxkf.kernels.inputs import check_count, check_key
 from jaxkf.kernels.memory import require_memory
+from jaxkf.kernels.progress import progress_bar
 from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.kernels.transforms import is_concrete, is_eager
 from jaxkf.simulation import request as checks
@@ -158,17 +159,12 @@ def _in_pieces(experiment: Experiment, runs: int, whole: Layout, progress: bool 
     layout = dataclasses.replace(whole, tiles=math.ceil(whole.tiles / pieces))
     if pieces == 1 and not progress:
         return carry_out(experiment, _span(0, runs), layout)[0]
-    from tqdm import tqdm
-
     total = None
-    hidden = None if progress is None else not progress
-    with tqdm(
-        total=runs, unit="run", disable=hidden, delay=0 if progress else 1, leave=False
-    ) as bar:
+    with progress_bar("monte_carlo", runs, "run", progress) as advance:
         for first in range(0, runs, layout.runs):
             tally = carry_out(experiment, _span(first, runs), layout)[0]
             total = jax.block_until_ready(_add(total, tally))
-            bar.update(min(layout.runs, runs - first))
+            advance(min(layout.runs, runs - first))
     assert total is not None
     return total.sums
 
