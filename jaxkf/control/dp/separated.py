@@ -102,7 +102,7 @@ def _covariances(model: LinearGaussian, horizon: int | None, dtype: Any) -> dict
         if isinstance(getattr(model, name), PerStep) and stack.core_shape[0] != horizon:
             raise ValueError(f"{name} has {stack.core_shape[0]} steps, but horizon is {horizon}.")
     y, u = (jnp.zeros((horizon, size), dtype) for size in (model.obs_size, model.input_size))
-    result = filter(model, y, u)
+    result: Any = filter(model, y, u)
     return {"before": Stack(result.predicted_covs, 3), "after": Stack(result.covs, 3)}
 
 
