@@ -9,10 +9,10 @@ from jaxkf._public.nonlinear import *  # noqa: F403
 from jaxkf._public.realization import *  # noqa: F403
 from jaxkf._public.studies import *  # noqa: F403
 from jaxkf.control import dp, hjb
+from jaxkf.estimation.api import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.estimation.filtering import Filtered, Forecast
 from jaxkf.estimation.live import predict, update
 from jaxkf.estimation.smoothing import Smoothed
-from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.kernels.reporting import JaxkfWarning
 from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Gaussian

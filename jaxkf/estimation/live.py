@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.estimation import factored
+from jaxkf.estimation.api import Model, as_discrete_linear, check_kind
 from jaxkf.estimation.means import contradicts, reading_size
-from jaxkf.estimation.problem import check_input_given, check_model, report
+from jaxkf.estimation.nonlinear import live as nonlinear
+from jaxkf.estimation.nonlinear.approximations import Approximation
+from jaxkf.estimation.problem import check_input_given, report
 from jaxkf.estimation.step import Gains, System, joint_noise
 from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.kernels import platform
@@ -36,42 +39,71 @@ from jaxkf.kernels.spread import Rows
 from jaxkf.kernels.tiling import Stack, map_stacks, map_tiles
 from jaxkf.kernels.transforms import call_batched, is_concrete
 from jaxkf.kernels.whitening import is_semidefinite
+from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches
 from jaxkf.models.gaussian import Factors, Gaussian
-from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.nonlinear import NonlinearStateSpace
 
 
 def update(
-    model: LinearGaussian, belief: Gaussian, y: Any, u: Any = None, *, t: Any = None
+    model: Model,
+    belief: Gaussian,
+    y: Any,
+    u: Any = None,
+    *,
+    t: Any = None,
+    dt: Any = None,
+    approximation: Approximation | None = None,
 ) -> Gaussian:
     """From the distribution of `x[t]` before the reading `y` `(..., m)` to the one after it.
 
     Start from `model.prior`, and alternate with `predict`. NaN marks what is missing. `u` is needed
-    if the model has `D`, and the step number `t` if it has `PerStep` fields.
+    if the reading depends on it, and `t` if the model changes with time. A continuous model whose
+    `R` is an intensity needs `dt`, the time that the reading averages over. `approximation` is as
+    in `filter`.
     """
-    _check(model, belief, t, "update")
+    _check_belief(model, belief)
     warn_if_cut("y", y)
-    data = {"y": _vector("y", y, model.obs_size), **_input(model, u, model.D)}
+    reading = _vector("y", y, model.obs_size)
+    if isinstance(model, NonlinearStateSpace):
+        return nonlinear.advance(model, belief, y, u, t, dt, approximation)
+    if dt is None and getattr(model, "obs_noise", None) == "variance":
+        dt = 0
+    model = _linear(model, t, dt, approximation, "update")
+    data = {"y": reading, **_input(model, u, model.D)}
     belief, ok = _advance("update", model, belief, data, t, platform.current())
-    report("update", ok, *jax.tree.leaves(data["y"]))
+    report("update", ok, *jax.tree.leaves(reading))
     return belief
 
 
-def predict(model: LinearGaussian, belief: Gaussian, u: Any = None, *, t: Any = None) -> Gaussian:
-    """From the distribution of `x[t]` to that of `x[t+1]`.
+def predict(
+    model: Model,
+    belief: Gaussian,
+    u: Any = None,
+    *,
+    t: Any = None,
+    dt: Any = None,
+    approximation: Approximation | None = None,
+) -> Gaussian:
+    """From the distribution of `x[t]` to that of `x[t+1]`, or in continuous time `x(t + dt)`.
 
-    `u` `(..., k)` is needed if the model has `B`, and the step number `t` if it has `PerStep`
-    fields. What the last `update` revealed about correlated noise is taken into account.
+    `u` `(..., k)` is needed if the dynamics depend on it, and `t` if they change with time. It is
+    the step number, but the time for a continuous nonlinear model. What the last `update` revealed
+    about correlated noise is taken into account. `approximation` is as in `filter`.
     """
-    _check(model, belief, t, "predict")
+    _check_belief(model, belief)
+    if isinstance(model, NonlinearStateSpace):
+        return nonlinear.advance(model, belief, None, u, t, dt, approximation)
+    model = _linear(model, t, dt, approximation, "predict")
     data = _input(model, u, model.B)
     belief, ok = _advance("predict", model, belief, data, t, platform.current())
     report("predict", ok, np.zeros(()))
     return belief
 
 
-def _check(model: LinearGaussian, belief: Gaussian, t: Any, verb: str) -> None:
-    check_model(model)
+def _check_belief(model: Model, belief: Gaussian) -> None:
+    check_kind(model)
     if not isinstance(belief, Gaussian):
         raise TypeError(
             f"belief must be a Gaussian, such as model.prior, but is a {type(belief).__name__}."
@@ -80,6 +112,13 @@ def _check(model: LinearGaussian, belief: Gaussian, t: Any, verb: str) -> None:
         raise ValueError(
             f"belief has {belief.mean.shape[-1]} states, but the model has {model.state_size}."
         )
+
+
+def _linear(given: StateSpace, t: Any, dt: Any, approximation: Any, verb: str) -> LinearGaussian:
+    """The discrete model of this step, checked against its number."""
+    if dt is None and isinstance(given, ContinuousLinearGaussian):
+        raise ValueError(f"{verb} needs dt=, the length of the step, for this continuous model.")
+    model = as_discrete_linear(given, approximation, None, dt)
     for name in _used(model, verb):
         if not isinstance(field := getattr(model, name), PerStep):
             continue
@@ -88,6 +127,7 @@ def _check(model: LinearGaussian, belief: Gaussian, t: Any, verb: str) -> None:
         steps = field.values.shape[-len(AXES[name]) - 1] + (verb == "update" and name in "QS")
         if is_concrete(t) and check_count("t", t, least=0) >= steps:
             raise ValueError(f"t must be below {steps}, the steps that {name} covers, but is {t}.")
+    return model
 
 
 def _used(model: LinearGaussian, verb: str) -> list[str]:

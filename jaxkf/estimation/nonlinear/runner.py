@@ -1,0 +1,133 @@
+"""Run a nonlinear filter over a whole batch: choose the form, and tile."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxkf.estimation.nonlinear.forms import form_of
+from jaxkf.estimation.nonlinear.maps import Linearization, wrap
+from jaxkf.estimation.nonlinear.problem import Problem, as_settings, at_step, is_valid
+from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
+from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
+from jaxkf.estimation.runner import Answer, Options, Stacks, _branch
+from jaxkf.estimation.tile import Plan
+from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
+from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.kernels.recursion import sweep
+from jaxkf.kernels.transforms import call_batched
+
+Arrays = tuple[Stacks, Parameters]
+Names = tuple[str, ...]
+
+
+def solve(problem: Problem, keep: Names, options: Options) -> Answer:
+    """Filter, under any of JAX's transformations. `keep` names the entries of `_record` wanted."""
+    arrays = problem.fields, problem.parameters
+    mesh = options.devices or mesh_of(arrays)
+    options = dataclasses.replace(options, devices=mesh)
+    kernel = functools.partial(_choose_form, problem.scheme, keep, options)
+    return call_batched(kernel, place(arrays, mesh))
+
+
+def _choose_form(
+    scheme: Scheme, keep: Names, options: Options, arrays: Arrays, differentiable: bool
+) -> Answer:
+    plan = Plan(options.form, options.diffuse, options.platform, differentiable, options.guarded)
+    careful = dataclasses.replace(plan, form="factored", trial=False)
+
+    def run(plan: Plan, arrays: Arrays = arrays, keep: Names = keep) -> tuple[Answer, Array]:
+        return _run(arrays, scheme, keep, plan, options.devices)
+
+    # Beside an integration the factored form costs little, and a trial would repeat the former.
+    if plan.form == "factored" or (plan.trial and "dt" in arrays[0]):
+        return run(careful)[0]
+    if not plan.trial:
+        return run(plan)[0]
+    if differentiable:
+        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
+        _, accurate = run(plan, lax.stop_gradient(arrays), ())
+        return _branch(accurate, lambda: run(plan)[0], lambda: run(careful)[0])
+    answer, accurate = run(plan)
+    return _branch(accurate, lambda: answer, lambda: run(careful)[0])
+
+
+@jax.jit(static_argnums=(1, 2, 3, 4))
+def _run(
+    arrays: Arrays, scheme: Scheme, keep: Names, plan: Plan, mesh: AnyMesh | None
+) -> tuple[Answer, Array]:
+    y, n = arrays[0]["y"], len(plan.diffuse)
+    steps, m = y.core_shape
+    held = steps * y.value.dtype.itemsize * (n + m) ** 2 * (2 + 32 * plan.differentiable)
+    tile = plan.platform.tile(max(n, m), held, held)[0]
+    on_tile = functools.partial(_filter_tile, scheme, keep, plan)
+    answer, accurate = map_devices(lambda own: map_lanes(on_tile, own, tile), arrays, mesh)
+    return answer, jnp.all(accurate)
+
+
+def _filter_tile(
+    scheme: Scheme, keep: Names, plan: Plan, arrays: dict[str, Array], parameters: Parameters
+) -> tuple[Answer, Array]:
+    y, P0 = arrays["y"][:, :, None], symmetrize(arrays["P0"])
+    settings, form = as_settings(arrays, len(y)), form_of(plan)
+    if settings.u is not None:
+        settings = settings._replace(u=_without_padding(settings.u, y))
+    stepper = Stepper(scheme, parameters, form, plan.differentiable)
+
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, dict[str, Array]]:
+        (before, number, value, _), (y, now) = carry, inputs
+        now = at_step(now, number)
+        update = stepper.update(before, y, now)
+        following, motion = stepper.predict(update.belief, now)
+        record = _record(stepper, before, y, update, motion)
+        # The sum turns NaN as soon as any mean or variance is not finite.
+        lost = 0 * lax.stop_gradient(record["means"] + diagonal(record["covs"])[:, 0])
+        value = value[0] + update.log_likelihood, value[1] + lost
+        carry = following, number + 1, value, form.is_accurate(update.belief.state)
+        return carry, {name: record[name] for name in keep}
+
+    prior = Belief(wrap(arrays["m0"][:, None], scheme.state_angles), form.start(P0))
+    sums = jnp.zeros_like(P0[0, 0]), jnp.zeros_like(P0[0])
+    start = prior, jnp.zeros((), int), sums, form.is_accurate(prior.state)
+    inline = plan.inline and settings.dt is None and scheme.f.is_plain and scheme.h.is_plain  # type: ignore[union-attr]
+    (_, _, (value, lost), accurate), values = sweep(advance, start, (y, settings), inline=inline)
+    ok = jnp.isfinite(value) & everywhere(lost[:, None] == 0) & is_valid(settings, P0)
+
+    def blank(array: Array) -> Array:
+        return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
+
+    return Answer(blank(value), ok, jax.tree.map(blank, values)), accurate
+
+
+def _record(
+    stepper: Stepper, before: Belief, y: Array, update: Update, motion: Linearization
+) -> dict[str, Array]:
+    """All that a verb may want of one step.
+
+    The last five make the linear model that the filter has used for `x` less its predicted mean.
+    """
+    return {
+        "means": update.belief.mean[:, 0],
+        "covs": stepper.form.cov(update.belief.state),
+        "predicted_means": before.mean[:, 0],
+        "predicted_covs": stepper.form.cov(before.state),
+        "innovations": jnp.where(jnp.isnan(y), jnp.nan, update.innovation)[:, 0],
+        "innovation_covs": update.conditioned.innovation_cov,
+        "obs_means": wrap(update.reading.value, stepper.scheme.obs_angles)[:, 0],
+        "A": motion.slope,
+        "Q": motion.noise,
+        "state_offset": -matmul(motion.slope, update.shift)[:, 0],
+        "C": update.reading.slope,
+        "R": update.reading.noise,
+    }
+
+
+def _without_padding(u: Array, y: Array) -> Array:
+    """A ragged batch may pad its inputs with NaN, as it does its readings."""
+    time = jnp.arange(len(y)).reshape(-1, 1, 1, 1, 1)
+    last = jnp.max(jnp.where(jnp.isnan(y), -1, time), axis=(0, 1), keepdims=True)
+    # Zero may be outside the domain of f, where the first input is not.
+    return jnp.where(jnp.isnan(u) & (time > last), jnp.nan_to_num(u[:1]), u)

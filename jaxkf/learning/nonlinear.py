@@ -1,0 +1,43 @@
+"""What fitting needs to know about nonlinear models."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+from jaxkf.estimation.api import log_likelihood
+from jaxkf.estimation.nonlinear.problem import Clock, pose
+from jaxkf.estimation.problem import choose
+from jaxkf.kernels.devices import mesh_of
+from jaxkf.kernels.inputs import as_array, on_device
+from jaxkf.learning.kinds import Data, check_data, log_likelihood_of
+from jaxkf.models.nonlinear import NonlinearStateSpace
+
+
+@check_data.register
+def _(
+    model: NonlinearStateSpace,
+    y: Any,
+    u: Any,
+    *,
+    approximation: Any = None,
+    times: Any = None,
+    dt: Any = None,
+    form: str = "auto",
+    devices: Any = None,
+    **others: Any,
+) -> Data:
+    if others:
+        raise TypeError(f"A fit of a {type(model).__name__} has no option {min(others)}=.")
+    mesh = choose(model, form, devices=devices).devices  # type: ignore[arg-type]
+    scheme, fields, _ = pose(model, y, u, approximation, Clock(times, dt))
+    y, mesh = fields["y"].value, mesh or mesh_of(fields)
+    options = dict[str, Any](approximation=scheme.approximation, form=form, devices=mesh)
+    for name, value in {"times": times, "dt": dt}.items():
+        if value is not None:
+            options[name] = on_device(as_array(name, value), y.dtype)
+    return Data(y, None if u is None else fields["u"].value, options)
+
+
+@log_likelihood_of.register
+def _(model: NonlinearStateSpace, y: Array, u: Array | None, **options: Any) -> Array:
+    return log_likelihood(model, y, u, **options)
