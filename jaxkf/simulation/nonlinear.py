@@ -39,7 +39,7 @@ from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import degrees_of_freedom, squared_norm, yardstick
 from jaxkf.simulation.experiment import Footprint, Paths
 from jaxkf.simulation.noise import Chance
-from jaxkf.simulation.plant import Plant, check_substeps
+from jaxkf.simulation.plant import Plant, check_substeps, step_numbers
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.study import set_up
 from jaxkf.simulation.tally import Counted, Scores, Tally, step_sums, tally
@@ -50,7 +50,6 @@ class Now(NamedTuple):
     belief: Belief
     z: Matrix | None
     cost: Lanes | None
-    number: Array
 
 
 class NonlinearExperiment(eqx.Module):
@@ -100,17 +99,26 @@ class NonlinearExperiment(eqx.Module):
         m0, P0 = wrap(assumed["m0"][:, None], filter.scheme.state_angles), symmetrize(assumed["P0"])
         prior = Belief(jnp.where(is_valid(believed, P0)[None, None], m0, jnp.nan), form.start(P0))
         z, cost = law and law.initial, weights and jnp.zeros_like(x[0, 0])
-        start = Now(x, *each_run((prior, z, cost)), jnp.zeros((), int))  # type: ignore[call-arg]
+        start = Now(x, *each_run((prior, z, cost)))
 
         def advance(now: Now, inputs: tuple) -> tuple[Now, tuple]:
-            actual, believed, *rest = inputs
+            number, actual, believed, *rest = inputs
+            number = number.reshape(())
             believed = believed._replace(Q=each_run(believed.Q), R=each_run(believed.R))
-            settings = (at_step(setting, now.number) for setting in (actual, believed))
-            now, scores, path = self._step(plant, filter, now, *settings, *rest)
+            settings = (at_step(setting, number) for setting in (actual, believed))
+            now, scores, path = self._step(plant, filter, now, number, *settings, *rest)
             return now, (scores, path if keep else None)
 
         observed = None if dropout is None else chance.arrivals(size.steps, dropout)
-        inputs = actual, believed, plant.roots(actual), law, weights, observed
+        inputs = (
+            step_numbers(size.steps),
+            actual,
+            believed,
+            plant.roots(actual),
+            law,
+            weights,
+            observed,
+        )
         end, (scores, paths) = sweep(advance, start, inputs)
         costs = end.cost
         if weights is not None and self.request.cost.terminal is not None:
@@ -124,9 +132,9 @@ class NonlinearExperiment(eqx.Module):
     def _step(
         self, plant: Plant, filter: Stepper, now: Now, *inputs: Any
     ) -> tuple[Now, Scores, tuple]:
-        actual, believed, roots, law, weights, observed = inputs
+        number, actual, believed, roots, law, weights, observed = inputs
         controller, x, z = self.request.controller, now.x, now.z
-        w, v = plant.sources(now.number, actual)
+        w, v = plant.sources(number, actual)
         y = plant.read(x, actual, roots[1], v)
         heard = y if observed is None else jnp.where(observed, y, jnp.nan)
         update, u = filter.update(now.belief, heard, believed), actual.u
@@ -135,17 +143,17 @@ class NonlinearExperiment(eqx.Module):
             seen = (x, None) if feedback.reads_state(controller) else (y, observed)
             z, u, _ = law.respond(z, *seen, None)
         elif controller is not None:
-            u = feedback.apply_policy(controller, mean, now.number, self.footprint.inputs)
+            u = feedback.apply_policy(controller, mean, number, self.footprint.inputs)
         scores, cost = _score(filter, now.belief, update, x, y), None
         if weights is not None:
             scores = scores._replace(cost=feedback.stage_cost(weights, x, u))
             horizon = self.footprint.steps, self.request.burn_in
-            weight = feedback.step_weight(weights["discount"], now.number, *horizon)
+            weight = feedback.step_weight(weights["discount"], number, *horizon)
             cost = now.cost + weight * scores.cost  # type: ignore[operator]
-        following = plant.move(x, actual._replace(u=u), roots[0], w, now.number)
+        following = plant.move(x, actual._replace(u=u), roots[0], w, number)
         belief = filter.predict(update.belief, believed._replace(u=u))[0]
         path = x, heard, mean, None if controller is None else u
-        after = Now(following, belief, z, cost, now.number + 1)
+        after = Now(following, belief, z, cost)
         return after, scores, jax.tree.map(lambda column: column[:, 0], path)
 
     def _is_on_track(self, scores: Scores, costs: Lanes | None) -> Counted:

@@ -85,6 +85,11 @@ class Plant(NamedTuple):
         return noise_root(cov, in_order=self.sampler is not None)
 
 
+def step_numbers(steps: int) -> Array:
+    """The numbers of the steps, as an input of `sweep` that changes with time."""
+    return jnp.arange(steps).reshape(-1, 1, 1, 1, 1)
+
+
 def check_substeps(model: NonlinearStateSpace, substeps: Any) -> int:
     """Into how many parts the noise of each interval is divided."""
     if is_continuous(model):
@@ -146,7 +151,7 @@ def _simulate(
             y = plant.read(x, now, roots[1], v)
             return plant.move(x, now, roots[0], w, number), (x[:, 0], y[:, 0])
 
-        inputs = settings, plant.roots(settings), jnp.arange(steps).reshape(-1, 1, 1, 1, 1)
+        inputs = settings, plant.roots(settings), step_numbers(steps)
         return sweep(advance, plant.start(own["m0"][:, None], own["P0"]), inputs)[1]
 
     size = fields["m0"].core_shape[0] + fields["R"].core_shape[-1]
