@@ -73,7 +73,7 @@ def test_runs_that_diverge_are_counted_and_left_out(beyond):
     fell = states[:, 0, 0] > 1
     assert study.ok and study.diverged == fell.sum() == pytest.approx(1000 * norm.sf(1), abs=45)
     assert_same(study.rmse, np.sqrt(np.mean((means - states)[~fell] ** 2, axis=0)))
-    assert f"{fell.sum()} runs diverged" in str(study)
+    assert f"{fell.sum()} runs diverged" in study.summary()
 
 
 def stay(x, u, t):
