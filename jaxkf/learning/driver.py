@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxkf.kernels.algebra import epsilon
 from jaxkf.kernels.reporting import warn
 from jaxkf.kernels.transforms import is_concrete
+from jaxkf.learning.em import ExpectationMaximization
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.posing import FreeTree, Posed, explain
@@ -27,6 +28,8 @@ from jaxkf.learning.search import (
     minimize,
 )
 
+# EM crawls towards a singular covariance. What it has not finished by now, L-BFGS does.
+_EM_STEPS = 200
 _CAUSES = {
     RUNNING: "it reached max_iterations. Raise that, or fit again from the result.",
     STALLED: (
@@ -51,18 +54,12 @@ class Settings(NamedTuple):
 
 def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
     objective, method = posed.objective, settings.method
-    best, history = None, None
-    for start in _starts(posed, settings):
-        search, losses = minimize(
-            method, objective, start, settings.max_iterations, settings.progress
-        )
-        search = _tidy(method, objective, search._replace(memory=None))
-        if best is None:
-            best, history = search, losses
-        else:
-            best, better = _better(best, search)
-            history = _merge(better, losses, history)
-    assert best is not None
+    first, *others = _starts(posed, settings)
+    best, history = _search(objective, first, settings)
+    for start in others:
+        search, losses = _search(objective, start, settings)
+        best, better = _better(best, search)
+        history = _merge(better, losses, history)
     fields = _collect(objective, best)
     xp = np if isinstance(history, np.ndarray) else jnp
     history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
@@ -70,6 +67,33 @@ def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
         _report(posed, best.status)
     optimum = Optimum.of(objective, best.point, diffuse)
     return Fit(**fields, history=jax.device_put(history), optimum=optimum)
+
+
+def _search(objective: Objective, start: Points, settings: Settings) -> tuple[Search, Any]:
+    method, limit = settings.method, settings.max_iterations
+    first = min(limit, _EM_STEPS) if isinstance(method, ExpectationMaximization) else limit
+    search, losses = minimize(method, objective, start, first, settings.progress)
+    search = search._replace(memory=None)
+    if first < limit:
+        points, unfinished = _unfinished(search)
+        if not is_concrete(unfinished) or np.any(np.asarray(unfinished)):
+            method = Lbfgs()
+            end, more = minimize(method, objective, points, limit - first, settings.progress)
+            search = _continued(unfinished, search, end._replace(memory=None))
+            xp = np if isinstance(more, np.ndarray) else jnp
+            losses = xp.concatenate([losses, _merge(unfinished, more, losses[-1:])])
+    return _tidy(method, objective, search), losses
+
+
+@jax.jit
+def _unfinished(search: Search) -> tuple[Points, Array]:
+    unfinished = (search.status == RUNNING) | (search.status == STALLED)
+    return jnp.where(unfinished[:, None], search.point, jnp.nan), unfinished
+
+
+@jax.jit
+def _continued(unfinished: Array, search: Search, end: Search) -> Search:
+    return choose(unfinished, end._replace(iterations=search.iterations + end.iterations), search)
 
 
 def _starts(posed: Posed, settings: Settings) -> list[Points]:
@@ -118,12 +142,19 @@ def _tidy(method: Method, objective: Objective, search: Search) -> Search:
     """Judge an optax optimizer's end, and make zero the variances that have all but vanished."""
     if isinstance(method, Descent):
         search = _judged(search, _evaluate(method, objective, search.point), objective.readings)
-    if not any(objective.space.roots):
-        return search
-    zeroed, any_moved = _zeroed(search.point, np.array(objective.space.roots))
-    if is_concrete(any_moved) and not any_moved:
-        return search
-    return _if_no_worse(search, _evaluate(method, objective, zeroed), objective.readings)
+
+    def try_zero(search: Search, root: Any) -> tuple[Search, None]:
+        zeroed, any_moved = _zeroed(search, root)
+        if is_concrete(any_moved) and not any_moved:
+            return search, None
+        return _if_no_worse(search, _evaluate(method, objective, zeroed), objective.readings), None
+
+    roots = np.flatnonzero(objective.space.roots)
+    if len(roots) and not is_concrete(search):
+        return jax.lax.scan(try_zero, search, roots)[0]
+    for root in roots:
+        search, _ = try_zero(search, root)
+    return search
 
 
 @jax.jit
@@ -135,18 +166,17 @@ def _judged(search: Search, whole: Search, readings: Array) -> Search:
 
 
 @jax.jit
-def _zeroed(points: Points, roots: Array) -> tuple[Points, Array]:
-    small = roots[None] & (jnp.abs(points) < epsilon(points) ** 0.2)
-    return jnp.where(small, 0, points), jnp.any(small)
+def _zeroed(search: Search, root: Array) -> tuple[Points, Array]:
+    """Only a variance below its knee can be near enough to zero to be worth an evaluation."""
+    small = (jnp.abs(search.point[:, root]) < 0.4) & (search.status == CONVERGED)
+    return search.point.at[:, root].multiply(~small), jnp.any(small)
 
 
 @jax.jit
 def _if_no_worse(search: Search, other: Search, readings: Array) -> Search:
-    keep = (other.loss <= search.loss + loss_noise(readings, search.loss)) & (
-        search.status == CONVERGED
-    )
+    allowance = jnp.minimum(loss_noise(readings, search.loss), 1e-3)
     moved = search._replace(point=other.point, loss=other.loss, gradient=other.gradient)
-    return choose(keep, moved, search)
+    return choose(other.loss <= search.loss + allowance, moved, search)
 
 
 @eqx.filter_jit
@@ -163,12 +193,12 @@ def _collect(objective: Objective, search: Search) -> dict[str, Any]:
     return {"model": family(values), "params": params} | jax.tree.map(objective.unflatten, flat)
 
 
-def _report(posed: Posed, status: Array) -> None:
-    if not is_concrete(status) or (codes := np.asarray(status) == CONVERGED).all():
+def _report(posed: Posed, status: Any) -> None:
+    if not is_concrete(status) or (converged := np.asarray(status) == CONVERGED).all():
         return
     batch, faults, status = posed.objective.batch, np.asarray(posed.faults), np.asarray(status)
     causes = []
-    for fault, code in sorted(set(zip(faults[~codes], status[~codes], strict=True))):
+    for fault, code in sorted(set(zip(faults[~converged], status[~converged], strict=True))):
         members = np.flatnonzero((faults == fault) & (status == code))
         cause = explain(posed.objective, fault, members[0]) if fault else _CAUSES[code]
         if batch:

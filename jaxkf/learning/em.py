@@ -12,6 +12,7 @@ is one more hidden variable. Coefficients and covariances take turns, each after
 is kept only if the likelihood rises there.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -98,28 +99,29 @@ def em_step(objective: Objective, points: Points) -> tuple[Array, Points, Points
     names = set(objective.space.names)
     has_noise, has_coefficients = bool(names & set(_NOISE)), bool(names - set(_NOISE))
 
-    def turn(points: Points, noise: Array) -> tuple[Points, tuple[Array, Points]]:
+    def turn(points: Points, noise: Array) -> tuple[Points, Any]:
         values, to_points = jax.vjp(lambda p: jax.vmap(Space.values)(objective.space, p), points)
         loss, to_values = jax.vjp(objective.at, values)
         (slopes,) = to_values(jnp.ones_like(loss))
         (gradient,) = to_points(slopes)
         model = objective.build(jax.tree.map(objective.unflatten, values))
-        shape = (_series_count(objective, model), objective.data.y.shape[-2])
+        series, steps = _series_count(objective, model), objective.data.y.shape[-2]
 
         def noise_step() -> Points:
-            step = jax.vmap(lambda *member: _noise_step(*member, *shape))
+            step = jax.vmap(functools.partial(_noise_step, series=series, steps=steps))
             return step(objective.space, values, slopes)
 
         def coefficient_step() -> Points:
-            return points + _coefficient_step(objective, model, points, gradient, shape[0])
+            return points + _coefficient_step(objective, model, points, gradient, series)
 
         if has_noise and has_coefficients:
             return lax.cond(noise, noise_step, coefficient_step), (loss, gradient)
         return noise_step() if has_noise else coefficient_step(), (loss, gradient)
 
     turns = jnp.arange(has_noise + has_coefficients) > 0
-    image, (losses, gradients) = lax.scan(turn, points, turns)
-    return losses[0], gradients[0], image
+    image, found = lax.scan(turn, points, turns)
+    loss, gradient = (array[0] for array in found)
+    return loss, gradient, image
 
 
 def _judge(old: Search, loss: Array, gradient: Array, image: Array, readings: Array) -> Search:

@@ -1,5 +1,6 @@
 """The public calls that fit a model to data."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -46,7 +47,7 @@ def fit(
     likelier; `starts` adds further beginnings and keeps the best end.
 
     `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
-    each step. `key` seeds those and the starts.
+    each step. `key` seeds those and the starts. L-BFGS finishes what 200 steps of EM have not.
 
     Each member of a batched model is fitted on its own, and series that share a member are pooled.
     `pool=False` fits every series on its own, and `pool=True` makes one fit of everything.
@@ -102,7 +103,7 @@ def fit_parameters(
     if not isinstance(model, eqx.Module):
         raise TypeError(f"build must return a model, but returned a {type(model).__name__}.")
     data = check_data(model, y, u, **options)
-    if not pool and getattr(model, "batch_shape", ()):
+    if not pool and getattr(model, "batch_shape", None):
         raise ValueError("With pool=False, build must return a model without batch axes.")
     batch = _batch(model, data, bool(pool))
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
@@ -116,6 +117,9 @@ def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen:
 
     if getattr(chosen.method, "batch_size", None) and getattr(model, "batch_shape", ()):
         raise ValueError("batch_size needs a model without batch axes.")
+    if math.prod(batch) >= math.prod(data.y.shape[:-2]):
+        # No series are pooled, so other gaps in new data need not compile anything.
+        data.options.pop("same_gaps", None)
     diffuse = sum(getattr(model, "diffuse", ()))
     return run_fit(pose_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
 

@@ -89,7 +89,7 @@ def _begin(method: Method, objective: Objective, points: Points) -> Search:
 
 @eqx.filter_jit
 def _advance(
-    method: Method, objective: Objective, search: Search, most: Array, length: int
+    method: Method, objective: Objective, search: Search, most: np.int32, length: int
 ) -> tuple[Search, Array, Array]:
     def unfinished(carry: tuple) -> Array:
         search, _, count = carry

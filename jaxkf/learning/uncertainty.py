@@ -86,7 +86,8 @@ def assess(objective: Objective, points: Points) -> Uncertainty:
 
     layout = _layout(objective, points)
     at_boundary = layout.variances & (values == 0) & (bends > 0).any(axis=2)
-    rise = np.max(bends / 2 * np.sum(axes**2 * weights, axis=2)[:, None] / curvature[:, None], 2)
+    own = np.diagonal(hessian, axis1=1, axis2=2)[:, None]
+    rise = np.max(bends / 2 / np.where(own > 0, own, np.inf), axis=2)
     errors = np.where(at_boundary, rise, errors)
     identified &= ~at_boundary | (rise > 0)
     errors = np.where(np.isnan(values), np.nan, np.where(identified, errors, np.inf))

@@ -133,20 +133,20 @@ class Structured(StateSpace):
         """The names of the parameters that `fit` learns."""
         return self.structure.free
 
-    def with_parameters(self, **values: Any) -> Self:
+    def with_parameters(self, **values: Any) -> "Structured":
         """A copy with new values for some parameters. Leading axes are batch axes."""
         if unknown := values.keys() - self.parameters.keys():
             known = ", ".join(self.structure.parameters)
             raise TypeError(f"The model has no parameter {min(unknown)!r}; it has {known}.")
         unset = tuple(name for name in self.structure.unset if name not in values)
-        return type(self)(self.structure._replace(unset=unset), self.parameters | values)
+        return _model(self.structure._replace(unset=unset), self.parameters | values)
 
     def __add__(self, other: "Structured") -> "Structured":
         """The model of the sum of two signals. They share the inputs and one reading noise."""
         if not isinstance(other, Structured):
             return NotImplemented
         _check_addable(self, other)
-        terms, values = list(self.structure.terms), dict(self.parameters)
+        terms, values = list(self.structure.terms), dict[str, Any](self.parameters)
         free, unset = set(self.free) - {NOISE}, set(self.structure.unset) - {NOISE}
         for term in other.structure.terms:
             taken = set().union(*(each.names for each in terms))
@@ -165,7 +165,7 @@ class Structured(StateSpace):
             free |= {NOISE} if all(NOISE in model.free for model in given) else set()
             unset |= set() if given else {NOISE}
         structure = Structure(tuple(terms), bool(noisy), self.structure.continuous)
-        return type(self)(_marked(structure, free, unset), values)
+        return _model(_marked(structure, free, unset), values)
 
     def __radd__(self, other: object) -> Self:
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -242,13 +242,17 @@ def from_component(component: Component, continuous: bool = False, **values: Any
     specs = structure.parameters
     free = {name for name in specs if values[name] is None}
     placeholders = {name: int(specs[name].kind in ("variance", "positive")) for name in free}
-    kind = ContinuousStructuredModel if continuous else StructuredModel
-    return kind(_marked(structure, free, free), {k: values[k] for k in specs} | placeholders)
+    return _model(_marked(structure, free, free), {k: values[k] for k in specs} | placeholders)
 
 
 def per_axis(dims: int) -> tuple[int, ...]:
     """The shape of a parameter that has one number for each column of the readings."""
     return () if dims == 1 else (dims,)
+
+
+def _model(structure: Structure, values: dict[str, Any]) -> Structured:
+    kind = ContinuousStructuredModel if structure.continuous else StructuredModel
+    return kind(structure, values)
 
 
 def _marked(structure: Structure, free: set[str], unset: set[str]) -> Structure:

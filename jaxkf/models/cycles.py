@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxkf.kernels.inputs import check_count
 from jaxkf.models.components import Component, Guess, Parameter, Structured, from_component
-from jaxkf.models.flow import flow
+from jaxkf.models.flow import flow_in_lanes
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.models.trends import check_step
 
@@ -126,8 +126,9 @@ class Oscillator(Component):
             jnp.array([[zero, zero + 1], [-(w**2), -2 * zeta * w]]),
             jnp.diag(jnp.stack([zero, q])),
         )
-        if not continuous:
-            A, _, Q = flow(A, Q, zero + self.dt)
+        if self.dt is not None:
+            exact = flow_in_lanes(A[..., None], Q[..., None], zero[None] + self.dt)
+            A, Q = exact.transition[..., 0], exact.covariance[..., 0]
         fields = {"A": A, "C": np.eye(1, 2), "Q": Q}
         if not self.diffuse:
             fields["P0"] = jnp.diag(jnp.stack([q / w**2, q])) / (4 * zeta * w)
@@ -141,7 +142,7 @@ class Oscillator(Component):
         sizes = (spread, jnp.minimum(spread, rest.noise[0] / (rates[1] * dt) ** 2))
         q = [0.4 * rate**3 * size for rate, size in zip(rates, sizes, strict=True)]
         return {
-            "frequency": Guess(*rates, unit=rates[0]),
+            "frequency": Guess(rates[0], rates[1], rates[0]),
             "damping": Guess(0.1, 0.1, 0.1),
             "force_intensity": Guess(q[0], q[1], jnp.minimum(*q) / rest.steps),
         }

@@ -45,7 +45,9 @@ class Readings(NamedTuple):
     @property
     def input_size(self) -> Float[Array, " k"]:
         """The root mean square of each input."""
-        return jnp.ones(0) if self.u is None else jnp.sqrt(positive_or(_mean_square(self.u), 1))
+        if self.u is None:
+            return jnp.ones(0, self.y.dtype)
+        return jnp.sqrt(positive_or(_mean_square(self.u), 1))
 
 
 def positive_or(value: Array, fallback: Array | float) -> Array:

@@ -1,0 +1,123 @@
+"""Checks of a model against its data: a right model leaves white, standard normal innovations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import chi2
+from jaxtyping import Array, Float, Int
+
+from jaxkf.estimation.filtering import Filtered
+from jaxkf.kernels.algebra import divide, epsilon
+from jaxkf.kernels.inputs import check_count
+from jaxkf.kernels.reporting import Result
+from jaxkf.learning.summary import Summary, table
+
+
+class Diagnostics(Result):
+    """The standardized innovations, and tests on each of their columns.
+
+    A small p-value speaks against the model. Row `k` of `autocorrelation` is lag `k`; beyond lag
+    zero, 95% of the values should lie within `1.96 / sqrt(count)` of zero.
+    """
+
+    standardized: Float[Array, "*batch time m"]
+    """NaN where a reading is missing, or its prediction is diffuse or exact."""
+    count: Int[Array, "*batch m"]
+    mean: Float[Array, "*batch m"]
+    variance: Float[Array, "*batch m"]
+    autocorrelation: Float[Array, "*batch lags+1 m"]
+    ljung_box: Float[Array, "*batch m"]
+    ljung_box_p: Float[Array, "*batch m"]
+    skewness: Float[Array, "*batch m"]
+    kurtosis: Float[Array, "*batch m"]
+    """Three for a normal distribution."""
+    jarque_bera: Float[Array, "*batch m"]
+    jarque_bera_p: Float[Array, "*batch m"]
+
+    def summary(self) -> Summary:
+        """A table with one row for each column of each series."""
+        heads = ["count", "mean", "variance", "Ljung-Box p", "Jarque-Bera p"]
+        arrays = (self.count, self.mean, self.variance, self.ljung_box_p, self.jarque_bera_p)
+        count, *numbers = (np.asarray(array) for array in arrays)
+        rows = [["", *heads, ""]]
+        for index in np.ndindex(count.shape):
+            faults = zip(("autocorrelated", "not normal"), numbers[2:], strict=True)
+            note = ", ".join(words for words, p in faults if p[index] < 0.05)
+            cells = (f"{array[index]:.3f}" for array in numbers)
+            rows.append([f"y{list(index)}", str(count[index]), *cells, note])
+        return Summary("\n".join(table(rows)))
+
+
+def diagnose(filtered: Filtered, *, lags: int | None = None, parameters: int = 0) -> Diagnostics:
+    """Test the innovations of `filter`, standardized as `chol(innovation_covs)^-1 innovations`.
+
+    Ljung and Box's test looks for autocorrelation up to `lags` (by default 10, or a fifth of a
+    short series), with `lags - parameters` degrees of freedom: for a fitted ARMA model pass
+    `parameters=p + q`. Jarque and Bera's looks for skewness and heavy tails. Gaps are skipped.
+    """
+    if getattr(filtered, "innovation_covs", None) is None:
+        raise TypeError("diagnose takes the result of kf.filter(model, y), with its covariances.")
+    steps = filtered.innovations.shape[-2]
+    lags = max(1, min(10, steps // 5)) if lags is None else check_count("lags", lags)
+    if not check_count("parameters", parameters, least=0) < lags < steps:
+        raise ValueError(
+            f"lags must exceed parameters ({parameters}) and be less than the {steps} steps of the "
+            f"series, but is {lags}."
+        )
+    return _diagnose(filtered.innovations, filtered.innovation_covs, lags, int(parameters))
+
+
+@jax.jit(static_argnums=(2, 3))
+def _diagnose(innovations: Array, covs: Array, lags: int, parameters: int) -> Diagnostics:
+    standardized = jnp.vectorize(_standardize, signature="(m),(m,m)->(m)")(innovations, covs)
+    seen = ~jnp.isnan(standardized)
+    count = jnp.sum(seen, axis=-2)
+    n, mean = count.astype(covs.dtype), jnp.nanmean(standardized, axis=-2)
+    centred = jnp.where(seen, standardized - mean[..., None, :], 0)
+    variance, third, fourth = (jnp.sum(centred**power, axis=-2) / n for power in (2, 3, 4))
+    skewness, kurtosis = third / variance**1.5, fourth / variance**2
+    jarque_bera = n / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4)
+
+    pairs = _lagged_sums(seen.astype(covs.dtype), lags)[..., 1:, :]
+    autocorrelation = _lagged_sums(centred, lags) / (n * variance)[..., None, :]
+    ljung_box = n * (n + 2) * jnp.sum(divide(autocorrelation[..., 1:, :] ** 2, pairs), axis=-2)
+    freedom = jnp.sum(pairs > 0, axis=-2).astype(covs.dtype) - parameters
+    return Diagnostics(
+        standardized=standardized,
+        count=count,
+        mean=mean,
+        variance=variance,
+        autocorrelation=autocorrelation,
+        ljung_box=ljung_box,
+        ljung_box_p=jnp.where(freedom > 0, chi2.sf(ljung_box, freedom), jnp.nan),
+        skewness=skewness,
+        kurtosis=kurtosis,
+        jarque_bera=jarque_bera,
+        jarque_bera_p=jnp.exp(-jarque_bera / 2),
+    )
+
+
+def _standardize(innovation: Float[Array, " m"], cov: Float[Array, "m m"]) -> Float[Array, " m"]:
+    """Each entry given those before it, which is a solve with the Cholesky factor."""
+    usable = ~jnp.isnan(innovation) & jnp.isfinite(jnp.diagonal(cov))
+    cov = jnp.where(usable[None] & usable[:, None], cov, 0)
+    least = 4 * len(cov) * epsilon(cov) * jnp.diagonal(cov)
+
+    def condition(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rest, cov = carry
+        variance = jnp.where(cov[k, k] > least[k], cov[k, k], 0)
+        gain = divide(cov[:, k], variance)
+        entry = jnp.where(variance > 0, rest[k] / jnp.sqrt(variance), jnp.nan)
+        return (rest - gain * rest[k], cov - jnp.outer(gain, cov[k])), entry
+
+    return jax.lax.scan(condition, (jnp.where(usable, innovation, 0), cov), jnp.arange(len(cov)))[1]
+
+
+def _lagged_sums(series: Float[Array, "*batch time m"], lags: int) -> Array:
+    steps = series.shape[-2]
+    padded = jnp.pad(series, [(0, 0)] * (series.ndim - 2) + [(0, lags), (0, 0)])
+
+    def at(lag: Array) -> Array:
+        return jnp.sum(series * jax.lax.dynamic_slice_in_dim(padded, lag, steps, -2), axis=-2)
+
+    return jnp.moveaxis(jax.lax.map(at, jnp.arange(lags + 1)), 0, -2)
