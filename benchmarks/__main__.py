@@ -104,7 +104,8 @@ def main() -> int:
             "--here",
             f"--seconds={options.seconds}",
         ]
-        child = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
+        variables = os.environ | known[name].environment
+        child = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=variables)
         result = None if child.returncode else json.loads(child.stdout.splitlines()[-1])
         print(row(known[name], result) if result else f"| `{name}` | FAILED |", flush=True)
         sound &= bool(result) and all(result["agreed"].values())

@@ -70,6 +70,7 @@ def prepare(task: Any, models: Models, plan: Plan) -> tuple[Track, Any]:
     track = Track(models, Held(steps, None), normalizer, head.valid & _is_valid(models), accurate)
     if not isinstance(task, Smooth):
         return track, None
+    assert late.link is not None
     links = Links(early.link, late.link, bridge)
     covs, accurate = _smoothed_covs(task, links, start, plan)
     return track._replace(accurate=track.accurate & accurate), (links, covs)
@@ -175,7 +176,8 @@ def _from_each_prediction(
         return likelihood, jax.tree.map(lambda array: array[0], values)
 
     inputs = models.system, models.observed, steps
-    predicted = affine_states(matmul, *each_step(motion, (*inputs, series)), series.m0)
+    loops, pushes = each_step(motion, (*inputs, series))
+    predicted = affine_states(matmul, loops, pushes, series.m0)
     (terms, ok), values = each_step(alone, (*inputs, series._replace(m0=predicted)))
     return Likelihood(track.log_normalizer + jnp.sum(terms, axis=0), _always(ok)), values
 
@@ -206,8 +208,8 @@ def _smoothed_covs(
 
 def _smoothed_means(links: Links, kept: tuple[Array, Array], lag: int | None) -> Array:
     start = len(kept[0]) - len(links.tail.basis)
-    head = (links.head, *_between(kept, 0, len(links.head.basis)))
-    tail = (links.tail, *_between(kept, start, None))
+    head: Any = (links.head, *_between(kept, 0, len(links.head.basis)))
+    tail: Any = (links.tail, *_between(kept, start, None))
 
     def no_correction(link: Link, predicted: Array, _: Array) -> Array:
         shape = len(predicted), link.basis.shape[2], *predicted.shape[2:]

@@ -65,7 +65,9 @@ def threefry(seed: Seed, first: Words, second: Words) -> tuple[Words, Words]:
     return a, b
 
 
-def _blocks(seed: Seed, run: Words, step: Array | int, count: int, stride: int) -> tuple:
+def _blocks(
+    seed: Seed, run: Words, step: Array | int, count: int, stride: int
+) -> tuple[Words, Words]:
     within = jnp.arange(-(-count // 2), dtype=jnp.uint32).reshape(-1, *(1 for _ in run.shape))
     position = jnp.asarray(step, jnp.uint32) * np.uint32(-(-stride // 2)) + within
     return threefry(seed, *jnp.broadcast_arrays(run[None], position))

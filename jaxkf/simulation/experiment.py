@@ -57,6 +57,11 @@ class Footprint(NamedTuple):
         return self.steps * (2 * self.states + self.readings + self.inputs) * self.dtype.itemsize
 
     @property
+    def covariance_bytes(self) -> int:
+        """The working memory of one step of a filter."""
+        return 24 * (self.states + self.readings) ** 2 * self.dtype.itemsize
+
+    @property
     def tally_bytes(self) -> int:
         return self.steps * (2 * self.states**2 + self.states + 8) * self.dtype.itemsize
 
@@ -110,8 +115,7 @@ def lay_out(
     """The tiles for `runs` runs of each model."""
     models, devices = math.prod(size.batch), 1 if mesh is None else mesh.size
     shares = 1 if models >= max(runs, devices) else devices
-    runs, rows = math.ceil(runs / shares), size.states + size.readings
-    square = 24 * rows**2 * size.dtype.itemsize
+    runs, square = math.ceil(runs / shares), size.covariance_bytes
     per_run = size.steps * square if size.own_covariances else square
     # Inside a trace a derivative may be taken, which keeps every step of one tile.
     per_run += 4 * size.path_bytes * (keep or not eager)
@@ -154,7 +158,7 @@ def carry_out(experiment: Experiment, span: Words, layout: Layout) -> tuple[Tall
 def merge(parts: Tally) -> Tally:
     """One tally from those along the first axis."""
     first = jax.tree.map(lambda array: array[0], parts)
-    if len(parts.count) == 1:
+    if len(parts.runs) == 1:
         return first
     return lax.scan(lambda total, part: (total.add(part), None), Total.empty(first), parts)[0].sums
 

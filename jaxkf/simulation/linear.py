@@ -155,22 +155,14 @@ class LinearExperiment(eqx.Module):
         filter: Claims,
         observed: Mask | None,
     ) -> tuple[Now, Scores, tuple]:
-        controller, x, z = self.request.controller, now.x, now.z
+        controller, x = self.request.controller, now.x
         w, v = jnp.split(matmul(root, sources), [len(x)])
         y = truth.drive._replace(u=None).reading(truth.C, x) + v
-        u = in_force = truth.drive.u
-        if law is not None and feedback.reads_state(controller):
-            z, u, _ = law.respond(z, x, None, None)  # type: ignore[arg-type]
-            in_force = u
-        elif law is not None:
-            z, u, in_force = law.respond(z, y, observed, truth.drive.D)  # type: ignore[arg-type]
-        elif controller is not None and not (truth.drive.D is None and assumed.drive.D is None):
-            in_force = self._decide(now.predicted, now.t)
+        z, u, in_force = self._act(now, y, observed, truth, assumed, law)
         if truth.drive.D is not None:
-            y = y + matmul(truth.drive.D, in_force)  # type: ignore[arg-type]
+            y = y + matmul(truth.drive.D, in_force)
 
-        heard = u if in_force is None else in_force
-        innovation = y - assumed.drive._replace(u=heard).reading(assumed.C, now.predicted)
+        innovation = y - assumed.drive._replace(u=in_force).reading(assumed.C, now.predicted)
         e = matmul(filter.whitener, _where_observed(observed, innovation, 0))
         mean = now.predicted + matmul(filter.filter_gain, e)
         if controller is not None and law is None:
@@ -178,17 +170,35 @@ class LinearExperiment(eqx.Module):
 
         peak = jnp.maximum(now.peak, lax.stop_gradient(jnp.abs(x)))
         scores, cost = _score(mean - x, e, peak, filter), None
-        if weights is not None:
-            scores = scores._replace(cost=feedback.stage_cost(weights, x, u))
+        if weights is not None and now.cost is not None:
+            stage = feedback.stage_cost(weights, x, u)
             horizon = self.footprint.steps, self.request.burn_in
-            cost = (
-                now.cost + feedback.step_weight(weights["discount"], now.t, *horizon) * scores.cost
-            )  # type: ignore[operator]
+            cost = now.cost + feedback.step_weight(weights["discount"], now.t, *horizon) * stage
+            scores = scores._replace(cost=stage)
         predicted = assumed.drive._replace(u=u).next_state(assumed.A, now.predicted)
         following = truth.drive._replace(u=u).next_state(truth.A, x) + w
         after = Now(following, predicted + matmul(filter.predictor, e), peak, z, cost, now.t + 1)
         path = x, _where_observed(observed, y, jnp.nan), mean, None if controller is None else u
         return after, scores, jax.tree.map(lambda column: column[:, 0], path)
+
+    def _act(
+        self, now: Now, y: Matrix, observed: Mask | None, truth: Side, assumed: Side, law: Any
+    ) -> tuple:
+        """The controller's next state, its input, and the input in force while `y` is read.
+
+        A policy's input is still None here, since it follows the filter's update.
+        """
+        controller, D = self.request.controller, truth.drive.D
+        if controller is None:
+            return None, truth.drive.u, truth.drive.u
+        if law is None:
+            is_heard = D is not None or assumed.drive.D is not None
+            return None, None, self._decide(now.predicted, now.t) if is_heard else None
+        if feedback.reads_state(controller):
+            z, u, _ = law.respond(now.z, now.x, None, None)
+            return z, u, u
+        z, u, in_force = law.respond(now.z, y, observed, D)
+        return z, u, u if in_force is None else in_force
 
     def _decide(self, estimate: Matrix, t: Array) -> Matrix:
         return feedback.apply_policy(self.request.controller, estimate, t, self.footprint.inputs)

@@ -121,6 +121,7 @@ def _check_memory(size: Footprint, kept: int) -> None:
     """Paths and sums are each held a few times over while they are put in order."""
     members = math.prod(size.batch)
     paths, sums = 3 * members * kept * size.path_bytes, 4 * members * size.tally_bytes
+    sums += size.steps * size.covariance_bytes
     if paths > sums:
         what = f"Keeping {kept:,} paths of {size.steps:,} steps"
         remedy = "Keep only the first few, as with paths=100: the statistics still cover all runs."

@@ -41,7 +41,7 @@ class StepSums(NamedTuple):
 class Tally(NamedTuple):
     """The sums of some runs of each model."""
 
-    count: Int[Array, "*lanes"]
+    runs: Int[Array, "*lanes"]
     diverged: Int[Array, "*lanes"]
     steps: StepSums
     """With time as the first axis."""
@@ -116,7 +116,7 @@ def _about_common_mean(so_far: Tally, more: Tally) -> Tally:
     """`more`, with the spread between the two means added to its own (Chan, Golub, LeVeque)."""
     if so_far.cost is None or more.cost is None or more.cost_spread is None:
         return more
-    first, second = (part.count.astype(more.cost.dtype) for part in (so_far, more))
+    first, second = (part.runs.astype(more.cost.dtype) for part in (so_far, more))
     gap = divide(so_far.cost, first) - divide(more.cost, second)
     between = gap**2 * first * divide(second, first + second)
     return more._replace(cost_spread=more.cost_spread + between)

@@ -114,7 +114,7 @@ def conclude(
 
 @jax.jit(static_argnums=2)
 def _statistics(tally: Tally, table: Quantiles, gaussian: bool) -> dict[str, Array | None]:
-    count = tally.count.astype(tally.steps.outer.dtype)
+    count = tally.runs.astype(tally.steps.outer.dtype)
 
     def each_run(array: Array) -> Array:
         return jnp.expand_dims(count, range(count.ndim, array.ndim))

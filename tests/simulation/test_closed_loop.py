@@ -78,6 +78,13 @@ def test_a_policys_cost_has_the_slope_of_its_closed_form():
     np.testing.assert_allclose(closed_over, slope.K, rtol=1e-10)
 
 
+def test_a_tabulated_policy_closes_the_loop():
+    grid = kf.dp.Grid(-8, 8, 33)
+    plan = kf.dp.solve_grid(lambda x, u, t, w: x + u, lambda x, u, t: x**2, grid, grid, horizon=21)
+    study = kf.monte_carlo(KEY, TRAP, 20, 4000, controller=plan.policy, cost=POSITION)
+    assert_within_errors(study, GOLDEN)
+
+
 def test_scores_are_differentiable_in_the_models():
     def score(scale):
         model = TRAP.replace(Q=scale**2, R=scale**2, P0=scale**2, B=None)

@@ -1,4 +1,6 @@
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -6,6 +8,8 @@ import scipy.stats
 import jaxkf as kf
 from jaxkf.kernels import platform
 from jaxkf.simulation import study as driver
+from jaxkf.simulation.experiment import Footprint
+from jaxkf.simulation.tally import Scores, step_sums, tally
 from tests.dense import Dense, assert_matches, random_case
 
 KEY = jax.random.key(0)
@@ -172,6 +176,32 @@ def test_an_overflow_fails_its_member_alone():
         study = kf.monte_carlo(KEY, model, 5, 100)
     assert study.ok.tolist() == study.consistent.tolist() == [True, False]
     assert "Failed" in study.summary()
+
+
+def test_another_kind_of_model_can_leave_out_its_diverged_runs():
+    class Counter(eqx.Module):
+        """The error of a run is its number, and every third run is lost."""
+
+        obs_size = 1
+        footprint = Footprint((), 2, 1, 1, 0, np.dtype(float), False)
+
+        def stacks(self):
+            return None
+
+        def prepare(self, arrays, platform):
+            return None
+
+        def run(self, prepared, numbers, wanted, keep, platform):
+            lost = numbers % 3 == 0
+            error = jnp.broadcast_to(jnp.where(lost, jnp.nan, numbers), (2, *numbers.shape))
+            scores = Scores(error[:, None, None], error[:, None, None], *[error] * 4)
+            sums = jax.vmap(step_sums, (0, None))(scores, wanted & ~lost)
+            return tally(sums, None, wanted & ~lost, wanted & lost), None
+
+    driver.set_up.register(Counter, lambda model, assumed, u, request, colour: model)
+    study = kf.monte_carlo(KEY, Counter(), 2, 3000, colour="red")
+    assert study.diverged == 1000 and study.ok and "1,000 runs diverged" in study.summary()
+    np.testing.assert_allclose(study.bias, 1500, rtol=1e-14)
 
 
 def test_paths_that_cannot_fit_are_refused_with_their_size():

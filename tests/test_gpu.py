@@ -1,0 +1,138 @@
+"""What can be known about a GPU without one: the program it would get, and its branches."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkf as kf
+from jaxkf.kernels import platform
+from tests.dense import Dense, assert_matches, batched, random_case
+
+KEY = jax.random.key(0)
+A = np.array([[0.9, 0.2], [-0.1, 0.7]])
+B, EYE = np.array([[0.0], [1.0]]), np.eye(2)
+Y, U, TIMES = np.zeros((20, 1)), np.zeros((20, 1)), np.linspace(0, 1, 20)
+COST = kf.QuadraticCost(state=1, input=1)
+TRANSITIONS = np.full((3, 2, 3), 1 / 3)
+LIBRARIES = re.compile("solver|lapack|blas|magma|cholesky|triangular_solve")
+
+
+@pytest.fixture(autouse=True)
+def choose_as_for_a_gpu(monkeypatch):
+    monkeypatch.setattr(platform, "current", lambda: platform.GPU)
+
+
+def model(s, kind=kf.LinearGaussian):
+    return kind(A=s * A, B=B, C=B.T, Q=s * EYE, R=s, P0=EYE)
+
+
+def flow(s):
+    return model(s, kf.ContinuousLinearGaussian)
+
+
+def large(s):
+    """Large enough for real matrix products."""
+    eye = np.eye(16)
+    return kf.LinearGaussian(A=s * eye / 2, C=eye[:1], Q=s * eye, R=s, P0=eye)
+
+
+def live_step(s):
+    return kf.predict(model(s), kf.update(model(s), model(s).prior, Y[0]), U[0]).mean
+
+
+def closed_loop(s):
+    options = dict(controller=lambda x, t: -s * x[:1], cost=COST, dropout=0.1)
+    return kf.monte_carlo(KEY, model(s), 20, 64, **options).cost
+
+
+def on_a_grid(s):
+    grid, f = kf.dp.Grid(-2, 2, 9), lambda x, u, t, w: s * x + u + w
+    return kf.dp.solve_grid(f, lambda x, u, t: x**2 + u**2, grid, grid, noise=1, horizon=3).value
+
+
+KERNELS = {
+    "filter": lambda s: kf.filter(model(s), Y, U).means,
+    "smooth": lambda s: kf.smooth(model(s).replace(P0=None), Y, U).covs,
+    "log_likelihood": lambda s: kf.log_likelihood(model(s), Y, U),
+    "large": lambda s: kf.log_likelihood(large(s), Y, form="standard"),
+    "parallel": lambda s: kf.smooth(model(s), Y, U, parallel=True).means,
+    "sample_posterior": lambda s: kf.sample_posterior(KEY, model(s), Y, U),
+    "live": live_step,
+    "fixed_gain_filter": lambda s: kf.fixed_gain_filter(model(s), Y, U).means,
+    "simulate": lambda s: kf.simulate(KEY, model(s), 20, U, runs=8).states,
+    "monte_carlo": closed_loop,
+    "dare": lambda s: kf.dare(s * A, B, EYE, 1).X,
+    "care": lambda s: kf.care(s * A, B, EYE, 1).X,
+    "dlyap": lambda s: kf.dlyap(s * A, EYE).X,
+    "lyap": lambda s: kf.lyap(-s * A, EYE).X,
+    "lqg": lambda s: kf.lqg(model(s), COST).expected_cost,
+    "lqg over a horizon": lambda s: kf.lqg(model(s), COST, horizon=5).expected_cost,
+    "discretize": lambda s: kf.discretize(flow(s), dt=0.1).Q,
+    "kalman_bucy": lambda s: kf.kalman_bucy(flow(s), Y, U, times=TIMES).means,
+    "solve_grid": on_a_grid,
+    "sde": lambda s: kf.sde.simulate(KEY, lambda x, u, t: -s * x, 1, 1, TIMES).states,
+}
+
+
+def assert_ready(function, small=True):
+    text = jax.jit(function).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    calls = set(re.findall(r"custom_call @(\w+)|stablehlo\.(cholesky|triangular_solve)", text))
+    calls = {"".join(call) for call in calls}
+    assert not [call for call in calls if "callback" in call], "host callback"
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b", text), "host callback"
+    assert not (small and [call for call in calls if LIBRARIES.search(call)]), "solver library"
+    products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text)
+    assert all(product.count("HIGHEST") == 2 for product in products), "precision"
+    return len(products)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_kernel_and_gradient_lower_for_cuda(name):
+    kernel = KERNELS[name]
+    products = assert_ready(lambda s: (kernel(s), jax.grad(lambda s: jnp.sum(kernel(s)))(s)))
+    assert products or name != "large"
+
+
+def test_value_iteration_lowers_for_cuda():
+    def value(s):
+        return kf.dp.value_iteration(TRANSITIONS, s * np.ones((3, 2)), 0.9).value.sum()
+
+    assert_ready(value)
+    assert_ready(jax.grad(value), small=False)  # a linear system with a row for each state
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "em"])
+def test_fitting_lowers_for_cuda(method):
+    options = dict(learn={"Q": "full"}, method=method)
+    # EM's maximization step takes one eigendecomposition an iteration, outside the loop over time.
+    assert_ready(lambda s: kf.fit(model(1.0), s + Y, U, **options).model.Q, small=method != "em")
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda s: jax.debug.print("{}", s), "host callback|different from the lowering platform"),
+        (lambda s: jnp.linalg.solve(s * A, B), "solver library"),
+        (lambda s: (s * A) @ A, "precision"),
+    ],
+)
+def test_the_check_finds_each_kind_of_fault(fault, message):
+    with pytest.raises((AssertionError, ValueError), match=message):
+        assert_ready(fault)
+
+
+@pytest.mark.parametrize("diffuse", [None, (True, False, True)])
+def test_the_gpu_branches_of_filtering_give_the_dense_answer(diffuse):
+    cases = [random_case(seed, timed=False, diffuse=diffuse) for seed in range(2)]
+    found = kf.filter(*batched(cases))
+    for k, case in enumerate(cases):
+        assert_matches(found, Dense(case).filtered(), member=k)
+
+
+def test_the_gpu_branches_of_design_give_the_known_answer():
+    trap = kf.LinearGaussian(A=1, B=1, C=1, Q=np.ones((70, 1, 1)), R=1)
+    found = kf.lqg(trap, kf.QuadraticCost(state=1, input=0)).expected_cost
+    np.testing.assert_allclose(found, (1 + 5**0.5) / 2, rtol=1e-12)
