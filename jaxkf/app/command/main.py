@@ -1,0 +1,87 @@
+"""Start the command, and turn what goes wrong into one message and an exit code."""
+
+import importlib.util
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from jaxkf.app.command.parser import build_parser
+from jaxkf.kernels.reporting import JaxkfWarning
+
+MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+_EXTRA = ("pandas", "matplotlib", "openpyxl")
+
+
+def main() -> int:
+    """The entry point. Unlike the library it owns its process, so it configures JAX."""
+    if cache := cache_folder():
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_enable_x64", True)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        code = run(sys.argv[1:])
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has seen enough. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    return code
+
+
+def cache_folder() -> Path | None:
+    """Where compiled code is kept, or None if that is switched off or cannot be written."""
+    chosen = os.environ.get("JAXKF_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    if chosen == "":
+        return None
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxkf")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Carry out one command line, and return its exit code."""
+    try:
+        args = build_parser().parse_args(arguments)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if any(importlib.util.find_spec(name) is None for name in _EXTRA):
+        return _refuse('the command needs the cli extra. Install it with: pip install "jaxkf[cli]"')
+    try:
+        from jaxkf.app.command.verbs import VERBS
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", JaxkfWarning)
+            warnings.showwarning = _show_warning
+            return VERBS[args.verb](args)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        return _refuse(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except (ValueError, TypeError) as error:
+        if os.environ.get("JAXKF_TRACEBACK"):
+            raise
+        return _refuse(str(error))
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        return _refuse(f"the work does not fit this machine. {error}".strip())
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def _refuse(message: str) -> int:
+    print(f"jaxkf: error: {message}", file=sys.stderr)
+    return MISTAKE
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"jaxkf: warning: {message}", file=sys.stderr)

@@ -1,0 +1,93 @@
+"""Models by name, as in `local-linear-trend+seasonal:12`."""
+
+import ast
+import difflib
+import inspect
+import re
+from typing import Any, NamedTuple
+
+from jaxkf.app.command.parser import BUILDERS
+from jaxkf.models.components import Structured
+
+_TERM = re.compile(r"\s*([a-z][\w-]*)\s*(?::(.*)|\((.*)\)\s*)?", re.IGNORECASE)
+_FROM_THE_DATA = ("dims", "inputs", "dt", "continuous")
+
+
+class Term(NamedTuple):
+    name: str
+    arguments: dict[str, Any]
+
+    def takes(self, argument: str) -> bool:
+        return argument in inspect.signature(BUILDERS[self.name]).parameters
+
+
+def is_recipe(text: str) -> bool:
+    found = _TERM.fullmatch(_split(text)[0])
+    return found is not None and _canonical(found[1]) in BUILDERS
+
+
+def parse(text: str) -> list[Term]:
+    return [_term(part) for part in _split(text)]
+
+
+def unknown(text: str) -> ValueError:
+    close = difflib.get_close_matches(_canonical(text), BUILDERS, n=1)
+    hint = f"Did you mean {close[0]}?" if close else f"The names are {', '.join(BUILDERS)}."
+    return ValueError(f"--model {text} is neither a file nor the name of a model. {hint}")
+
+
+def can_turn_continuous(terms: list[Term]) -> bool:
+    """A period or a variance that was given for one step would change its meaning."""
+    return all(term.takes("continuous") and not any(term.arguments.values()) for term in terms)
+
+
+def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Structured:
+    """The sum of the terms, in continuous time if `dt` is None."""
+    if inputs and not any(term.takes("inputs") for term in terms):
+        terms = [*terms, Term("regression", {})]
+    known = {"dims": dims, "inputs": inputs, "dt": dt, "continuous": dt is None}
+    models = []
+    for term in terms:
+        if dt is None and not term.takes("continuous"):
+            raise ValueError(f"{term.name} has no continuous form. Leave out --continuous.")
+        if dims > 1 and not term.takes("dims"):
+            raise ValueError(
+                f"{term.name} describes one column, but there are {dims}. Pick one with --columns."
+            )
+        if term.name == "regression" and not inputs:
+            raise ValueError("regression needs its regressors. Name them with --inputs.")
+        given = {key: value for key, value in known.items() if term.takes(key)}
+        try:
+            models.append(BUILDERS[term.name](**given, **term.arguments))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"In {term.name}: {error}") from None
+    return sum(models[1:], models[0])
+
+
+def _split(text: str) -> list[str]:
+    return re.split(r"\+(?=\s*[A-Za-z])", text)
+
+
+def _canonical(name: str) -> str:
+    return name.strip().lower().replace("_", "-")
+
+
+def _term(text: str) -> Term:
+    if (found := _TERM.fullmatch(text)) is None or _canonical(found[1]) not in BUILDERS:
+        raise unknown(text)
+    name, listed = _canonical(found[1]), found[2] or found[3] or ""
+    parameters = inspect.signature(BUILDERS[name]).parameters.values()
+    signature = inspect.Signature([p for p in parameters if p.name not in _FROM_THE_DATA])
+    try:
+        listed = re.sub(r"(?<=[a-z])-(?=[a-z])", "_", listed)
+        listed = re.sub(r"\b(true|false|none)\b", lambda word: word[0].title(), listed)
+        call: Any = ast.parse(f"f({listed})", mode="eval").body
+        values = [ast.literal_eval(node) for node in call.args]
+        named = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+        return Term(name, dict(signature.bind(*values, **named).arguments))
+    except (SyntaxError, ValueError, TypeError, AttributeError) as error:
+        cause = f" ({error})" if isinstance(error, TypeError) else ""
+        raise ValueError(
+            f"The arguments of {text.strip()} cannot be read{cause}. It takes "
+            f"{', '.join(signature.parameters)}; write them as in seasonal:12,harmonics=2."
+        ) from None

@@ -1,0 +1,134 @@
+"""`jaxkf monte-carlo` and `jaxkf lqg`, which work from a model file alone."""
+
+import functools
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxkf.app import labels
+from jaxkf.app.command import figures, outputs
+from jaxkf.app.command.job import read_model
+from jaxkf.app.frames import to_frame
+from jaxkf.app.model_files import ModelFile
+from jaxkf.control.controller import Controller
+from jaxkf.control.cost import QuadraticCost
+from jaxkf.control.design import lqg
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
+from jaxkf.simulation.study import monte_carlo
+
+_COSTS = ("expected_cost", "disturbance_cost", "estimation_cost")
+_MATRICES = {
+    "gain": "Gain K, for u = -K x",
+    "input_offset": "Input offset",
+    "filter_gain": "Filter gain",
+    "predictor_gain": "Predictor gain",
+    "value": "Value matrix",
+}
+
+
+def monte_carlo_command(args: Namespace) -> int:
+    path, note = args.file or args.model, outputs.notes(args)
+    outputs.check_targets(args, path, args.assumed)
+    truth = _read(path, args, sampled=True)
+    assumed = None if args.assumed is None else _read(args.assumed, args, sampled=True).model
+    options: dict[str, Any] = {"assumed": assumed, "progress": False if args.quiet else None}
+    if args.lqg:
+        cost = _cost(args, truth)
+        controller = lqg(assumed or truth.model, cost, information=args.information)
+        if not np.all(controller.ok):
+            return 1
+        options |= {"controller": controller, "cost": cost}
+    elif args.state_cost is not None or args.input_cost is not None:
+        raise ValueError("A cost is for a closed loop. Add --lqg.")
+    elif truth.model.input_size:
+        note("The inputs are held at zero. --lqg closes the loop.")
+        options["u"] = np.zeros((args.steps, truth.model.input_size))
+    note(f"Simulating {args.runs:,} runs of {args.steps:,} steps.")
+    study = monte_carlo(jax.random.key(args.seed), truth.model, args.steps, args.runs, **options)
+    table = to_frame(study, model=truth.model).reset_index()
+    written = functools.partial(outputs.table_bytes, table, args.out)
+    if np.any(study.ok):
+        outputs.deliver(args, written if args.out else None, lambda: figures.of_study(study))
+    if args.json:
+        names = ["runs", "consistent", "false_alarm", "cost", "cost_error", "rmse"]
+        names += ["nees", "nees_bounds", "nis", "nis_bounds"]
+        outputs.print_json(_fields(study, truth, names) | {"summary": study.summary()})
+    elif args.out != "-":
+        print(study.summary())
+    return 0 if np.all(study.ok) else 1
+
+
+def lqg_command(args: Namespace) -> int:
+    file = _read(args.file or args.model, args, sampled=False)
+    horizon = args.horizon
+    if getattr(file.model, "obs_noise", None) == "variance" and args.information != "state":
+        raise ValueError("R is the variance of one reading, so give their interval with --dt.")
+    if horizon is not None and not isinstance(file.model, ContinuousLinearGaussian):
+        if not horizon.is_integer():
+            raise ValueError(f"--horizon counts steps, so it cannot be {horizon:g}.")
+        horizon = int(horizon)
+    controller = lqg(file.model, _cost(args, file), horizon=horizon, information=args.information)
+    if not np.any(controller.ok):
+        return 1
+    if args.json:
+        names = [*_MATRICES, *_COSTS, "poles" if horizon is None else "times", "information", "ok"]
+        outputs.print_json(_fields(controller, file, names))
+    else:
+        print(_describe(controller, file))
+    return 0 if np.all(controller.ok) else 1
+
+
+def _read(path: str, args: Namespace, sampled: bool) -> ModelFile:
+    file = read_model(path)
+    if not isinstance(file.model, ContinuousLinearGaussian):
+        if args.dt is not None and getattr(args, "assumed", None) is None:
+            raise ValueError(f"--dt is for a continuous model, but {path} is discrete.")
+        return file
+    if args.dt is not None:
+        return file._replace(model=discretize(file.model, dt=args.dt))
+    if sampled:
+        raise ValueError(f"{path} is continuous. Give the time between readings with --dt.")
+    return file
+
+
+def _cost(args: Namespace, file: ModelFile) -> QuadraticCost:
+    given = {"state": args.state_cost, "input": args.input_cost}
+    given = {name: weight for name, weight in given.items() if weight is not None}
+    if file.cost is not None:
+        return file.cost.replace(**given)
+    if len(given) < 2:
+        raise ValueError(
+            "The model file has no [cost] table. Add one, or give --state-cost and --input-cost."
+        )
+    return QuadraticCost(**given)
+
+
+def _fields(result: Any, file: ModelFile, names: list[str]) -> dict[str, Any]:
+    states = labels.state_names(file.model, file.model.state_size)
+    return {"state_names": states} | {name: getattr(result, name) for name in names}
+
+
+def _describe(controller: Controller, file: ModelFile) -> str:
+    def shown(array: Any) -> str:
+        text = np.array2string(np.asarray(array) + 0, formatter={"all": "{:.7g}".format})
+        return "  " + text.replace("\n", "\n  ")
+
+    lines = ["States: " + ", ".join(labels.state_names(file.model, file.model.state_size))]
+    if controller.steps is not None:
+        lines.append("The matrices are those of the first step; --json has all.")
+    for name, title in _MATRICES.items():
+        array = getattr(controller, name)
+        if array is None or (name == "input_offset" and not np.any(array)):
+            continue
+        first = array if controller.steps is None else np.take(array, 0, controller.ok.ndim)
+        lines += [title, shown(first)]
+    if controller.steps is None:
+        lines += ["Closed-loop poles", shown(np.real_if_close(controller.poles))]
+    total, disturbance, estimation = (shown(getattr(controller, name)).strip() for name in _COSTS)
+    lines.append(
+        f"Expected cost {total}: {disturbance} from disturbances, {estimation} from estimation"
+    )
+    return "\n".join(lines)
