@@ -123,7 +123,7 @@ class Units(NamedTuple):
     """The natural sizes of one member's fields."""
 
     variances: dict[str, tuple[Array, Array]]
-    """For each covariance, a guess at its diagonal, and the least that the data would notice."""
+    """For each covariance, a guess at its diagonal, and the knee of its chart."""
     deviations: dict[str, Array]
     """By the letters of `AXES`."""
     rate: Array | float
@@ -148,12 +148,13 @@ def _units(fields: dict, maps: list | None, readings: Readings, obs_noise: str |
         soon, ever = _visibility(maps[0], maps[1], noise, steps)
         state = positive_or(0.5 / soon, own)
         knee = jnp.fmax(
-            positive_or(8 / (steps * ever), state / steps), state * epsilon(own) ** 0.75
+            positive_or(32 / (steps * ever), state / steps), state * epsilon(own) ** 0.75
         )
     reading = noise * dt if obs_noise == "intensity" else noise
     variances = {
         "Q": (state / dt, jnp.minimum(knee, state) / dt),
-        "R": (0.8 * reading, reading / steps),
+        # A high knee shortens the valley along which R gives way to Q, where searches are slowest.
+        "R": (0.8 * reading, reading),
         "P0": (4 * state, state),
     }
     deviations = {"n": 2 * jnp.sqrt(state), "m": jnp.sqrt(noise), "k": readings.input_size}
