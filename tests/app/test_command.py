@@ -106,6 +106,15 @@ def test_many_series_are_fitted_apart_and_matched_by_name(jaxkf):
     assert (cell.value, cell.data_type) == ("=1+1", "s")
 
 
+def test_a_pooled_model_serves_many_series_or_one(jaxkf):
+    nile = pd.read_csv(NILE)
+    pd.concat([nile.assign(id=name) for name in "ab"]).to_csv("two.csv", index=False)
+    found = json.loads(jaxkf("fit two.csv --model local-level --by id --pool --json --out m.toml"))
+    assert found["log_likelihood"] == pytest.approx(2 * -633.464564, abs=2e-6)
+    both, one = (table(jaxkf(f"smooth {name}.csv --model m.toml")) for name in ("two", "nile"))
+    assert_allclose(both.loc[both["id"] == "b", "level"], one["level"])
+
+
 def test_irregular_dates_go_to_a_continuous_model(jaxkf):
     hours = np.cumsum(np.random.default_rng(0).integers(10, 50, 100))
     dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
@@ -155,6 +164,8 @@ def test_lqg_traps_the_particle(jaxkf):
     found = json.loads(jaxkf("lqg plant.toml --json"))
     assert_allclose([found["gain"][0][0], found["expected_cost"]], [1, GOLDEN])
     assert "Expected cost 1.618034" in jaxkf("lqg --model plant.toml")
+    # With no terminal cost, the first of two inputs minimizes u^2 + (x + u)^2.
+    assert "u = -K x\n  [[0.5]]" in jaxkf("lqg plant.toml --horizon 2 --input-cost 1")
 
 
 def test_monte_carlo_closes_the_loop(jaxkf):

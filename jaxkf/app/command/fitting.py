@@ -15,6 +15,7 @@ from jaxkf.kernels.reporting import warn
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.result import Fit
 from jaxkf.models.components import Structured
+from jaxkf.models.fields import PerStep
 
 _MOST_SUMMARIES = 8
 _FIGURES = ("log_likelihood", "converged", "iterations", "aic", "bic", "reading_count")
@@ -61,8 +62,10 @@ def fitted(args: Namespace, job: Job) -> tuple[Job, Fit]:
 
 
 def _learn(words: list[str] | None, model: Any) -> Any:
-    if words is None:
+    if words is None and isinstance(model, Structured):
         return None
+    if words is None:
+        return {k: "scale" if isinstance(getattr(model, k), PerStep) else "full" for k in "QR"}
     pairs = [item.partition("=") for word in words for item in word.split(",") if item]
     if isinstance(model, Structured):
         return [name.replace("-", "_") for name, _, _ in pairs]
@@ -76,7 +79,7 @@ def _model_file(job: Job, result: Fit) -> ModelFile:
         series = tuple(name for name, ok in zip(layout.series or (), kept, strict=True) if ok)
         layout = dataclasses.replace(layout, series=series)
     else:
-        layout = dataclasses.replace(layout, series=None, by=None)
+        layout = dataclasses.replace(layout, series=None)
     if job.timing and layout.time is not None:
         layout = dataclasses.replace(layout, step=None)
     model = with_members(job.model, np.flatnonzero(kept) if kept.ndim else None)

@@ -127,6 +127,9 @@ def _read_log(args: Namespace, stored: DataLayout) -> Log:
     named = [layout.time, layout.by, *(layout.columns or ()), *(layout.inputs or ())]
     with about(args.data):
         table = read_table(_read(args.data), dialect, notes(args), [n for n in named if n])
+        if not (args.by or stored.series or folded(stored.by or "") in map(folded, table.names)):
+            # A model that many series share also serves a table of just one.
+            stored, layout = (dataclasses.replace(each, by=None) for each in (stored, layout))
         for key, value in vars(stored).items():
             if key in ("time", "by", "columns", "inputs") and asked[key] is None and value:
                 _check_remembered(table, key, (value,) if isinstance(value, str) else value)

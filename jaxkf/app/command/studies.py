@@ -123,8 +123,9 @@ def _describe(controller: Controller, file: ModelFile) -> str:
         array = getattr(controller, name)
         if array is None or (name == "input_offset" and not np.any(array)):
             continue
-        first = array if controller.steps is None else np.take(array, 0, controller.ok.ndim)
-        lines += [title, shown(first)]
+        if controller.steps is not None:
+            array = np.asarray(array).take(0, controller.ok.ndim)
+        lines += [title, shown(array)]
     if controller.steps is None:
         lines += ["Closed-loop poles", shown(np.real_if_close(controller.poles))]
     total, disturbance, estimation = (shown(getattr(controller, name)).strip() for name in _COSTS)
