@@ -80,6 +80,16 @@ def test_an_estimate_lies_in_its_band(ax):
     assert (ax.get_xlabel(), ax.get_ylabel(), legend(ax)[:2]) == ("on", "x0", ["p", "smoothed"])
 
 
+def test_readings_are_drawn_only_beside_the_state_that_they_read():
+    linear = kf.LinearGaussian(A=np.eye(2), C=[[0, 1]], Q=1, R=1)
+    bent = kf.NonlinearGaussian(
+        f=lambda x, u, t: x, h=lambda x, u, t: x[:1] ** 2, Q=1.0, R=1.0, m0=np.ones(2), P0=1.0
+    )
+    for model, state, drawn in ((linear, 0, False), (linear, 1, True), (bent, 0, False)):
+        ax = kf.plot.estimates(BATCH, Y, state=state, model=model, member=0, ax=Figure().subplots())
+        assert ("p" in legend(ax)) == drawn
+
+
 def test_a_forecast_follows_the_readings():
     plt.switch_backend("agg")
     ax = kf.plot.forecast(AHEAD, NILE.rename(columns={"flow": r"$\nope$"}))

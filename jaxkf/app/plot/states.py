@@ -7,6 +7,7 @@ import numpy as np
 from jaxkf.app import labels
 from jaxkf.app.plot import canvas
 from jaxkf.app.plot.canvas import Member
+from jaxkf.models.linear import StateSpace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -143,8 +144,8 @@ def _readings_of(state: int, y: Any, model: Any, member: Member, steps: int) -> 
     readings = canvas.member_readings(y, member)
     labels.check_length("y", readings, steps)
     names = labels.reading_names(y, readings.shape[1])
-    direct = np.arange(len(names)) == state
-    if hasattr(model, "stacks"):
+    direct = (np.arange(len(names)) == state) & (model is None)
+    if isinstance(model, StateSpace):
         C = np.asarray(model.stacks()["C"].value).reshape(-1, len(names), model.state_size)
         direct = (C[..., state] == 1).all(axis=0)
     return {names[j]: readings[:, j] for j in np.flatnonzero(direct)}
