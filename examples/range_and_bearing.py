@@ -52,7 +52,7 @@ plane.plot(*estimate[:, :2].T, "C1", label="unscented filter")
 plane.plot([-110, 0], [0, 0], ":", c="0.4", label="the wrap")
 plane.plot(0, 0, "k^", label="sensor")
 plane.set(xlabel="east", ylabel="north", title="One run", aspect="equal")
-plane.legend(loc="lower right", fontsize=8)
+plane.legend(loc="upper right", fontsize=8)
 angles.plot(bearing, ".", c="0.4")
 angles.set(xlabel="step", ylabel="bearing (radians)", title="Its bearings")
 for name, study in studies.items():

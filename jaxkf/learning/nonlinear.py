@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxtyping import Array
 
-from jaxkf.estimation.api import log_likelihood
 from jaxkf.estimation.nonlinear.problem import Clock, pose
+from jaxkf.estimation.nonlinear.verbs import Call, log_likelihood
 from jaxkf.estimation.problem import choose
 from jaxkf.kernels.devices import mesh_of
 from jaxkf.kernels.inputs import as_array, on_device
@@ -32,12 +32,25 @@ def _(
     scheme, fields, _ = pose(model, y, u, approximation, Clock(times, dt))
     y, mesh = fields["y"].value, mesh or mesh_of(fields)
     options = dict[str, Any](approximation=scheme.approximation, form=form, devices=mesh)
-    for name, value in {"times": times, "dt": dt}.items():
-        if value is not None:
-            options[name] = on_device(as_array(name, value), y.dtype)
+    clock = {} if dt is None else {"dt": as_array("dt", dt)}
+    if times is not None:
+        # Counted from the first, large stamps keep their differences in the fit's precision.
+        stamps = as_array("times", times)
+        origin = stamps[..., 0].min()
+        clock = {"times": stamps - origin, "origin": as_array("times", origin)}
+    options |= {name: on_device(array, y.dtype) for name, array in clock.items()}
     return Data(y, None if u is None else fields["u"].value, options)
 
 
 @log_likelihood_of.register
-def _(model: NonlinearStateSpace, y: Array, u: Array | None, **options: Any) -> Array:
-    return log_likelihood(model, y, u, **options)
+def _(
+    model: NonlinearStateSpace,
+    y: Array,
+    u: Array | None,
+    *,
+    approximation: Any,
+    form: str,
+    devices: Any,
+    **clock: Any,
+) -> Array:
+    return log_likelihood(Call(model, y, u, approximation, Clock(**clock), form, devices))

@@ -54,7 +54,8 @@ class Direct(NamedTuple):
         of their slopes is exact for a linear function, and stays below one radian for a bearing.
         """
         x, offsets = lax.stop_gradient((x, offsets))
-        near, far = (self.function.slope(end, offsets) for end in (x, x + offsets))
+        angles = self.function._replace(only=self.angles)
+        near, far = (angles.slope(end, offsets) for end in (x, x + offsets))
         lesser = jnp.where(jnp.abs(near) < jnp.abs(far), near, far)
         return lax.stop_gradient(jnp.where(near * far > 0, lesser, 0))
 

@@ -39,6 +39,8 @@ class Clock(NamedTuple):
 
     times: Any = None
     dt: Any = None
+    origin: Any = 0
+    """The time from which `times` are counted."""
 
 
 def pose(
@@ -165,7 +167,7 @@ def report(what: str, ok: Array, y: AnyArray, model: NonlinearStateSpace) -> Non
 
 
 def _with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps: int) -> Stacks:
-    times, dt = clock
+    times, dt, origin = clock
     if not is_continuous(model):
         if times is not None or dt is not None:
             raise ValueError(
@@ -185,6 +187,7 @@ def _with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps:
         linear._check_length("times", gaps.shape[-1] + 1, steps, False, "")
         stamps, windows = on_device(as_array("times", times), dtype), _windows(gaps)
         stamps = jnp.where(jnp.isnan(stamps), jnp.nanmax(stamps, axis=-1, keepdims=True), stamps)
+        stamps = stamps + origin
         # Stamps that are being traced could not be checked.
         gaps = jnp.where(gaps < 0, jnp.nan, jnp.where(jnp.isnan(gaps), 0, gaps))
     batch_of(fields | {"dt" if times is None else "times": Stack(stamps, 1)})

@@ -6,7 +6,7 @@ with the model's fields, so they can be batched and differentiated without compi
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,23 +16,13 @@ from jax import lax
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
+from jaxkf.estimation.nonlinear.jaxprs import is_plain, uses, with_products_written_out
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
 from jaxkf.kernels.tiling import Stack, is_stack, map_stacks, map_tiles
 from jaxkf.kernels.transforms import is_concrete
 
 Parameters = dict[str, list[Any]]
 """The arrays of `f` and of `h`."""
-
-# Loops are inlined only around these, since XLA cannot inline everything that a user may call.
-_PLAIN = frozenset(
-    {"abs", "acos", "add", "add_any", "and", "asin", "atan", "atan2", "broadcast_in_dim", "clamp"}
-    | {"concatenate", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "div"}
-    | {"dynamic_slice", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "jit"}
-    | {"is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not"}
-    | {"or", "pad", "pow", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "select_n"}
-    | {"sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "sub", "tan"}
-    | {"stop_gradient", "tanh", "transpose", "unstack"}
-)
 
 
 class Signature(NamedTuple):
@@ -68,14 +58,19 @@ class Bound(NamedTuple):
 
     program: Program
     arguments: list[Array]
+    only: tuple[int, ...] | None = None
+    """The entries that are needed. The others may be left zero."""
 
     def __call__(self, points: Matrix) -> Matrix:
         """The image of each column."""
 
         def entries(x: Array, arguments: list[Array]) -> Array | list[Array]:
             value = self.program(x, arguments)
+            if len(value) > UNROLL_LIMIT:
+                return value
             # Taken apart, a stacked result need not have its lanes moved first and back again.
-            return [value[k] for k in range(len(value))] if len(value) <= UNROLL_LIMIT else value
+            needed = range(len(value)) if self.only is None else self.only
+            return [value[k] if k in needed else jnp.zeros((), x.dtype) for k in range(len(value))]
 
         images = jax.vmap(functools.partial(self.in_lanes, entries, axis=1), 1)(points)
         stacked = jnp.stack(images) if isinstance(images, list) else jnp.moveaxis(images, -1, 0)
@@ -144,15 +139,15 @@ def _remembered(
 
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
-    jaxpr, closed = traced.jaxpr, [value for value in traced.consts if not is_concrete(value)]
-    used = {id(v) for v in (*jaxpr.outvars, *(v for each in jaxpr.eqns for v in each.invars))}
+    jaxpr = with_products_written_out(traced.jaxpr)
+    closed = [value for value in traced.consts if not is_concrete(value)]
     program = Program(
         jaxpr,
         tuple(value if is_concrete(value) else None for value in traced.consts),
         tuple(a.ndim for a in jax.tree.leaves((signature.t, signature.u, shapes, closed))),
-        uses_input=signature.u is not None and id(jaxpr.invars[2]) in used,
-        uses_time=id(jaxpr.invars[1]) in used,
-        is_plain=_PLAIN.issuperset(_primitives(jaxpr)),
+        uses_input=signature.u is not None and uses(jaxpr, 2),
+        uses_time=uses(jaxpr, 1),
+        is_plain=is_plain(jaxpr),
     )
     if closed:
         raise _ClosesOverTracers(program, closed)
@@ -182,11 +177,3 @@ def _checked_call(name: str, function: Any, size: int, x: Array, u: Any, t: Arra
     if (value.shape or (1,)) != (size,) or jnp.iscomplexobj(value):
         raise ValueError(f"{wanted} shape {value.shape} of {value.dtype}.")
     return value.reshape(size).astype(x.dtype)
-
-
-def _primitives(jaxpr: Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(inner := getattr(parameter, "jaxpr", parameter), Jaxpr):
-                yield from _primitives(inner)

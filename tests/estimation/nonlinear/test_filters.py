@@ -173,8 +173,35 @@ def test_a_run_that_diverges_is_flagged_alone():
 
 def test_lowers_for_a_gpu_without_callbacks_or_solvers():
     _, model, y, u = twins()
+    wide = np.ones((20, 3))
+    model = model.replace(f=lambda x, u, t: jnp.tanh(wide @ x) @ wide)
     call = jax.jit(lambda m, y: kf.log_likelihood(m, y, u, approximation=RULES[1], form="standard"))
     text = call.trace(model, y).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "cusolver" not in text
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_products_inside_a_function_keep_their_meaning():
+    M, N = np.arange(6.0).reshape(2, 3) / 7, np.arange(24.0).reshape(4, 3, 2) / 9
+
+    def f(x, u, t):
+        return (x @ M) @ M.T + jnp.einsum("ijk,jl->ikl", N, M.T)[1] @ x * (x @ x)
+
+    model, _ = pendulum()
+    found = kf.predict(model.replace(f=f), model.prior)
+    J = np.array(jax.jacfwd(f)(model.m0, None, 0))
+    assert_same((found.mean, found.cov), (f(model.m0, None, 0), J @ model.P0 @ J.T + model.Q))
+
+
+def test_a_ragged_batch_may_pad_its_inputs_and_vmap_may_batch_a_module():
+    linear, model, y, u = twins()
+    y[1, 8:], u = np.nan, np.stack([u, np.where(np.arange(STEPS)[:, None] < 8, u, np.nan)])
+    factors = jnp.array([0.5, 1.0, 1.5])
+
+    def value(factor):
+        f = jax.tree.map(lambda array: factor * array, model.f)
+        return kf.log_likelihood(model.replace(f=f), y, u, form="standard")
+
+    scaled = {k: factors[:, None, None, None] * getattr(linear, k)[None, None] for k in "AB"}
+    assert_same(jax.vmap(value)(factors), kf.log_likelihood(linear.replace(**scaled), y, u))
