@@ -78,7 +78,9 @@ class Bound(NamedTuple):
 
     def slope(self, points: Matrix, directions: Matrix) -> Matrix:
         """The derivative at each column of `points` along that of `directions`."""
-        return jax.jvp(self, (jnp.broadcast_to(points, directions.shape),), (directions,))[1]
+        return jax.jvp(self.__call__, (jnp.broadcast_to(points, directions.shape),), (directions,))[
+            1
+        ]
 
     def in_lanes(
         self, function: Callable[[PyTree, list[Array]], PyTree], arrays: PyTree, axis: int
