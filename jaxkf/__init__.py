@@ -1,47 +1,131 @@
 """Differentiable Kalman filtering and stochastic control on JAX."""
 
 from jaxkf import analysis, models
-from jaxkf._public.control import *  # noqa: F403
-from jaxkf._public.equations import *  # noqa: F403
-from jaxkf._public.files import *  # noqa: F403
-from jaxkf._public.learning import *  # noqa: F403
-from jaxkf._public.nonlinear import *  # noqa: F403
-from jaxkf._public.realization import *  # noqa: F403
-from jaxkf._public.studies import *  # noqa: F403
+from jaxkf.analysis.stationary import StationaryPrior, stationary_prior
+from jaxkf.analysis.steady import SteadyState, error_covariance, steady_state
+from jaxkf.app import plot
+from jaxkf.app.frames import to_frame
+from jaxkf.app.model_files import load, load_cost, save
 from jaxkf.control import dp, hjb
-from jaxkf.estimation.api import filter, forecast, log_likelihood, sample_posterior, smooth
+from jaxkf.control.controller import Controller
+from jaxkf.control.cost import QuadraticCost
+from jaxkf.control.design import lqg, lqr
+from jaxkf.control.evaluation import expected_cost
+from jaxkf.control.linear import LinearController
+from jaxkf.control.loop import closed_loop
+from jaxkf.equations import (
+    LyapunovSolution,
+    RiccatiHistory,
+    RiccatiSolution,
+    care,
+    dare,
+    dlyap,
+    lyap,
+    riccati_ode,
+    riccati_recursion,
+)
 from jaxkf.estimation.filtering import Filtered, Forecast
+from jaxkf.estimation.fixed_gain import FixedGainEstimates, fixed_gain_filter
+from jaxkf.estimation.kalman_bucy import ContinuousEstimates, kalman_bucy
 from jaxkf.estimation.live import predict, update
+from jaxkf.estimation.nonlinear.approximations import Extended, Unscented
 from jaxkf.estimation.smoothing import Smoothed
+from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.kernels.reporting import JaxkfWarning
+from jaxkf.learning import realization
+from jaxkf.learning.diagnostics import Diagnostics, diagnose
+from jaxkf.learning.fitting import fit, fit_parameters
+from jaxkf.learning.realization.records import Realization, realize
+from jaxkf.learning.result import Fit
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearGaussian
 from jaxkf.simulation import sde
 from jaxkf.simulation.paths import Simulation, simulate
+from jaxkf.simulation.study import monte_carlo
+from jaxkf.simulation.verdict import Study
+
+# isort: split
+# These register the nonlinear models with `fit`, `simulate` and `monte_carlo`.
+from jaxkf.learning import nonlinear as _fitting  # noqa: F401
+from jaxkf.simulation import nonlinear as _simulating  # noqa: F401
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ContinuousEstimates",
+    "ContinuousLinearGaussian",
+    "ContinuousNonlinearGaussian",
+    "Controller",
+    "Diagnostics",
+    "Extended",
     "Filtered",
+    "Fit",
+    "FixedGainEstimates",
     "Forecast",
     "Gaussian",
     "JaxkfWarning",
+    "LinearController",
     "LinearGaussian",
+    "LyapunovSolution",
+    "NonlinearGaussian",
     "PerStep",
+    "QuadraticCost",
+    "Realization",
+    "RiccatiHistory",
+    "RiccatiSolution",
     "Simulation",
     "Smoothed",
+    "StationaryPrior",
+    "SteadyState",
+    "Study",
+    "Unscented",
     "analysis",
+    "care",
+    "closed_loop",
+    "dare",
+    "diagnose",
+    "discretize",
+    "dlyap",
     "dp",
+    "error_covariance",
+    "expected_cost",
     "filter",
+    "fit",
+    "fit_parameters",
+    "fixed_gain_filter",
     "forecast",
     "hjb",
+    "kalman_bucy",
+    "load",
+    "load_cost",
     "log_likelihood",
+    "lqg",
+    "lqr",
+    "lyap",
     "models",
+    "monte_carlo",
+    "plot",
     "predict",
+    "realization",
+    "realize",
+    "riccati_ode",
+    "riccati_recursion",
     "sample_posterior",
+    "save",
     "sde",
     "simulate",
     "smooth",
+    "stationary_prior",
+    "steady_state",
+    "to_frame",
     "update",
 ]
+
+
+def __dir__() -> list[str]:
+    """The public names, without the folders that hold their code."""
+    return __all__

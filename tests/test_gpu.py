@@ -53,7 +53,15 @@ def on_a_grid(s):
     return kf.dp.solve_grid(f, lambda x, u, t: x**2 + u**2, grid, grid, noise=1, horizon=3).value
 
 
+def swing(s, approximation):
+    f, h = lambda x, u, t: s * jnp.sin(x), lambda x, u, t: x[:1] * x[1:]
+    curved = kf.NonlinearGaussian(f=f, h=h, Q=s * EYE, R=s, m0=np.ones(2), P0=EYE)
+    return kf.smooth(curved, Y, approximation=approximation).means
+
+
 KERNELS = {
+    "extended": lambda s: swing(s, kf.Extended()),
+    "unscented": lambda s: swing(s, kf.Unscented()),
     "filter": lambda s: kf.filter(model(s), Y, U).means,
     "smooth": lambda s: kf.smooth(model(s).replace(P0=None), Y, U).covs,
     "log_likelihood": lambda s: kf.log_likelihood(model(s), Y, U),
@@ -107,8 +115,7 @@ def test_value_iteration_lowers_for_cuda():
 @pytest.mark.parametrize("method", ["lbfgs", "em"])
 def test_fitting_lowers_for_cuda(method):
     options = dict(learn={"Q": "full"}, method=method)
-    # EM's maximization step takes one eigendecomposition an iteration, outside the loop over time.
-    assert_ready(lambda s: kf.fit(model(1.0), s + Y, U, **options).model.Q, small=method != "em")
+    assert_ready(lambda s: kf.fit(model(1.0), s + Y, U, **options).model.Q)
 
 
 @pytest.mark.parametrize(

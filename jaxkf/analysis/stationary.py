@@ -13,7 +13,7 @@ from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_constant, dense
-from jaxkf.models.fields import _weakly_typed, broadcast_batches, values_of
+from jaxkf.models.fields import broadcast_batches, values_of, weakly_typed
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import eye_like, nan_unless, product, solve, unchecked
 
@@ -68,7 +68,7 @@ def _stationary_prior(model: StateSpace, u: Array | None) -> StationaryPrior:
     # The model's fields keep few batch axes, so that series can share their covariances.
     mean, cov = nan_unless(root.ok, (mean[..., 0], root.X))
     if values_of(model.A).weak_type and u is None and cov.dtype == jnp.float64:
-        mean, cov = _weakly_typed(mean), _weakly_typed(cov)
+        mean, cov = weakly_typed(mean), weakly_typed(cov)
     started = unchecked(type(model), model, m0=mean, P0=cov, diffuse=(False,) * model.state_size)
     ok = jnp.broadcast_to(root.ok, started.batch_shape)
     return StationaryPrior(nan_unless(ok, mean), nan_unless(ok, cov), started, ok)

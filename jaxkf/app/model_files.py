@@ -95,7 +95,7 @@ def to_bytes(file: ModelFile) -> bytes:
         raise TypeError(f"cost must be a QuadraticCost, but is a {type(cost).__name__}.")
     if not is_concrete((model, cost)):
         raise ValueError("save needs the model's values: call it outside jit, vmap and grad.")
-    model.stacks()  # refuses a model of kf.models whose parameters have no values yet
+    model._stacks()  # refuses a model of kf.models whose parameters have no values yet
     settings = {
         "format": FORMAT,
         "kind": "continuous" if isinstance(model, ContinuousLinearGaussian) else "discrete",

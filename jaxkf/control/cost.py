@@ -17,7 +17,7 @@ from jaxkf.kernels.inputs import (
 from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.tiling import Stack, batch_shape
 from jaxkf.kernels.transforms import is_concrete
-from jaxkf.models.fields import Field, PerStep, _store, broadcast_batches, values_of
+from jaxkf.models.fields import Field, PerStep, broadcast_batches, store, values_of
 from jaxkf.models.members import aligned, product
 
 _AXES = {"state": "nn", "input": "kk", "cross": "nk", "terminal": "nn", "discount": ""}
@@ -57,7 +57,7 @@ class QuadraticCost(Result):
         for name in _AXES:
             field: Field | None = None
             if name in given:
-                field = _store(_checked(name, given[name]), dtype, weak)
+                field = store(_checked(name, given[name]), dtype, weak)
                 field = PerStep(field) if isinstance(given[name], PerStep) else field
             setattr(self, name, field)
         broadcast_batches({name: stack.batch_shape for name, stack in self._given().items()})
@@ -72,7 +72,7 @@ class QuadraticCost(Result):
     def batch_shape(self) -> tuple[int, ...]:
         return batch_shape(self._given())
 
-    def stacks(self, states: int, inputs: int) -> dict[str, Stack]:
+    def _stacks(self, states: int, inputs: int) -> dict[str, Stack]:
         """All five fields at full size, with defaults filled in. `PerStep` ones have core 3."""
         sizes, given = {"n": states, "k": inputs}, self._given()
         dtype, stacks = given["state"].value.dtype, {}
@@ -99,7 +99,7 @@ class QuadraticCost(Result):
     ) -> Float[Array, "*batch"]:
         """The discounted cost of applying `u` in the state `x` at step `t`."""
         x, u = jnp.atleast_1d(jnp.asarray(x)), jnp.atleast_1d(jnp.asarray(u))
-        stacks = self.stacks(x.shape[-1], u.shape[-1])
+        stacks = self._stacks(x.shape[-1], u.shape[-1])
         state, input, cross = (
             stacks[name].value[..., t, :, :] if stacks[name].core == 3 else stacks[name].value
             for name in ("state", "input", "cross")
@@ -112,7 +112,7 @@ class QuadraticCost(Result):
         x = jnp.atleast_1d(jnp.asarray(x))
         inputs = values_of(self.input if self.cross is None else self.cross)
         size = inputs.shape[-1] if inputs.ndim > 1 else 1
-        return self._discounted(_form(x, self.stacks(x.shape[-1], size)["terminal"].value, x), t)
+        return self._discounted(_form(x, self._stacks(x.shape[-1], size)["terminal"].value, x), t)
 
     def _discounted(self, cost: Array, t: ArrayLike) -> Array:
         return cost if self.discount is None else jnp.multiply(*aligned(cost, self.discount**t))
@@ -129,7 +129,7 @@ class QuadraticCost(Result):
 
     def _check_joint_weight(self) -> None:
         cross = values_of(self.cross)
-        stacks = self.stacks(*(cross.shape[-2:] if cross.ndim > 1 else (1, 1)))
+        stacks = self._stacks(*(cross.shape[-2:] if cross.ndim > 1 else (1, 1)))
         parts = [stacks[name] for name in ("state", "cross", "input")]
         if not is_concrete(parts):
             return

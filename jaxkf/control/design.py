@@ -151,7 +151,7 @@ def _fields(
 def _with_batch(model: StateSpace, batch: tuple[int, ...], dtype: np.dtype) -> StateSpace:
     """The model with the whole batch shape in every field, so that `vmap` can cut a controller."""
     fields = {}
-    for name, stack in model.stacks().items():
+    for name, stack in model._stacks().items():
         array = jnp.broadcast_to(jnp.asarray(stack.value, dtype), batch + stack.core_shape)
         fields[name] = PerStep(array) if isinstance(getattr(model, name), PerStep) else array
     return unchecked(type(model), model, **fields)

@@ -129,7 +129,7 @@ def matrices(
     """The model and the cost with one rank, and the widest of their and `other`'s precision."""
     dtype = common_precision(*jax.tree.leaves((model, cost, other)))
     rank = max(rank, len(model.batch_shape), len(cost.batch_shape))
-    stacks: dict[str, Stack] = cost.stacks(model.state_size, model.input_size)
+    stacks: dict[str, Stack] = cost._stacks(model.state_size, model.input_size)
     weights = (as_dense(s, min(s.core, 2), steps, rank, dtype) for s in stacks.values())
     return dense(model, steps, rank, dtype), Weights(*weights)
 

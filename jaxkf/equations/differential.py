@@ -36,7 +36,7 @@ from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.kernels.solve import solve
 from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.kernels.transforms import is_concrete, most_in_vmap
 
 # With a norm of at most one half, these terms of the exponential reach float64's precision.
 _TAYLOR_TERMS = 16
@@ -158,7 +158,8 @@ def _follow(
         return _select(wanted, joined, flow), sound & (passed | ~wanted)
 
     def step(carry: tuple[Flow, Array], count: Array) -> tuple[tuple[Flow, Array], None]:
-        return lax.cond(jnp.any(count <= doublings), join, lambda *a: a[:2], *carry, count), None
+        needed = most_in_vmap(jnp.any(count <= doublings))
+        return lax.cond(needed, join, lambda *a: a[:2], *carry, count), None
 
     counts = jnp.arange(_MOST_DOUBLINGS, dtype=X.dtype)
     (flow, sound), _ = lax.scan(step, (flow, doublings < _MOST_DOUBLINGS), counts)

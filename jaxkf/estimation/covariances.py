@@ -61,7 +61,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
             on_covariance, first, inputs, repeats, head=head, inline=plan.inline
         )
         variances, accurate = end.cov, end.accurate
-    valid = everywhere(jnp.isfinite(variances)) & _is_valid(models)
+    valid = everywhere(jnp.isfinite(variances)) & is_valid(models)
     return Track(models, steps, constant, valid, accurate)
 
 
@@ -96,7 +96,7 @@ def _repeats(models: Models, plan: Plan) -> Bool[Array, " time"] | None:
     return jnp.append(False, jnp.all(observed[1:] == observed[:-1], axis=1))
 
 
-def _is_valid(models: Models) -> Bool[Array, "*lanes"]:
+def is_valid(models: Models) -> Bool[Array, "*lanes"]:
     """The check that a model built inside a trace could not be given."""
     system = models.system
     parts = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system)]

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.estimation import factored
-from jaxkf.estimation.api import Model, as_discrete_linear, check_kind
 from jaxkf.estimation.means import contradicts, reading_size
 from jaxkf.estimation.nonlinear import live as nonlinear
 from jaxkf.estimation.nonlinear.approximations import Approximation
 from jaxkf.estimation.problem import check_input_given, report
 from jaxkf.estimation.step import Gains, System, joint_noise
 from jaxkf.estimation.tile import Drive, as_matrices
+from jaxkf.estimation.verbs import Model, as_discrete_linear, check_kind
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import (
     Matrix,

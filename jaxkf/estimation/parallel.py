@@ -17,9 +17,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.equations.doubling import Flow, after
 from jaxkf.estimation import standard
-from jaxkf.estimation.covariances import Track, _is_valid, covariance_pass
+from jaxkf.estimation.covariances import Track, covariance_pass, is_valid
 from jaxkf.estimation.means import Likelihood, mean_pass
-from jaxkf.estimation.smoothing import Smooth, Spread, _fixed_lag, mean_step, spread_step, unseen
+from jaxkf.estimation.smoothing import Smooth, Spread, fixed_lag, mean_step, spread_step, unseen
 from jaxkf.estimation.step import Link, Mask, Step, System, Wants
 from jaxkf.estimation.tile import Models, Plan, Series
 from jaxkf.kernels.algebra import (
@@ -67,7 +67,7 @@ def prepare(task: Any, models: Models, plan: Plan) -> tuple[Track, Any]:
     accurate &= _always(~steps.gains.exact) & _always(last.next_basis[:, n:] == 0)
     steps = steps._replace(gains=steps.gains._replace(exact=None))
     normalizer = head.log_normalizer + jnp.sum(normalizers[head.models.steps - start :], axis=0)
-    track = Track(models, Held(steps, None), normalizer, head.valid & _is_valid(models), accurate)
+    track = Track(models, Held(steps, None), normalizer, head.valid & is_valid(models), accurate)
     if not isinstance(task, Smooth):
         return track, None
     assert late.link is not None
@@ -196,7 +196,7 @@ def _smoothed_covs(
         ].values
     else:
         each = (links.head, links.tail)
-        first, late = (_fixed_lag(spread_step, each_step(unseen, p), p, task.lag) for p in each)
+        first, late = (fixed_lag(spread_step, each_step(unseen, p), p, task.lag) for p in each)
         early = first.record
     covs, lag_one = (
         jnp.concatenate([a[:start], b]) for a, b in zip(early, late.record, strict=True)
@@ -221,5 +221,5 @@ def _smoothed_means(links: Links, kept: tuple[Array, Array], lag: int | None) ->
         coordinates, late = jax.vmap(mean_step)(later, tail)
         early = sweep(mean_step, matmul(links.bridge, coordinates[0]), head, reverse=True)[1]
     else:
-        early, late = (_fixed_lag(mean_step, no_correction(*p), p, lag)[1] for p in (head, tail))
+        early, late = (fixed_lag(mean_step, no_correction(*p), p, lag)[1] for p in (head, tail))
     return jnp.concatenate([early[:start], late])

@@ -42,24 +42,24 @@ def pose(model: LinearGaussian, y: Any, u: Any, *, ahead: int = 0) -> Stacks:
     if not math.prod(batch):
         raise ValueError(f"The batch is empty: y and the model broadcast to the shape {batch}.")
     if readings.ndim == 2:
-        _warn_if_time_is_a_batch(stacks, readings.shape[-2])
+        warn_if_time_is_a_batch(stacks, readings.shape[-2])
     if "u" in stacks:
-        _check_inputs_known(stacks["u"].value, stacks["y"].value, padded=not ahead)
+        check_inputs_known(stacks["u"].value, stacks["y"].value, padded=not ahead)
     return place(stacks, mesh_of(stacks))
 
 
 def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
     """The model's fields and `u` for `steps` steps, as precise as they or `like` are."""
-    stacks = model.stacks()
+    stacks = model._stacks()
     dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
     for name, stack in stacks.items():
         if isinstance(getattr(model, name), PerStep):
-            _check_length(name, stack.core_shape[0], steps, name in TRANSITION, why)
+            check_length(name, stack.core_shape[0], steps, name in TRANSITION, why)
         if stack.value.dtype != dtype:
             stacks[name] = Stack(stack.value.astype(dtype), stack.core)
     if check_input_given(model, u):
         inputs = as_series("u", u, model.input_size)
-        _check_length("u", inputs.shape[-2], steps, model.D is None, why)
+        check_length("u", inputs.shape[-2], steps, model.D is None, why)
         stacks["u"] = Stack(on_device(inputs, dtype), 2)
     return stacks
 
@@ -129,7 +129,7 @@ def report(
     """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
     if not has_failed(ok):
         return
-    if _is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
+    if is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
         raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
     cause = (
         "a reading contradicts a prediction that the model holds to be exact (give R some "
@@ -141,12 +141,12 @@ def report(
     warn_if_failed(ok, what, also + cause)
 
 
-def _is_readable(array: AnyArray) -> bool:
+def is_readable(array: AnyArray) -> bool:
     """Whether this process holds all the values."""
     return is_concrete(array) and getattr(array, "is_fully_addressable", True)
 
 
-def _check_length(name: str, found: int, steps: int, may_be_short: bool, why: str) -> None:
+def check_length(name: str, found: int, steps: int, may_be_short: bool, why: str) -> None:
     if found != steps and not (may_be_short and found == steps - 1):
         wanted = f"{steps} or {steps - 1}" if may_be_short else f"{steps}"
         raise ValueError(
@@ -154,12 +154,12 @@ def _check_length(name: str, found: int, steps: int, may_be_short: bool, why: st
         )
 
 
-def _check_inputs_known(u: Array, y: Array, padded: bool) -> None:
+def check_inputs_known(u: Array, y: Array, padded: bool) -> None:
     """Inputs are numbers, except where they pad a series that has ended."""
-    if not _is_readable(u) or np.isfinite(inputs := np.asarray(u)).all():
+    if not is_readable(u) or np.isfinite(inputs := np.asarray(u)).all():
         return
     bad = np.isinf(inputs) if padded else ~np.isfinite(inputs)
-    if not bad.any() and _is_readable(y):
+    if not bad.any() and is_readable(y):
         seen = ~np.isnan(np.asarray(y)).all(axis=-1, keepdims=True)
         running = np.flip(np.logical_or.accumulate(np.flip(seen, -2), axis=-2), -2)
         bad = np.isnan(inputs) & running[..., : inputs.shape[-2], :]
@@ -170,7 +170,7 @@ def _check_inputs_known(u: Array, y: Array, padded: bool) -> None:
         )
 
 
-def _warn_if_time_is_a_batch(stacks: Stacks, steps: int) -> None:
+def warn_if_time_is_a_batch(stacks: Stacks, steps: int) -> None:
     for name, stack in stacks.items():
         size = (stack.batch_shape or (1,))[-1]
         if name not in ("y", "u", "m0", "P0") and size > 1 and size in (steps, steps - 1):

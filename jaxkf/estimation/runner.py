@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,7 +17,7 @@ from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles
-from jaxkf.kernels.transforms import call_batched, is_concrete
+from jaxkf.kernels.transforms import branch, call_batched, is_concrete
 
 Stacks = dict[str, Stack]
 
@@ -52,6 +51,10 @@ class Options:
     parallel: bool = False
     """Whether to try associative scans first. For `Filter`, `Smooth` and `Evaluate`."""
 
+    def plan(self, differentiable: bool) -> Plan:
+        trial = self.guarded and self.form != "factored"
+        return Plan(self.form, self.diffuse, self.platform, differentiable, trial)
+
 
 class Answer(NamedTuple):
     log_likelihood: Array
@@ -78,38 +81,41 @@ def has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
         return bool(_gaps_agree(y, axes))
 
 
+def with_fallback(
+    run: Callable[[Plan, PyTree], tuple[Answer, Array]], plan: Plan, arrays: PyTree
+) -> Answer:
+    """The answer of `run`, which is repeated in the factored form if a trial was not accurate."""
+    if not plan.trial:
+        return run(plan, arrays)[0]
+
+    def repeat() -> Answer:
+        return run(plan.careful, arrays)[0]
+
+    if plan.differentiable:
+        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
+        _, accurate = run(plan, lax.stop_gradient(arrays))
+        return branch(accurate, lambda: run(plan, arrays)[0], repeat)
+    answer, accurate = run(plan, arrays)
+    return branch(accurate, lambda: answer, repeat)
+
+
 def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: bool) -> Answer:
-    plan = Plan(options.form, options.diffuse, options.platform, differentiable, options.guarded)
-    careful = dataclasses.replace(plan, form="factored", trial=False)
+    plan = options.plan(differentiable)
     is_long = stacks["y"].core_shape[0] >= parallel.FEWEST_STEPS
     if options.parallel and is_long and plan.form != "factored":
         plan = dataclasses.replace(plan, trial=True, parallel=True)
-    elif plan.form == "factored" or (any(plan.diffuse) and (task.wants.link or not plan.skips)):
-        plan = careful
+    elif any(plan.diffuse) and (task.wants.link or not plan.skips):
+        plan = plan.careful
     same_gaps = has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
 
-    def run(plan: Plan, stacks: Stacks = stacks) -> tuple[Answer, Array]:
-        return _branch(
+    def run(plan: Plan, stacks: Stacks) -> tuple[Answer, Array]:
+        return branch(
             same_gaps,
             lambda: _run(stacks, task, plan, True, options.devices),
             lambda: _run(stacks, task, plan, False, options.devices),
         )
 
-    if not plan.trial:
-        return run(plan)[0]
-    if differentiable:
-        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
-        _, accurate = run(plan, lax.stop_gradient(stacks))
-        return _branch(accurate, lambda: run(plan)[0], lambda: run(careful)[0])
-    answer, accurate = run(plan)
-    return _branch(accurate, lambda: answer, lambda: run(careful)[0])
-
-
-def _branch(condition: bool | Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-    """`lax.cond`, which compiles only the branch taken when the condition is known."""
-    if is_concrete(condition):
-        return then() if condition else otherwise()
-    return lax.cond(condition, then, otherwise)
+    return with_fallback(run, plan, stacks)
 
 
 @jax.jit(static_argnums=(1, 2, 3, 4))

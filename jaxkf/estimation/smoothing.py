@@ -72,7 +72,7 @@ class Smooth:
             )
             covs, lag_one = held.full()
         else:
-            outcome = _fixed_lag(spread_step, each_step(unseen, links), links, self.lag)
+            outcome = fixed_lag(spread_step, each_step(unseen, links), links, self.lag)
             (covs, lag_one), lost = outcome.record, jnp.sum(outcome.summand, axis=0)
         track = track._replace(accurate=track.accurate & (lost == 0))
         values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
@@ -88,7 +88,7 @@ class Smooth:
             _, means = sweep(mean_step, zero, inputs, reverse=True, inline=plan.inline)
         else:
             zero = jnp.broadcast_to(zero, (track.models.steps, *zero.shape))
-            _, means = _fixed_lag(mean_step, zero, inputs, self.lag)
+            _, means = fixed_lag(mean_step, zero, inputs, self.lag)
         return likelihood, {"means": means[:, :, 0], **covs}
 
 
@@ -135,7 +135,7 @@ def spread_step(following: Spread, link: Link) -> Outcome:
     return Outcome(Spread(spread, diffuse), (cov, lag_one), (~accurate).astype(cov.dtype), settled)
 
 
-def _fixed_lag(step: Callable[[Any, Any], tuple], start: PyTree, inputs: PyTree, lag: int) -> Any:
+def fixed_lag(step: Callable[[Any, Any], tuple], start: PyTree, inputs: PyTree, lag: int) -> Any:
     """Take a backward step at all times at once, `lag + 1` times over."""
     inputs = filled(inputs)
 

@@ -30,6 +30,11 @@ class Plan:
     """Whether time is worked through by associative scans. Such a run is always a trial."""
 
     @property
+    def careful(self) -> "Plan":
+        """The plan that needs no second try."""
+        return dataclasses.replace(self, form="factored", trial=False, parallel=False)
+
+    @property
     def inline(self) -> bool:
         return self.platform.inline_loops and not self.differentiable
 

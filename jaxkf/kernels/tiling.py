@@ -62,6 +62,8 @@ def map_shared_tiles(
     and are written in place, so the memory beyond them is that of one tile.
     """
     batch = batch_shape((shared, own))
+    if 0 in batch:
+        raise ValueError(f"The batch is empty: the arguments broadcast to the shape {batch}.")
     varying = jnp.broadcast_shapes(batch_shape(shared), (1,) * len(batch))
     model_axes = [axis for axis, size in enumerate(varying) if size != 1]
     series_axes = [axis for axis, size in enumerate(varying) if size == 1]

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxkf.kernels.tiling import Stack, is_stack, map_stacks
 
@@ -52,6 +53,31 @@ def call_batched(kernel: Callable[[PyTree[Stack], bool], PyTree], stacks: PyTree
 
     call.defjvp(derivative, symbolic_zeros=True)
     return call(stacks)
+
+
+def branch(condition: bool | Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """`then()` if the condition holds for all of a caller's `vmap`, or else `otherwise()`.
+
+    When the condition is known, only the branch taken is compiled.
+    """
+    if is_concrete(condition):
+        return then() if condition else otherwise()
+    return lax.cond(~most_in_vmap(~condition), then, otherwise)
+
+
+@custom_vmap
+def most_in_vmap(value: Array) -> Array:
+    """The maximum of an integer or a boolean over the axes of every enclosing `vmap`.
+
+    A `lax.cond` on a mapped value runs both branches, and inside a `custom_jvp` rule it cannot be
+    transposed.
+    """
+    return value
+
+
+@most_in_vmap.def_vmap
+def _most_in_vmap(_: int, mapped: list[bool], value: Array) -> tuple[Array, bool]:
+    return most_in_vmap(jnp.max(value, axis=0) if mapped[0] else value), False
 
 
 def is_perturbed(tangent: Any) -> bool:

@@ -23,7 +23,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.estimation.verbs import smooth
-from jaxkf.kernels.algebra import divide, epsilon, matmul, safe_sqrt, sandwich, symmetrize
+from jaxkf.kernels.algebra import (
+    diagonal,
+    divide,
+    epsilon,
+    magnitude,
+    matmul,
+    sandwich,
+    symmetrize,
+)
+from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.charts import Multiple, Space
 from jaxkf.learning.free_fields import FreeFields, first_of_member
@@ -78,7 +87,7 @@ def check_em(family: Any) -> None:
     if not isinstance(family, FreeFields) or not isinstance(family.model, LinearGaussian):
         raise _refusal('the fields of a discrete LinearGaussian, as in learn={"Q": "diagonal"}')
     model, learn = family.model, dict(family.learn)
-    timed = {name for name in model.stacks() if isinstance(getattr(model, name), PerStep)}
+    timed = {name for name in model._stacks() if isinstance(getattr(model, name), PerStep)}
     if learn.keys() - {*COVARIANCES, "m0"} and timed & {*_NOISE, *learn}:
         raise _refusal("coefficients and S only if they and the noise are not PerStep")
     correlated = "S" in learn or (_is_nonzero(model.S) and learn.keys() & {"Q", "R"})
@@ -229,11 +238,12 @@ def _newton_step(equations: list[tuple[Array, Array, Array]], slope: Array) -> A
 
 def _inverse(matrix: Float[Array, "n n"], *, floor: bool) -> Float[Array, "n n"]:
     """In any units. Directions lost in round-off get a very large inverse with `floor`, or none."""
-    scale = divide(jnp.ones_like(matrix[0]), safe_sqrt(jnp.diagonal(matrix)))
-    sizes, axes = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
-    least = 16 * len(matrix) * epsilon(matrix)
-    inverses = jnp.where(floor | (sizes > least), 1 / jnp.maximum(sizes, least), 0)
-    return matmul(axes * inverses[None], axes.T) * jnp.outer(scale, scale)
+    factors = ldl(matrix)
+    sizes = factors.weights
+    if floor:
+        terms = magnitude(factors.inverse, diagonal(matrix))
+        sizes = jnp.maximum(sizes, 16 * len(matrix) * epsilon(matrix) * terms)
+    return matmul(factors.inverse.T, divide(factors.inverse, sizes))
 
 
 def _second_moments(objective: Objective, model: LinearGaussian, hidden: bool) -> Array:

@@ -41,7 +41,7 @@ def fit(
     """Maximize `log p(y)` over some fields of `model`.
 
     `learn` maps each field to "full", "diagonal", "scale" (one factor on the given value) or a
-    boolean mask of its free entries; the default is `{"Q": "full", "R": "full"}`. A model from
+    boolean mask of its free entries; the default is all of `Q`, `R` and any `S`. A model from
     `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
     semidefinite. The search begins at the model's values or at a guess from the data, whichever is
     likelier; `starts` adds further beginnings and keeps the best end.
@@ -144,7 +144,9 @@ def _family(model: Any, learn: Any) -> FreeFields | FreeParameters:
         model = model.replace()
     elif not isinstance(model, eqx.Module):
         raise TypeError(f"model must be a model, and comes first, but is a {type(model).__name__}.")
-    return free_fields(model, {"Q": "full", "R": "full"} if learn is None else learn)
+    # Moving Q and R around a fixed S could leave their joint covariance indefinite.
+    noise = "QR" if getattr(model, "S", None) is None else "QRS"
+    return free_fields(model, dict.fromkeys(noise, "full") if learn is None else learn)
 
 
 def _settings(

@@ -21,7 +21,7 @@ from jaxkf.kernels.inputs import (
 from jaxkf.kernels.tiling import Stack, batch_shape
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.fields import _weakly_typed, broadcast_batches
+from jaxkf.models.fields import broadcast_batches, weakly_typed
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.models.readings import Readings
 
@@ -191,13 +191,13 @@ class Structured(StateSpace):
         self._check_set()
         return super().arguments()
 
-    def stacks(self) -> dict[str, Stack]:
+    def _stacks(self) -> dict[str, Stack]:
         self._check_set()
-        return super().stacks()
+        return super()._stacks()
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(StateSpace.stacks(self))
+        return batch_shape(StateSpace._stacks(self))
 
     def _check_set(self) -> None:
         if self.structure.unset:
@@ -301,7 +301,7 @@ def _assemble(structure: Structure, values: dict[str, Array], weak: bool) -> dic
         member = jax.vmap(member)  # type: ignore[assignment]
     fields = member({k: jnp.broadcast_to(v, batch + cores[k]) for k, v in values.items()})
     fields["parameters"] = values
-    return jax.tree.map(_weakly_typed, fields) if weak else fields
+    return jax.tree.map(weakly_typed, fields) if weak else fields
 
 
 def _member(structure: Structure, values: dict[str, Array]) -> dict[str, Any]:

@@ -41,7 +41,7 @@ def dense(
 
     Without `steps`, a `PerStep` field gives its first entry.
     """
-    stacks = model.stacks()
+    stacks = model._stacks()
     dtype = dtype or common_precision(*(stack.value for stack in stacks.values()))
     rank = max(rank, len(model.batch_shape))
     sizes = {"n": model.state_size, "m": model.obs_size, "k": model.input_size}

@@ -17,9 +17,9 @@ from jaxkf.models.fields import (
     TRANSITION,
     Field,
     PerStep,
-    _weakly_typed,
     broadcast_batches,
     values_of,
+    weakly_typed,
 )
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import LinearGaussian, StateSpace
@@ -47,7 +47,7 @@ def discretize(
     if isinstance(dt, PerStep):
         raise ValueError("dt cannot be PerStep: give the time stamps as times=.")
     positive = model.obs_noise == "intensity"
-    steps = _fixed_step(dt, positive) if times is None else intervals(times, positive=positive)
+    steps = fixed_step(dt, positive) if times is None else intervals(times, positive=positive)
     batch = steps.shape if times is None else steps.shape[:-1]
     broadcast_batches({"the model": model.batch_shape, "dt" if times is None else "times": batch})
     if times is not None:
@@ -95,7 +95,7 @@ def intervals(times: Any, *, positive: bool) -> AnyArray:
 
 def check_step_count(model: StateSpace, count: int, source: str) -> None:
     """Refuse `PerStep` fields that do not fit `count` readings."""
-    for name, stack in model.stacks().items():
+    for name, stack in model._stacks().items():
         allowed = (count, count - (name in TRANSITION))
         if isinstance(getattr(model, name), PerStep) and stack.core_shape[0] not in allowed:
             raise ValueError(
@@ -104,7 +104,7 @@ def check_step_count(model: StateSpace, count: int, source: str) -> None:
             )
 
 
-def _fixed_step(dt: Any, positive: bool) -> AnyArray:
+def fixed_step(dt: Any, positive: bool) -> AnyArray:
     step = as_array("dt", dt)
     if is_concrete(step):
         value = np.asarray(step)
@@ -124,7 +124,7 @@ def _discretize(
     model = jax.tree.map(lambda array: jnp.asarray(array, steps.dtype), model)
     fields = model.arguments()
     timed = {name for name in AXES if isinstance(fields[name], PerStep)}
-    counts = [model.stacks()[name].core_shape[0] for name in timed.intersection(TRANSITION)]
+    counts = [model._stacks()[name].core_shape[0] for name in timed.intersection(TRANSITION)]
     count = steps.shape[-1] if stamped else min(counts, default=1)
 
     def with_time(name: str, length: int | None = count) -> Array:
@@ -147,12 +147,12 @@ def _discretize(
     if "state_offset" in new:
         new["state_offset"] = jax.tree.map(lambda column: column[..., 0], new["state_offset"])
     if model.obs_noise == "intensity":
-        windows = _windows(steps) if stamped else spans
+        windows = reading_windows(steps) if stamped else spans
         R, windows = aligned(with_time("R", None), windows[..., None, None])
         new["R"] = as_field(R / windows, "R")
     ok = jnp.all(jnp.isfinite(exact[0]) & jnp.isfinite(exact[2]), axis=(-3, -2, -1))
     discrete = unchecked(LinearGaussian, model, **new)
-    return jax.tree.map(_weakly_typed, discrete) if weak else discrete, ok
+    return jax.tree.map(weakly_typed, discrete) if weak else discrete, ok
 
 
 def _flow_by_step(A: Array, Q: Array, spans: Array) -> tuple[Array, ...]:
@@ -162,7 +162,7 @@ def _flow_by_step(A: Array, Q: Array, spans: Array) -> tuple[Array, ...]:
     return (jnp.zeros(shape, A.dtype),) * 3
 
 
-def _windows(steps: Float[Array, "*batch T-1"]) -> Float[Array, "*batch T"]:
+def reading_windows(steps: Float[Array, "*batch T-1"]) -> Float[Array, "*batch T"]:
     """The time over which each reading averages: the next interval, or else the last one."""
     steps = jnp.concatenate([steps, jnp.full_like(steps[..., :1], jnp.nan)], axis=-1)
     last = jnp.sum(~jnp.isnan(steps), axis=-1, keepdims=True) - 1

@@ -85,18 +85,18 @@ def check_fields(given: Mapping[str, Any]) -> dict[str, Field]:
     if "S" in arrays and is_concrete(arrays):
         _check_joint_noise(arrays, timed)
     weak = all(stated_precision(value) is None for value in raw.values())
-    stored = {name: _store(array, dtype, weak) for name, array in arrays.items()}
+    stored = {name: store(array, dtype, weak) for name, array in arrays.items()}
     return {name: PerStep(array) if name in timed else array for name, array in stored.items()}
 
 
-def _store(array: AnyArray, dtype: np.dtype, weak: bool) -> Array:
+def store(array: AnyArray, dtype: np.dtype, weak: bool) -> Array:
     """A model written in Python numbers stays weakly typed, and follows the data's precision."""
     array = on_device(array, dtype)
-    return _weakly_typed(array) if weak and dtype == np.float64 else array
+    return weakly_typed(array) if weak and dtype == np.float64 else array
 
 
 @jax.jit
-def _weakly_typed(array: Array) -> Array:
+def weakly_typed(array: Array) -> Array:
     return jnp.broadcast_to(0.0, array.shape).at[...].set(array)
 
 

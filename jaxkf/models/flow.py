@@ -24,7 +24,7 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import call_batched
+from jaxkf.kernels.transforms import call_batched, most_in_vmap
 from jaxkf.models.members import map_members
 
 # Enough for |A| dt up to 1e19. Beyond that the result is NaN.
@@ -50,7 +50,8 @@ def flow(
 
     def kernel(stacks: tuple[Stack, ...], differentiable: bool) -> Flow:
         def tile(arrays: tuple[Matrix, Matrix, Lanes]) -> Flow:
-            return flow_in_lanes(*arrays, differentiable=differentiable)
+            A, Q, dt = arrays
+            return flow_in_lanes(A, symmetrize(Q), dt, differentiable=differentiable)
 
         return map_members(jax.checkpoint(tile) if differentiable else tile, stacks)
 
@@ -66,7 +67,7 @@ def flow_in_lanes(A: Matrix, Q: Matrix, dt: Lanes, *, differentiable: bool = Tru
     shrink = jnp.ldexp(jnp.ones_like(dt), -doublings)
     piece = dt * jnp.where(doublings > _MOST_DOUBLINGS, jnp.nan, shrink)
     state = _short_flow(A, Q, piece[None, None])
-    most = jnp.minimum(jnp.max(doublings), _MOST_DOUBLINGS)
+    most = jnp.minimum(most_in_vmap(jnp.max(doublings)), _MOST_DOUBLINGS)
 
     def double(k: Array, state: tuple[Flow, Matrix]) -> tuple[Flow, Matrix]:
         active = (k < doublings)[None, None]

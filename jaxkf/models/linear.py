@@ -109,7 +109,7 @@ class StateSpace(Result):
         """The keyword arguments that build this model again."""
         return {name: getattr(self, name) for name in (*AXES, "diffuse", "state_names")}
 
-    def stacks(self) -> dict[str, Stack]:
+    def _stacks(self) -> dict[str, Stack]:
         """The array fields that are present, with their batch axes told from their own."""
         fields = ((name, getattr(self, name)) for name in AXES)
         return {name: as_stack(name, field) for name, field in fields if field is not None}
@@ -130,7 +130,7 @@ class StateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self.stacks())
+        return batch_shape(self._stacks())
 
     @property
     def prior(self) -> Gaussian:

@@ -75,7 +75,7 @@ class NonlinearStateSpace(Result):
         names = ("f", "h", *_ARRAYS, "state_angles", "obs_angles")
         return {name: getattr(self, name) for name in names}
 
-    def stacks(self) -> dict[str, Stack]:
+    def _stacks(self) -> dict[str, Stack]:
         """The array fields, with their batch axes told from their own."""
         return {name: as_stack(name, getattr(self, name)) for name in _ARRAYS}
 
@@ -94,7 +94,7 @@ class NonlinearStateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self.stacks())
+        return batch_shape(self._stacks())
 
     @property
     def prior(self) -> Gaussian:

@@ -73,13 +73,13 @@ class LinearExperiment(eqx.Module):
     differentiable: bool = eqx.field(static=True)
     """Whether derivatives could reach the filter's covariances."""
 
-    def stacks(self) -> PyTree[Stack]:
+    def _stacks(self) -> PyTree[Stack]:
         request, size = self.request, self.footprint
         law = weights = dropout = None
         if isinstance(request.controller, Feedback):
             law = feedback.law_stacks(request.controller, size.steps, size.dtype)
         if request.cost is not None:
-            weights = request.cost.stacks(size.states, size.inputs or 1)
+            weights = request.cost._stacks(size.states, size.inputs or 1)
         if request.dropout is not None:
             dropout = Stack(request.dropout[..., None], 2)
         stacks = self.truth, self.assumed, law, weights, dropout

@@ -103,7 +103,7 @@ def _check_assumed(model: LinearGaussian, assumed: Any) -> None:
 
 def _check_last_step(model: LinearGaussian, u: Any, steps: int) -> None:
     """A terminal cost is on `x[steps]`, so the step to it must be given."""
-    for name, stack in model.stacks().items():
+    for name, stack in model._stacks().items():
         timed = name in TRANSITION and isinstance(getattr(model, name), PerStep)
         if timed and stack.core_shape[0] < steps:
             raise ValueError(f"With a terminal cost, {name} needs all {steps} steps.")

@@ -64,13 +64,13 @@ class NonlinearExperiment(eqx.Module):
     substeps: int = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
 
-    def stacks(self) -> PyTree[Stack]:
+    def _stacks(self) -> PyTree[Stack]:
         request, size = self.request, self.footprint
         law = weights = dropout = None
         if isinstance(request.controller, Feedback):
             law = feedback.law_stacks(request.controller, size.steps, size.dtype)
         if request.cost is not None:
-            weights = request.cost.stacks(size.states, size.inputs or 1)
+            weights = request.cost._stacks(size.states, size.inputs or 1)
         if request.dropout is not None:
             dropout = Stack(request.dropout[..., None], 2)
         stacks = self.truth.fields, self.assumed.fields, law, weights, dropout
@@ -204,7 +204,7 @@ def _(
         raise ValueError(f"divergence must be one positive number or inf, but is {divergence!r}.")
     assumed = model if assumed is None else assumed
     _check_assumed(model, assumed)
-    dtype, steps = precision_of(model, u, *jax.tree.leaves(assumed.stacks())), request.steps
+    dtype, steps = precision_of(model, u, *jax.tree.leaves(assumed._stacks())), request.steps
     if request.controller is not None:
         u = np.zeros((steps, _input_size(model, u, request.controller, dtype)), dtype)
     truth, believed = (

@@ -17,7 +17,7 @@ from jaxkf.kernels.devices import AnyMesh, as_mesh, mesh_of, place
 from jaxkf.kernels.inputs import check_count, check_key
 from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.progress import progress_bar
-from jaxkf.kernels.reporting import warn_if_failed
+from jaxkf.kernels.reporting import has_failed, warn, warn_if_failed
 from jaxkf.kernels.transforms import is_concrete, is_eager
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
@@ -70,6 +70,9 @@ def monte_carlo(
     for all or one for each. `false_alarm` bounds how often a right filter is called inconsistent.
     `paths` keeps all runs (True) or the first so many. `devices` ("all", a count, a list or a mesh)
     share the work. `progress` forces the bar on or off; long calls in a terminal show it unasked.
+
+    A nonlinear model takes the `approximation`, `times` and `dt` of `filter`, `substeps` for its
+    simulation, and `divergence`, the final NEES per state above which a run counts as lost.
     """
     check_key(key)
     steps, runs = check_count("steps", steps), check_count("runs", runs)
@@ -91,6 +94,11 @@ def monte_carlo(
         "semidefinite, or the controller or the noise gave NaN."
     )
     warn_if_failed(study.ok, "monte_carlo", cause)
+    if not has_failed(study.ok) and has_failed(study.diverged == 0):
+        warn(
+            f"{int(study.diverged.sum()):,} runs diverged. They are counted in `diverged`, and "
+            "left out of the averages and of the verdict."
+        )
     return study
 
 

@@ -27,7 +27,7 @@ def stacked(*members):
 def fields_of(model):
     n, m, k = model.state_size, model.obs_size, model.input_size
     zeros = {"B": (n, k), "D": (m, k), "S": (n, m), "state_offset": n, "obs_offset": m}
-    present = {name: np.asarray(stack.value) for name, stack in model.stacks().items()}
+    present = {name: np.asarray(stack.value) for name, stack in model._stacks().items()}
     return {name: np.zeros(shape) for name, shape in zeros.items()} | present
 
 

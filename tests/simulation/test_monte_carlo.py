@@ -185,7 +185,7 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs():
         obs_size = 1
         footprint = Footprint((), 2, 1, 1, 0, np.dtype(float), False)
 
-        def stacks(self):
+        def _stacks(self):
             return None
 
         def prepare(self, arrays, platform):
@@ -199,7 +199,8 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs():
             return tally(sums, None, wanted & ~lost, wanted & lost), None
 
     driver.set_up.register(Counter, lambda model, assumed, u, request, colour: model)
-    study = kf.monte_carlo(KEY, Counter(), 2, 3000, colour="red")
+    with pytest.warns(kf.JaxkfWarning, match="1,000 runs diverged"):
+        study = kf.monte_carlo(KEY, Counter(), 2, 3000, colour="red")
     assert study.diverged == 1000 and study.ok and "1,000 runs diverged" in study.summary()
     np.testing.assert_allclose(study.bias, 1500, rtol=1e-14)
 

@@ -68,7 +68,8 @@ def test_a_closed_loop_costs_what_lqg_predicts():
 def test_runs_that_diverge_are_counted_and_left_out(beyond):
     assumed = kf.NonlinearGaussian(f=stay, h=stay, Q=0, R=1, P0=1)
     model = assumed.replace(f=jax.tree_util.Partial(cliff, np.array(beyond)))
-    study = kf.monte_carlo(KEY, model, 3, 1000, assumed=assumed, paths=True)
+    with pytest.warns(kf.JaxkfWarning, match="runs diverged"):
+        study = kf.monte_carlo(KEY, model, 3, 1000, assumed=assumed, paths=True)
     states, means = np.asarray(study.paths.states), np.asarray(study.paths.means)
     fell = states[:, 0, 0] > 1
     assert study.ok and study.diverged == fell.sum() == pytest.approx(1000 * norm.sf(1), abs=45)

@@ -26,7 +26,7 @@ def summarize(job: Job, result: Any, *, noisy: bool = False) -> Estimates:
     count, steps, _ = job.record.y.shape
     means = np.asarray(result.means).reshape(count, steps, -1)
     covs = np.asarray(result.covs).reshape(*means.shape, -1)
-    stacks = job.model.stacks()
+    stacks = job.model._stacks()
 
     def field(name: str, rank: int) -> np.ndarray:
         array = np.asarray(stacks[name].value)

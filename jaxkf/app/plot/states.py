@@ -146,6 +146,6 @@ def _readings_of(state: int, y: Any, model: Any, member: Member, steps: int) -> 
     names = labels.reading_names(y, readings.shape[1])
     direct = (np.arange(len(names)) == state) & (model is None)
     if isinstance(model, StateSpace):
-        C = np.asarray(model.stacks()["C"].value).reshape(-1, len(names), model.state_size)
+        C = np.asarray(model._stacks()["C"].value).reshape(-1, len(names), model.state_size)
         direct = (C[..., state] == 1).all(axis=0)
     return {names[j]: readings[:, j] for j in np.flatnonzero(direct)}

@@ -1,6 +1,5 @@
 """The shapes of a finite problem, and the errors that say where its values are wrong."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,16 +65,6 @@ def check_discount(discount: Any, dtype: np.dtype, *, allow_one: bool) -> AnyArr
                 f"discount must be {wanted}, but is {seen[bad][0]:g}{locate(bad)}.{remedy}"
             )
     return discount
-
-
-def check_count(name: str, count: Any, least: int = 1) -> int:
-    """A Python integer, for what decides the shapes that are compiled."""
-    try:
-        if operator.index(count) >= least:
-            return operator.index(count)
-    except TypeError:
-        pass
-    raise ValueError(f"{name} must be a Python integer of at least {least}, but is {count!r}.")
 
 
 def read_indices(name: str, indices: Any) -> Any:

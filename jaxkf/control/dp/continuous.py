@@ -12,11 +12,11 @@ from jaxtyping import Array
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.dp import bellman
 from jaxkf.control.dp.bellman import Values
-from jaxkf.control.dp.checks import check_count, check_discount
+from jaxkf.control.dp.checks import check_discount
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, interpolate, node, tabulate
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Controls, candidates, control_shape, minimize, read_controls
-from jaxkf.kernels.inputs import common_precision, on_device
+from jaxkf.kernels.inputs import check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
 from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.models.fields import PerStep

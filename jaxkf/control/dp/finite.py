@@ -13,14 +13,13 @@ from jaxkf.control.dp import bellman, stationary
 from jaxkf.control.dp.checks import (
     Problem,
     check_batches,
-    check_count,
     check_values,
     read_indices,
     read_problem,
 )
 from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import best, make_table
-from jaxkf.kernels.inputs import as_array, locate, on_device
+from jaxkf.kernels.inputs import as_array, check_count, locate, on_device
 from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.problems import map_problems, tile_size
 from jaxkf.kernels.reporting import has_failed, warn_if_failed

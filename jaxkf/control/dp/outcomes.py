@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.control.dp.checks import check_count
 from jaxkf.control.dp.tables import row_tolerance
 from jaxkf.kernels.algebra import matmul
 from jaxkf.kernels.inputs import (
     as_array,
+    check_count,
     check_covariance,
     check_finite,
     common_precision,

@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.analysis.steady import steady_state
-from jaxkf.control.dp.checks import check_count
 from jaxkf.control.dp.continuous import FAILURE, Stages, read_cost, read_stages, solve_stages
 from jaxkf.control.dp.grids import Grid, GridSolution
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Controls, control_shape, read_controls
 from jaxkf.estimation.verbs import filter
 from jaxkf.kernels.algebra import matmul, sandwich
-from jaxkf.kernels.inputs import common_precision
+from jaxkf.kernels.inputs import check_count, common_precision
 from jaxkf.kernels.problems import map_problems, tile_size
 from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.kernels.tiling import Stack
@@ -69,7 +68,7 @@ def solve_separated(
             f"{grid.ndim} axes and controls has {control_shape(controls)[1]}."
         )
     broadcast_batches({"model": model.batch_shape, "discount": discount.shape})
-    stacks = {name: s for name, s in model.stacks().items() if name in (*_DYNAMICS, "m0")}
+    stacks = {name: s for name, s in model._stacks().items() if name in (*_DYNAMICS, "m0")}
     stacks |= _covariances(model, horizon, dtype) | {"discount": Stack(discount, 0)}
     order = None if order is None else check_count("order", order)
     solution = _solve(stacks, cost, terminal, grid, controls, horizon, order)
@@ -98,7 +97,7 @@ def _covariances(model: LinearGaussian, horizon: int | None, dtype: Any) -> dict
     if horizon is None:
         steady: Any = steady_state(model)
         return {"before": Stack(steady.predicted_cov, 2), "after": Stack(steady.filtered_cov, 2)}
-    for name, stack in model.stacks().items():
+    for name, stack in model._stacks().items():
         if isinstance(getattr(model, name), PerStep) and stack.core_shape[0] != horizon:
             raise ValueError(f"{name} has {stack.core_shape[0]} steps, but horizon is {horizon}.")
     y, u = (jnp.zeros((horizon, size), dtype) for size in (model.obs_size, model.input_size))

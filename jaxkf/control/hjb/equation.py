@@ -12,12 +12,11 @@ from jaxtyping import Array
 
 from jaxkf.control.dp import bellman
 from jaxkf.control.dp.bellman import Values
-from jaxkf.control.dp.checks import check_count
 from jaxkf.control.dp.continuous import at_nodes, solve_stationary
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, node, tabulate
 from jaxkf.control.dp.search import Controls, candidates, control_shape, minimize, read_controls
 from jaxkf.control.hjb import scheme
-from jaxkf.kernels.inputs import as_array, common_precision, on_device
+from jaxkf.kernels.inputs import as_array, check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
 from jaxkf.kernels.reporting import has_failed, warn_if_failed
 from jaxkf.kernels.transforms import is_concrete

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxkf.control.dp.checks import check_count
 from jaxkf.control.hjb.equation import read_number
 from jaxkf.kernels.algebra import divide, epsilon, matmul
-from jaxkf.kernels.inputs import as_array, common_precision, on_device
+from jaxkf.kernels.inputs import as_array, check_count, common_precision, on_device
 from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.problems import map_problems, tile_size
 from jaxkf.kernels.reporting import Result, warn_if_failed

@@ -28,7 +28,7 @@ from jaxkf.kernels.inputs import as_array, check_count, check_finite, on_device
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.transforms import call_batched, is_concrete
-from jaxkf.models.discretization import _fixed_step
+from jaxkf.models.discretization import fixed_step
 from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Factors, Gaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
@@ -77,7 +77,7 @@ def _clock(model: NonlinearStateSpace, verb: str, t: Any, dt: Any, dtype: np.dty
             "the time to advance by" if verb == "predict" else "by which to divide the intensity R"
         )
         raise ValueError(f"{verb} needs dt=, {why}.")
-    return clock | {"dt": Stack(on_device(_fixed_step(dt, verb == "update"), dtype), 0)}
+    return clock | {"dt": Stack(on_device(fixed_step(dt, verb == "update"), dtype), 0)}
 
 
 def _noise(model: NonlinearStateSpace, name: str, t: Any, dtype: np.dtype) -> Stack:

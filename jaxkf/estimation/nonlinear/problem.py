@@ -21,7 +21,7 @@ from jaxkf.kernels.recursion import each_step, is_timed
 from jaxkf.kernels.reporting import has_failed, warn_if_failed
 from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.whitening import is_semidefinite
-from jaxkf.models.discretization import _fixed_step, _windows, intervals
+from jaxkf.models.discretization import fixed_step, intervals, reading_windows
 from jaxkf.models.fields import PerStep, broadcast_batches
 from jaxkf.models.members import aligned
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
@@ -62,9 +62,9 @@ def pose(
     if not math.prod(batch := batch_of(fields)):
         raise ValueError(f"The batch is empty: y and the model broadcast to the shape {batch}.")
     if readings.ndim == 2:
-        linear._warn_if_time_is_a_batch(model.stacks(), steps)
+        linear.warn_if_time_is_a_batch(model._stacks(), steps)
     if u is not None:
-        linear._check_inputs_known(fields["u"].value, fields["y"].value, padded=not ahead)
+        linear.check_inputs_known(fields["u"].value, fields["y"].value, padded=not ahead)
     return problem._replace(fields=fields)
 
 
@@ -77,10 +77,10 @@ def pose_steps(
     dtype: np.dtype,
 ) -> Problem:
     """The model over `steps` steps, without readings."""
-    fields = {name: Stack(on_device(s.value, dtype), s.core) for name, s in model.stacks().items()}
+    fields = {name: Stack(on_device(s.value, dtype), s.core) for name, s in model._stacks().items()}
     for name in "QR":
         if isinstance(getattr(model, name), PerStep):
-            linear._check_length(name, fields[name].core_shape[0], steps, name == "Q", "")
+            linear.check_length(name, fields[name].core_shape[0], steps, name == "Q", "")
     if u is not None:
         if not (inputs := as_array("u", u)).ndim:
             raise ValueError(f"u must have shape (..., {steps}, k), but is a scalar.")
@@ -89,7 +89,7 @@ def pose_steps(
     scheme, parameters = compile_model(model, "fh", size, approximation, dtype)
     if u is not None:
         may_be_short = not (scheme.h and scheme.h.uses_input)
-        linear._check_length("u", fields["u"].core_shape[0], steps, may_be_short, "")
+        linear.check_length("u", fields["u"].core_shape[0], steps, may_be_short, "")
     return Problem(scheme, _with_clock(model, fields, clock, steps), parameters)
 
 
@@ -120,7 +120,7 @@ def has_intensity(model: object) -> bool:
 
 
 def precision_of(model: NonlinearStateSpace, *data: Any) -> np.dtype:
-    return common_precision(*(stack.value for stack in model.stacks().values()), *data)
+    return common_precision(*(stack.value for stack in model._stacks().values()), *data)
 
 
 def batch_of(fields: Stacks) -> tuple[int, ...]:
@@ -154,7 +154,7 @@ def report(what: str, ok: Array, y: AnyArray, model: NonlinearStateSpace) -> Non
     """Outside a trace, explain a failure."""
     if not has_failed(ok):
         return
-    if linear._is_readable(y) and np.isinf(np.asarray(y)).any():
+    if linear.is_readable(y) and np.isinf(np.asarray(y)).any():
         linear.report(what, ok, y)
     stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
     cause = (
@@ -179,13 +179,13 @@ def _with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps:
         raise ValueError("Give either dt= for a fixed step or times= for time stamps.")
     intensity, dtype = has_intensity(model), fields["Q"].value.dtype
     if times is None:
-        step = on_device(_fixed_step(dt, intensity), dtype)[..., None]
+        step = on_device(fixed_step(dt, intensity), dtype)[..., None]
         gaps = windows = jnp.broadcast_to(step, (*step.shape[:-1], steps))
         stamps = gaps * jnp.broadcast_to(jnp.arange(steps, dtype=dtype), gaps.shape)
     else:
         gaps = on_device(intervals(times, positive=intensity), dtype)
-        linear._check_length("times", gaps.shape[-1] + 1, steps, False, "")
-        stamps, windows = on_device(as_array("times", times), dtype), _windows(gaps)
+        linear.check_length("times", gaps.shape[-1] + 1, steps, False, "")
+        stamps, windows = on_device(as_array("times", times), dtype), reading_windows(gaps)
         stamps = jnp.where(jnp.isnan(stamps), jnp.nanmax(stamps, axis=-1, keepdims=True), stamps)
         stamps = stamps + origin
         # Stamps that are being traced could not be checked.

@@ -13,7 +13,7 @@ from jaxkf.estimation.nonlinear.maps import Linearization, wrap
 from jaxkf.estimation.nonlinear.problem import Problem, as_settings, at_step, is_valid
 from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
 from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
-from jaxkf.estimation.runner import Answer, Options, Stacks, _branch
+from jaxkf.estimation.runner import Answer, Options, Stacks, with_fallback
 from jaxkf.estimation.tile import Plan
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
@@ -36,23 +36,13 @@ def solve(problem: Problem, keep: Names, options: Options) -> Answer:
 def _choose_form(
     scheme: Scheme, keep: Names, options: Options, arrays: Arrays, differentiable: bool
 ) -> Answer:
-    plan = Plan(options.form, options.diffuse, options.platform, differentiable, options.guarded)
-    careful = dataclasses.replace(plan, form="factored", trial=False)
-
-    def run(plan: Plan, arrays: Arrays = arrays, keep: Names = keep) -> tuple[Answer, Array]:
-        return _run(arrays, scheme, keep, plan, options.devices)
-
+    plan = options.plan(differentiable)
     # Beside an integration the factored form costs little, and a trial would repeat the former.
-    if plan.form == "factored" or (plan.trial and "dt" in arrays[0]):
-        return run(careful)[0]
-    if not plan.trial:
-        return run(plan)[0]
-    if differentiable:
-        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
-        _, accurate = run(plan, lax.stop_gradient(arrays), ())
-        return _branch(accurate, lambda: run(plan)[0], lambda: run(careful)[0])
-    answer, accurate = run(plan)
-    return _branch(accurate, lambda: answer, lambda: run(careful)[0])
+    if plan.trial and "dt" in arrays[0]:
+        plan = plan.careful
+    return with_fallback(
+        lambda plan, own: _run(own, scheme, keep, plan, options.devices), plan, arrays
+    )
 
 
 @jax.jit(static_argnums=(1, 2, 3, 4))

@@ -10,9 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxkf.control.dp.checks import check_count
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.kernels.inputs import as_array, check_count, check_finite, common_precision, on_device
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.problems import map_problems, tile_size

@@ -123,7 +123,7 @@ def test_what_cannot_be_solved_is_refused():
         hjb.solve(steer, quadratic, hjb.Grid(0, 1, [10_000] * 3), [0], horizon=1)
     with pytest.raises(ValueError, match="too strongly correlated"):
         hjb.solve(None, 1, plane, [0], diffusion=[[1], [3]], horizon=1)
-    with pytest.raises(ValueError, match="substeps must be a Python integer of at least 9"):
+    with pytest.raises(ValueError, match="substeps must be a whole number, 9 or more"):
         hjb.solve(steer, quadratic, line, [0], diffusion=1, horizon=1, substeps=2)
     with pytest.raises(ValueError, match="Without a horizon, discount_rate must be"):
         hjb.solve(steer, quadratic, line, [0])

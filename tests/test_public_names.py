@@ -1,0 +1,32 @@
+"""The public names and signatures are a promise.
+
+Lines may be added to the list, and parameters with defaults to a line; nothing may be taken away.
+`python -m tests.test_public_names` prints the current list.
+"""
+
+import inspect
+from pathlib import Path
+
+from docs import build_reference as reference
+
+
+def promised():
+    for path, value in reference.public():
+        if not inspect.ismodule(value):
+            yield reference.call(path, value)
+        for name, method in reference.members(value).items():
+            yield reference.call(f"{path}.{name}", method) if method else f"{path}.{name}"
+
+
+def test_public_names_are_as_listed():
+    listed = (Path(__file__).parent / "data" / "public_names.txt").read_text().splitlines()
+    assert list(promised()) == listed
+
+
+def test_the_reference_page_is_up_to_date():
+    stored = reference.PAGE.read_text(encoding="utf-8")
+    assert stored == reference.page(), "Run python docs/build_reference.py"
+
+
+if __name__ == "__main__":
+    print("\n".join(promised()))
