@@ -72,7 +72,7 @@ class Experiment(Protocol):
     @property
     def footprint(self) -> Footprint: ...
 
-    def _stacks(self) -> PyTree[Stack]:
+    def stacks(self) -> PyTree[Stack]:
         """All the arrays that have batch axes."""
 
     def prepare(self, arrays: PyTree, platform: Platform) -> Any:
@@ -137,7 +137,7 @@ def carry_out(experiment: Experiment, span: Words, layout: Layout) -> tuple[Tall
     """The runs from `span[0]` up to `span[1]`, at most `layout.runs` of them, batch axes first."""
     batch = experiment.footprint.batch
     firsts = span[0] + layout.height * layout.tiles * jnp.arange(layout.shares, dtype=span.dtype)
-    stacks = Stack(firsts.reshape(-1, *(1 for _ in batch)), 0), experiment._stacks()
+    stacks = Stack(firsts.reshape(-1, *(1 for _ in batch)), 0), experiment.stacks()
 
     def on_tile(arrays: tuple[Array, PyTree]) -> tuple[Tally, Paths | None]:
         prepared = experiment.prepare(arrays[1], layout.platform)

@@ -73,7 +73,7 @@ class LinearExperiment(eqx.Module):
     differentiable: bool = eqx.field(static=True)
     """Whether derivatives could reach the filter's covariances."""
 
-    def _stacks(self) -> PyTree[Stack]:
+    def stacks(self) -> PyTree[Stack]:
         request, size = self.request, self.footprint
         law = weights = dropout = None
         if isinstance(request.controller, Feedback):

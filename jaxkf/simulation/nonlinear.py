@@ -64,7 +64,7 @@ class NonlinearExperiment(eqx.Module):
     substeps: int = eqx.field(static=True)
     differentiable: bool = eqx.field(static=True)
 
-    def _stacks(self) -> PyTree[Stack]:
+    def stacks(self) -> PyTree[Stack]:
         request, size = self.request, self.footprint
         law = weights = dropout = None
         if isinstance(request.controller, Feedback):

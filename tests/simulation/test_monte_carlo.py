@@ -185,7 +185,7 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs():
         obs_size = 1
         footprint = Footprint((), 2, 1, 1, 0, np.dtype(float), False)
 
-        def _stacks(self):
+        def stacks(self):
             return None
 
         def prepare(self, arrays, platform):
