@@ -10,7 +10,7 @@ from jaxkf.estimation.step import Mask, System, Wants, joint_noise
 from jaxkf.estimation.tile import Models, Plan
 from jaxkf.kernels.algebra import Lanes, everywhere
 from jaxkf.kernels.recursion import Head, Held, Outcome, each_step, is_timed, recur
-from jaxkf.kernels.whitening import is_semidefinite
+from jaxkf.kernels.whitening import are_semidefinite, is_semidefinite
 
 
 class Track(NamedTuple):
@@ -99,9 +99,8 @@ def _repeats(models: Models, plan: Plan) -> Bool[Array, " time"] | None:
 def is_valid(models: Models) -> Bool[Array, "*lanes"]:
     """The check that a model built inside a trace could not be given."""
     system = models.system
-    parts = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system)]
-    valid = is_semidefinite(models.P0)
-    for part in parts:
-        flags = each_step(is_semidefinite, part)
-        valid &= jnp.all(flags, axis=0) if is_timed(part) else flags
+    noise = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system)]
+    valid = are_semidefinite([part for part in (models.P0, *noise) if not is_timed(part)])
+    for part in filter(is_timed, noise):
+        valid &= jnp.all(each_step(is_semidefinite, part), axis=0)
     return valid

@@ -17,10 +17,14 @@ from jaxtyping import Array, Bool, Float
 Matrix = Float[Array, "rows columns *lanes"]
 Lanes = Float[Array, "*lanes"]
 
-# Beyond this length a contraction is faster as a real matrix product than as multiply-adds.
+# Matrices up to this size are vectorized across the lanes, and larger ones along their own rows.
 UNROLL_LIMIT = 12
+# Beyond this length a contraction is faster as a real matrix product than as multiply-adds.
+_LONGEST_WRITTEN_OUT = 24
 # Below this many lanes, vectorizing within each matrix beats vectorizing across them.
 _FEW_LANES = 8
+# From this many terms on, XLA hands a sum to a library, which is slow on small matrices.
+REDUCTION_LIMIT = 4096
 # A recursion whose step is within this many roundings has reached its fixed point.
 SETTLED = 4
 
@@ -46,14 +50,15 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
     if inner == 1:
         return a * b
-    if inner > UNROLL_LIMIT and (lanes < _FEW_LANES or min(a.shape[0], b.shape[1]) > UNROLL_LIMIT):
+    if len(a) * inner * b.shape[1] * lanes < REDUCTION_LIMIT:
+        product = jnp.sum(a[:, :, None] * b[None], axis=1)
+        # Without the barrier XLA fuses chains of products and computes the inner ones many times.
+        return product if lanes < _FEW_LANES else lax.optimization_barrier(product)
+    if inner > _LONGEST_WRITTEN_OUT:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
-    if lanes < _FEW_LANES or inner > 2 * UNROLL_LIMIT:
-        return jnp.sum(a[:, :, None] * b[None], axis=1)
     terms = (
         lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner)
     )
-    # Without the barrier XLA fuses chains of products and computes the inner ones many times.
     return lax.optimization_barrier(functools.reduce(operator.add, terms))
 
 
@@ -138,4 +143,5 @@ def epsilon(a: Array) -> float:
 def is_settled(old: Matrix, new: Matrix) -> Bool[Array, "*lanes"]:
     """Whether two semidefinite matrices differ by round-off only, whatever their units."""
     scale = jnp.sqrt(SETTLED * epsilon(new) * jnp.abs(lax.stop_gradient(diagonal(new))))
-    return everywhere(jnp.abs(new - old) <= scale * transpose(scale))
+    excess = jnp.maximum(jnp.abs(new - old) - scale * transpose(scale), 0)
+    return total(total(excess)[:, None])[0] == 0

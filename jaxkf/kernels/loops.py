@@ -10,6 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
+from jaxkf.kernels.algebra import REDUCTION_LIMIT
+
 # XLA hands these to libraries, which it cannot call from within a single function.
 _LIBRARY_CALLS = frozenset(
     {"cholesky", "conv_general_dilated", "dot_general", "eigh", "ffi_call", "lu", "qr", "sort"}
@@ -17,7 +19,6 @@ _LIBRARY_CALLS = frozenset(
 )
 # The request is an XLA hint, on which the compiler of JAX 0.10 aborts for nested loops.
 _INLINING_WORKS = jax.__version_info__ >= (0, 12)
-_LARGEST_INLINE_REDUCTION = 2048
 _MOST_ROWS_WRITTEN_OUT = 4
 
 
@@ -77,7 +78,7 @@ def _can_inline(jaxpr: Jaxpr) -> bool:
         name = equation.primitive.name
         if name in _LIBRARY_CALLS:
             return False
-        if name.startswith("reduce_") and equation.invars[0].aval.size > _LARGEST_INLINE_REDUCTION:  # type: ignore[attr-defined]
+        if name.startswith("reduce_") and equation.invars[0].aval.size >= REDUCTION_LIMIT:  # type: ignore[attr-defined]
             return False
         for parameter in jax.tree.leaves(list(equation.params.values())):
             inner = getattr(parameter, "jaxpr", parameter)

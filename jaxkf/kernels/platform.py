@@ -12,7 +12,7 @@ class Platform:
     """How to cut a batch for one kind of device. A static argument of every batched kernel."""
 
     models: int
-    """Most members with matrices of their own in one tile."""
+    """Most members with 1x1 matrices of their own in one tile. Larger matrices get fewer."""
     members: int
     """Most members in one tile."""
     large_models: int
@@ -26,7 +26,7 @@ class Platform:
 
     def tile(self, size: int, bytes_per_model: int, bytes_per_member: int) -> tuple[int, int]:
         """Most models and most members in a tile, for matrices with `size` rows."""
-        models = self.models if size <= UNROLL_LIMIT else self.large_models
+        models = self.models // min(size, 4) if size <= UNROLL_LIMIT else self.large_models
         return (
             max(1, min(models, self.tile_bytes // max(1, bytes_per_model))),
             max(1, min(self.members, self.tile_bytes // max(1, bytes_per_member))),
@@ -35,7 +35,7 @@ class Platform:
 
 # A CPU wants a tile that stays in its cache; a GPU wants as much as fits, at once.
 CPU = Platform(
-    models=64, members=128, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
+    models=64, members=64, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
 )
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False

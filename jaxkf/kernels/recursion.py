@@ -151,7 +151,7 @@ class _Progress(NamedTuple):
     position: Int[Array, ""]
     carry: PyTree
     records: PyTree
-    taken: Int[Array, " time"]
+    source: Int[Array, " time"]
     sums: PyTree
     settled: Bool[Array, "series models"]
 
@@ -167,21 +167,28 @@ def _skipping(
     inline: bool,
 ) -> tuple[Any, Held, Any]:
     steps = len(repeats)
-    repeats = repeats[::-1] if reverse else repeats
-    changes = jnp.where(repeats, steps, jnp.arange(steps, dtype=jnp.int32))
-    next_change = lax.cummin(jnp.append(changes[1:], jnp.int32(steps)), reverse=True)
+
+    def time(position: Array) -> Array:
+        return steps - 1 - position if reverse else position
 
     def advance(step: Callable[[Any, Any], Outcome], now: _Progress) -> _Progress:
-        t = steps - 1 - now.position if reverse else now.position
+        t = time(now.position)
         outcome = step(now.carry, at(inputs, t))
         # Round-off keeps a settled lane trembling, so it need not pass the test again.
-        settled = outcome.settled | (now.settled & _rows(repeats, now.position))
-        position = jnp.where(jnp.all(settled), _rows(next_change, now.position), now.position + 1)
+        settled = outcome.settled | (now.settled & _rows(repeats, t))
+        may_skip = jnp.all(settled)
+
+        def is_same(state: tuple[Array, Array]) -> Array:
+            return may_skip & (state[0] < steps) & _rows(repeats, time(state[0]))
+
+        def skip(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, _write(state[1], t, time(state[0]))
+
+        position, source = lax.while_loop(is_same, skip, skip((now.position, now.source)))
         count = position - now.position
         sums = jax.tree.map(lambda a, b: a + count.astype(b.dtype) * b, now.sums, outcome.summand)
         records = _write(now.records, outcome.record, t)
-        taken = _write(now.taken, now.position, now.position)
-        return _Progress(position, outcome.carry, records, taken, sums, settled)
+        return _Progress(position, outcome.carry, records, source, sums, settled)
 
     def run(now: _Progress) -> _Progress:
         if head is not None:
@@ -197,8 +204,7 @@ def _skipping(
     sums, settled = jax.tree.map(jnp.zeros_like, (shapes.summand, shapes.settled))
     start = _Progress(jnp.int32(0), carry, records, jnp.zeros(steps, jnp.int32), sums, settled)
     end = inlined(run, start) if inline else run(start)
-    source = lax.cummax(end.taken)
-    return end.carry, Held(end.records, steps - 1 - source[::-1] if reverse else source), end.sums
+    return end.carry, Held(end.records, end.source), end.sums
 
 
 def _is_held(node: object) -> bool:

@@ -1,21 +1,23 @@
 """Work through a broadcast batch in tiles, with the batch axes moved last."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
 
-class Stack(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stack:
     """An array whose last `core` axes belong to one member and whose others are batch axes."""
 
     value: Array
-    core: int = eqx.field(static=True)
+    core: int = dataclasses.field(metadata={"static": True})
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

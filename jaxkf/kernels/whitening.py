@@ -70,8 +70,21 @@ def is_semidefinite(matrix: Matrix) -> Bool[Array, "*lanes"]:
     matrix = lax.stop_gradient(matrix)
     variances = diagonal(matrix)
     margin = jnp.where(variances == 0, 1, epsilon(matrix) ** 0.5 * variances)
-    pivots = whiten(matrix + diagonal_matrix(margin), jnp.zeros_like(variances)).variances
-    return everywhere(pivots > 0) & everywhere((variances > 0) | (matrix == 0))
+
+    def step(rest: Matrix, k: Array) -> tuple[Matrix, Matrix]:
+        column = transpose(row(rest, k))
+        pivot = row(column, k)
+        return rest - column / pivot * transpose(column), pivot[0]
+
+    _, pivots = lax.scan(step, matrix + diagonal_matrix(margin), jnp.arange(len(matrix)))
+    return jnp.all((pivots > 0) & ((variances > 0) | (matrix == 0)), axis=(0, 1))
+
+
+def are_semidefinite(matrices: list[Matrix]) -> Bool[Array, "*lanes"]:
+    """Whether all are. Padded to one size they share one check, which compiles faster."""
+    size = max(map(len, matrices))
+    padded = (jnp.pad(m, [(0, size - len(m))] * 2 + [(0, 0)] * (m.ndim - 2)) for m in matrices)
+    return jnp.all(is_semidefinite(jnp.stack(list(padded), axis=2)), axis=0)
 
 
 def _row_numbers(matrix: Matrix) -> Array:
