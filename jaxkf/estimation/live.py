@@ -1,5 +1,6 @@
 """One step at a time, for readings that arrive one by one. Always in the factored form."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ from jaxkf.kernels.inputs import (
     stated_precision,
     warn_if_cut,
 )
+from jaxkf.kernels.loops import inlined
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.spread import Rows
 from jaxkf.kernels.tiling import Stack, map_stacks, map_tiles
@@ -191,7 +193,9 @@ def _advance(
             )
 
         size = model.state_size + model.obs_size
-        return map_tiles(on_tile, stacks, device.tile(size, 256 * size**2, 1)[0])
+        inline = device.inline_loops and not differentiable
+        work = functools.partial(inlined, on_tile) if inline else on_tile
+        return map_tiles(work, stacks, device.tile(size, 256 * size**2, 1)[0])
 
     mean, factors, ok = call_batched(kernel, stacks)
     return Gaussian._from_factors(mean, factors), ok

@@ -163,7 +163,9 @@ def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
     )
     columns += 16 * n * plan.parallel
     per_series = n if task.wants.covariances or task.wants.link else 1
-    return plan.platform.tile(max(n, m), column * columns, column * 4 * per_series)
+    # A narrower tile compiles faster, and waits for fewer models to settle.
+    platform = dataclasses.replace(plan.platform, models=plan.platform.models // 2)
+    return platform.tile(max(n, m), column * columns, column * 4 * per_series)
 
 
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:

@@ -59,7 +59,7 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
     F = matmul(C, cross) + R
     noise, terms = diagonal(R), magnitude(C, state.peak)
     floor = 16 * epsilon(P) * (jnp.abs(diagonal(F)) + jnp.where(noise == 0, terms, 0))
-    W, variances, precisions = whiten(F, jnp.where(observed, floor, jnp.inf))
+    W, variances, precisions, _ = whiten(F, jnp.where(observed, floor, jnp.inf))
     cross = matmul(cross, transpose(W))
     gain = cross * transpose(precisions)
     predictor = matmul(A, gain)

@@ -35,7 +35,7 @@ class Platform:
 
 # A CPU wants a tile that stays in its cache; a GPU wants as much as fits, at once.
 CPU = Platform(
-    models=64, members=64, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
+    models=128, members=64, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
 )
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False

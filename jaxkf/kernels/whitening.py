@@ -26,6 +26,8 @@ class Whitening(NamedTuple):
     variances: Matrix
     precisions: Matrix
     """The inverse variances, and zero for the variables that were not used."""
+    shares: Matrix
+    """The inverse of `whitener`, less the identity."""
 
 
 def whiten(cov: Matrix, floor: Matrix) -> Whitening:
@@ -40,12 +42,14 @@ def whiten(cov: Matrix, floor: Matrix) -> Whitening:
         precision = jnp.where(unused, 0, divide(jnp.ones_like(variance), variance))
         share = jnp.where(index > k, column * precision, 0)
         carry = rest - share * transpose(column), whitener - share * row(whitener, k)
-        return carry, (variance[0], precision[0])
+        if len(cov) > 2:  # or XLA recomputes each earlier step for every entry of the next
+            carry = lax.optimization_barrier(carry)
+        return carry, (variance[0], precision[0], share[:, 0])
 
-    (_, whitener), (variances, precisions) = over_rows(
+    (_, whitener), (variances, precisions, shares) = over_rows(
         step, (cov, identity(len(cov), cov)), len(cov)
     )
-    return Whitening(whitener, variances, precisions)
+    return Whitening(whitener, variances, precisions, transpose(shares))
 
 
 def unit_lower(matrix: Matrix) -> Matrix:

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxkf.estimation.nonlinear.forms import Root
 from jaxkf.estimation.nonlinear.maps import Linearization, NoisyMap
@@ -94,10 +95,12 @@ def regress(rule: Unscented, function: NoisyMap, x: Matrix, root: Root) -> Linea
     bend = (ahead + behind) / 2
     # Round-off must not pass for curvature, or an exact linear reading would gain noise.
     is_straight = jnp.abs(bend) < 4 * epsilon(x) * (jnp.abs(centre) + jnp.abs(ahead))
-    bend = jnp.where(is_straight, tangent_only(bend), bend)
+    bend = lax.optimization_barrier(jnp.where(is_straight, tangent_only(bend), bend))
     shift = total(transpose(bend))[:, None] / radius**2
     # This completes the square in sum(bend bend') / radius^2 + (beta - alpha^2) shift shift'.
     share = 1 - math.sqrt(max(0, 1 + n * (rule.beta - rule.alpha**2) / radius**2))
-    missed = bend / radius - (share * radius / n) * shift
-    slope = matmul((ahead - behind) / (2 * radius), root.inverse)
+    missed, rise = lax.optimization_barrier(
+        (bend / radius - (share * radius / n) * shift, (ahead - behind) / (2 * radius))
+    )
+    slope = matmul(rise, root.inverse)
     return Linearization(centre + shift, slope, noise + matmul(missed, transpose(missed)))

@@ -26,7 +26,7 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.spread import Rows
-from jaxkf.kernels.whitening import invert_unit_lower, whiten
+from jaxkf.kernels.whitening import invert_unit_lower, unit_lower, whiten
 
 
 class Root(NamedTuple):
@@ -131,7 +131,7 @@ def triangular(state: factored.State) -> factored.State:
 
 def _cholesky(cov: Matrix) -> Root:
     floor = 4 * len(cov) * epsilon(cov) * jnp.abs(lax.stop_gradient(diagonal(cov)))
-    whitener, variances, precisions = whiten(cov, floor)
+    whitener, variances, precisions, shares = whiten(cov, floor)
     inverse_deviations = safe_sqrt(precisions)
-    factor = invert_unit_lower(whitener) * transpose(variances * inverse_deviations)
-    return Root(factor, inverse_deviations * whitener)
+    factor = unit_lower(shares) * transpose(variances * inverse_deviations)
+    return lax.optimization_barrier(Root(factor, inverse_deviations * whitener))

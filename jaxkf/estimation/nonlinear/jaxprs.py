@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,11 @@ _PLAIN = frozenset(
     | {"or", "pad", "pow", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "select_n"}
     | {"sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "sub", "tan"}
     | {"stop_gradient", "tanh", "transpose", "unstack"}
+    | {"bitcast_convert_type", "shift_right_arithmetic"}
+)
+_LINEAR = frozenset(
+    {"add", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape", "rev"}
+    | {"slice", "split", "squeeze", "stack", "sub", "transpose", "unstack"}
 )
 
 
@@ -34,15 +39,54 @@ def uses(jaxpr: Jaxpr, position: int) -> bool:
     return any(atom is jaxpr.invars[position] for atom in read)
 
 
-def with_products_written_out(jaxpr: Jaxpr) -> Jaxpr:
-    """Turn each small matrix product, such as the usual `A @ x`, into multiply-adds.
+def is_affine(jaxpr: Jaxpr) -> bool:
+    """Whether the operations prove the function affine in its first argument."""
+    moving = {id(jaxpr.invars[0])}
+    for equation in jaxpr.eqns:
+        name, moves = equation.primitive.name, [id(atom) in moving for atom in equation.invars]
+        if not any(moves):
+            continue
+        is_scaling = name in ("mul", "dot_general") or (name == "div" and moves[0])
+        if not (name in _LINEAR or (is_scaling and sum(moves) == 1)):
+            return False
+        moving.update(map(id, equation.outvars))
+    return True
+
+
+def without_library_calls(jaxpr: Jaxpr) -> Jaxpr:
+    """Turn bearings and small matrix products, such as `A @ x`, into vector arithmetic.
 
     A library call for each would cost more than the rest of a filter's step.
     """
     return jaxpr.replace(eqns=[_written_out(equation) for equation in jaxpr.eqns])
 
 
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """`jnp.arctan2` by way of `arctan`, which XLA vectorizes."""
+    one = jnp.where(jnp.signbit(x) == jnp.signbit(y), 1, -1)
+    ratio = jnp.where(y == 0, y, jnp.where(jnp.abs(x) == jnp.abs(y), one, y / x))
+    angle = jnp.arctan(jnp.where(jnp.isnan(x), x, ratio))
+    return jnp.where(jnp.signbit(x), angle + jnp.where(jnp.signbit(y), -jnp.pi, jnp.pi), angle)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(point: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Array, Array]:
+    (y, x), (dy, dx) = point, change
+    return arctan2(y, x), (x * dy - y * dx) / (x * x + y * y)
+
+
+def _as_call(equation: JaxprEqn, function: Callable[[Array, Array], Array]) -> JaxprEqn:
+    """The equation, with `function` in place of its primitive."""
+    (call,) = jax.make_jaxpr(lambda a, b: jax.jit(function)(a, b))(
+        *(atom.aval for atom in equation.invars)
+    ).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
 def _written_out(equation: JaxprEqn) -> JaxprEqn:
+    if equation.primitive.name == "atan2":
+        return _as_call(equation, arctan2)
     if equation.primitive.name != "dot_general":
         return equation
     (left, right), batch = equation.params["dimension_numbers"]
@@ -51,7 +95,6 @@ def _written_out(equation: JaxprEqn) -> JaxprEqn:
     if not is_small or len(left) != 1 or len(batch[0]):
         return equation
 
-    @jax.jit
     def product(a: Array, b: Array) -> Array:
         a, b = (jnp.moveaxis(m, k[0], 0).astype(avals[2].dtype) for m, k in ((a, left), (b, right)))
         rows, columns = range(a.ndim - 1), range(a.ndim - 1, a.ndim + b.ndim - 2)
@@ -60,8 +103,7 @@ def _written_out(equation: JaxprEqn) -> JaxprEqn:
         )
         return functools.reduce(operator.add, terms)
 
-    (call,) = jax.make_jaxpr(lambda a, b: product(a, b))(*avals[:2]).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return _as_call(equation, product)
 
 
 def _primitives(jaxpr: Jaxpr) -> Iterator[str]:

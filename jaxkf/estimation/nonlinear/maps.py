@@ -41,7 +41,7 @@ class Direct(NamedTuple):
 
     def around(self, x: Matrix, offsets: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         value = self.function(x)
-        changes = self.function(x + offsets) - value
+        changes = self.function(lax.optimization_barrier(x + offsets)) - value
         if self.angles:
             turns = _whole_turns(changes - self._expected_changes(x, offsets))
             changes = jnp.where(_marks(self.angles, changes), changes - turns, changes)

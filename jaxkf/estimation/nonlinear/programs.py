@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.estimation.nonlinear.jaxprs import is_plain, uses, with_products_written_out
+from jaxkf.estimation.nonlinear.jaxprs import is_affine, is_plain, uses, without_library_calls
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
 from jaxkf.kernels.tiling import Stack, is_stack, map_stacks, map_tiles
 from jaxkf.kernels.transforms import is_concrete
@@ -45,6 +45,7 @@ class Program:
     uses_input: bool
     uses_time: bool
     is_plain: bool
+    is_affine: bool
 
     def __call__(self, x: Float[Array, " n"], arguments: list[Array]) -> Float[Array, " size"]:
         count = len(self.jaxpr.invars) - 1
@@ -141,7 +142,7 @@ def _remembered(
 
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
-    jaxpr = with_products_written_out(traced.jaxpr)
+    jaxpr = without_library_calls(traced.jaxpr)
     closed = [value for value in traced.consts if not is_concrete(value)]
     program = Program(
         jaxpr,
@@ -150,6 +151,7 @@ def _remembered(
         uses_input=signature.u is not None and uses(jaxpr, 2),
         uses_time=uses(jaxpr, 1),
         is_plain=is_plain(jaxpr),
+        is_affine=is_affine(traced.jaxpr),
     )
     if closed:
         raise _ClosesOverTracers(program, closed)

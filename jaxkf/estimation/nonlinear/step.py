@@ -93,7 +93,9 @@ class Stepper(NamedTuple):
 
     def _linearize(self, function: NoisyMap, belief: Belief) -> Linearization:
         rule = self.scheme.approximation
-        if isinstance(rule, Extended):
+        # Sigma points through an affine function find its tangent, at several times the cost.
+        is_affine = isinstance(function, Direct) and function.function.program.is_affine
+        if isinstance(rule, Extended) or is_affine:
             return function.tangent(belief.mean)
         return regress(rule, function, belief.mean, self.form.root(belief.state))
 

@@ -16,7 +16,8 @@ class Affine(eqx.Module):
     input: jax.Array
 
     def __call__(self, x, u, t):
-        return self.state @ x + self.input @ u
+        # The maximum hides that this is affine, which would spare the UKF its sigma points.
+        return jnp.maximum(self.state @ x + self.input @ u, -jnp.inf)
 
 
 def twins(seed=0, **changes):
