@@ -163,8 +163,9 @@ def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
     )
     columns += 16 * n * plan.parallel
     per_series = n if task.wants.covariances or task.wants.link else 1
-    # A narrower tile compiles faster, and waits for fewer models to settle.
-    platform = dataclasses.replace(plan.platform, models=plan.platform.models // 2)
+    # A narrower tile compiles faster, settles sooner and keeps its links in the cache.
+    narrowed = plan.platform.models // (4 if task.wants.link else 2)
+    platform = dataclasses.replace(plan.platform, models=narrowed)
     return platform.tile(max(n, m), column * columns, column * 4 * per_series)
 
 

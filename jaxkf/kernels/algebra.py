@@ -19,7 +19,7 @@ Lanes = Float[Array, "*lanes"]
 
 # Matrices up to this size are vectorized across the lanes, and larger ones along their own rows.
 UNROLL_LIMIT = 12
-# Beyond this length a contraction is faster as a real matrix product than as multiply-adds.
+# Beyond this size a product is faster as a real matrix product than as multiply-adds.
 _LONGEST_WRITTEN_OUT = 24
 # Below this many lanes, vectorizing within each matrix beats vectorizing across them.
 _FEW_LANES = 8
@@ -54,7 +54,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
         product = jnp.sum(a[:, :, None] * b[None], axis=1)
         # Without the barrier XLA fuses chains of products and computes the inner ones many times.
         return product if lanes < _FEW_LANES else lax.optimization_barrier(product)
-    if inner > _LONGEST_WRITTEN_OUT:
+    if inner > UNROLL_LIMIT and max(len(a), inner, b.shape[1]) > _LONGEST_WRITTEN_OUT:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
     terms = (
         lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner)

@@ -190,20 +190,20 @@ def _skipping(
         records = _write(now.records, outcome.record, t)
         return _Progress(position, outcome.carry, records, source, sums, settled)
 
-    def run(now: _Progress) -> _Progress:
+    def run(carry: PyTree) -> _Progress:
+        records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
+        sums, settled = jax.tree.map(jnp.zeros_like, (shapes.summand, shapes.settled))
+        now = _Progress(jnp.int32(0), carry, records, jnp.zeros(steps, jnp.int32), sums, settled)
         if head is not None:
             now = lax.while_loop(
                 lambda now: (now.position < steps) & ~head.done(now.carry),
                 lambda now: advance(head.step, now),
                 now,
             )
-            now = now._replace(carry=head.hand_over(now.carry), settled=start.settled)
+            now = now._replace(carry=head.hand_over(now.carry), settled=settled)
         return lax.while_loop(lambda now: now.position < steps, lambda now: advance(step, now), now)
 
-    records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
-    sums, settled = jax.tree.map(jnp.zeros_like, (shapes.summand, shapes.settled))
-    start = _Progress(jnp.int32(0), carry, records, jnp.zeros(steps, jnp.int32), sums, settled)
-    end = inlined(run, start) if inline else run(start)
+    end = inlined(run, carry) if inline else run(carry)
     return end.carry, Held(end.records, end.source), end.sums
 
 
