@@ -50,12 +50,12 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
     if inner == 1:
         return a * b
+    if inner > UNROLL_LIMIT and max(len(a), inner, b.shape[1]) > _LONGEST_WRITTEN_OUT:
+        return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
     if len(a) * inner * b.shape[1] * lanes < REDUCTION_LIMIT:
         product = jnp.sum(a[:, :, None] * b[None], axis=1)
         # Without the barrier XLA fuses chains of products and computes the inner ones many times.
         return product if lanes < _FEW_LANES else lax.optimization_barrier(product)
-    if inner > UNROLL_LIMIT and max(len(a), inner, b.shape[1]) > _LONGEST_WRITTEN_OUT:
-        return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
     terms = (
         lax.slice_in_dim(a, k, k + 1, axis=1) * lax.slice_in_dim(b, k, k + 1) for k in range(inner)
     )
@@ -143,5 +143,8 @@ def epsilon(a: Array) -> float:
 def is_settled(old: Matrix, new: Matrix) -> Bool[Array, "*lanes"]:
     """Whether two semidefinite matrices differ by round-off only, whatever their units."""
     scale = jnp.sqrt(SETTLED * epsilon(new) * jnp.abs(lax.stop_gradient(diagonal(new))))
-    excess = jnp.maximum(jnp.abs(new - old) - scale * transpose(scale), 0)
-    return total(total(excess)[:, None])[0] == 0
+    excess = jnp.abs(new - old) - scale * transpose(scale)
+    if len(new) > UNROLL_LIMIT:
+        return everywhere(excess <= 0)
+    # Across lanes, adding up numbers vectorizes better than combining booleans.
+    return total(total(jnp.maximum(excess, 0))[:, None])[0] == 0

@@ -12,7 +12,6 @@ from jaxkf.kernels.algebra import (
     diagonal_matrix,
     divide,
     epsilon,
-    everywhere,
     identity,
     transpose,
 )
