@@ -9,7 +9,7 @@ from jaxkf.estimation import factored, standard
 from jaxkf.estimation.step import Mask, System, Wants, joint_noise
 from jaxkf.estimation.tile import Models, Plan
 from jaxkf.kernels.algebra import Lanes, everywhere
-from jaxkf.kernels.recursion import Head, Held, Outcome, each_step, is_timed, recur
+from jaxkf.kernels.recursion import Head, Held, Outcome, Settling, each_step, is_timed, recur
 from jaxkf.kernels.whitening import are_semidefinite, is_semidefinite
 
 
@@ -51,14 +51,16 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
     inputs, repeats = (system, noise, models.observed), _repeats(models, plan)
     accurate = jnp.ones(models.P0.shape[2:], bool)
     if plan.form == "factored":
-        end, steps, constant = recur(on_factors, factors, inputs, repeats, inline=plan.inline)
+        settling = Settling(repeats, factored.is_same)
+        end, steps, constant = recur(on_factors, factors, inputs, settling, inline=plan.inline)
         variances = end.sources.weights
     else:
         first, head = standard.start(models.P0), None
         if uses_factors:
             first, head = (factors, accurate), Head(while_diffuse, _is_resolved, _hand_over)  # type: ignore[assignment]
+        settling = Settling(repeats, standard.is_same)
         end, steps, constant = recur(
-            on_covariance, first, inputs, repeats, head=head, inline=plan.inline
+            on_covariance, first, inputs, settling, head=head, inline=plan.inline
         )
         variances, accurate = end.cov, end.accurate
     valid = everywhere(jnp.isfinite(variances)) & is_valid(models)

@@ -170,7 +170,7 @@ def step(state: State, system: System, noise: State, observed: Mask, wants: Want
         )
     gains = Gains(after.whitener, after.precisions, after.gain[:n], after.exact)
     record = Step(gains, after.gain[carried:] if wants.filter_gain else None, covariances, link)
-    return Outcome(following, record, after.log_normalizer, _is_settled(state, following))
+    return Outcome(following, record, after.log_normalizer)
 
 
 def _coordinates(state: State) -> State:
@@ -194,7 +194,8 @@ def _full_basis(state: State) -> Matrix:
     return state.basis if state.diffuse is None else block([[state.basis, state.diffuse]])
 
 
-def _is_settled(old: State, new: State) -> Array:
+def is_same(old: State, new: State) -> Array:
+    """Whether two states differ by round-off only, and neither is diffuse."""
     weights, tolerance = new.sources.weights, SETTLED * epsilon(new.basis)
     moved = magnitude((new.basis - old.basis) / tolerance, weights)
     same = jnp.abs(weights - old.sources.weights) <= tolerance * weights

@@ -28,7 +28,7 @@ from jaxkf.kernels.algebra import (
     transpose,
     zeros,
 )
-from jaxkf.kernels.recursion import Outcome, recur, sweep
+from jaxkf.kernels.recursion import Outcome, Settling, recur, sweep
 from jaxkf.models.fields import COVARIANCES
 
 Terms = dict[str, Array]
@@ -57,7 +57,7 @@ class Score:
             self._expect,
             (jnp.zeros_like(P0), M),
             (track.models.system, track.steps),
-            track.steps.repeats_backward(),
+            Settling(track.steps.repeats_backward(), _is_same),
             reverse=True,
             inline=plan.inline,
         )
@@ -73,16 +73,14 @@ class Score:
         terms = {"Q": N, "R": own + matmul(transpose(K), NK), "S": -NK}
         earlier = matmul(transpose(seen), gains.precisions * seen) + matmul(transpose(loop), N_loop)
         earlier = symmetrize(earlier)
-        settled = is_settled(N, earlier)
         if link is not None:
             carried = N_loop if M is None else matmul(M, transpose(link.from_next))
             terms["A"] = matmul(carried, transpose(link.basis))
             gain = matmul(matmul(link.basis, link.from_reading), W)
             terms["C"] = transpose(gain) - matmul(transpose(K), terms["A"])
             if M is not None:
-                new = transpose(matmul(link.from_reading, seen)) + matmul(transpose(loop), carried)
-                settled, M = settled & everywhere(new == M), new
-        return Outcome((earlier, M), *self._split(terms), settled)
+                M = transpose(matmul(link.from_reading, seen)) + matmul(transpose(loop), carried)
+        return Outcome((earlier, M), *self._split(terms))
 
     def finish(
         self, track: Track, expected: Terms, series: Series, plan: Plan
@@ -138,6 +136,11 @@ class Score:
             "obs_offset": (m, 1),
         }
         return {name: zeros(a, b, series.m0) for name, (a, b) in self._split(shapes)[1].items()}
+
+
+def _is_same(old: tuple[Matrix, Matrix | None], new: tuple[Matrix, Matrix | None]) -> Array:
+    settled = is_settled(old[0], new[0])
+    return settled if old[1] is None else settled & everywhere(old[1] == new[1])
 
 
 def _derivative(name: str, found: Array, expected: Terms) -> Array:

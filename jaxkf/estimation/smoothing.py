@@ -29,7 +29,7 @@ from jaxkf.kernels.algebra import (
     tangent_only,
     transpose,
 )
-from jaxkf.kernels.recursion import Outcome, at, each_step, filled, recur, sweep
+from jaxkf.kernels.recursion import Outcome, Settling, at, each_step, filled, recur, sweep
 from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.spread import exact_product, with_infinities
 
@@ -66,9 +66,10 @@ class Smooth:
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
         links = track.steps.map(lambda step: step.link)
         if self.lag is None:
-            last, repeats = unseen(at(links, track.models.steps - 1)), links.repeats_backward()
+            last = unseen(at(links, track.models.steps - 1))
+            settling = Settling(links.repeats_backward(), _is_same)
             _, held, lost = recur(
-                spread_step, last, links, repeats, reverse=True, inline=plan.inline
+                spread_step, last, links, settling, reverse=True, inline=plan.inline
             )
             covs, lag_one = held.full()
         else:
@@ -125,14 +126,18 @@ def spread_step(following: Spread, link: Link) -> Outcome:
         accurate = everywhere(keeps_digits(diagonal(cov), magnitude(basis, -diagonal(spread))))
     cov, lag_one = symmetrize(cov), matmul(lag_one, transpose(basis))
     cov = jnp.where((identity(n, cov) > 0) & (cov < 0), tangent_only(cov), cov)
-    settled, diffuse = is_settled(following.cov, spread), None
+    diffuse = None
     if following.diffuse is not None:
         diffuse = exact_product(link.from_next, following.diffuse, diffuse=True)
         now = exact_product(basis, diffuse, diffuse=True)
         later = exact_product(link.next_basis, following.diffuse, diffuse=True)
         cov, lag_one = with_infinities(cov, now), with_infinities(lag_one, later, now)
-        settled &= everywhere(diffuse == following.diffuse)
-    return Outcome(Spread(spread, diffuse), (cov, lag_one), (~accurate).astype(cov.dtype), settled)
+    return Outcome(Spread(spread, diffuse), (cov, lag_one), (~accurate).astype(cov.dtype))
+
+
+def _is_same(old: Spread, new: Spread) -> Array:
+    settled = is_settled(old.cov, new.cov)
+    return settled if old.diffuse is None else settled & everywhere(old.diffuse == new.diffuse)
 
 
 def fixed_lag(step: Callable[[Any, Any], tuple], start: PyTree, inputs: PyTree, lag: int) -> Any:

@@ -85,8 +85,11 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
         State(following, jnp.maximum(state.peak, size), accurate),
         Step(gains, gain if wants.filter_gain else None, covariances, link),
         log_normalizer(variances, observed & ~exact),
-        is_settled(P, following),
     )
+
+
+def is_same(old: State, new: State) -> Bool[Array, "*lanes"]:
+    return is_settled(old.cov, new.cov)
 
 
 def closed_loop(gains: Gains, system: System) -> tuple[Matrix, Matrix]:

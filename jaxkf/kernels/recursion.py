@@ -4,6 +4,7 @@ A tile's matrices are `(rows, columns, series, models)`. Among the inputs of a r
 with one axis more changes with time, and each step sees its own slice.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jaxkf.kernels.loops import inlined, scan
 
 _TILE_RANK = 4
+# A lane has settled when stretches of these lengths, one after the other, leave it where it was.
+# A single step would hide a slow drift, and lengths with a common factor would hide a cycle.
+_STRETCHES = (5, 6)
 
 
 class Held(eqx.Module):
@@ -50,8 +54,15 @@ class Outcome(NamedTuple):
     """Kept for each step."""
     summand: PyTree
     """Added up over the steps."""
-    settled: Bool[Array, "series models"]
-    """Whether the step changed the carry by round-off only."""
+
+
+class Settling(NamedTuple):
+    """How `recur` knows that it may skip a step."""
+
+    repeats: Bool[Array, " time"] | None
+    """Whether step `t` has the inputs of the step taken before it."""
+    is_same: Callable[[Any, Any], Bool[Array, "series models"]]
+    """Whether two carries differ by round-off only."""
 
 
 class Head(NamedTuple):
@@ -120,7 +131,7 @@ def recur(
     step: Callable[[Any, Any], Outcome],
     carry: PyTree,
     inputs: PyTree,
-    repeats: Bool[Array, " time"] | None,
+    settling: Settling | None,
     *,
     head: Head | None = None,
     reverse: bool = False,
@@ -128,21 +139,24 @@ def recur(
 ) -> tuple[Any, Held, Any]:
     """Run a recursion that tends to a fixed point. Returns its carry, records and sums.
 
-    `repeats[t]` says that step `t` has the inputs of the step taken before it. Once every lane has
-    settled such steps would all give the same outcome, and are skipped. That loop cannot be
-    differentiated; with `repeats=None` every step is taken, in a scan.
+    Once every lane has settled, steps with the same inputs would give the same outcome, and are
+    skipped. That loop cannot be differentiated; without `settling.repeats` every step is taken, in
+    a scan.
     """
     step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
     start = carry if head is None else jax.eval_shape(head.hand_over, carry)
     shapes = jax.eval_shape(step, start, jax.eval_shape(lambda inputs: at(inputs, 0), inputs))
-    sums = jax.tree.map(jnp.zeros_like, shapes.summand)
-    if repeats is not None:
-        return _skipping(step, carry, inputs, repeats, shapes, head, reverse, inline)
+    if settling is not None and settling.repeats is not None:
+        loop = _OpenLoop(inputs, settling.repeats, settling.is_same, reverse)
+        run = functools.partial(loop.run, step, head, shapes)
+        end = inlined(run, carry) if inline else run(carry)
+        return end.carry, Held(end.records, end.source), end.sums
 
     def body(state: tuple[Any, Any], inputs: PyTree) -> tuple[tuple[Any, Any], Any]:
         outcome = step(state[0], inputs)
         return (outcome.carry, jax.tree.map(jnp.add, state[1], outcome.summand)), outcome.record
 
+    sums = jax.tree.map(jnp.zeros_like, shapes.summand)
     (carry, sums), records = sweep(body, (carry, sums), inputs, reverse=reverse, inline=inline)
     return carry, Held(records, None), sums
 
@@ -153,58 +167,77 @@ class _Progress(NamedTuple):
     records: PyTree
     source: Int[Array, " time"]
     sums: PyTree
-    settled: Bool[Array, "series models"]
+    summand: PyTree
+    """That of the last step taken."""
+    steady: Bool[Array, ""]
+    """Whether every step of this stretch has repeated its inputs."""
 
 
-def _skipping(
-    step: Callable[[Any, Any], Outcome],
-    carry: PyTree,
-    inputs: PyTree,
-    repeats: Bool[Array, " time"],
-    shapes: Outcome,
-    head: Head | None,
-    reverse: bool,
-    inline: bool,
-) -> tuple[Any, Held, Any]:
-    steps = len(repeats)
+class _OpenLoop(NamedTuple):
+    """The loop of `recur` that skips. It counts positions in its direction of travel."""
 
-    def time(position: Array) -> Array:
-        return steps - 1 - position if reverse else position
+    inputs: PyTree
+    repeats: Bool[Array, " time"]
+    is_same: Callable[[Any, Any], Array]
+    reverse: bool
 
-    def advance(step: Callable[[Any, Any], Outcome], now: _Progress) -> _Progress:
-        t = time(now.position)
-        outcome = step(now.carry, at(inputs, t))
-        # Round-off keeps a settled lane trembling, so it need not pass the test again.
-        settled = outcome.settled | (now.settled & _rows(repeats, t))
-        may_skip = jnp.all(settled)
-
-        def is_same(state: tuple[Array, Array]) -> Array:
-            return may_skip & (state[0] < steps) & _rows(repeats, time(state[0]))
-
-        def skip(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + 1, _write(state[1], t, time(state[0]))
-
-        position, source = lax.while_loop(is_same, skip, skip((now.position, now.source)))
-        count = position - now.position
-        sums = jax.tree.map(lambda a, b: a + count.astype(b.dtype) * b, now.sums, outcome.summand)
-        records = _write(now.records, outcome.record, t)
-        return _Progress(position, outcome.carry, records, source, sums, settled)
-
-    def run(carry: PyTree) -> _Progress:
+    def run(self, step: Callable, head: Head | None, shapes: Outcome, carry: PyTree) -> _Progress:
+        steps = len(self.repeats)
         records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
-        sums, settled = jax.tree.map(jnp.zeros_like, (shapes.summand, shapes.settled))
-        now = _Progress(jnp.int32(0), carry, records, jnp.zeros(steps, jnp.int32), sums, settled)
+        zero, source = jax.tree.map(jnp.zeros_like, shapes.summand), jnp.zeros(steps, jnp.int32)
+        now = _Progress(jnp.int32(0), carry, records, source, zero, zero, jnp.bool(True))
         if head is not None:
             now = lax.while_loop(
                 lambda now: (now.position < steps) & ~head.done(now.carry),
-                lambda now: advance(head.step, now),
+                functools.partial(self._take, head.step),
                 now,
             )
-            now = now._replace(carry=head.hand_over(now.carry), settled=settled)
-        return lax.while_loop(lambda now: now.position < steps, lambda now: advance(step, now), now)
+            now = now._replace(carry=head.hand_over(now.carry))
+        passes = jnp.zeros(jax.eval_shape(self.is_same, now.carry, now.carry).shape, jnp.int32)
+        return lax.while_loop(
+            lambda state: state[0].position < steps,
+            lambda state: self._stretch(step, *state),
+            (now, passes, jnp.int32(_STRETCHES[0])),
+        )[0]
 
-    end = inlined(run, carry) if inline else run(carry)
-    return end.carry, Held(end.records, end.source), end.sums
+    def _stretch(self, step: Callable, old: _Progress, passes: Array, length: Array) -> tuple:
+        """Take `length` steps, and skip on if every lane has been still for two stretches."""
+        end = jnp.minimum(old.position + length, len(self.repeats))
+        now = lax.while_loop(
+            lambda now: now.position < end,
+            functools.partial(self._take, step),
+            old._replace(steady=jnp.bool(True)),
+        )
+        # Round-off keeps a settled lane trembling, so it need not pass the test again.
+        is_still = now.steady & ((passes >= 2) | self.is_same(old.carry, now.carry))
+        passes = jnp.where(is_still, passes + 1, 0)
+        return self._skip(now, jnp.min(passes) >= 2), passes, sum(_STRETCHES) - length
+
+    def _take(self, step: Callable, now: _Progress) -> _Progress:
+        t = self._time(now.position)
+        carry, record, summand = step(now.carry, at(self.inputs, t))
+        records, source = _write((now.records, now.source), (record, t), t)
+        sums, steady = jax.tree.map(jnp.add, now.sums, summand), now.steady & _rows(self.repeats, t)
+        return _Progress(now.position + 1, carry, records, source, sums, summand, steady)
+
+    def _skip(self, now: _Progress, allowed: Array) -> _Progress:
+        def is_repeat(state: tuple[Array, Array]) -> Array:
+            within = state[0] < len(self.repeats)
+            return allowed & within & _rows(self.repeats, self._time(state[0]))
+
+        def point_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, _write(state[1], last, self._time(state[0]))
+
+        def add(sum: Array, term: Array) -> Array:
+            return sum + (position - now.position).astype(term.dtype) * term
+
+        last = self._time(now.position - 1)
+        position, source = lax.while_loop(is_repeat, point_back, (now.position, now.source))
+        sums = jax.tree.map(add, now.sums, now.summand)
+        return now._replace(position=position, source=source, sums=sums)
+
+    def _time(self, position: Array) -> Array:
+        return len(self.repeats) - 1 - position if self.reverse else position
 
 
 def _is_held(node: object) -> bool:

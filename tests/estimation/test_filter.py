@@ -49,6 +49,21 @@ def test_a_settled_gain_thaws_at_a_gap(form):
     assert_matches(result, dict(log_likelihood=value), 1e-12)
 
 
+@pytest.mark.parametrize("form", ["auto", "factored"])
+def test_a_slow_drift_or_a_cycle_is_not_taken_for_a_settled_covariance(form):
+    """With no readings a variance grows by three roundings a step, or goes round in a circle."""
+    step = 3 * np.finfo(np.float32).eps
+    for period in (1, 5, 6):
+        A = np.eye(6, dtype=np.float32)
+        A[:period] = np.roll(A[:period], 1, axis=0)
+        P0 = np.diag(np.float32([1, 2, 2, 2, 2, 2]))
+        model = kf.LinearGaussian(A=A, C=A[:1], Q=step * (period == 1) * P0, R=1, P0=P0)
+        found = kf.filter(model, np.full(1000, np.nan, np.float32), form=form).covs[:, 0, 0]
+        t = np.arange(1000)
+        expected = 1 + step * t if period == 1 else np.where(t % period, 2, 1)
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
 def test_the_choices_for_a_gpu_give_the_same_answers(monkeypatch):
     case = settling_case()
     expected = vars(kf.filter(*case.args))

@@ -5,7 +5,7 @@ import pytest
 
 from jaxkf.kernels.algebra import matmul
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.recursion import Outcome, recur
+from jaxkf.kernels.recursion import Outcome, Settling, recur
 from jaxkf.kernels.tiling import Stack, map_shared_tiles
 from jaxkf.kernels.whitening import is_semidefinite, whiten
 
@@ -78,18 +78,19 @@ def test_tiles_cover_a_broadcast_batch(tile):
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_settled_steps_are_skipped_and_still_counted(reverse):
-    targets = np.repeat([3.0, 0.0, 9.0], 20)
+    targets = np.repeat([3.0, 0.0, 9.0], 60)
 
     def step(x, target):
         new = x + jnp.sign(target - x)
-        return Outcome(new, x, x, (new == x)[0, 0])
+        return Outcome(new, x, x)
 
     order = slice(None, None, -1 if reverse else 1)
     repeats = np.append(False, np.diff(targets[order]) == 0)[order]
     inputs = targets.reshape(-1, 1, 1, 1, 1)
-    _, held, total = recur(step, jnp.zeros((1, 1, 1, 1)), inputs, repeats, reverse=reverse)
+    settling = Settling(repeats, lambda old, new: (old == new)[0, 0])
+    _, held, total = recur(step, jnp.zeros((1, 1, 1, 1)), inputs, settling, reverse=reverse)
     expected = [0.0]
     for target in targets[order][:-1]:
         expected.append(expected[-1] + np.sign(target - expected[-1]))
     assert held.full().ravel().tolist() == expected[order] and total.item() == sum(expected)
-    assert len(set(held.source.tolist())) < 30
+    assert len(set(held.source.tolist())) < 90
