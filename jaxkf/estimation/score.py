@@ -140,7 +140,7 @@ class Score:
 
 def _is_same(old: tuple[Matrix, Matrix | None], new: tuple[Matrix, Matrix | None]) -> Array:
     settled = is_settled(old[0], new[0])
-    return settled if old[1] is None else settled & everywhere(old[1] == new[1])
+    return settled if old[1] is None or new[1] is None else settled & everywhere(old[1] == new[1])
 
 
 def _derivative(name: str, found: Array, expected: Terms) -> Array:

@@ -137,7 +137,9 @@ def spread_step(following: Spread, link: Link) -> Outcome:
 
 def _is_same(old: Spread, new: Spread) -> Array:
     settled = is_settled(old.cov, new.cov)
-    return settled if old.diffuse is None else settled & everywhere(old.diffuse == new.diffuse)
+    if old.diffuse is None or new.diffuse is None:
+        return settled
+    return settled & everywhere(old.diffuse == new.diffuse)
 
 
 def fixed_lag(step: Callable[[Any, Any], tuple], start: PyTree, inputs: PyTree, lag: int) -> Any:
