@@ -35,7 +35,7 @@ def flow(s):
 
 def large(s):
     """Large enough for real matrix products."""
-    eye = np.eye(16)
+    eye = np.eye(32)
     return kf.LinearGaussian(A=s * eye / 2, C=eye[:1], Q=s * eye, R=s, P0=eye)
 
 

@@ -90,3 +90,7 @@ def test_an_unstable_system_that_is_barely_observable():
             result = verb(model, y)
         assert result.ok.tolist() == [True, True, False]
         assert_covariances(result.covs[:2])
+        variances = (
+            np.einsum("btii->bti", r.covs[:2]) for r in (result, verb(model, y.astype(float)))
+        )
+        np.testing.assert_allclose(*(v[0] for v in variances), rtol=1e-4)

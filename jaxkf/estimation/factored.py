@@ -167,6 +167,7 @@ def step(state: State, system: System, noise: State, observed: Mask, wants: Want
             sources.covariance(residual),
             _full_basis(following),
             _coordinate_cov(following),
+            (residual, sources) if residual.dtype == jnp.float32 else None,
         )
     gains = Gains(after.whitener, after.precisions, after.gain[:n], after.exact)
     record = Step(gains, after.gain[carried:] if wants.filter_gain else None, covariances, link)

@@ -12,6 +12,7 @@ from jaxkf.estimation.step import Gains, Mask, Step
 from jaxkf.estimation.tile import Plan, Series
 from jaxkf.kernels.algebra import Lanes, Matrix, epsilon, everywhere, matmul, total
 from jaxkf.kernels.recursion import sweep
+from jaxkf.kernels.sums import Sum
 
 
 class Moment(NamedTuple):
@@ -48,13 +49,15 @@ def mean_pass(
             scale = jnp.maximum(scale, reading_size(C, x, y, observed))
             terms = jnp.where(contradicts(gains, e, scale), jnp.nan, terms)
         following = drive.next_state(A, x) + matmul(gains.predictor, e)
-        return (following, squares + terms, scale), keep(Moment(step, x, expected, innovation, e))
+        return (following, squares.add(terms), scale), keep(
+            Moment(step, x, expected, innovation, e)
+        )
 
     zero = jnp.zeros_like(series.y[0])
-    start = (series.m0, zero, None if track.steps.values.gains.exact is None else zero)
+    start = (series.m0, Sum.empty(zero), None if track.steps.values.gains.exact is None else zero)
     inputs = (system.A, system.C, track.steps, track.models.observed, series.y, series.drive)
     (x, squares, _), kept = sweep(advance, start, inputs, inline=plan.inline)
-    value = track.log_normalizer - total(squares)[0] / 2
+    value = track.log_normalizer - total(squares.value)[0] / 2
     return Likelihood(value, track.valid & jnp.isfinite(value) & everywhere(jnp.isfinite(x))), kept
 
 

@@ -8,7 +8,6 @@ its expectation, which does not depend on the readings. No covariance is inverte
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -29,6 +28,7 @@ from jaxkf.kernels.algebra import (
     zeros,
 )
 from jaxkf.kernels.recursion import Outcome, Settling, recur, sweep
+from jaxkf.kernels.sums import Sum
 from jaxkf.models.fields import COVARIANCES
 
 Terms = dict[str, Array]
@@ -106,14 +106,14 @@ class Score:
                 terms["u"] = plus(*(matmul(transpose(a), b) for a, b in paths if a is not None))
             record, summand = self._split(terms)
             earlier = matmul(transpose(A), r) + matmul(transpose(C), q)
-            return (earlier, s, jax.tree.map(jnp.add, sums, summand)), record
+            return (earlier, s, sums.add(summand)), record
 
         system = track.models.system
         inputs = (system.A, system.C, track.steps, series.drive, kept)
         s = no_correction(track, series) if linked else None
-        start = (jnp.zeros_like(series.m0), s, self._zero_sums(series))
+        start = (jnp.zeros_like(series.m0), s, Sum.empty(self._zero_sums(series)))
         (r, _, sums), records = sweep(advance, start, inputs, reverse=True, inline=plan.inline)
-        found = {"m0": r, "P0": r * transpose(r), **records, **sums}
+        found = {"m0": r, "P0": r * transpose(r), **records, **sums.value}
         return likelihood, {name: _derivative(name, found[name], expected) for name in self.names}
 
     def _split(self, terms: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

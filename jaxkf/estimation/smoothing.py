@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxkf.estimation import factored
 from jaxkf.estimation.covariances import Track
 from jaxkf.estimation.means import Likelihood, mean_pass
 from jaxkf.estimation.standard import keeps_digits
@@ -19,19 +20,21 @@ from jaxkf.estimation.step import Link, Wants
 from jaxkf.estimation.tile import Plan, Series
 from jaxkf.kernels.algebra import (
     Matrix,
+    block,
     diagonal,
     everywhere,
     identity,
     is_settled,
     magnitude,
     matmul,
+    sandwich,
     symmetrize,
     tangent_only,
     transpose,
 )
 from jaxkf.kernels.recursion import Outcome, Settling, at, each_step, filled, recur, sweep
 from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.spread import exact_product, with_infinities
+from jaxkf.kernels.spread import Rows, exact_product, with_infinities
 
 
 class Smoothed(Result):
@@ -53,6 +56,8 @@ class Spread(NamedTuple):
 
     cov: Matrix
     diffuse: Matrix | None
+    factors: factored.State | None = None
+    """Those of `cov`, where it is too coarse by itself."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,15 +70,22 @@ class Smooth:
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
         links = track.steps.map(lambda step: step.link)
+
+        def start(link: Link) -> Spread:
+            spread = unseen(link)
+            if link.loadings is None:
+                return spread
+            return spread._replace(factors=factored.factor(spread.cov, plan.differentiable))
+
         if self.lag is None:
-            last = unseen(at(links, track.models.steps - 1))
+            last = start(at(links, track.models.steps - 1))
             settling = Settling(links.repeats_backward(), _is_same)
             _, held, lost = recur(
                 spread_step, last, links, settling, reverse=True, inline=plan.inline
             )
             covs, lag_one = held.full()
         else:
-            outcome = fixed_lag(spread_step, each_step(unseen, links), links, self.lag)
+            outcome = fixed_lag(spread_step, each_step(start, links), links, self.lag)
             (covs, lag_one), lost = outcome.record, jnp.sum(outcome.summand, axis=0)
         track = track._replace(accurate=track.accurate & (lost == 0))
         values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
@@ -116,15 +128,11 @@ def unseen(link: Link) -> Spread:
 def spread_step(following: Spread, link: Link) -> Outcome:
     """One step backward. The summand counts the steps that lost too many digits."""
     basis, n = link.basis, len(link.basis)
-    across = matmul(following.cov, transpose(link.from_next))
-    spread = symmetrize(link.residual + matmul(link.from_next, across))
-    cov = matmul(matmul(basis, spread), transpose(basis))
-    lag_one = matmul(link.next_basis, across)
+    backward = _by_covariance if following.factors is None else _by_factors
+    spread, cov, lag_one = backward(following, link)
     accurate = jnp.ones(cov.shape[2:], bool)
     if link.next_cov is None:
-        cov, lag_one = basis + cov, transpose(link.from_next) + lag_one
-        accurate = everywhere(keeps_digits(diagonal(cov), magnitude(basis, -diagonal(spread))))
-    cov, lag_one = symmetrize(cov), matmul(lag_one, transpose(basis))
+        accurate = everywhere(keeps_digits(diagonal(cov), magnitude(basis, -diagonal(spread.cov))))
     cov = jnp.where((identity(n, cov) > 0) & (cov < 0), tangent_only(cov), cov)
     diffuse = None
     if following.diffuse is not None:
@@ -132,11 +140,36 @@ def spread_step(following: Spread, link: Link) -> Outcome:
         now = exact_product(basis, diffuse, diffuse=True)
         later = exact_product(link.next_basis, following.diffuse, diffuse=True)
         cov, lag_one = with_infinities(cov, now), with_infinities(lag_one, later, now)
-    return Outcome(Spread(spread, diffuse), (cov, lag_one), (~accurate).astype(cov.dtype))
+    return Outcome(spread._replace(diffuse=diffuse), (cov, lag_one), (~accurate).astype(cov.dtype))
+
+
+def _by_covariance(following: Spread, link: Link) -> tuple[Spread, Matrix, Matrix]:
+    """The finite spread of the coordinates, the state's covariance and the lag-one covariance."""
+    across = matmul(following.cov, transpose(link.from_next))
+    spread = symmetrize(link.residual + matmul(link.from_next, across))
+    cov, lag_one = sandwich(link.basis, spread), matmul(link.next_basis, across)
+    if link.next_cov is None:
+        cov, lag_one = link.basis + cov, transpose(link.from_next) + lag_one
+    return Spread(spread, None), symmetrize(cov), matmul(lag_one, transpose(link.basis))
+
+
+def _by_factors(following: Spread, link: Link) -> tuple[Spread, Matrix, Matrix]:
+    """The same on loadings, whose round-off is the square root of a covariance's."""
+    later = following.factors
+    assert later is not None and link.loadings is not None
+    sources = factored.join(later.sources, link.loadings[1])
+    rows = block([[matmul(link.from_next, later.basis), link.loadings[0]]])
+    factors = factored.compress(Rows(rows, None), sources, len(rows))[0]
+    state = matmul(link.basis, rows)
+    across = later.sources.weigh(state[:, : len(rows)])
+    lag_one = matmul(matmul(link.next_basis, later.basis), across)
+    return Spread(factors.finite_cov, None, factors), sources.covariance(state), lag_one
 
 
 def _is_same(old: Spread, new: Spread) -> Array:
     settled = is_settled(old.cov, new.cov)
+    if old.factors is not None and new.factors is not None:
+        settled = factored.is_same(old.factors, new.factors)
     if old.diffuse is None or new.diffuse is None:
         return settled
     return settled & everywhere(old.diffuse == new.diffuse)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxkf.kernels.algebra import Lanes, Matrix, block, total, transpose
+from jaxkf.kernels.spread import Sources
 
 Mask = Bool[Array, "rows 1 *lanes"]
 
@@ -65,6 +66,9 @@ class Link(NamedTuple):
     next_basis: Matrix
     next_cov: Matrix | None
     """The finite covariance of `s[t+1]` given the readings up to `t`."""
+    loadings: tuple[Matrix, Sources] | None = None
+    """The residual as loadings. Later readings can shrink a variance by more than a float32
+    covariance resolves, so the factored form keeps them in that precision."""
 
 
 class Step(NamedTuple):

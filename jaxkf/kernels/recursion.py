@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxkf.kernels.loops import inlined, scan
+from jaxkf.kernels.sums import Sum
 
 _TILE_RANK = 4
 # A lane has settled when stretches of these lengths, one after the other, leave it where it was.
@@ -150,15 +151,15 @@ def recur(
         loop = _OpenLoop(inputs, settling.repeats, settling.is_same, reverse)
         run = functools.partial(loop.run, step, head, shapes)
         end = inlined(run, carry) if inline else run(carry)
-        return end.carry, Held(end.records, end.source), end.sums
+        return end.carry, Held(end.records, end.source), end.sums.value
 
     def body(state: tuple[Any, Any], inputs: PyTree) -> tuple[tuple[Any, Any], Any]:
         outcome = step(state[0], inputs)
-        return (outcome.carry, jax.tree.map(jnp.add, state[1], outcome.summand)), outcome.record
+        return (outcome.carry, state[1].add(outcome.summand)), outcome.record
 
-    sums = jax.tree.map(jnp.zeros_like, shapes.summand)
+    sums = Sum.empty(shapes.summand)
     (carry, sums), records = sweep(body, (carry, sums), inputs, reverse=reverse, inline=inline)
-    return carry, Held(records, None), sums
+    return carry, Held(records, None), sums.value
 
 
 class _Progress(NamedTuple):
@@ -166,7 +167,7 @@ class _Progress(NamedTuple):
     carry: PyTree
     records: PyTree
     source: Int[Array, " time"]
-    sums: PyTree
+    sums: Sum
     summand: PyTree
     """That of the last step taken."""
     steady: Bool[Array, ""]
@@ -184,8 +185,8 @@ class _OpenLoop(NamedTuple):
     def run(self, step: Callable, head: Head | None, shapes: Outcome, carry: PyTree) -> _Progress:
         steps = len(self.repeats)
         records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
-        zero, source = jax.tree.map(jnp.zeros_like, shapes.summand), jnp.zeros(steps, jnp.int32)
-        now = _Progress(jnp.int32(0), carry, records, source, zero, zero, jnp.bool(True))
+        sums, source = Sum.empty(shapes.summand), jnp.zeros(steps, jnp.int32)
+        now = _Progress(jnp.int32(0), carry, records, source, sums, sums.value, jnp.bool(True))
         if head is not None:
             now = lax.while_loop(
                 lambda now: (now.position < steps) & ~head.done(now.carry),
@@ -217,7 +218,7 @@ class _OpenLoop(NamedTuple):
         t = self._time(now.position)
         carry, record, summand = step(now.carry, at(self.inputs, t))
         records, source = _write((now.records, now.source), (record, t), t)
-        sums, steady = jax.tree.map(jnp.add, now.sums, summand), now.steady & _rows(self.repeats, t)
+        sums, steady = now.sums.add(summand), now.steady & _rows(self.repeats, t)
         return _Progress(now.position + 1, carry, records, source, sums, summand, steady)
 
     def _skip(self, now: _Progress, allowed: Array) -> _Progress:
@@ -228,12 +229,10 @@ class _OpenLoop(NamedTuple):
         def point_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
             return state[0] + 1, _write(state[1], last, self._time(state[0]))
 
-        def add(sum: Array, term: Array) -> Array:
-            return sum + (position - now.position).astype(term.dtype) * term
-
         last = self._time(now.position - 1)
         position, source = lax.while_loop(is_repeat, point_back, (now.position, now.source))
-        sums = jax.tree.map(add, now.sums, now.summand)
+        count = position - now.position
+        sums = now.sums.add(jax.tree.map(lambda term: count.astype(term.dtype) * term, now.summand))
         return now._replace(position=position, source=source, sums=sums)
 
     def _time(self, position: Array) -> Array:

@@ -18,8 +18,9 @@ from jaxkf.kernels.devices import AnyMesh, map_devices, replicate
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
 from jaxkf.kernels.reporting import Result
+from jaxkf.kernels.sums import Sum
 from jaxkf.kernels.tiling import Stack, map_tiles
-from jaxkf.simulation.tally import Counted, Tally, Total
+from jaxkf.simulation.tally import Counted, Tally, pooled
 
 # Sums over the runs keep a study's loop from being inlined, so its tiles are longer than a
 # filter's, to spread the cost of launching each operation.
@@ -160,7 +161,9 @@ def merge(parts: Tally) -> Tally:
     first = jax.tree.map(lambda array: array[0], parts)
     if len(parts.runs) == 1:
         return first
-    return lax.scan(lambda total, part: (total.add(part), None), Total.empty(first), parts)[0].sums
+    return lax.scan(lambda total, part: (pooled(total, part), None), Sum.empty(first), parts)[
+        0
+    ].value
 
 
 def _all_runs(
@@ -177,19 +180,19 @@ def _all_runs(
         )
         return jax.tree.map(lambda array: _with_lanes(array, first.shape), found[0]), paths
 
-    def add(total: Total, start: Words) -> tuple[Total, Paths | None]:
+    def add(total: Sum, start: Words) -> tuple[Sum, Paths | None]:
         # A gradient repeats each tile instead of holding all the runs in memory.
         tally, paths = jax.checkpoint(some_runs, prevent_cse=False)(prepared, start)
-        return total.add(tally), paths
+        return pooled(total, tally), paths
 
     def join(array: Array) -> Array:
         array = jnp.moveaxis(array, -2, 1)
         return array.reshape(-1, *array.shape[2:])[..., None, :]
 
     starts = first[0, 0] + layout.height * jnp.arange(layout.tiles, dtype=first.dtype)
-    empty = Total.empty(jax.eval_shape(some_runs, prepared, starts[0])[0])
+    empty = Sum.empty(jax.eval_shape(some_runs, prepared, starts[0])[0])
     total, paths = lax.scan(add, empty, starts)
-    return total.sums, jax.tree.map(join, paths)
+    return total.value, jax.tree.map(join, paths)
 
 
 def _with_lanes(array: Array, lanes: tuple[int, ...]) -> Array:

@@ -18,13 +18,14 @@ from jaxkf.kernels.inputs import check_count, check_key
 from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.progress import progress_bar
 from jaxkf.kernels.reporting import has_failed, warn, warn_if_failed
+from jaxkf.kernels.sums import Sum
 from jaxkf.kernels.transforms import is_concrete, is_eager
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
 from jaxkf.simulation.linear_setup import linear_experiment
 from jaxkf.simulation.noise import Sampler
 from jaxkf.simulation.request import Request
-from jaxkf.simulation.tally import Tally, Total
+from jaxkf.simulation.tally import Tally, pooled
 from jaxkf.simulation.verdict import Study, conclude
 
 # Counts are 32-bit integers, and a run's number is one word of the generator's counter.
@@ -175,12 +176,12 @@ def _in_pieces(experiment: Experiment, runs: int, whole: Layout, progress: bool 
             total = jax.block_until_ready(_add(total, tally))
             advance(min(layout.runs, runs - first))
     assert total is not None
-    return total.sums
+    return total.value
 
 
 @eqx.filter_jit
-def _add(total: Total | None, tally: Tally) -> Total:
-    return (Total.empty(tally) if total is None else total).add(tally)
+def _add(total: Sum | None, tally: Tally) -> Sum:
+    return pooled(Sum.empty(tally) if total is None else total, tally)
 
 
 def _span(first: int, end: int) -> Any:

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkf.kernels.algebra import Lanes, Matrix, divide, transpose
+from jaxkf.kernels.sums import Sum
 
 Counted = Bool[Array, "runs models"]
 _FOLD = 8
@@ -90,26 +91,9 @@ def sum_runs(array: Float[Array, "*core runs models"], counted: Counted) -> Arra
     return jnp.sum(array, axis=-2, keepdims=True)
 
 
-class Total(NamedTuple):
-    """A tally with the round-off that its sums have shed (Kahan's summation)."""
-
-    sums: Tally
-    shed: Tally
-
-    @classmethod
-    def empty(cls, like: Tally) -> "Total":
-        zero = jax.tree.map(lambda array: jnp.zeros(array.shape, array.dtype), like)
-        return cls(zero, zero)
-
-    def add(self, more: Tally) -> "Total":
-        """The total with more runs in it."""
-        terms = jax.tree.map(operator.add, _about_common_mean(self.sums, more), self.shed)
-        sums = jax.tree.map(operator.add, self.sums, terms)
-
-        def shed(old: Array, term: Array, new: Array) -> Array:
-            return lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - old), 0))
-
-        return Total(sums, jax.tree.map(shed, self.sums, terms, sums))
+def pooled(total: Sum, more: Tally) -> Sum:
+    """A running tally with more runs in it."""
+    return total.add(_about_common_mean(total.value, more))
 
 
 def _about_common_mean(so_far: Tally, more: Tally) -> Tally:

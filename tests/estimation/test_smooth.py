@@ -56,3 +56,13 @@ def test_posterior_draws_have_the_joint_distribution():
     with pytest.warns(kf.JaxkfWarning, match="leave a state diffuse"):
         blind = case.replace(y=case.y * np.nan)
         assert np.isnan(kf.sample_posterior(jax.random.key(0), *blind.args, draws=draws)).all()
+
+
+@pytest.mark.parametrize("lag", [None, 1])
+def test_float32_with_diffuse_states_and_singular_noise(lag):
+    cases = mixed(diffuse=PARTLY, gaps=0.4)
+    cases[0].y[:] = np.nan
+    result = kf.smooth(*jax.tree.map(np.float32, batched(cases)), lag=lag)
+    assert result.covs.dtype == np.float32
+    for k, case in enumerate(cases):
+        assert_matches(result, Dense(case).smoothed(lag), 5e-4, member=k)

@@ -18,6 +18,7 @@ from jaxkf.estimation.tile import Plan
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.recursion import sweep
+from jaxkf.kernels.sums import Sum
 from jaxkf.kernels.transforms import call_batched
 
 Arrays = tuple[Stacks, Parameters]
@@ -75,15 +76,17 @@ def _filter_tile(
         record = _record(stepper, before, y, update, motion)
         # The sum turns NaN as soon as any mean or variance is not finite.
         lost = 0 * lax.stop_gradient(record["means"] + diagonal(record["covs"])[:, 0])
-        value = value[0] + update.log_likelihood, value[1] + lost
+        value = value[0].add(update.log_likelihood), value[1] + lost
         carry = following, number + 1, value, form.is_accurate(update.belief.state)
         return carry, {name: record[name] for name in keep}
 
     prior = Belief(wrap(arrays["m0"][:, None], scheme.state_angles), form.start(P0))
-    sums = jnp.zeros_like(P0[0, 0]), jnp.zeros_like(P0[0])
+    sums = Sum.empty(P0[0, 0]), jnp.zeros_like(P0[0])
     start = prior, jnp.zeros((), int), sums, form.is_accurate(prior.state)
     inline = plan.inline and settings.dt is None and scheme.f.is_plain and scheme.h.is_plain  # type: ignore[union-attr]
-    (_, _, (value, lost), accurate), values = sweep(advance, start, (y, settings), inline=inline)
+    (_, _, ((value, _), lost), accurate), values = sweep(
+        advance, start, (y, settings), inline=inline
+    )
     ok = jnp.isfinite(value) & everywhere(lost[:, None] == 0) & is_valid(settings, P0)
 
     def blank(array: Array) -> Array:

@@ -39,5 +39,5 @@ def test_the_unscented_filter_of_an_affine_model_is_the_linear_one():
 def test_the_vector_arctan2_is_numpys():
     values = [0.0, 1e-300, 0.3, 1, 7, 1e300, np.inf, np.nan]
     y, x = np.array(list(itertools.product([*values, *np.negative(values)], repeat=2))).T
-    np.testing.assert_allclose(arctan2(y, x), np.arctan2(y, x), rtol=1e-15, atol=0)
+    np.testing.assert_allclose(jax.jit(arctan2)(y, x), np.arctan2(y, x), rtol=1e-15, atol=0)
     np.testing.assert_allclose(jax.grad(arctan2, (0, 1))(3.0, -4.0), [-4 / 25, -3 / 25])
