@@ -8,17 +8,22 @@ endif
 VENV := .venv-$(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8
 # The benchmarks use a GPU where there is one.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
-.PHONY: demo test lint examples bench clean
+.PHONY: demo test test-slow lint examples bench clean
 .PRECIOUS: $(VENV)/group-%
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/group-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile $(ARGS)
+	$(PYTEST) --dist loadfile -m "not slow and not manual" $(ARGS)
+
+# The tests that spend longest compiling.
+test-slow: $(VENV)/group-test
+	$(PYTEST) --dist loadfile -m slow $(ARGS)
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -28,7 +33,7 @@ lint: $(VENV)/group-lint
 
 # Runs every script in examples/ and every code block of the manual.
 examples: $(VENV)/group-test
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8 -m manual $(ARGS)
+	$(PYTEST) -m manual $(ARGS)
 
 bench: $(VENV)/group-bench
 	$(if $(GPU),$(INSTALL) $(GPU))

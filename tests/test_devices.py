@@ -36,6 +36,7 @@ def test_two_devices_give_the_results_of_one(tmp_path):
     run_workers(tmp_path, ())
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

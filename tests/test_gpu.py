@@ -98,6 +98,7 @@ def assert_ready(function, small=True):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_kernel_and_gradient_lower_for_cuda(name):
     kernel = KERNELS[name]
     products = assert_ready(lambda s: (kernel(s), jax.grad(lambda s: jnp.sum(kernel(s)))(s)))

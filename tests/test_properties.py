@@ -35,6 +35,7 @@ def test_the_rows_cover_every_pair_of_choices():
 
 
 @pytest.mark.parametrize(CHOICES, ROWS)
+@pytest.mark.slow
 def test_features_combine(form, dtype, diffuse, correlated, timed, transform):
     """Within each batch, gaps and singular covariances are crossed in full."""
     options = dict(n=2, steps=5, timed=timed, full=correlated, diffuse=(diffuse, False))
@@ -69,6 +70,7 @@ def assert_covariances(covs):
     assert np.linalg.eigvalsh(covs / deviations[..., None] / deviations[..., None, :]).min() > -1e-6
 
 
+@pytest.mark.slow
 def test_a_million_steps_in_float32():
     model = kf.LinearGaussian(A=[[0.99, 1], [0, 0.99]], C=[[1, 0]], Q=1e-4, R=1, P0=100)
     rng = np.random.default_rng(0)
@@ -80,6 +82,7 @@ def test_a_million_steps_in_float32():
     np.testing.assert_allclose(single.covs[100:], double.covs[100:], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_unstable_system_that_is_barely_observable():
     sight = np.float32([1e-3, 1e-6, 0])
     C = np.stack([np.ones(3), sight], axis=-1, dtype=np.float32)[:, None]

@@ -28,6 +28,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_gradient_of_a_mapped_call(name):
     points, mapped = np.array([0.7, 1e7]), jax.vmap(CALLS[name])
     found = jax.jit(jax.grad(lambda s: jnp.sum(mapped(s))))(points)

@@ -106,6 +106,7 @@ def test_many_series_are_fitted_apart_and_matched_by_name(jaxkf):
     assert (cell.value, cell.data_type) == ("=1+1", "s")
 
 
+@pytest.mark.slow
 def test_a_pooled_model_serves_many_series_or_one(jaxkf):
     nile = pd.read_csv(NILE)
     pd.concat([nile.assign(id=name) for name in "ab"]).to_csv("two.csv", index=False)
@@ -115,6 +116,7 @@ def test_a_pooled_model_serves_many_series_or_one(jaxkf):
     assert_allclose(both.loc[both["id"] == "b", "level"], one["level"])
 
 
+@pytest.mark.slow
 def test_irregular_dates_go_to_a_continuous_model(jaxkf):
     hours = np.cumsum(np.random.default_rng(0).integers(10, 50, 100))
     dates = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")

@@ -98,6 +98,7 @@ def test_finite_horizon_is_the_best_causal_policy(information):
         (kf.ContinuousLinearGaussian, "state"),
     ],
 )
+@pytest.mark.slow
 def test_infinite_horizon_cost_is_that_of_its_loop_and_cannot_be_lowered(kind, information):
     fields, weights = random_fields(), random_weights()
     model, cost = kind(**fields), kf.QuadraticCost(**weights, discount=DISCOUNTS)

@@ -32,6 +32,7 @@ def along_a_line(name):
 
 
 @pytest.mark.parametrize("name", ["dare", "care", "dlyap", "lyap"])
+@pytest.mark.slow
 def test_two_orders_and_both_modes_match_differences(name):
     function, h = along_a_line(name), 1e-3
     values = np.array([function(k * h) for k in range(-2, 3)])

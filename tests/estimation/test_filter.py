@@ -50,6 +50,7 @@ def test_a_settled_gain_thaws_at_a_gap(form):
 
 
 @pytest.mark.parametrize("form", ["auto", "factored"])
+@pytest.mark.slow
 def test_a_slow_drift_or_a_cycle_is_not_taken_for_a_settled_covariance(form):
     """With no readings a variance grows by three roundings a step, or goes round in a circle."""
     step = 3 * np.finfo(np.float32).eps

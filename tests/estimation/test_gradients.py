@@ -103,6 +103,7 @@ def test_a_failed_member_leaves_the_shared_gradient_finite():
     ("verb", "reference", "diffuse"),
     [(kf.filter, Dense.filtered, None), (kf.smooth, Dense.smoothed, PARTLY)],
 )
+@pytest.mark.slow
 def test_estimates_are_differentiable(verb, reference, diffuse):
     case = random_case(2, timed=False, rank=4, diffuse=diffuse)
 

@@ -44,6 +44,7 @@ def test_it_matches_an_ode_solver_in_any_units():
         assert_allclose((covs / np.outer(unit, unit)).reshape(5, 9), expected[:, :9], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_constant_from_a_vague_prior_and_its_derivative():
     def last(R):
         model = kf.ContinuousLinearGaussian(A=0, C=1, Q=0, R=R, P0=1e8)

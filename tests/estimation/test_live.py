@@ -24,6 +24,7 @@ def test_steps_give_the_numbers_of_the_batch_filter(diffuse):
         belief = kf.predict(model, belief, u[:, t], t=t)
 
 
+@pytest.mark.slow
 def test_steps_in_a_scan_are_differentiable():
     case = random_case(2, timed=False, rank=4)
 

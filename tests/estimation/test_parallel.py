@@ -69,6 +69,7 @@ def test_a_diffuse_phase_that_outlasts_the_head_is_taken_in_sequence(plans):
     assert plans == [True, False]
 
 
+@pytest.mark.slow
 def test_gradient_matches_differences_of_the_dense_likelihood():
     case = random_case(0, n=2, m=1, steps=8, timed=False)
     change = random_case(1, n=2, m=1, steps=8, timed=False).fields

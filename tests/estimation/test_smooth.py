@@ -59,6 +59,7 @@ def test_posterior_draws_have_the_joint_distribution():
 
 
 @pytest.mark.parametrize("lag", [None, 1])
+@pytest.mark.slow
 def test_float32_with_diffuse_states_and_singular_noise(lag):
     cases = mixed(diffuse=PARTLY, gaps=0.4)
     cases[0].y[:] = np.nan

@@ -7,7 +7,8 @@ from pathlib import Path
 
 SCRIPT = """
 import numpy as np
-import tests.conftest
+import tests.conftestimport pytest
+
 import jaxkf as kf
 from tests.learning.cases import level, level_log_likelihood, maximum, pair, walks
 
@@ -21,6 +22,7 @@ assert np.isfinite(pair(fit.standard_errors)).all()
 """
 
 
+@pytest.mark.slow
 def test_pooled_fit_on_two_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command, root = [sys.executable, "-c", SCRIPT], Path(__file__).parents[2]

@@ -100,6 +100,7 @@ def test_series_that_share_a_member_are_pooled():
     assert_allclose(fit.log_likelihood[1], value, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_inside_jit_and_vmap():
     y = walks(3)
     fit = jax.jit(jax.vmap(lambda series: kf.fit(level(), series, form="standard")))(y)

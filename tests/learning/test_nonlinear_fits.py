@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxkf as kf
 
@@ -23,6 +24,7 @@ def readings():
     return kf.simulate(jax.random.key(0), TRUTH, 300).observations
 
 
+@pytest.mark.slow
 def test_a_module_is_learned_with_the_noise_as_the_linear_fit_would():
     y, learn = readings(), {"Q": "full", "R": "full"}
     model = kf.NonlinearGaussian(f=Decay(jnp.array(0.5)), h=read, Q=1, R=1, P0=1)

@@ -55,6 +55,7 @@ def test_more_starts_find_the_deeper_optimum():
     assert_allclose(many.history[-1], many.log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_network_learns_noise_that_changes_with_time_from_minibatches():
     rng, time = np.random.default_rng(0), np.linspace(-1, 1, 30)[:, None]
     truth = np.exp(2 * time)

@@ -30,6 +30,7 @@ def problem(name):
 
 
 @pytest.mark.parametrize("name", LEARN)
+@pytest.mark.slow
 def test_gradient_and_em_reach_the_same_maximum(name):
     case, y, u = problem(name)
     start = case.model(Q=100 * case.fields["Q"], R=3 * case.fields["R"], B=case.fields["B"] / 2)

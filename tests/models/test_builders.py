@@ -65,6 +65,7 @@ def test_trend_and_season_of_co2_against_statsmodels(sm):
 
 
 @peer_may_warn
+@pytest.mark.slow
 def test_regression_with_dummy_seasons_against_statsmodels(sm):
     rng = np.random.default_rng(0)
     u = rng.normal(size=(120, 2)) * [1e-3, 1e3]
@@ -134,6 +135,7 @@ def test_motion_is_the_exact_discretization(builder, values):
         assert_allclose(model.P0, scipy.linalg.solve_continuous_lyapunov(A, -Q), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_oscillators_are_found_from_the_data_alone():
     truth = dict(
         frequency=np.array([30.0, 200.0]),

@@ -26,6 +26,7 @@ def assert_within_errors(study, expected):
 
 
 @pytest.mark.parametrize("information", ["current", "past", "state"])
+@pytest.mark.slow
 def test_infinite_horizon_costs_match_their_closed_form(information):
     model = random_case(0, timed=False).model()
     cost = kf.QuadraticCost(state=1, input=0.5, cross=np.full((3, 2), 0.1), discount=[0.8, 1])
@@ -46,6 +47,7 @@ def test_finite_horizon_costs_match_their_closed_form(information):
     assert study.consistent.all()
 
 
+@pytest.mark.slow
 def test_inputs_are_those_of_stepping_the_controller_through_dropouts():
     model = random_case(0, timed=False).model()
     controller = kf.lqg(model, kf.QuadraticCost(state=1, input=0.5))
@@ -64,6 +66,7 @@ def test_feedback_on_the_raw_reading_through_a_feedthrough():
     assert_within_errors(study, np.array([GOLDEN, 2]))
 
 
+@pytest.mark.slow
 def test_a_policys_cost_has_the_slope_of_its_closed_form():
     def cost(controller):
         study = kf.monte_carlo(KEY, TRAP, 40, 4000, controller=controller, cost=POSITION)
@@ -85,6 +88,7 @@ def test_a_tabulated_policy_closes_the_loop():
     assert_within_errors(study, GOLDEN)
 
 
+@pytest.mark.slow
 def test_scores_are_differentiable_in_the_models():
     def score(scale):
         model = TRAP.replace(Q=scale**2, R=scale**2, P0=scale**2, B=None)

@@ -53,6 +53,7 @@ def test_a_study_of_a_linear_model_is_consistent_and_repeats_the_filter():
     assert_same(study.paths.means[:2, 0], expected.means)
 
 
+@pytest.mark.slow
 def test_a_closed_loop_costs_what_lqg_predicts():
     shared = dict(Q=1, R=1, P0=1)
     cost = kf.QuadraticCost(state=1, input=0.5)

@@ -26,6 +26,7 @@ def twins(obs_noise):
 
 
 @pytest.mark.parametrize(("rule", "obs_noise"), [(RULES[0], "intensity"), (RULES[1], "variance")])
+@pytest.mark.slow
 def test_linear_dynamics_at_irregular_times_match_the_exact_discretization(rule, obs_noise):
     linear, model = twins(obs_noise)
     expected = kf.smooth(kf.discretize(linear, times=TIMES), Y, U)
@@ -33,6 +34,7 @@ def test_linear_dynamics_at_irregular_times_match_the_exact_discretization(rule,
     assert_same(kf.smooth(model, Y, U, times=TIMES, approximation=rule), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_the_integrator():
     linear, model = twins("variance")
     found, expected = (

@@ -123,6 +123,7 @@ def test_live_steps_repeat_the_filter(rule):
 
 
 @both
+@pytest.mark.slow
 def test_gradients_on_a_linear_model(rule):
     linear, model, y, u = twins()
     found = jax.grad(lambda m: kf.log_likelihood(m, y, u, approximation=rule).sum())(model)
@@ -133,6 +134,7 @@ def test_gradients_on_a_linear_model(rule):
     )
 
 
+@pytest.mark.slow
 def test_a_function_may_close_over_traced_values():
     model, y = pendulum()
 

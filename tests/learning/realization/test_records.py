@@ -147,6 +147,7 @@ def test_errors_name_the_cause():
             kf.realize(*arguments, **options)
 
 
+@pytest.mark.slow
 def test_pure_cycle_can_be_filtered():
     y = np.sin(0.3 * np.arange(500))
     found = kf.realize(y)
