@@ -208,7 +208,7 @@ def _carried_diffuse(model: StateSpace, left: Any) -> tuple[bool, ...]:
         loading = np.asarray(left, float)[..., np.array(model.diffuse)]
         touched = loading.reshape(-1, *loading.shape[-2:]).any(axis=(0, 2))
         if np.all(_rank(loading) == touched.sum()):
-            return tuple(touched.tolist())
+            return tuple(np.asarray(touched).tolist())
     raise ValueError(
         "The new states mix diffuse states with others, which diffuse= cannot describe. Make every "
         "state diffuse with model.replace(P0=None), or none with model.replace(diffuse=False)."

@@ -204,7 +204,7 @@ def _arrays(
         )
     if (dtype := table.get("precision")) is not None:
         read_choice(f"{prefix}precision", dtype, ("float32", "float64"))
-    if dtype == "float64" and not prefix and not jax.config.jax_enable_x64:
+    if dtype == "float64" and not prefix and not jax.enable_x64.value:
         warn(
             "The model file is float64, but JAX will cut it to float32. Call "
             "jax.config.update('jax_enable_x64', True) at start-up to keep its values."

@@ -74,7 +74,7 @@ def on_device(array: AnyArray, dtype: np.dtype) -> Array:
 
 def warn_if_cut(name: str, value: Any) -> None:
     """Warn if `value` is float64 while JAX is limited to float32."""
-    if not jax.config.jax_enable_x64 and stated_precision(value) == np.float64:
+    if not jax.enable_x64.value and stated_precision(value) == np.float64:
         warn(
             f"{name} is float64, but JAX will cut it to float32. Call "
             "jax.config.update('jax_enable_x64', True) at start-up to keep its precision, or "

@@ -20,7 +20,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 def available_memory() -> int | None:
     """The bytes that the default device can still allocate, or None where nothing tells."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     if device is None or isinstance(device, str):
         device = jax.local_devices(backend=device)[0]
     stats = device.memory_stats() or {}

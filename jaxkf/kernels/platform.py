@@ -44,6 +44,6 @@ GPU = Platform(
 
 def current() -> Platform:
     """The choices for JAX's default device."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     name = getattr(device, "platform", device) or jax.default_backend()
     return CPU if name == "cpu" else GPU

@@ -96,7 +96,7 @@ def check_em(family: Any) -> None:
     for name in COVARIANCES:
         if not isinstance(learn.get(name, ""), str):
             mask, field = np.array(learn[name]), getattr(model, name)
-            linked = (mask.any(axis=0)[None] | mask.any(axis=1)[:, None]) & ~mask
+            linked = (mask.any(axis=0, keepdims=True) | mask.any(axis=1, keepdims=True)) & ~mask
             if (mask @ mask != mask).any() or (
                 is_concrete(field) and np.any(np.asarray(field)[..., linked])
             ):

@@ -88,7 +88,7 @@ def check_values(problem: Problem, *, dead_ends: bool) -> None:
     )
     if not dead_ends:
         _refuse(
-            np.isposinf(costs).all(axis=-1),
+            np.asarray(np.isposinf(costs).all(axis=-1)),
             lambda at: f"costs{list(at)} forbids every action of state {at[-1]}. Allow one.",
         )
     if is_concrete((problem.probabilities, problem.successors)):
@@ -98,7 +98,7 @@ def check_values(problem: Problem, *, dead_ends: bool) -> None:
 def _check_rows(problem: Problem, allowed: np.ndarray) -> None:
     rows = np.asarray(problem.probabilities.value)
     if problem.costs.core > problem.probabilities.core - 1:
-        allowed = allowed.any(axis=-3)
+        allowed = np.asarray(allowed.any(axis=-3))
     elif problem.costs.core < problem.probabilities.core - 1:
         allowed = allowed[..., None, :, :]
 
