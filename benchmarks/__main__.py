@@ -88,7 +88,7 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.names) - known.keys():
         parser.error(f"no workload {min(unknown)}; choose from {', '.join(known)}")
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64") != "0")
     if options.here:
         for name in options.names or known:
             print(json.dumps(measure(known[name], options.seconds)))

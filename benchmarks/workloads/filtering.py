@@ -197,6 +197,7 @@ WORKLOADS = [
         "`systems` in float32",
         SYSTEMS._replace(dtype=np.float32),
         agree=functools.partial(close, tolerance=1e-4),
+        environment={"JAX_ENABLE_X64": "0"},
     ),
     variant(
         "vmap", "through a user's own jit and vmap", lambda: compiled(ours, SYSTEMS), 1 / 2, close

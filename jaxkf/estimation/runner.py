@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -18,9 +20,11 @@ from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles
-from jaxkf.kernels.transforms import branch, call_batched, is_concrete
+from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
 
 Stacks = dict[str, Stack]
+# From this many series on, searching them all for gaps is a good part of a call.
+_MANY_SERIES = 256
 
 
 class Task(Protocol):
@@ -101,6 +105,12 @@ def with_fallback(
 
 
 def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: bool) -> Answer:
+    if options.same_gaps is None and options.devices is None and _looks_complete(stacks):
+        # A gap that this overlooks makes its series fail, so a success spares the search for gaps.
+        hopeful = dataclasses.replace(options, same_gaps=True)
+        answer = _choose_form(task, hopeful, stacks, differentiable)
+        if np.asarray(answer.ok).all():
+            return answer
     plan = options.plan(differentiable)
     is_long = stacks["y"].core_shape[0] >= parallel.FEWEST_STEPS
     if options.parallel and is_long and plan.form != "factored":
@@ -169,6 +179,19 @@ def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
     return platform.tile(max(n, m), column * columns, column * 4 * per_series)
 
 
+def _looks_complete(stacks: Stacks) -> bool:
+    """Outside a trace, whether one model has many series, of which the first few have no gaps."""
+    y, axes = stacks["y"], _series_axes(stacks)
+    if math.prod(y.batch_shape[axis] for axis in axes) < _MANY_SERIES or not is_eager(stacks):
+        return False
+    return bool(_begins_complete(y.value, axes))
+
+
+@jax.jit(static_argnums=1)
+def _begins_complete(y: Array, axes: tuple[int, ...]) -> Bool[Array, ""]:
+    return ~jnp.any(jnp.isnan(_first_series(y, axes, 16)))
+
+
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:
     """The batch axes of `y` along which the covariances' matrices do not change."""
     own = stacks["y"].batch_shape
@@ -177,8 +200,8 @@ def _series_axes(stacks: Stacks) -> tuple[int, ...]:
     return tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
 
 
-def _first_series(y: Array, axes: tuple[int, ...]) -> Array:
-    return y[tuple(slice(1) if axis in axes else slice(None) for axis in range(y.ndim))]
+def _first_series(y: Array, axes: tuple[int, ...], count: int = 1) -> Array:
+    return y[tuple(slice(count) if axis in axes else slice(None) for axis in range(y.ndim))]
 
 
 @jax.jit(static_argnums=1)

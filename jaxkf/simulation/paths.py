@@ -24,6 +24,8 @@ from jaxkf.simulation.noise import noise_root
 
 
 class Simulation(Result):
+    """Row `t` holds `x[t]` and its reading `y[t]`."""
+
     states: Float[Array, "*runs_and_batch time n"]
     observations: Float[Array, "*runs_and_batch time m"]
 

@@ -89,6 +89,16 @@ def test_batch_axes_broadcast_across_tiles(same_gaps):
         assert_matches(result, expected, member=(i, j, k))
 
 
+def test_one_gap_deep_in_a_batch_of_complete_series():
+    case = random_case(0, n=1, m=1, timed=False, full=False, gaps=0)
+    y = np.tile(case.y, (300, 1, 1))
+    complete = kf.log_likelihood(case.model(), y)
+    np.testing.assert_allclose(complete, Dense(case).log_likelihood(), rtol=1e-12)
+    y[250, -1] = np.nan
+    expected = complete.at[250].set(Dense(case.replace(y=y[250])).log_likelihood())
+    np.testing.assert_allclose(kf.log_likelihood(case.model(), y), expected, rtol=1e-12)
+
+
 def test_a_users_vmap_and_jit_give_the_native_batch():
     cases = [random_case(seed, timed=False, full=False) for seed in range(3)]
     ys = np.stack([case.y for case in cases])

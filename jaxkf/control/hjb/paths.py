@@ -72,9 +72,11 @@ class PathIntegral(Result):
         return result
 
     def policy(self, x: Any, t: Any) -> Float[Array, "*batch k"]:
+        """The estimated optimal control."""
         return self.estimate(x, t).control
 
     def value_at(self, x: Any, t: Any = 0) -> Float[Array, "*batch"]:
+        """The estimated cost-to-go."""
         return self.estimate(x, t).value
 
 
