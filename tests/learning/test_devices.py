@@ -9,7 +9,7 @@ import pytest
 
 SCRIPT = """
 import numpy as np
-import tests.conftestimport pytest
+import tests.conftest
 
 import jaxkf as kf
 from tests.learning.cases import level, level_log_likelihood, maximum, pair, walks
