@@ -74,16 +74,7 @@ class LinearExperiment(eqx.Module):
     """Whether derivatives could reach the filter's covariances."""
 
     def stacks(self) -> PyTree[Stack]:
-        request, size = self.request, self.footprint
-        law = weights = dropout = None
-        if isinstance(request.controller, Feedback):
-            law = feedback.law_stacks(request.controller, size.steps, size.dtype)
-        if request.cost is not None:
-            weights = request.cost._stacks(size.states, size.inputs or 1)
-        if request.dropout is not None:
-            dropout = Stack(request.dropout[..., None], 2)
-        stacks = self.truth, self.assumed, law, weights, dropout
-        return jax.tree.map(lambda array: array.astype(size.dtype), stacks)
+        return study_stacks(self.truth, self.assumed, self.request, self.footprint)
 
     def prepare(self, arrays: PyTree, platform: Platform) -> Shared:
         (truth, assumed, law, weights, dropout), size = arrays, self.footprint
@@ -202,6 +193,21 @@ class LinearExperiment(eqx.Module):
 
     def _decide(self, estimate: Matrix, t: Array) -> Matrix:
         return feedback.apply_policy(self.request.controller, estimate, t, self.footprint.inputs)
+
+
+def study_stacks(
+    truth: Stacks, assumed: Stacks, request: Request, size: Footprint
+) -> PyTree[Stack]:
+    """Both models with the control law, the cost weights and the dropout, in one precision."""
+    law = weights = dropout = None
+    if isinstance(request.controller, Feedback):
+        law = feedback.law_stacks(request.controller, size.steps, size.dtype)
+    if request.cost is not None:
+        weights = request.cost._stacks(size.states, size.inputs or 1)
+    if request.dropout is not None:
+        dropout = Stack(request.dropout[..., None], 2)
+    stacks = truth, assumed, law, weights, dropout
+    return jax.tree.map(lambda array: array.astype(size.dtype), stacks)
 
 
 def _side(arrays: dict[str, Array]) -> Side:

@@ -38,6 +38,7 @@ from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import degrees_of_freedom, squared_norm, yardstick
 from jaxkf.simulation.experiment import Footprint, Paths
+from jaxkf.simulation.linear import study_stacks
 from jaxkf.simulation.noise import Chance
 from jaxkf.simulation.plant import Plant, check_substeps, step_numbers
 from jaxkf.simulation.request import Request
@@ -65,16 +66,7 @@ class NonlinearExperiment(eqx.Module):
     differentiable: bool = eqx.field(static=True)
 
     def stacks(self) -> PyTree[Stack]:
-        request, size = self.request, self.footprint
-        law = weights = dropout = None
-        if isinstance(request.controller, Feedback):
-            law = feedback.law_stacks(request.controller, size.steps, size.dtype)
-        if request.cost is not None:
-            weights = request.cost._stacks(size.states, size.inputs or 1)
-        if request.dropout is not None:
-            dropout = Stack(request.dropout[..., None], 2)
-        stacks = self.truth.fields, self.assumed.fields, law, weights, dropout
-        return jax.tree.map(lambda array: array.astype(size.dtype), stacks)
+        return study_stacks(self.truth.fields, self.assumed.fields, self.request, self.footprint)
 
     def prepare(self, arrays: PyTree, platform: Platform) -> PyTree:
         return arrays
