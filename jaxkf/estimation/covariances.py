@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 from jaxkf.estimation import factored, standard
 from jaxkf.estimation.step import Mask, System, Wants, joint_noise
 from jaxkf.estimation.tile import Models, Plan
-from jaxkf.kernels.algebra import Lanes, everywhere
+from jaxkf.kernels.algebra import Lanes, Matrix, everywhere
 from jaxkf.kernels.recursion import Head, Held, Outcome, Settling, each_step, is_timed, recur
 from jaxkf.kernels.whitening import are_semidefinite, is_semidefinite
 
@@ -40,9 +40,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
         return factored.step(state, *inputs, wants)
 
     def on_covariance(state: standard.State, inputs: tuple[System, Any, Mask]) -> Outcome:
-        outcome = standard.step(state, inputs[0], inputs[2], wants, plan.form == "joseph")
-        accurate, outcome = _screen_exact(outcome.carry.accurate, outcome, plan)
-        return outcome._replace(carry=outcome.carry._replace(accurate=accurate))
+        return standard_step(state, inputs[0], inputs[2], wants, plan)
 
     def while_diffuse(carry: tuple[factored.State, Array], inputs: Any) -> Outcome:
         accurate, outcome = _screen_exact(carry[1], on_factors(carry[0], inputs), plan)
@@ -52,7 +50,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
     accurate = jnp.ones(models.P0.shape[2:], bool)
     if plan.form == "factored":
         settling = Settling(repeats, factored.is_same)
-        end, steps, constant = recur(on_factors, factors, inputs, settling, inline=plan.inline)
+        end, steps, constant = recur(on_factors, factors, inputs, settling, style=plan.style)
         variances = end.sources.weights
     else:
         first, head = standard.start(models.P0), None
@@ -60,11 +58,24 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
             first, head = (factors, accurate), Head(while_diffuse, _is_resolved, _hand_over)  # type: ignore[assignment]
         settling = Settling(repeats, standard.is_same)
         end, steps, constant = recur(
-            on_covariance, first, inputs, settling, head=head, inline=plan.inline
+            on_covariance, first, inputs, settling, head=head, style=plan.style
         )
         variances, accurate = end.cov, end.accurate
-    valid = everywhere(jnp.isfinite(variances)) & is_valid(models)
-    return Track(models, steps, constant, valid, accurate)
+    return Track(models, steps, constant, is_sound(models, variances), accurate)
+
+
+def standard_step(
+    state: standard.State, system: System, observed: Mask, wants: Wants, plan: Plan
+) -> Outcome:
+    """A step in the standard or the Joseph form, as the plan says."""
+    outcome = standard.step(state, system, observed, wants, plan.form == "joseph")
+    accurate, outcome = _screen_exact(outcome.carry.accurate, outcome, plan)
+    return outcome._replace(carry=outcome.carry._replace(accurate=accurate))
+
+
+def is_sound(models: Models, last: Matrix) -> Bool[Array, "*lanes"]:
+    """Whether the models are valid, and their `last` variances have not overflowed."""
+    return everywhere(jnp.isfinite(last)) & is_valid(models)
 
 
 def _first(array: Array) -> Array:

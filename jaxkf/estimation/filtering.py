@@ -2,10 +2,10 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkf.estimation.covariances import Track
+from jaxkf.estimation.joint import Joint, Run
 from jaxkf.estimation.means import Likelihood, Moment, mean_pass
 from jaxkf.estimation.step import Covariances, Wants
 from jaxkf.estimation.tile import Plan, Series
@@ -45,6 +45,7 @@ class Filter:
     """The task whose values are the arrays of `Filtered`."""
 
     covariances: bool
+    can_join = True
 
     @property
     def wants(self) -> Wants:
@@ -56,19 +57,25 @@ class Filter:
     def finish(
         self, track: Track, covs: Covariances | None, series: Series, plan: Plan
     ) -> tuple[Likelihood, PyTree]:
-        def keep(now: Moment) -> tuple[Array, Array, Array]:
-            filtered = now.predicted + matmul(now.step.filter_gain, now.whitened)  # type: ignore[arg-type]
-            return filtered[:, 0], now.predicted[:, 0], now.innovation[:, 0]
+        likelihood, means = mean_pass(track, series, _filtered_means, plan)
+        return likelihood, means | _filtered_covs(covs)
 
-        likelihood, (means, predicted, innovations) = mean_pass(track, series, keep, plan)
-        return likelihood, {
-            "means": means,
-            "covs": covs and covs.filtered,
-            "predicted_means": predicted,
-            "predicted_covs": covs and covs.predicted,
-            "innovations": jnp.where(track.models.observed[:, :, 0], innovations, jnp.nan),
-            "innovation_covs": covs and covs.innovation,
-        }
+    def jointly(self, joint: Joint) -> Run:
+        return joint.forward(
+            self.wants, lambda now: _filtered_means(now) | _filtered_covs(now.step.covariances)
+        )
+
+
+def _filtered_means(now: Moment) -> dict[str, Array]:
+    assert now.step.filter_gain is not None
+    filtered = now.predicted + matmul(now.step.filter_gain, now.whitened)
+    columns = {"means": filtered, "predicted_means": now.predicted, "innovations": now.innovation}
+    return {name: column[:, 0] for name, column in columns.items()}
+
+
+def _filtered_covs(covs: Covariances | None) -> dict[str, Array | None]:
+    names = ("predicted_covs", "covs", "innovation_covs")
+    return dict.fromkeys(names) if covs is None else dict(zip(names, covs, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)

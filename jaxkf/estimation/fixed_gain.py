@@ -12,6 +12,7 @@ from jaxkf.estimation.problem import check_model, pose, report
 from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import sweep
 from jaxkf.kernels.reporting import Result, has_failed
 from jaxkf.kernels.tiling import Stack, map_stacks
@@ -93,4 +94,4 @@ def _tile(arrays: dict[str, Array], inline: bool) -> tuple[Array, ...]:
             following = drive.next_state(now["A"], mean)
         return following, (mean[:, 0], x[:, 0], jnp.where(missing, jnp.nan, e)[:, 0])
 
-    return sweep(advance, arrays["m0"], arrays, inline=inline)[1]
+    return sweep(advance, arrays["m0"], arrays, style=Style.INLINED if inline else Style.PLAIN)[1]

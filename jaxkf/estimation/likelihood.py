@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.estimation.covariances import Track
+from jaxkf.estimation.joint import Joint, Run
 from jaxkf.estimation.means import Likelihood, mean_pass
 from jaxkf.estimation.runner import Options, Stacks, solve
 from jaxkf.estimation.score import Score
@@ -23,12 +24,16 @@ class Evaluate:
     """The task that keeps nothing but the likelihood."""
 
     wants = Wants()
+    can_join = True
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, None]:
         return track, None
 
     def finish(self, track: Track, _: None, series: Series, plan: Plan) -> tuple[Likelihood, None]:
         return mean_pass(track, series, lambda now: None, plan)
+
+    def jointly(self, joint: Joint) -> Run:
+        return joint.forward(self.wants, lambda now: None)
 
 
 def evaluate(

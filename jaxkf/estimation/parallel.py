@@ -191,9 +191,7 @@ def _smoothed_covs(
         late = jax.vmap(spread_step)(Spread(spreads, None), links.tail)
         last = unseen(at(links.head, start - 1))
         last = last._replace(cov=last.cov + sandwich(links.bridge, late.carry.cov[0]))
-        early = recur(spread_step, last, links.head, None, reverse=True, inline=plan.inline)[
-            1
-        ].values
+        early = recur(spread_step, last, links.head, None, reverse=True, style=plan.style)[1].values
     else:
         each = (links.head, links.tail)
         first, late = (fixed_lag(spread_step, each_step(unseen, p), p, task.lag) for p in each)
@@ -201,9 +199,7 @@ def _smoothed_covs(
     covs, lag_one = (
         jnp.concatenate([a[:start], b]) for a, b in zip(early, late.record, strict=True)
     )
-    values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
-    kept = {name: array if task.covariances else None for name, array in values.items()}
-    return kept, _always(late.summand == 0)
+    return task.kept(covs, lag_one), _always(late.summand == 0)
 
 
 def _smoothed_means(links: Links, kept: tuple[Array, Array], lag: int | None) -> Array:

@@ -14,17 +14,20 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.estimation import parallel
 from jaxkf.estimation.covariances import Track, covariance_pass
+from jaxkf.estimation.joint import Joint, JointTask
 from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles
+from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles, map_tiles
 from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
 
 Stacks = dict[str, Stack]
 # From this many series on, searching them all for gaps is a good part of a call.
 _MANY_SERIES = 256
+# Fewer members than this leave the lanes of a joint loop idle, and gain more by skipping steps.
+_FEW_MEMBERS = 4
 
 
 class Task(Protocol):
@@ -66,6 +69,15 @@ class Answer(NamedTuple):
     ok: Array
     values: PyTree
     """What the task returned, batch axes first. It is NaN for a member that is not `ok`."""
+
+
+def answer_of(value: Array, ok: Array, values: PyTree) -> Answer:
+    """The answer for a tile, with NaN in the lanes that are not `ok`."""
+
+    def blank(array: Array) -> Array:
+        return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
+
+    return Answer(blank(value), ok, jax.tree.map(blank, values))
 
 
 def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
@@ -143,6 +155,9 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
     observed = ~jnp.isnan(_first_series(y, _series_axes(stacks) if same_gaps else ()))
     shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
     own = {name: s for name, s in stacks.items() if name not in shared}
+    shared["observed"] = Stack(observed, 2)
+    if isinstance(task, JointTask) and task.can_join and _gains_by_joining(shared, own, plan):
+        return _run_jointly(stacks, task, dataclasses.replace(plan, entrywise=True))
 
     def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
         if plan.parallel:
@@ -155,14 +170,31 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
         (value, ok), values = work(*prepared, as_series(arrays, track.models), plan)
         # A product of many steps can overflow where the steps one by one do not.
         accurate = track.accurate & ok if plan.parallel else track.accurate
+        return answer_of(value, ok, values), accurate
 
-        def blank(array: Array) -> Array:
-            return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
-
-        return Answer(blank(value), ok, jax.tree.map(blank, values)), accurate
-
-    shared["observed"] = Stack(observed, 2)
     return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
+
+
+def _gains_by_joining(shared: Stacks, own: Stacks, plan: Plan) -> bool:
+    """Whether one loop beats two: if no covariances are shared, and few steps could be skipped."""
+    members, (steps, m) = math.prod(batch_shape((shared, own))), own["y"].core_shape
+    is_timed = any(stack.core > 2 for stack in shared.values())
+    return (
+        math.prod(batch_shape(shared)) == members
+        and (members >= _FEW_MEMBERS or is_timed)
+        and plan.may_write_out(max(len(plan.diffuse), m), members * steps)
+    )
+
+
+def _run_jointly(stacks: Stacks, task: JointTask, plan: Plan) -> tuple[Answer, Array]:
+    def on_tile(arrays: dict[str, Array]) -> tuple[Answer, Array]:
+        models = as_models(arrays | {"observed": ~jnp.isnan(arrays["y"])})
+        likelihood, accurate, values = task.jointly(Joint(models, as_series(arrays, models), plan))
+        return answer_of(*likelihood, values), accurate
+
+    (steps, m), itemsize = stacks["y"].core_shape, stacks["y"].value.dtype.itemsize
+    held = 3 * steps * itemsize * (len(plan.diffuse) + m) ** 2
+    return map_tiles(on_tile, stacks, plan.platform.entrywise_tile(itemsize, held), heavy=True)
 
 
 def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:

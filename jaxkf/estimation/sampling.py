@@ -44,4 +44,4 @@ class Sample:
 
         inputs = ((track.steps.map(lambda s: s.link), *kept), roots[0], series.normals[:-1])
         last = matmul(roots[1], series.normals[-1])
-        return likelihood, sweep(step, last, inputs, reverse=True, inline=plan.inline)[1][:, :, 0]
+        return likelihood, sweep(step, last, inputs, reverse=True, style=plan.style)[1][:, :, 0]

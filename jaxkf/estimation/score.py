@@ -12,18 +12,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxkf.estimation.covariances import Track
-from jaxkf.estimation.means import Likelihood, mean_pass
+from jaxkf.estimation.joint import Joint, Run
+from jaxkf.estimation.means import Likelihood, Moment, mean_pass
 from jaxkf.estimation.smoothing import mean_step, no_correction
 from jaxkf.estimation.standard import closed_loop
 from jaxkf.estimation.step import Step, System, Wants
-from jaxkf.estimation.tile import COVARIANCE_FIELDS, VECTORS, Plan, Series
+from jaxkf.estimation.tile import COVARIANCE_FIELDS, VECTORS, Drive, Plan, Series
 from jaxkf.kernels.algebra import (
     Matrix,
     everywhere,
     is_settled,
     matmul,
+    mirror,
     plus,
-    symmetrize,
     transpose,
     zeros,
 )
@@ -41,6 +42,7 @@ class Score:
     names: frozenset[str]
     timed: frozenset[str]
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
+    can_join = True
 
     @property
     def wants(self) -> Wants:
@@ -59,20 +61,21 @@ class Score:
             (track.models.system, track.steps),
             Settling(track.steps.repeats_backward(), _is_same),
             reverse=True,
-            inline=plan.inline,
+            style=plan.style,
         )
         return track, {"P0": N, **held.full(), **sums}
 
     def _expect(self, carry: tuple[Matrix, Matrix | None], inputs: tuple[System, Step]) -> Outcome:
         """`N` is the covariance of `r`, and `M` its covariance with the smoother's coordinates."""
         (N, M), (system, (gains, _, _, link)) = carry, inputs
+        N = mirror(N)
         W, (seen, loop) = gains.whitener, closed_loop(gains, system)
         K = matmul(gains.predictor, W)
         NK, N_loop = matmul(N, K), matmul(N, loop)
         own = matmul(transpose(W), gains.precisions * W)
-        terms = {"Q": N, "R": own + matmul(transpose(K), NK), "S": -NK}
+        terms = {"Q": N, "R": mirror(own + matmul(transpose(K), NK)), "S": -NK}
         earlier = matmul(transpose(seen), gains.precisions * seen) + matmul(transpose(loop), N_loop)
-        earlier = symmetrize(earlier)
+        earlier = mirror(earlier)
         if link is not None:
             carried = N_loop if M is None else matmul(M, transpose(link.from_next))
             terms["A"] = matmul(carried, transpose(link.basis))
@@ -91,30 +94,59 @@ class Score:
         )
 
         def advance(carry: tuple, inputs: tuple) -> tuple[tuple, Terms]:
-            (r, s, sums), (A, C, step, drive, (predicted, e)) = carry, inputs
-            gains, x = step.gains, None
-            push = gains.precisions * e - matmul(transpose(gains.predictor), r)
-            q = matmul(transpose(gains.whitener), push)
-            if linked:
-                s, x = mean_step(s, (step.link, predicted, e))
-            terms = {"state_offset": r, "obs_offset": q, "y": -q}
-            pairs = {"Q": (r, r), "R": (q, q), "S": (r, q), "A": (r, x), "C": (q, x)}
-            pairs |= {"B": (r, drive.u), "D": (q, drive.u)}
-            terms |= {k: a * transpose(b) for k, (a, b) in pairs.items() if k in self.names}
-            if "u" in self.names:
-                paths = ((drive.B, r), (drive.D, q))
-                terms["u"] = plus(*(matmul(transpose(a), b) for a, b in paths if a is not None))
-            record, summand = self._split(terms)
-            earlier = matmul(transpose(A), r) + matmul(transpose(C), q)
-            return (earlier, s, sums.add(summand)), record
+            pull, (record, summand) = self._observe(carry[0], *inputs)
+            return (pull, carry[1].add(summand)), record
 
-        system = track.models.system
-        inputs = (system.A, system.C, track.steps, series.drive, kept)
+        inputs = (track.models.system, track.steps, series.drive, *kept)
         s = no_correction(track, series) if linked else None
-        start = (jnp.zeros_like(series.m0), s, Sum.empty(self._zero_sums(series)))
-        (r, _, sums), records = sweep(advance, start, inputs, reverse=True, inline=plan.inline)
-        found = {"m0": r, "P0": r * transpose(r), **records, **sums.value}
-        return likelihood, {name: _derivative(name, found[name], expected) for name in self.names}
+        start = ((jnp.zeros_like(series.m0), s), self._no_sums(series))
+        ((r, _), sums), records = sweep(advance, start, inputs, reverse=True, style=plan.style)
+        return likelihood, self._derivatives(r, records | sums.value, expected)
+
+    def jointly(self, joint: Joint) -> Run:
+        def retreat(carry: tuple, now: Moment, system: System, drive: Drive) -> tuple[tuple, Terms]:
+            pull, found = self._observe(
+                carry[0], system, now.step, drive, now.predicted, now.whitened
+            )
+            spread, *expected = self._expect(carry[1], (system, now.step))
+            record, summand = map(_excess, found, expected)
+            return (pull, spread, carry[2].add(summand)), record
+
+        zero, P0 = jnp.zeros_like(joint.series.m0), joint.models.P0
+        pull = zero, zero if self.wants.link else None
+        start = pull, (jnp.zeros_like(P0), None), self._no_sums(joint.series)
+        run = joint.there_and_back(self.wants, retreat, start)
+        ((r, _), (N, _), sums), records = run.values
+        return run._replace(values=self._derivatives(r, records | sums.value, {"P0": N}))
+
+    def _observe(
+        self,
+        pull: tuple[Matrix, Matrix | None],
+        system: System,
+        step: Step,
+        drive: Drive,
+        predicted: Matrix,
+        e: Matrix,
+    ) -> tuple[tuple, tuple[Terms, Terms]]:
+        """One step back for `r` and the smoother's coordinates, with the outer products found."""
+        (r, s), gains, x = pull, step.gains, None
+        push = gains.precisions * e - matmul(transpose(gains.predictor), r)
+        q = matmul(transpose(gains.whitener), push)
+        if s is not None and step.link is not None:
+            s, x = mean_step(s, (step.link, predicted, e))
+        terms = {"state_offset": r, "obs_offset": q, "y": -q}
+        pairs: dict[str, Any] = {"Q": (r, r), "R": (q, q), "S": (r, q), "A": (r, x), "C": (q, x)}
+        pairs |= {"B": (r, drive.u), "D": (q, drive.u)}
+        terms |= {k: a * transpose(b) for k, (a, b) in pairs.items() if k in self.names}
+        if "u" in self.names:
+            paths = ((drive.B, r), (drive.D, q))
+            terms["u"] = plus(*(matmul(transpose(a), b) for a, b in paths if a is not None))
+        earlier = matmul(transpose(system.A), r) + matmul(transpose(system.C), q)
+        return (earlier, s), self._split(terms)
+
+    def _derivatives(self, r: Matrix, found: Terms, expected: Terms) -> Terms:
+        excess = _excess({"m0": r, "P0": r * transpose(r), **found}, expected)
+        return {name: _derivative(name, excess[name]) for name in self.names}
 
     def _split(self, terms: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The wanted terms that are kept for each step, and those that are added up."""
@@ -124,7 +156,7 @@ class Score:
             {name: term for name, term in wanted.items() if name not in self.timed},
         )
 
-    def _zero_sums(self, series: Series) -> Terms:
+    def _no_sums(self, series: Series) -> Sum:
         n, m, u = len(series.m0), series.y.shape[1], series.drive.u
         k = 0 if u is None else u.shape[1]
         shapes: dict[str, Any] = {"A": (n, n), "Q": (n, n), "S": (n, m), "B": (n, k)}
@@ -135,7 +167,9 @@ class Score:
             "state_offset": (n, 1),
             "obs_offset": (m, 1),
         }
-        return {name: zeros(a, b, series.m0) for name, (a, b) in self._split(shapes)[1].items()}
+        return Sum.empty(
+            {k: zeros(a, b, series.m0) for k, (a, b) in self._split(shapes)[1].items()}
+        )
 
 
 def _is_same(old: tuple[Matrix, Matrix | None], new: tuple[Matrix, Matrix | None]) -> Array:
@@ -143,8 +177,13 @@ def _is_same(old: tuple[Matrix, Matrix | None], new: tuple[Matrix, Matrix | None
     return settled if old[1] is None or new[1] is None else settled & everywhere(old[1] == new[1])
 
 
-def _derivative(name: str, found: Array, expected: Terms) -> Array:
-    excess = found - expected[name] if name in expected else found
+def _excess(found: Terms, expected: Terms) -> Terms:
+    return {
+        name: term - expected[name] if name in expected else term for name, term in found.items()
+    }
+
+
+def _derivative(name: str, excess: Array) -> Array:
     if name in VECTORS:
         return jnp.squeeze(excess, -3)
     return excess / 2 if name in COVARIANCES else excess

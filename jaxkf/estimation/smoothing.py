@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkf.estimation import factored
 from jaxkf.estimation.covariances import Track
-from jaxkf.estimation.means import Likelihood, mean_pass
+from jaxkf.estimation.joint import Joint, Run
+from jaxkf.estimation.means import Likelihood, Moment, mean_pass
 from jaxkf.estimation.standard import keeps_digits
 from jaxkf.estimation.step import Link, Wants
 from jaxkf.estimation.tile import Plan, Series
@@ -27,8 +28,8 @@ from jaxkf.kernels.algebra import (
     is_settled,
     magnitude,
     matmul,
+    mirror,
     sandwich,
-    symmetrize,
     tangent_only,
     transpose,
 )
@@ -68,6 +69,10 @@ class Smooth:
     lag: int | None
     wants = Wants(link=True)
 
+    @property
+    def can_join(self) -> bool:
+        return self.lag is None
+
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
         links = track.steps.map(lambda step: step.link)
 
@@ -81,15 +86,14 @@ class Smooth:
             last = start(at(links, track.models.steps - 1))
             settling = Settling(links.repeats_backward(), _is_same)
             _, held, lost = recur(
-                spread_step, last, links, settling, reverse=True, inline=plan.inline
+                spread_step, last, links, settling, reverse=True, style=plan.style
             )
             covs, lag_one = held.full()
         else:
             outcome = fixed_lag(spread_step, each_step(start, links), links, self.lag)
             (covs, lag_one), lost = outcome.record, jnp.sum(outcome.summand, axis=0)
         track = track._replace(accurate=track.accurate & (lost == 0))
-        values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
-        return track, {name: array if self.covariances else None for name, array in values.items()}
+        return track, self.kept(covs, lag_one)
 
     def finish(
         self, track: Track, covs: dict[str, Array | None], series: Series, plan: Plan
@@ -98,11 +102,29 @@ class Smooth:
         inputs = (track.steps.map(lambda step: step.link), *kept)
         zero = no_correction(track, series)
         if self.lag is None:
-            _, means = sweep(mean_step, zero, inputs, reverse=True, inline=plan.inline)
+            _, means = sweep(mean_step, zero, inputs, reverse=True, style=plan.style)
         else:
             zero = jnp.broadcast_to(zero, (track.models.steps, *zero.shape))
             _, means = fixed_lag(mean_step, zero, inputs, self.lag)
         return likelihood, {"means": means[:, :, 0], **covs}
+
+    def jointly(self, joint: Joint) -> Run:
+        def retreat(carry: tuple, now: Moment, *_: object) -> tuple[tuple, tuple]:
+            (coordinates, spread, accurate), link = carry, now.step.link
+            assert link is not None
+            coordinates, mean = mean_step(coordinates, (link, now.predicted, now.whitened))
+            spread, covs, lost = spread_step(spread, link)
+            return (coordinates, spread, accurate & (lost == 0)), (mean[:, 0], covs)
+
+        m0, P0 = joint.series.m0, joint.models.P0
+        start = jnp.zeros_like(m0), Spread(jnp.zeros_like(P0), None), jnp.ones(P0.shape[2:], bool)
+        run = joint.there_and_back(self.wants, retreat, start)
+        (_, _, accurate), (means, covs) = run.values
+        return Run(run.likelihood, run.accurate & accurate, {"means": means, **self.kept(*covs)})
+
+    def kept(self, covs: Array, lag_one: Array) -> dict[str, Array | None]:
+        values = {"covs": covs, "lag_one_covs": lag_one[:-1]}
+        return {name: array if self.covariances else None for name, array in values.items()}
 
 
 def no_correction(track: Track, series: Series) -> Matrix:
@@ -145,12 +167,12 @@ def spread_step(following: Spread, link: Link) -> Outcome:
 
 def _by_covariance(following: Spread, link: Link) -> tuple[Spread, Matrix, Matrix]:
     """The finite spread of the coordinates, the state's covariance and the lag-one covariance."""
-    across = matmul(following.cov, transpose(link.from_next))
-    spread = symmetrize(link.residual + matmul(link.from_next, across))
+    across = matmul(mirror(following.cov), transpose(link.from_next))
+    spread = mirror(link.residual + matmul(link.from_next, across))
     cov, lag_one = sandwich(link.basis, spread), matmul(link.next_basis, across)
     if link.next_cov is None:
         cov, lag_one = link.basis + cov, transpose(link.from_next) + lag_one
-    return Spread(spread, None), symmetrize(cov), matmul(lag_one, transpose(link.basis))
+    return Spread(spread, None), mirror(cov), matmul(lag_one, transpose(link.basis))
 
 
 def _by_factors(following: Spread, link: Link) -> tuple[Spread, Matrix, Matrix]:

@@ -28,6 +28,7 @@ from jaxkf.kernels.algebra import (
     is_settled,
     magnitude,
     matmul,
+    mirror,
     sandwich,
     symmetrize,
     transpose,
@@ -54,9 +55,9 @@ def keeps_digits(result: Matrix, terms: Matrix) -> Mask:
 
 def step(state: State, system: System, observed: Mask, wants: Wants, joseph: bool) -> Outcome:
     """From the covariance of `x[t]` before `y[t]` to that of `x[t+1]`."""
-    (A, C, Q, R, S), P = system, state.cov
+    (A, C, Q, R, S), P = system, mirror(state.cov)
     cross = matmul(P, transpose(C))
-    F = matmul(C, cross) + R
+    F = mirror(matmul(C, cross) + R)
     noise, terms = diagonal(R), magnitude(C, state.peak)
     floor = 16 * epsilon(P) * (jnp.abs(diagonal(F)) + jnp.where(noise == 0, terms, 0))
     W, variances, precisions, _ = whiten(F, jnp.where(observed, floor, jnp.inf))
@@ -64,20 +65,21 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
     gain = cross * transpose(precisions)
     predictor = matmul(A, gain)
     filtered = _joseph(P, gain, W, system) if joseph else P - matmul(gain, transpose(cross))
+    filtered = mirror(filtered)
     following = sandwich(A, filtered) + Q
     if S is not None:
         shared = matmul(S, transpose(W))
         noise_gain = shared * transpose(precisions)
-        following = following - matmul(2 * predictor + noise_gain, transpose(shared))
+        following -= symmetrize(matmul(2 * predictor + noise_gain, transpose(shared)))
         predictor = predictor + noise_gain
-    following = symmetrize(following)
+    following = mirror(following)
 
     exact = observed & (variances <= floor)
     gains = Gains(W, precisions, predictor, exact)
     accurate = state.accurate & everywhere(~observed | keeps_digits(variances, terms + noise))
     covariances = None
     if wants.covariances:
-        covariances = Covariances(P, symmetrize(filtered), symmetrize(F))
+        covariances = Covariances(P, filtered, F)
         accurate &= everywhere(keeps_digits(diagonal(filtered), state.peak))
     link = _link(P, following, gains, system) if wants.link else None
     size = lax.stop_gradient(magnitude(A, diagonal(P)) + diagonal(Q))

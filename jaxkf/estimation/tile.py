@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxkf.estimation.step import Mask, System
 from jaxkf.kernels.algebra import Matrix, matmul, plus, symmetrize
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.recursion import each_step, is_timed
 
@@ -28,6 +29,8 @@ class Plan:
     """Whether a run that loses accuracy will be repeated in the factored form."""
     parallel: bool = False
     """Whether time is worked through by associative scans. Such a run is always a trial."""
+    entrywise: bool = False
+    """Whether the loops are written out entry by entry."""
 
     @property
     def careful(self) -> "Plan":
@@ -35,8 +38,15 @@ class Plan:
         return dataclasses.replace(self, form="factored", trial=False, parallel=False)
 
     @property
-    def inline(self) -> bool:
-        return self.platform.inline_loops and not self.differentiable
+    def style(self) -> Style:
+        if self.differentiable or not self.platform.inline_loops:
+            return Style.PLAIN
+        return Style.ENTRYWISE if self.entrywise else Style.INLINED
+
+    def may_write_out(self, size: int, steps: int) -> bool:
+        """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
+        is_short = self.form != "factored" and not any(self.diffuse) and not self.parallel
+        return is_short and not self.differentiable and self.platform.writes_out(size, steps)
 
     @property
     def skips(self) -> bool:

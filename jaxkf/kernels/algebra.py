@@ -11,6 +11,7 @@ import operator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -35,6 +36,12 @@ def transpose(a: Matrix) -> Matrix:
 
 def symmetrize(a: Matrix) -> Matrix:
     return (a + transpose(a)) / 2
+
+
+def mirror(a: Matrix) -> Matrix:
+    """A matrix that is symmetric but for round-off, made exactly so from its lower triangle."""
+    lower = np.tri(len(a), dtype=bool).reshape(*a.shape[:2], *(1 for _ in a.shape[2:]))
+    return jnp.where(lower, a, transpose(a))
 
 
 def total(a: Float[Array, "terms *rest"]) -> Float[Array, "*rest"]:

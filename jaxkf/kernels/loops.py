@@ -1,5 +1,6 @@
 """Loops over small arrays, written out or compiled into one function."""
 
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +19,22 @@ _LIBRARY_CALLS = frozenset(
     | {"scatter", "scatter-add", "scatter_add", "svd", "top_k", "triangular_solve"}
 )
 # The request is an XLA hint, on which the compiler of JAX 0.10 aborts for nested loops.
-_INLINING_WORKS = jax.__version_info__ >= (0, 12)
+INLINING_WORKS = jax.__version_info__ >= (0, 12)
 _MOST_ROWS_WRITTEN_OUT = 4
+
+
+class Style(enum.Enum):
+    """How a loop is compiled. Only a plain one may be differentiated or vmapped."""
+
+    PLAIN = enum.auto()
+    INLINED = enum.auto()
+    """As one function. XLA's CPU runtime otherwise launches each fused operation of the body
+    separately, which costs more than the arithmetic on a tile of small matrices."""
+    ENTRYWISE = enum.auto()
+    """Inlined, and written out by `entrywise`."""
+
+    def call(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        return function(*args) if self is Style.PLAIN else inlined(function, *args)
 
 
 def over_rows(
@@ -42,35 +57,22 @@ def row(matrix: Array, k: Array | int) -> Array:
     return lax.dynamic_slice_in_dim(matrix, k, 1, allow_negative_indices=False)
 
 
-def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    start: PyTree,
-    xs: PyTree,
-    *,
-    length: int | None = None,
-    reverse: bool = False,
-    inline: bool = False,
-) -> tuple[Any, Any]:
-    """`lax.scan`, optionally compiled into one function.
-
-    XLA's CPU runtime launches each fused operation of a loop body separately, which costs more
-    than the arithmetic on a tile of small matrices. `inline` removes the launches where the body
-    allows it. Set it only in code that will not be differentiated or vmapped: see `transforms`.
-    """
-
-    def loop(start: PyTree, xs: PyTree) -> tuple[Any, Any]:
-        return lax.scan(step, start, xs, length=length, reverse=reverse)
-
-    return inlined(loop, start, xs) if inline else loop(start, xs)
-
-
 def inlined(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Call `function`, asking XLA's CPU compiler to emit it as one function if it can."""
     compiled = jax.jit(function)
     result = compiled(*args)
-    if not (_INLINING_WORKS and _can_inline(compiled.trace(*args).jaxpr.jaxpr)):
+    if not (INLINING_WORKS and _can_inline(compiled.trace(*args).jaxpr.jaxpr)):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
+def outlined(index: Array) -> Array:
+    """The same integer, marked so that XLA does not turn the loop around it into one function.
+
+    Left alone it does that to any loop over small arrays, and then takes several times as long to
+    compile the loops within. It cannot if the loop has a sort.
+    """
+    return lax.sort(jnp.stack([index, index]))[0]
 
 
 def _can_inline(jaxpr: Jaxpr) -> bool:

@@ -5,6 +5,10 @@ import dataclasses
 import jax
 
 from jaxkf.kernels.algebra import UNROLL_LIMIT
+from jaxkf.kernels.loops import INLINING_WORKS
+
+# The lanes of a loop that is written out fill one cache line, and stay in vector registers.
+_ENTRY_BYTES = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +27,18 @@ class Platform:
     """Whether to compile a loop over small arrays into a single function."""
     open_loops: bool = False
     """Whether a loop whose length depends on the data is as cheap as one of fixed length."""
+    entrywise_size: int = 0
+    """The most rows of a matrix in a loop that is written out. Compile time grows as its cube."""
+    entrywise_steps: int = 4096
+    """The fewest steps, over all members, that repay writing a loop out."""
+
+    def writes_out(self, size: int, steps: int) -> bool:
+        """Whether to write out so many steps on matrices with `size` rows, entry by entry."""
+        return self.inline_loops and size <= self.entrywise_size and steps >= self.entrywise_steps
+
+    def entrywise_tile(self, itemsize: int, bytes_per_member: int) -> int:
+        """Most members in a tile whose loops are written out."""
+        return max(1, min(_ENTRY_BYTES // itemsize, self.tile_bytes // bytes_per_member))
 
     def tile(self, size: int, bytes_per_model: int, bytes_per_member: int) -> tuple[int, int]:
         """Most models and most members in a tile, for matrices with `size` rows."""
@@ -35,7 +51,13 @@ class Platform:
 
 # A CPU wants a tile that stays in its cache; a GPU wants as much as fits, at once.
 CPU = Platform(
-    models=128, members=64, large_models=1, tile_bytes=2**27, inline_loops=True, open_loops=True
+    models=128,
+    members=64,
+    large_models=1,
+    tile_bytes=2**27,
+    inline_loops=True,
+    open_loops=True,
+    entrywise_size=6 if INLINING_WORKS else 0,
 )
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False

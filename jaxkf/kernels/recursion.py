@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxkf.kernels.loops import inlined, scan
+from jaxkf.kernels.entrywise import Body, as_given, written_out
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.sums import Sum
 
 _TILE_RANK = 4
@@ -107,7 +108,7 @@ def sweep(
     inputs: PyTree,
     *,
     reverse: bool = False,
-    inline: bool = False,
+    style: Style = Style.PLAIN,
 ) -> tuple[Any, Any]:
     """`lax.scan` over the inputs that change with time, passing the others along."""
     nodes, structure = jax.tree.flatten(inputs, is_leaf=_is_held)
@@ -122,10 +123,17 @@ def sweep(
             return part if node.source is None else _rows(node.values, part)
         return node if part is None else part
 
-    def body(carry: PyTree, parts: list[PyTree]) -> tuple[Any, Any]:
-        return step(carry, jax.tree.unflatten(structure, map(restore, nodes, parts)))
+    def loop(carry: PyTree) -> tuple[Any, Any]:
+        body = _written_out(step, carry, inputs) if style is Style.ENTRYWISE else as_given(step)
 
-    return scan(body, carry, [changing(node) for node in nodes], reverse=reverse, inline=inline)
+        def advance(state: PyTree, parts: list[PyTree]) -> tuple[Any, Any]:
+            return body.step(state, jax.tree.unflatten(structure, map(restore, nodes, parts)))
+
+        xs = [changing(node) for node in nodes]
+        state, records = lax.scan(advance, body.pack(carry), xs, reverse=reverse)
+        return body.unpack(state), records
+
+    return style.call(loop, carry)
 
 
 def recur(
@@ -136,7 +144,7 @@ def recur(
     *,
     head: Head | None = None,
     reverse: bool = False,
-    inline: bool = False,
+    style: Style = Style.PLAIN,
 ) -> tuple[Any, Held, Any]:
     """Run a recursion that tends to a fixed point. Returns its carry, records and sums.
 
@@ -149,8 +157,7 @@ def recur(
     shapes = jax.eval_shape(step, start, jax.eval_shape(lambda inputs: at(inputs, 0), inputs))
     if settling is not None and settling.repeats is not None:
         loop = _OpenLoop(inputs, settling.repeats, settling.is_same, reverse)
-        run = functools.partial(loop.run, step, head, shapes)
-        end = inlined(run, carry) if inline else run(carry)
+        end = style.call(functools.partial(loop.run, step, head, shapes), carry)
         return end.carry, Held(end.records, end.source), end.sums.value
 
     def body(state: tuple[Any, Any], inputs: PyTree) -> tuple[tuple[Any, Any], Any]:
@@ -158,7 +165,7 @@ def recur(
         return (outcome.carry, state[1].add(outcome.summand)), outcome.record
 
     sums = Sum.empty(shapes.summand)
-    (carry, sums), records = sweep(body, (carry, sums), inputs, reverse=reverse, inline=inline)
+    (carry, sums), records = sweep(body, (carry, sums), inputs, reverse=reverse, style=style)
     return carry, Held(records, None), sums.value
 
 
@@ -237,6 +244,14 @@ class _OpenLoop(NamedTuple):
 
     def _time(self, position: Array) -> Array:
         return len(self.repeats) - 1 - position if self.reverse else position
+
+
+def _written_out(step: Callable, carry: PyTree, inputs: PyTree) -> Body:
+    def outline(node: Array | Held) -> PyTree:
+        changes = isinstance(node, Held) or is_timed(node)
+        return jax.eval_shape(lambda node: at(node, 0), node) if changes else node
+
+    return written_out(step, carry, jax.tree.map(outline, inputs, is_leaf=_is_held))
 
 
 def _is_held(node: object) -> bool:

@@ -1,6 +1,7 @@
 """Work through a broadcast batch in tiles, with the batch axes moved last."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
+
+from jaxkf.kernels.loops import outlined
 
 
 @jax.tree_util.register_dataclass
@@ -41,12 +44,14 @@ def batch_shape(tree: PyTree[Stack]) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(s.batch_shape for s in jax.tree.leaves(tree, is_leaf=is_stack)))
 
 
-def map_tiles(function: Callable[[PyTree], PyTree], stacks: PyTree[Stack], tile: int) -> PyTree:
+def map_tiles(
+    function: Callable[[PyTree], PyTree], stacks: PyTree[Stack], tile: int, *, heavy: bool = False
+) -> PyTree:
     """Apply `function` to at most `tile` members at a time.
 
     It takes and returns arrays `(*core, 1, members)`. The results are `(*batch, *core)`.
     """
-    return map_shared_tiles(function, lambda result, _: result, stacks, None, (tile, tile))
+    return map_shared_tiles(function, lambda done, _: done, stacks, None, (tile, tile), heavy=heavy)
 
 
 def map_shared_tiles(
@@ -55,13 +60,16 @@ def map_shared_tiles(
     shared: PyTree[Stack],
     own: PyTree[Stack],
     tile: tuple[int, int],
+    *,
+    heavy: bool = False,
 ) -> PyTree:
     """Compute `finish(prepare(shared), own)` for a batch, without repeating `prepare`.
 
     The batch axes along which `shared` varies are flattened into models, the others into series.
     `prepare` sees arrays `(*core, 1, models)`; `finish` sees and returns `(*core, series, models)`.
     `tile` is the most models and the most members worked on at once. Results are `(*batch, *core)`
-    and are written in place, so the memory beyond them is that of one tile.
+    and are written in place, so the memory beyond them is that of one tile. `heavy` says that a
+    tile runs inlined loops, which compile faster if the loop over tiles is not inlined too.
     """
     batch = batch_shape((shared, own))
     if 0 in batch:
@@ -85,14 +93,14 @@ def map_shared_tiles(
             result = finish(prepared, cut(own, (model, first), height))
             return jax.tree.map(lambda array: _lanes_first(array, (height, width)), result)
 
-        return _fill(series_tile, series, height, axis=1)
+        return _fill(series_tile, series, height, 1, heavy)
 
     def restore(array: Array) -> Array:
         order = model_axes + series_axes
         array = array.reshape(*(batch[axis] for axis in order), *array.shape[2:])
         return jnp.moveaxis(array, range(len(order)), order)
 
-    return jax.tree.map(restore, _fill(model_tile, models, width, axis=0))
+    return jax.tree.map(restore, _fill(model_tile, models, width, 0, heavy))
 
 
 def _even_tile(size: int, most: int) -> int:
@@ -127,7 +135,9 @@ def _lanes_first(array: Array, lanes: tuple[int, int]) -> Array:
     return jnp.moveaxis(jnp.broadcast_to(array, (*array.shape[:-2], *lanes)), (-1, -2), (0, 1))
 
 
-def _fill(piece: Callable[[Array | int], PyTree], size: int, tile: int, axis: int) -> PyTree:
+def _fill(
+    piece: Callable[[Array | int], PyTree], size: int, tile: int, axis: int, heavy: bool
+) -> PyTree:
     """Join `piece(start)` along an axis. The last piece overlaps its neighbour: no padding."""
     if size <= tile:
         return piece(0)
@@ -138,9 +148,12 @@ def _fill(piece: Callable[[Array | int], PyTree], size: int, tile: int, axis: in
         def insert(array: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(array, part, start, axis)
 
-        return jax.tree.map(insert, whole, piece(start)), None
+        return jax.tree.map(insert, whole, piece(outlined(start) if heavy else start)), None
+
+    fillers = itertools.count()  # XLA would make one of two equal arrays a copy, on a single core
 
     def allocate(part: jax.ShapeDtypeStruct) -> Array:
-        return jnp.zeros((*part.shape[:axis], size, *part.shape[axis + 1 :]), part.dtype)
+        shape = (*part.shape[:axis], size, *part.shape[axis + 1 :])
+        return jnp.full(shape, next(fillers), part.dtype)
 
     return lax.scan(write, jax.tree.map(allocate, jax.eval_shape(piece, starts[0])), starts)[0]

@@ -20,9 +20,9 @@ from jaxkf.kernels.algebra import (
     everywhere,
     magnitude,
     matmul,
+    mirror,
     safe_sqrt,
     sandwich,
-    symmetrize,
     transpose,
 )
 from jaxkf.kernels.spread import Rows
@@ -54,10 +54,10 @@ class Standard(NamedTuple):
         return standard.start(cov)
 
     def cov(self, state: standard.State) -> Matrix:
-        return state.cov
+        return mirror(state.cov)
 
     def root(self, state: standard.State) -> Root:
-        return _cholesky(state.cov)
+        return _cholesky(self.cov(state))
 
     def is_accurate(self, state: standard.State) -> Bool[Array, "*lanes"]:
         return state.accurate
@@ -76,7 +76,7 @@ class Standard(NamedTuple):
 
     def predict(self, state: standard.State, A: Matrix, Q: Matrix) -> standard.State:
         size = lax.stop_gradient(magnitude(A, diagonal(state.cov)) + diagonal(Q))
-        cov = symmetrize(sandwich(A, state.cov) + Q)
+        cov = mirror(sandwich(A, state.cov) + Q)
         return state._replace(cov=cov, peak=jnp.maximum(state.peak, size))
 
 

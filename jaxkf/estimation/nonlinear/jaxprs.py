@@ -10,21 +10,17 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array
 
 from jaxkf.kernels.algebra import UNROLL_LIMIT
+from jaxkf.kernels.entrywise import ELEMENTWISE
 
-# Loops are inlined only around these, since XLA cannot inline everything that a user may call.
-_PLAIN = frozenset(
-    {"abs", "acos", "add", "add_any", "and", "asin", "atan", "atan2", "broadcast_in_dim", "clamp"}
-    | {"concatenate", "convert_element_type", "copy", "cos", "cosh", "custom_jvp_call", "div"}
-    | {"dynamic_slice", "eq", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "iota", "jit"}
-    | {"is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not"}
-    | {"or", "pad", "pow", "reduce_sum", "rem", "reshape", "rev", "round", "rsqrt", "select_n"}
-    | {"sign", "sin", "sinh", "slice", "split", "sqrt", "square", "squeeze", "stack", "sub", "tan"}
-    | {"stop_gradient", "tanh", "transpose", "unstack"}
-    | {"bitcast_convert_type", "shift_right_arithmetic"}
-)
 _LINEAR = frozenset(
     {"add", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape", "rev"}
     | {"slice", "split", "squeeze", "stack", "sub", "transpose", "unstack"}
+)
+# Loops are inlined only around these, since XLA cannot inline everything that a user may call.
+_PLAIN = (
+    ELEMENTWISE
+    | _LINEAR
+    | {"custom_jvp_call", "dynamic_slice", "iota", "jit", "pad", "stop_gradient"}
 )
 
 

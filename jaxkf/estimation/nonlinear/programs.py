@@ -6,6 +6,7 @@ with the model's fields, so they can be batched and differentiated without compi
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
 from jaxkf.estimation.nonlinear.jaxprs import is_affine, is_plain, uses, without_library_calls
+from jaxkf.kernels import entrywise
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
 from jaxkf.kernels.tiling import Stack, is_stack, map_stacks, map_tiles
 from jaxkf.kernels.transforms import is_concrete
@@ -46,6 +48,11 @@ class Program:
     uses_time: bool
     is_plain: bool
     is_affine: bool
+
+    @functools.cached_property
+    def length(self) -> float:
+        """The number of operations on single entries, or infinity."""
+        return entrywise.length(self.jaxpr) if self.is_plain else math.inf
 
     def __call__(self, x: Float[Array, " n"], arguments: list[Array]) -> Float[Array, " size"]:
         count = len(self.jaxpr.invars) - 1
@@ -115,12 +122,17 @@ def map_lanes(
     function: Callable[[PyTree, Parameters], PyTree],
     stacks: tuple[PyTree[Stack], Parameters],
     tile: int,
+    *,
+    heavy: bool = False,
 ) -> PyTree:
     """`map_tiles`, but the functions' arrays get lanes only if they have batch axes."""
     own, shared = eqx.partition(stacks[1], lambda stack: bool(stack.batch_shape), is_leaf=is_stack)
     shared = map_stacks(lambda stack: stack.value, shared)
     return map_tiles(
-        lambda arrays: function(arrays[0], eqx.combine(arrays[1], shared)), (stacks[0], own), tile
+        lambda arrays: function(arrays[0], eqx.combine(arrays[1], shared)),
+        (stacks[0], own),
+        tile,
+        heavy=heavy,
     )
 
 

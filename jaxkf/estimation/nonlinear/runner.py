@@ -2,27 +2,33 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxkf.estimation.nonlinear.approximations import Extended
 from jaxkf.estimation.nonlinear.forms import form_of
 from jaxkf.estimation.nonlinear.maps import Linearization, wrap
 from jaxkf.estimation.nonlinear.problem import Problem, as_settings, at_step, is_valid
 from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
 from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
-from jaxkf.estimation.runner import Answer, Options, Stacks, with_fallback
+from jaxkf.estimation.runner import Answer, Options, Stacks, answer_of, with_fallback
 from jaxkf.estimation.tile import Plan
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import sweep
 from jaxkf.kernels.sums import Sum
+from jaxkf.kernels.tiling import batch_shape
 from jaxkf.kernels.transforms import call_batched
 
 Arrays = tuple[Stacks, Parameters]
 Names = tuple[str, ...]
+# Of `f` and `h` in one step, counting each sigma point or column of a Jacobian.
+_MOST_OPERATIONS = 2000
 
 
 def solve(problem: Problem, keep: Names, options: Options) -> Answer:
@@ -54,9 +60,24 @@ def _run(
     steps, m = y.core_shape
     held = steps * y.value.dtype.itemsize * (n + m) ** 2 * (2 + 32 * plan.differentiable)
     tile = plan.platform.tile(max(n, m), held, held)[0]
+    work = steps * math.prod(batch_shape(arrays))
+    if plan.may_write_out(max(n, m), work) and _is_short(scheme, arrays, n):
+        plan = dataclasses.replace(plan, entrywise=True)
+        tile = plan.platform.entrywise_tile(y.value.dtype.itemsize, held)
     on_tile = functools.partial(_filter_tile, scheme, keep, plan)
-    answer, accurate = map_devices(lambda own: map_lanes(on_tile, own, tile), arrays, mesh)
+    tiled = functools.partial(map_lanes, on_tile, tile=tile, heavy=plan.entrywise)
+    answer, accurate = map_devices(tiled, arrays, mesh)
     return answer, jnp.all(accurate)
+
+
+def _is_short(scheme: Scheme, arrays: Arrays, states: int) -> bool:
+    """Whether a step can be written out entry by entry, and is short enough to compile."""
+    (fields, parameters), rule = arrays, scheme.approximation
+    if "dt" in fields or batch_shape(parameters) or scheme.f is None or scheme.h is None:
+        return False
+    iterations = rule.iterations if isinstance(rule, Extended) else 1
+    operations = (2 * states + 1) * (scheme.f.length + iterations * scheme.h.length)
+    return iterations <= 3 and operations <= _MOST_OPERATIONS
 
 
 def _filter_tile(
@@ -75,7 +96,8 @@ def _filter_tile(
         following, motion = stepper.predict(update.belief, now)
         record = _record(stepper, before, y, update, motion)
         # The sum turns NaN as soon as any mean or variance is not finite.
-        lost = 0 * lax.stop_gradient(record["means"] + diagonal(record["covs"])[:, 0])
+        size = lax.stop_gradient(record["means"] + diagonal(record["covs"])[:, 0])
+        lost = size - size
         value = value[0].add(update.log_likelihood), value[1] + lost
         carry = following, number + 1, value, form.is_accurate(update.belief.state)
         return carry, {name: record[name] for name in keep}
@@ -83,16 +105,12 @@ def _filter_tile(
     prior = Belief(wrap(arrays["m0"][:, None], scheme.state_angles), form.start(P0))
     sums = Sum.empty(P0[0, 0]), jnp.zeros_like(P0[0])
     start = prior, jnp.zeros((), int), sums, form.is_accurate(prior.state)
-    inline = plan.inline and settings.dt is None and scheme.f.is_plain and scheme.h.is_plain  # type: ignore[union-attr]
+    inline = settings.dt is None and scheme.f.is_plain and scheme.h.is_plain  # type: ignore[union-attr]
     (_, _, ((value, _), lost), accurate), values = sweep(
-        advance, start, (y, settings), inline=inline
+        advance, start, (y, settings), style=plan.style if inline else Style.PLAIN
     )
     ok = jnp.isfinite(value) & everywhere(lost[:, None] == 0) & is_valid(settings, P0)
-
-    def blank(array: Array) -> Array:
-        return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
-
-    return Answer(blank(value), ok, jax.tree.map(blank, values)), accurate
+    return answer_of(value, ok, values), accurate
 
 
 def _record(
