@@ -31,9 +31,7 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
     uses_factors = plan.form == "factored" or any(plan.diffuse)
     noise = None
     if uses_factors:
-        # C only lends its shape here, and must not make constant noise look like changing noise.
-        parts = system._replace(A=None, C=_first(system.C))  # type: ignore[arg-type]
-        noise = each_step(lambda parts: factored.factor_noise(parts, plan.differentiable), parts)
+        noise = each_step(lambda now: factored.factor_noise(now, plan.differentiable), system.noise)
         factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
 
     def on_factors(state: factored.State, inputs: tuple[System, Any, Mask]) -> Outcome:
@@ -78,10 +76,6 @@ def is_sound(models: Models, last: Matrix) -> Bool[Array, "*lanes"]:
     return everywhere(jnp.isfinite(last)) & is_valid(models)
 
 
-def _first(array: Array) -> Array:
-    return array[0] if is_timed(array) else array
-
-
 def _screen_exact(accurate: Array, outcome: Outcome, plan: Plan) -> tuple[Array, Outcome]:
     """A trial leaves exact readings to the factored form, and saves the means their check."""
     if not plan.trial:
@@ -112,7 +106,7 @@ def _repeats(models: Models, plan: Plan) -> Bool[Array, " time"] | None:
 def is_valid(models: Models) -> Bool[Array, "*lanes"]:
     """The check that a model built inside a trace could not be given."""
     system = models.system
-    noise = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system)]
+    noise = [system.Q, system.R] if system.S is None else [each_step(joint_noise, system.noise)]
     valid = are_semidefinite([part for part in (models.P0, *noise) if not is_timed(part)])
     for part in filter(is_timed, noise):
         valid &= jnp.all(each_step(is_semidefinite, part), axis=0)

@@ -16,6 +16,7 @@ from jaxkf.estimation.step import (
     Gains,
     Link,
     Mask,
+    Noise,
     Step,
     System,
     Wants,
@@ -77,9 +78,9 @@ def start(cov: Matrix, diffuse: tuple[bool, ...], differentiable: bool) -> State
     return factor(cov, differentiable)._replace(diffuse=loadings)
 
 
-def factor_noise(system: System, differentiable: bool) -> State:
+def factor_noise(noise: Noise, differentiable: bool) -> State:
     """The state noise stacked on the reading noise, as loadings on uncorrelated sources."""
-    return factor(joint_noise(system), differentiable)
+    return factor(joint_noise(noise), differentiable)
 
 
 def join(first: Sources, second: Sources) -> Sources:

@@ -45,7 +45,7 @@ class Filter:
     """The task whose values are the arrays of `Filtered`."""
 
     covariances: bool
-    can_join = True
+    joint_passes = 1
 
     @property
     def wants(self) -> Wants:

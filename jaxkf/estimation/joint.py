@@ -99,6 +99,7 @@ class JointTask(Protocol):
     """A task that can also do its work in a joint loop."""
 
     @property
-    def can_join(self) -> bool: ...
+    def joint_passes(self) -> int:
+        """How often `jointly` goes through time; zero if it does not apply."""
 
     def jointly(self, joint: Joint) -> Run: ...

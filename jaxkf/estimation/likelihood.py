@@ -24,7 +24,7 @@ class Evaluate:
     """The task that keeps nothing but the likelihood."""
 
     wants = Wants()
-    can_join = True
+    joint_passes = 1
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, None]:
         return track, None

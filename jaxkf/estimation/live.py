@@ -13,7 +13,7 @@ from jaxkf.estimation.means import contradicts, reading_size
 from jaxkf.estimation.nonlinear import live as nonlinear
 from jaxkf.estimation.nonlinear.approximations import Approximation
 from jaxkf.estimation.problem import check_input_given, report
-from jaxkf.estimation.step import Gains, System, joint_noise
+from jaxkf.estimation.step import Gains, Noise, joint_noise
 from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.estimation.verbs import Model, as_discrete_linear, check_kind
 from jaxkf.kernels import platform
@@ -223,9 +223,9 @@ def _update(
     state, coupling, ok = _open(known, differentiable)
     cov, scale = symmetrize(fields["R"]), None
     if correlated:
-        system = System(C, C, symmetrize(fields["Q"]), cov, fields["S"])
-        scale = diagonal(joint_noise(system))
-        cov = joint_noise(system._replace(Q=system.Q - known.explained))
+        both = Noise(symmetrize(fields["Q"]), cov, fields["S"])
+        scale = diagonal(joint_noise(both))
+        cov = joint_noise(both._replace(Q=both.Q - known.explained))
     noise = factored.factor(cov, differentiable, scale)
     sources = factored.join(state.sources, noise.sources)
     own_noise = noise.basis[:n] if correlated else zeros(n, len(cov), x)
@@ -240,10 +240,10 @@ def _update(
     state, coupling, rest = factored.compress(after.rest, sources, n)
     e = matmul(after.whitener, jnp.where(observed, y - _drive(fields).reading(C, x), 0))
     shift = matmul(after.gain, e)
-    explained = (system.Q if correlated else known.explained) - sources.covariance(rest)
+    explained = (both.Q if correlated else known.explained) - sources.covariance(rest)
     gains = Gains(after.whitener, after.precisions, after.gain, after.exact)
     ok &= everywhere(~contradicts(gains, e, reading_size(C, x, y, observed)))
-    ok &= is_semidefinite(joint_noise(system) if correlated else cov)
+    ok &= is_semidefinite(joint_noise(both) if correlated else cov)
     factors = _close(state, known.noise_mean + shift[n:], coupling, explained)
     return x + shift[:n], factors, ok
 

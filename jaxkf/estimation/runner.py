@@ -19,6 +19,7 @@ from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles, map_tiles
 from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
@@ -156,7 +157,7 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
     shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
     own = {name: s for name, s in stacks.items() if name not in shared}
     shared["observed"] = Stack(observed, 2)
-    if isinstance(task, JointTask) and task.can_join and _gains_by_joining(shared, own, plan):
+    if isinstance(task, JointTask) and _gains_by_joining(task, shared, own, plan):
         return _run_jointly(stacks, task, dataclasses.replace(plan, entrywise=True))
 
     def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
@@ -172,17 +173,19 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
         accurate = track.accurate & ok if plan.parallel else track.accurate
         return answer_of(value, ok, values), accurate
 
-    return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan))
+    tile, heavy = _tile(stacks, task, plan), plan.style is not Style.PLAIN
+    return map_shared_tiles(prepare, finish, shared, own, tile, heavy=heavy)
 
 
-def _gains_by_joining(shared: Stacks, own: Stacks, plan: Plan) -> bool:
+def _gains_by_joining(task: JointTask, shared: Stacks, own: Stacks, plan: Plan) -> bool:
     """Whether one loop beats two: if no covariances are shared, and few steps could be skipped."""
     members, (steps, m) = math.prod(batch_shape((shared, own))), own["y"].core_shape
     is_timed = any(stack.core > 2 for stack in shared.values())
     return (
-        math.prod(batch_shape(shared)) == members
+        task.joint_passes > 0
+        and math.prod(batch_shape(shared)) == members
         and (members >= _FEW_MEMBERS or is_timed)
-        and plan.may_write_out(max(len(plan.diffuse), m), members * steps)
+        and plan.may_write_out(max(len(plan.diffuse), m), members * steps, task.joint_passes == 1)
     )
 
 
@@ -206,8 +209,8 @@ def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
     columns += 16 * n * plan.parallel
     per_series = n if task.wants.covariances or task.wants.link else 1
     # A narrower tile compiles faster, settles sooner and keeps its links in the cache.
-    narrowed = plan.platform.models // (4 if task.wants.link else 2)
-    platform = dataclasses.replace(plan.platform, models=narrowed)
+    narrowing = 4 if task.wants.link else 1 if plan.form == "factored" else 2
+    platform = dataclasses.replace(plan.platform, models=plan.platform.models // narrowing)
     return platform.tile(max(n, m), column * columns, column * 4 * per_series)
 
 
@@ -216,12 +219,9 @@ def _looks_complete(stacks: Stacks) -> bool:
     y, axes = stacks["y"], _series_axes(stacks)
     if math.prod(y.batch_shape[axis] for axis in axes) < _MANY_SERIES or not is_eager(stacks):
         return False
-    return bool(_begins_complete(y.value, axes))
-
-
-@jax.jit(static_argnums=1)
-def _begins_complete(y: Array, axes: tuple[int, ...]) -> Bool[Array, ""]:
-    return ~jnp.any(jnp.isnan(_first_series(y, axes, 16)))
+    on_host = y.value.is_fully_addressable and next(iter(y.value.devices())).platform == "cpu"
+    xp = np if on_host else jnp  # NumPy looks at a CPU's array in place, without a launch
+    return not xp.isnan(_first_series(xp.asarray(y.value), axes, 16)).any()
 
 
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:
@@ -232,7 +232,7 @@ def _series_axes(stacks: Stacks) -> tuple[int, ...]:
     return tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
 
 
-def _first_series(y: Array, axes: tuple[int, ...], count: int = 1) -> Array:
+def _first_series(y: Any, axes: tuple[int, ...], count: int = 1) -> Any:
     return y[tuple(slice(count) if axis in axes else slice(None) for axis in range(y.ndim))]
 
 

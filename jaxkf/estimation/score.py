@@ -42,7 +42,7 @@ class Score:
     names: frozenset[str]
     timed: frozenset[str]
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
-    can_join = True
+    joint_passes = 2
 
     @property
     def wants(self) -> Wants:

@@ -70,8 +70,8 @@ class Smooth:
     wants = Wants(link=True)
 
     @property
-    def can_join(self) -> bool:
-        return self.lag is None
+    def joint_passes(self) -> int:
+        return 2 if self.lag is None else 0
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
         links = track.steps.map(lambda step: step.link)

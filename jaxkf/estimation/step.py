@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxkf.kernels.algebra import Lanes, Matrix, block, total, transpose
+from jaxkf.kernels.algebra import Lanes, Matrix, block, total, transpose, zeros
 from jaxkf.kernels.spread import Sources
 
 Mask = Bool[Array, "rows 1 *lanes"]
@@ -21,6 +21,16 @@ class System(NamedTuple):
 
     A: Matrix
     C: Matrix
+    Q: Matrix
+    R: Matrix
+    S: Matrix | None
+
+    @property
+    def noise(self) -> "Noise":
+        return Noise(self.Q, self.R, self.S)
+
+
+class Noise(NamedTuple):
     Q: Matrix
     R: Matrix
     S: Matrix | None
@@ -78,10 +88,11 @@ class Step(NamedTuple):
     link: Link | None
 
 
-def joint_noise(system: System) -> Matrix:
+def joint_noise(noise: Noise) -> Matrix:
     """The covariance of the state noise stacked on the reading noise."""
-    S = jnp.zeros_like(transpose(system.C)) if system.S is None else system.S
-    return block([[system.Q, S], [transpose(S), system.R]])
+    Q, R, S = noise
+    S = zeros(len(Q), len(R), Q) if S is None else S
+    return block([[Q, S], [transpose(S), R]])
 
 
 def log_normalizer(variances: Matrix, counted: Mask) -> Lanes:

@@ -43,10 +43,14 @@ class Plan:
             return Style.PLAIN
         return Style.ENTRYWISE if self.entrywise else Style.INLINED
 
-    def may_write_out(self, size: int, steps: int) -> bool:
+    def may_write_out(self, size: int, steps: int, is_brief: bool = False) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
         is_short = self.form != "factored" and not any(self.diffuse) and not self.parallel
-        return is_short and not self.differentiable and self.platform.writes_out(size, steps)
+        return (
+            is_short
+            and self.style is not Style.PLAIN
+            and self.platform.writes_out(size, steps, is_brief)
+        )
 
     @property
     def skips(self) -> bool:
@@ -127,8 +131,12 @@ def as_series(arrays: dict[str, Array], models: Models) -> Series:
     arrays = as_matrices(arrays, models.steps)
     drive = Drive._make(arrays.get(name) for name in Drive._fields)
     if drive.u is not None:
-        # A ragged batch may pad its inputs with NaN, as it does its readings.
-        time = jnp.arange(models.steps).reshape(-1, 1, 1, 1, 1)
-        last = jnp.max(jnp.where(models.observed, time, -1), axis=(0, 1), keepdims=True)
-        drive = drive._replace(u=jnp.where(jnp.isnan(drive.u) & (time > last), 0, drive.u))
+        drive = drive._replace(u=without_padding(drive.u, models.observed, 0))
     return Series(arrays["y"], arrays["m0"], drive, arrays.get("normals"))
+
+
+def without_padding(u: Array, observed: Array, filler: Array | float) -> Array:
+    """Fill in the inputs after the last reading, which a ragged batch may pad with NaN."""
+    time = jnp.arange(len(observed)).reshape(-1, 1, 1, 1, 1)
+    last = jnp.max(jnp.where(observed, time, -1), axis=(0, 1), keepdims=True)
+    return jnp.where(jnp.isnan(u) & (time > last), filler, u)

@@ -72,7 +72,7 @@ def outlined(index: Array) -> Array:
     Left alone it does that to any loop over small arrays, and then takes several times as long to
     compile the loops within. It cannot if the loop has a sort.
     """
-    return lax.sort(jnp.stack([index, index]))[0]
+    return lax.sort(jnp.stack([index, index + 1]))[0]
 
 
 def _can_inline(jaxpr: Jaxpr) -> bool:

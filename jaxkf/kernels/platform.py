@@ -30,11 +30,18 @@ class Platform:
     entrywise_size: int = 0
     """The most rows of a matrix in a loop that is written out. Compile time grows as its cube."""
     entrywise_steps: int = 4096
-    """The fewest steps, over all members, that repay writing a loop out."""
+    """The fewest steps, over all members, for which a loop on small matrices is written out."""
 
-    def writes_out(self, size: int, steps: int) -> bool:
-        """Whether to write out so many steps on matrices with `size` rows, entry by entry."""
-        return self.inline_loops and size <= self.entrywise_size and steps >= self.entrywise_steps
+    def writes_out(self, size: int, steps: int, is_brief: bool = False) -> bool:
+        """Whether to write out so many steps on matrices with `size` rows, entry by entry.
+
+        A step that `is_brief` may be a third larger, if there is work enough to repay its compilation.
+        """
+        if size <= self.entrywise_size:
+            return steps >= self.entrywise_steps
+        return (
+            is_brief and 3 * size <= 4 * self.entrywise_size and steps >= 32 * self.entrywise_steps
+        )
 
     def entrywise_tile(self, itemsize: int, bytes_per_member: int) -> int:
         """Most members in a tile whose loops are written out."""

@@ -66,7 +66,8 @@ def map_shared_tiles(
     """Compute `finish(prepare(shared), own)` for a batch, without repeating `prepare`.
 
     The batch axes along which `shared` varies are flattened into models, the others into series.
-    `prepare` sees arrays `(*core, 1, models)`; `finish` sees and returns `(*core, series, models)`.
+    `prepare` sees arrays `(*core, 1, models)`; `finish` sees and returns `(*core, series, models)`,
+    or `(*core, 1, series)` for a single model.
     `tile` is the most models and the most members worked on at once. Results are `(*batch, *core)`
     and are written in place, so the memory beyond them is that of one tile. `heavy` says that a
     tile runs inlined loops, which compile faster if the loop over tiles is not inlined too.
@@ -86,11 +87,15 @@ def map_shared_tiles(
     def cut(tree: PyTree, corner: tuple[Array | int, Array | int], rows: int) -> PyTree:
         return jax.tree.map(lambda array: _cut(array, corner, (width, rows)), tree)
 
+    def turn(tree: PyTree) -> PyTree:
+        """One model's series go on the last axis, the only one along which XLA always vectorizes."""
+        return tree if width > 1 else jax.tree.map(lambda array: array.mT, tree)
+
     def model_tile(model: Array | int) -> PyTree:
         prepared = prepare(cut(shared, (model, 0), 1))
 
         def series_tile(first: Array | int) -> PyTree:
-            result = finish(prepared, cut(own, (model, first), height))
+            result = turn(finish(prepared, turn(cut(own, (model, first), height))))
             return jax.tree.map(lambda array: _lanes_first(array, (height, width)), result)
 
         return _fill(series_tile, series, height, 1, heavy)

@@ -15,7 +15,7 @@ from jaxkf.estimation.tile import Drive, Models, Plan, as_matrices, as_models, a
 from jaxkf.kernels.algebra import Lanes, Matrix, matmul, plus, symmetrize
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
-from jaxkf.kernels.recursion import at, each_step, is_timed, sweep
+from jaxkf.kernels.recursion import each_step, is_timed, sweep
 from jaxkf.kernels.tiling import Stack
 from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import Claims, claims, degrees_of_freedom, squared_norm
@@ -85,9 +85,7 @@ class LinearExperiment(eqx.Module):
         if "S" in plant and all(len(truth[k]) == size.steps for k in "QS" if is_timed(truth[k])):
             system = system._replace(S=plant["S"])  # a terminal cost sees the last disturbance
         in_order = self.request.noise is not None
-        # C only lends its shape here, and must not make constant noise look like changing noise.
-        system = system._replace(A=None, C=at(system.C, 0))  # type: ignore[arg-type]
-        roots = each_step(lambda system: noise_root(joint_noise(system), in_order), system)
+        roots = each_step(lambda now: noise_root(joint_noise(now), in_order), system.noise)
         return Shared(
             _side(plant),
             _side(as_matrices(assumed, size.steps)),

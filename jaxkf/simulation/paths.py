@@ -89,7 +89,7 @@ def _simulate(
     def prepare(arrays: dict[str, Array]) -> tuple:
         system = as_system(as_matrices(arrays, steps), steps)
         start = noise_root(symmetrize(arrays["P0"])) if "P0" in arrays else None
-        return system, each_step(noise_root, each_step(joint_noise, system)), start
+        return system, each_step(noise_root, each_step(joint_noise, system.noise)), start
 
     def draw(data: Array) -> Array:
         member = jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))

@@ -16,7 +16,7 @@ from jaxkf.estimation.nonlinear.problem import Problem, as_settings, at_step, is
 from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
 from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
 from jaxkf.estimation.runner import Answer, Options, Stacks, answer_of, with_fallback
-from jaxkf.estimation.tile import Plan
+from jaxkf.estimation.tile import Plan, without_padding
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.loops import Style
@@ -65,7 +65,7 @@ def _run(
         plan = dataclasses.replace(plan, entrywise=True)
         tile = plan.platform.entrywise_tile(y.value.dtype.itemsize, held)
     on_tile = functools.partial(_filter_tile, scheme, keep, plan)
-    tiled = functools.partial(map_lanes, on_tile, tile=tile, heavy=plan.entrywise)
+    tiled = functools.partial(map_lanes, on_tile, tile=tile, heavy=plan.style is not Style.PLAIN)
     answer, accurate = map_devices(tiled, arrays, mesh)
     return answer, jnp.all(accurate)
 
@@ -86,7 +86,9 @@ def _filter_tile(
     y, P0 = arrays["y"][:, :, None], symmetrize(arrays["P0"])
     settings, form = as_settings(arrays, len(y)), form_of(plan)
     if settings.u is not None:
-        settings = settings._replace(u=_without_padding(settings.u, y))
+        # Zero may be outside the domain of f, where the first input is not.
+        first = jnp.nan_to_num(settings.u[:1])
+        settings = settings._replace(u=without_padding(settings.u, ~jnp.isnan(y), first))
     stepper = Stepper(scheme, parameters, form, plan.differentiable)
 
     def advance(carry: tuple, inputs: tuple) -> tuple[tuple, dict[str, Array]]:
@@ -134,11 +136,3 @@ def _record(
         "C": update.reading.slope,
         "R": update.reading.noise,
     }
-
-
-def _without_padding(u: Array, y: Array) -> Array:
-    """A ragged batch may pad its inputs with NaN, as it does its readings."""
-    time = jnp.arange(len(y)).reshape(-1, 1, 1, 1, 1)
-    last = jnp.max(jnp.where(jnp.isnan(y), -1, time), axis=(0, 1), keepdims=True)
-    # Zero may be outside the domain of f, where the first input is not.
-    return jnp.where(jnp.isnan(u) & (time > last), jnp.nan_to_num(u[:1]), u)
