@@ -35,7 +35,7 @@ class Platform:
     def writes_out(self, size: int, steps: int, is_brief: bool = False) -> bool:
         """Whether to write out so many steps on matrices with `size` rows, entry by entry.
 
-        A step that `is_brief` may be a third larger, if there is work enough to repay its compilation.
+        A step that `is_brief` may be a third larger, if the work repays its compilation.
         """
         if size <= self.entrywise_size:
             return steps >= self.entrywise_steps

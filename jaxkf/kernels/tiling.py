@@ -88,7 +88,7 @@ def map_shared_tiles(
         return jax.tree.map(lambda array: _cut(array, corner, (width, rows)), tree)
 
     def turn(tree: PyTree) -> PyTree:
-        """One model's series go on the last axis, the only one along which XLA always vectorizes."""
+        """One model's series go on the last axis, since XLA may vectorize along no other."""
         return tree if width > 1 else jax.tree.map(lambda array: array.mT, tree)
 
     def model_tile(model: Array | int) -> PyTree:
