@@ -7,6 +7,7 @@ import functools
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -24,6 +25,10 @@ def model(Q=1.0):
 
 def likelihood(Q, y, **options):
     return kf.log_likelihood(model(Q).replace(B=None), y, form="standard", **options)
+
+
+def sine(x, u, t):
+    return jnp.sin(x)
 
 
 def policy(x, t):
@@ -56,6 +61,10 @@ def two_devices():
     assert [shard.data.shape for shard in found.addressable_shards] == [(3,), (3,)]
     same(found, expected)
     same(jax.jit(likelihood)(1.0, sharded), expected)
+    curved = kf.NonlinearGaussian(f=sine, h=sine, Q=1.0, R=1.0, P0=1.0)
+    expected = kf.log_likelihood(curved, Y)
+    with jax.set_mesh(sharded.sharding.mesh):
+        same(kf.log_likelihood(curved, sharded), expected)
     same(pooled_slope(Y[:5], devices=jax.devices()), pooled_slope(Y[:5]))
 
 

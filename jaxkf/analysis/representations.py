@@ -46,11 +46,11 @@ from jaxkf.models.members import (
 class InnovationForm(Result):
     """A `model` whose only noise is the innovation `e`, and whose state is the prediction.
 
-    x[t+1] = A x[t] + ... + gain e[t]        y[t] = C x[t] + ... + e[t]
+    x[t+1] = A x[t] + ... + predictor_gain e[t]        y[t] = C x[t] + ... + e[t]
     """
 
     model: StateSpace
-    gain: Float[Array, "*batch n m"]
+    predictor_gain: Float[Array, "*batch n m"]
     innovation_cov: Float[Array, "*batch m m"]
     ok: Bool[Array, "*batch"]
 

@@ -45,7 +45,7 @@ class Filter:
     """The task whose values are the arrays of `Filtered`."""
 
     covariances: bool
-    joint_passes = 1
+    can_join = is_one_way = True
 
     @property
     def wants(self) -> Wants:

@@ -99,7 +99,10 @@ class JointTask(Protocol):
     """A task that can also do its work in a joint loop."""
 
     @property
-    def joint_passes(self) -> int:
-        """How often `jointly` goes through time; zero if it does not apply."""
+    def can_join(self) -> bool: ...
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether it needs no backward pass, which has several times the code to compile."""
 
     def jointly(self, joint: Joint) -> Run: ...

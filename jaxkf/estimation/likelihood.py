@@ -24,7 +24,7 @@ class Evaluate:
     """The task that keeps nothing but the likelihood."""
 
     wants = Wants()
-    joint_passes = 1
+    can_join = is_one_way = True
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, None]:
         return track, None

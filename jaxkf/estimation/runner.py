@@ -19,7 +19,6 @@ from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
-from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles, map_tiles
 from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
@@ -173,7 +172,7 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
         accurate = track.accurate & ok if plan.parallel else track.accurate
         return answer_of(value, ok, values), accurate
 
-    tile, heavy = _tile(stacks, task, plan), plan.style is not Style.PLAIN
+    tile, heavy = _tile(stacks, task, plan), plan.style.inlines
     return map_shared_tiles(prepare, finish, shared, own, tile, heavy=heavy)
 
 
@@ -182,10 +181,10 @@ def _gains_by_joining(task: JointTask, shared: Stacks, own: Stacks, plan: Plan) 
     members, (steps, m) = math.prod(batch_shape((shared, own))), own["y"].core_shape
     is_timed = any(stack.core > 2 for stack in shared.values())
     return (
-        task.joint_passes > 0
+        task.can_join
         and math.prod(batch_shape(shared)) == members
         and (members >= _FEW_MEMBERS or is_timed)
-        and plan.may_write_out(max(len(plan.diffuse), m), members * steps, task.joint_passes == 1)
+        and plan.may_write_out(max(len(plan.diffuse), m), members * steps, one_way=task.is_one_way)
     )
 
 

@@ -42,7 +42,7 @@ class Score:
     names: frozenset[str]
     timed: frozenset[str]
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
-    joint_passes = 2
+    can_join, is_one_way = True, False
 
     @property
     def wants(self) -> Wants:

@@ -68,10 +68,11 @@ class Smooth:
     covariances: bool
     lag: int | None
     wants = Wants(link=True)
+    is_one_way = False
 
     @property
-    def joint_passes(self) -> int:
-        return 2 if self.lag is None else 0
+    def can_join(self) -> bool:
+        return self.lag is None
 
     def prepare(self, track: Track, plan: Plan) -> tuple[Track, dict[str, Array | None]]:
         links = track.steps.map(lambda step: step.link)

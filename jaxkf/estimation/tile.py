@@ -43,14 +43,12 @@ class Plan:
             return Style.PLAIN
         return Style.ENTRYWISE if self.entrywise else Style.INLINED
 
-    def may_write_out(self, size: int, steps: int, is_brief: bool = False) -> bool:
+    def may_write_out(self, size: int, steps: int, *, one_way: bool = False) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
-        is_short = self.form != "factored" and not any(self.diffuse) and not self.parallel
-        return (
-            is_short
-            and self.style is not Style.PLAIN
-            and self.platform.writes_out(size, steps, is_brief)
-        )
+        if self.form == "factored" or any(self.diffuse) or self.parallel or not self.style.inlines:
+            return False
+        efforts = [self.platform.entrywise] + [self.platform.entrywise_one_way] * one_way
+        return any(effort.pays(size, steps) for effort in efforts)
 
     @property
     def skips(self) -> bool:

@@ -21,7 +21,7 @@ Lanes = Float[Array, "*lanes"]
 # Matrices up to this size are vectorized across the lanes, and larger ones along their own rows.
 UNROLL_LIMIT = 12
 # Beyond this size a product is faster as a real matrix product than as multiply-adds.
-_LONGEST_WRITTEN_OUT = 24
+_LONGEST_MULTIPLY_ADD = 24
 # Below this many lanes, vectorizing within each matrix beats vectorizing across them.
 _FEW_LANES = 8
 # From this many terms on, XLA hands a sum to a library, which is slow on small matrices.
@@ -39,7 +39,10 @@ def symmetrize(a: Matrix) -> Matrix:
 
 
 def mirror(a: Matrix) -> Matrix:
-    """A matrix that is symmetric but for round-off, made exactly so from its lower triangle."""
+    """A matrix that is symmetric but for round-off, made exactly so from its lower triangle.
+
+    It also tells `entrywise` that a symmetric input's upper triangle need not be carried or read.
+    """
     lower = np.tri(len(a), dtype=bool).reshape(*a.shape[:2], *(1 for _ in a.shape[2:]))
     return jnp.where(lower, a, transpose(a))
 
@@ -57,7 +60,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     lanes = math.prod(jnp.broadcast_shapes(a.shape[2:], b.shape[2:]))
     if inner == 1:
         return a * b
-    if inner > UNROLL_LIMIT and max(len(a), inner, b.shape[1]) > _LONGEST_WRITTEN_OUT:
+    if inner > UNROLL_LIMIT and max(len(a), inner, b.shape[1]) > _LONGEST_MULTIPLY_ADD:
         return jnp.einsum("ik...,kj...->ij...", a, b, precision=lax.Precision.HIGHEST)
     if len(a) * inner * b.shape[1] * lanes < REDUCTION_LIMIT:
         product = jnp.sum(a[:, :, None] * b[None], axis=1)

@@ -1,4 +1,4 @@
-"""Loops over small arrays, written out or compiled into one function."""
+"""Loops over small arrays, unrolled or compiled into one function."""
 
 import enum
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _LIBRARY_CALLS = frozenset(
 )
 # The request is an XLA hint, on which the compiler of JAX 0.10 aborts for nested loops.
 INLINING_WORKS = jax.__version_info__ >= (0, 12)
-_MOST_ROWS_WRITTEN_OUT = 4
+_MOST_ROWS_UNROLLED = 4
 
 
 class Style(enum.Enum):
@@ -33,15 +33,19 @@ class Style(enum.Enum):
     ENTRYWISE = enum.auto()
     """Inlined, and written out by `entrywise`."""
 
+    @property
+    def inlines(self) -> bool:
+        return self is not Style.PLAIN
+
     def call(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-        return function(*args) if self is Style.PLAIN else inlined(function, *args)
+        return inlined(function, *args) if self.inlines else function(*args)
 
 
 def over_rows(
     step: Callable[[Any, Array | int], tuple[Any, Any]], start: PyTree, count: int
 ) -> tuple[Any, Any]:
-    """Scan over the row numbers below `count`. A few are written out, so that they fuse."""
-    if count > _MOST_ROWS_WRITTEN_OUT:
+    """Scan over the row numbers below `count`. A few are unrolled, so that they fuse."""
+    if count > _MOST_ROWS_UNROLLED:
         return lax.scan(step, start, jnp.arange(count))
     outputs = []
     for k in range(count):

@@ -1,6 +1,7 @@
 """The choices that depend on the kind of device."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 
@@ -9,6 +10,20 @@ from jaxkf.kernels.loops import INLINING_WORKS
 
 # The lanes of a loop that is written out fill one cache line, and stay in vector registers.
 _ENTRY_BYTES = 64
+
+
+class Effort(NamedTuple):
+    """The loops for which a longer compilation pays."""
+
+    most_rows: int
+    fewest_steps: int
+    """Over all members."""
+
+    def pays(self, rows: int, steps: int) -> bool:
+        return INLINING_WORKS and rows <= self.most_rows and steps >= self.fewest_steps
+
+
+_NEVER = Effort(most_rows=0, fewest_steps=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,21 +42,10 @@ class Platform:
     """Whether to compile a loop over small arrays into a single function."""
     open_loops: bool = False
     """Whether a loop whose length depends on the data is as cheap as one of fixed length."""
-    entrywise_size: int = 0
-    """The most rows of a matrix in a loop that is written out. Compile time grows as its cube."""
-    entrywise_steps: int = 4096
-    """The fewest steps, over all members, for which a loop on small matrices is written out."""
-
-    def writes_out(self, size: int, steps: int, is_brief: bool = False) -> bool:
-        """Whether to write out so many steps on matrices with `size` rows, entry by entry.
-
-        A step that `is_brief` may be a third larger, if the work repays its compilation.
-        """
-        if size <= self.entrywise_size:
-            return steps >= self.entrywise_steps
-        return (
-            is_brief and 3 * size <= 4 * self.entrywise_size and steps >= 32 * self.entrywise_steps
-        )
+    entrywise: Effort = _NEVER
+    """Which loops to write out entry by entry. Their compile time grows as the cube of the size."""
+    entrywise_one_way: Effort = _NEVER
+    """Which others, if they have no backward pass."""
 
     def entrywise_tile(self, itemsize: int, bytes_per_member: int) -> int:
         """Most members in a tile whose loops are written out."""
@@ -64,7 +68,8 @@ CPU = Platform(
     tile_bytes=2**27,
     inline_loops=True,
     open_loops=True,
-    entrywise_size=6 if INLINING_WORKS else 0,
+    entrywise=Effort(most_rows=6, fewest_steps=2**12),
+    entrywise_one_way=Effort(most_rows=8, fewest_steps=2**17),
 )
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False

@@ -124,7 +124,7 @@ def sweep(
         return node if part is None else part
 
     def loop(carry: PyTree) -> tuple[Any, Any]:
-        body = _written_out(step, carry, inputs) if style is Style.ENTRYWISE else as_given(step)
+        body = _entrywise_body(step, carry, inputs) if style is Style.ENTRYWISE else as_given(step)
 
         def advance(state: PyTree, parts: list[PyTree]) -> tuple[Any, Any]:
             return body.step(state, jax.tree.unflatten(structure, map(restore, nodes, parts)))
@@ -246,7 +246,7 @@ class _OpenLoop(NamedTuple):
         return len(self.repeats) - 1 - position if self.reverse else position
 
 
-def _written_out(step: Callable, carry: PyTree, inputs: PyTree) -> Body:
+def _entrywise_body(step: Callable, carry: PyTree, inputs: PyTree) -> Body:
     def outline(node: Array | Held) -> PyTree:
         changes = isinstance(node, Held) or is_timed(node)
         return jax.eval_shape(lambda node: at(node, 0), node) if changes else node

@@ -48,23 +48,26 @@ class Diagnostics(Result):
         return Summary("\n".join(table(rows)))
 
 
-def diagnose(filtered: Filtered, *, lags: int | None = None, parameters: int = 0) -> Diagnostics:
+def diagnose(
+    filtered: Filtered, *, lags: int | None = None, parameter_count: int = 0
+) -> Diagnostics:
     """Test the innovations of `filter`, standardized as `chol(innovation_covs)^-1 innovations`.
 
     Ljung and Box's test looks for autocorrelation up to `lags` (by default 10, or a fifth of a
-    short series), with `lags - parameters` degrees of freedom: for a fitted ARMA model pass
-    `parameters=p + q`. Jarque and Bera's looks for skewness and heavy tails. Gaps are skipped.
+    short series), with `lags - parameter_count` degrees of freedom: for a fitted ARMA model that
+    count is `p + q`. Jarque and Bera's looks for skewness and heavy tails. Gaps are skipped.
     """
     if getattr(filtered, "innovation_covs", None) is None:
         raise TypeError("diagnose takes the result of kf.filter(model, y), with its covariances.")
     steps = filtered.innovations.shape[-2]
     lags = max(1, min(10, steps // 5)) if lags is None else check_count("lags", lags)
-    if not check_count("parameters", parameters, least=0) < lags < steps:
+    count = check_count("parameter_count", parameter_count, least=0)
+    if not count < lags < steps:
         raise ValueError(
-            f"lags must exceed parameters ({parameters}) and be less than the {steps} steps of the "
+            f"lags must exceed parameter_count ({count}) and be less than the {steps} steps of the "
             f"series, but is {lags}."
         )
-    return _diagnose(filtered.innovations, filtered.innovation_covs, lags, int(parameters))
+    return _diagnose(filtered.innovations, filtered.innovation_covs, lags, count)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -66,7 +66,7 @@ def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
     if not (isinstance(method, Descent) and method.batch_size):
         _report(posed, best.status)
     optimum = Optimum.of(objective, best.point, diffuse)
-    return Fit(**fields, history=jax.device_put(history), optimum=optimum)
+    return Fit(**fields, history=jax.device_put(history), _optimum=optimum)
 
 
 def _search(objective: Objective, start: Points, settings: Settings) -> tuple[Search, Any]:

@@ -25,17 +25,17 @@ class FreeParameters(eqx.Module):
         return self.model.with_parameters(**values)
 
     def batched(self) -> list[str]:
-        specs, values = self.model.structure.parameters, self.model.parameters
+        specs, values = self.model._structure.parameters, self.model.parameters
         return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
 
     def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
-        specs, values = self.model.structure.parameters, self.model.parameters
+        specs, values = self.model._structure.parameters, self.model.parameters
         known = [name for name in self.learn if name not in self.unset]
         given = {k: by_member(values[k], batch, len(specs[k].shape))[:, 0] for k in known}
         return jax.vmap(self._member)(given, readings)
 
     def _member(self, given: dict[str, Array], readings: Readings) -> tuple[Space, list]:
-        specs, found = self.model.structure.parameters, self.model.structure.guess(readings)
+        specs, found = self.model._structure.parameters, self.model._structure.guess(readings)
 
         def shaped(name: str) -> Guess:
             arrays = (jnp.asarray(part, readings.y.dtype) for part in found[name])
@@ -49,7 +49,7 @@ class FreeParameters(eqx.Module):
 
 
 def free_parameters(model: Structured, learn: Any) -> FreeParameters:
-    known, unset = model.structure.parameters, model.structure.unset
+    known, unset = model._structure.parameters, model._structure.unset
     names = model.free if learn is None else [learn] if isinstance(learn, str) else list(learn)
     if not names:
         raise ValueError(
@@ -65,7 +65,7 @@ def free_parameters(model: Structured, learn: Any) -> FreeParameters:
 
 def _runnable(model: Structured) -> Structured:
     """The model with its placeholders taken for values."""
-    unset = {name: model.parameters[name] for name in model.structure.unset}
+    unset = {name: model.parameters[name] for name in model._structure.unset}
     return model.with_parameters(**unset) if unset else model
 
 

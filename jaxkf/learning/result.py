@@ -54,28 +54,28 @@ class Fit(Result):
     converged: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
     history: Float[Array, "*batch iterations"]
-    optimum: Optimum = eqx.field(repr=False)
+    _optimum: Optimum = eqx.field(repr=False)
 
     @property
     def parameter_count(self) -> int:
         """The number of free parameters of each fit."""
-        return self.optimum.points.shape[-1]
+        return self._optimum.points.shape[-1]
 
     @property
     def reading_count(self) -> Int[Array, "*batch"]:
         """The number of observed scalars in each fit."""
-        return self.optimum.arrays.readings.reshape(self.log_likelihood.shape)
+        return self._optimum.arrays.readings.reshape(self.log_likelihood.shape)
 
     @property
     def aic(self) -> Float[Array, "*batch"]:
         """`2 k - 2 log_likelihood`, where `k` counts the parameters and the diffuse states."""
-        return 2 * (self.parameter_count + self.optimum.diffuse) - 2 * self.log_likelihood
+        return 2 * (self.parameter_count + self._optimum.diffuse) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Float[Array, "*batch"]:
         """`k log(reading_count) - 2 log_likelihood`, with the `k` of `aic`."""
         price = jnp.log(self.reading_count.astype(self.log_likelihood.dtype))
-        return (self.parameter_count + self.optimum.diffuse) * price - 2 * self.log_likelihood
+        return (self.parameter_count + self._optimum.diffuse) * price - 2 * self.log_likelihood
 
     @property
     def standard_errors(self) -> PyTree:
@@ -106,14 +106,14 @@ class Fit(Result):
         return summarize(self, self._assessed(), member, level)
 
     def _assessed(self) -> Uncertainty:
-        points = self.optimum.points
+        points = self._optimum.points
         if not is_concrete(points) or points.ndim > 2:
             raise ValueError(
                 "Standard errors are computed outside jit and vmap. Return the fit from the jit "
                 "first; in place of vmap, fit a batch with pool=False."
             )
         if id(self) not in _ASSESSED:
-            _ASSESSED[id(self)] = assess(self.optimum.objective, points)
+            _ASSESSED[id(self)] = assess(self._optimum.objective, points)
             weakref.finalize(self, _ASSESSED.pop, id(self), None)
         return _ASSESSED[id(self)]
 

@@ -126,29 +126,29 @@ class Structured(StateSpace):
     """
 
     parameters: dict[str, Array]
-    structure: Structure = eqx.field(static=True, repr=False)
+    _structure: Structure = eqx.field(static=True, repr=False)
 
     @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters that `fit` learns."""
-        return self.structure.free
+        return self._structure.free
 
     def with_parameters(self, **values: Any) -> "Structured":
         """A copy with new values for some parameters. Leading axes are batch axes."""
         if unknown := values.keys() - self.parameters.keys():
-            known = ", ".join(self.structure.parameters)
+            known = ", ".join(self._structure.parameters)
             raise TypeError(f"The model has no parameter {min(unknown)!r}; it has {known}.")
-        unset = tuple(name for name in self.structure.unset if name not in values)
-        return _model(self.structure._replace(unset=unset), self.parameters | values)
+        unset = tuple(name for name in self._structure.unset if name not in values)
+        return _model(self._structure._replace(unset=unset), self.parameters | values)
 
     def __add__(self, other: "Structured") -> "Structured":
         """The model of the sum of two signals. They share the inputs and one reading noise."""
         if not isinstance(other, Structured):
             return NotImplemented
         _check_addable(self, other)
-        terms, values = list(self.structure.terms), dict[str, Any](self.parameters)
-        free, unset = set(self.free) - {NOISE}, set(self.structure.unset) - {NOISE}
-        for term in other.structure.terms:
+        terms, values = list(self._structure.terms), dict[str, Any](self.parameters)
+        free, unset = set(self.free) - {NOISE}, set(self._structure.unset) - {NOISE}
+        for term in other._structure.terms:
             taken = set().union(*(each.names for each in terms))
             suffixes = [term.suffix, *(f"_{k}" for k in range(2, len(taken) + 3))]
             terms.append(
@@ -158,13 +158,13 @@ class Structured(StateSpace):
                 old, new = name + term.suffix, name + terms[-1].suffix
                 values[new] = other.parameters[old]
                 free |= {new} if old in other.free else set()
-                unset |= {new} if old in other.structure.unset else set()
-        if noisy := [model for model in (self, other) if model.structure.noisy]:
-            given = [model for model in noisy if NOISE not in model.structure.unset]
+                unset |= {new} if old in other._structure.unset else set()
+        if noisy := [model for model in (self, other) if model._structure.noisy]:
+            given = [model for model in noisy if NOISE not in model._structure.unset]
             values[NOISE] = sum(model.parameters[NOISE] for model in given or noisy)
             free |= {NOISE} if all(NOISE in model.free for model in given) else set()
             unset |= set() if given else {NOISE}
-        structure = Structure(tuple(terms), bool(noisy), self.structure.continuous)
+        structure = Structure(tuple(terms), bool(noisy), self._structure.continuous)
         return _model(_marked(structure, free, unset), values)
 
     def __radd__(self, other: object) -> Self:
@@ -173,18 +173,18 @@ class Structured(StateSpace):
     def __repr__(self) -> str:
         def shown(name: str) -> str:
             value = self.parameters[name]
-            if name in self.structure.unset:
+            if name in self._structure.unset:
                 return "?"
             if not is_concrete(value) or value.size > 6:
                 return f"{value.dtype}{list(value.shape)}"
             return np.array2string(np.asarray(value), precision=6, separator=", ")
 
-        values = ", ".join(f"{name}={shown(name)}" for name in self.structure.parameters)
+        values = ", ".join(f"{name}={shown(name)}" for name in self._structure.parameters)
         return f"{type(self).__name__}({values}, free={self.free}, state_names={self.state_names})"
 
     def replace(self, **fields: Any) -> Any:
         """A plain model with some fields changed, which no longer knows its parameters."""
-        kind = ContinuousLinearGaussian if self.structure.continuous else LinearGaussian
+        kind = ContinuousLinearGaussian if self._structure.continuous else LinearGaussian
         return kind(**self.arguments()).replace(**fields)
 
     def arguments(self) -> dict[str, Any]:
@@ -200,9 +200,9 @@ class Structured(StateSpace):
         return batch_shape(StateSpace._stacks(self))
 
     def _check_set(self) -> None:
-        if self.structure.unset:
+        if self._structure.unset:
             raise ValueError(
-                f"The model has no value yet for {', '.join(self.structure.unset)}. Use "
+                f"The model has no value yet for {', '.join(self._structure.unset)}. Use "
                 "kf.fit(model, y).model, or give the values to its builder."
             )
 
@@ -215,7 +215,7 @@ class Structured(StateSpace):
             term.component.check(jax.tree.map(np.asarray, term.own(arrays)))
         arrays = {name: on_device(array, dtype) for name, array in arrays.items()}
         fields = _assemble(structure._replace(free=(), unset=()), arrays, weak)
-        self.structure, self.parameters = structure, fields.pop("parameters")
+        self._structure, self.parameters = structure, fields.pop("parameters")
         states = [
             (name + t.suffix, t.component.diffuse)
             for t in structure.terms
@@ -263,7 +263,7 @@ def _marked(structure: Structure, free: set[str], unset: set[str]) -> Structure:
 
 
 def _check_addable(one: Structured, other: Structured) -> None:
-    if one.structure.continuous != other.structure.continuous:
+    if one._structure.continuous != other._structure.continuous:
         raise ValueError("Only one of the two models is continuous. Give both continuous=True.")
     if one.obs_size != other.obs_size:
         raise ValueError(

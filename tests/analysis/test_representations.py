@@ -113,8 +113,8 @@ def test_innovation_form_has_the_same_readings_and_no_estimation_error():
     f = stationary(F)
     form = analysis.innovation_form(kf.LinearGaussian(**f))
     assert_same_readings(fields_of(form.model), f)
-    assert_allclose(form.model.Q, form.gain @ form.innovation_cov @ form.gain.T)
-    assert np.abs(np.linalg.eigvals(f["A"] - form.gain @ f["C"])).max() < 1
+    assert_allclose(form.model.Q, form.predictor_gain @ form.innovation_cov @ form.predictor_gain.T)
+    assert np.abs(np.linalg.eigvals(f["A"] - form.predictor_gain @ f["C"])).max() < 1
 
 
 def test_stochastic_structure():

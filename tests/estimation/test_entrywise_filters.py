@@ -15,7 +15,7 @@ from tests.estimation.nonlinear.problems import RULES, assert_same, twins
 from tests.estimation.test_gradients import assert_gradient, call, inputs
 
 pytestmark = pytest.mark.skipif(not INLINING_WORKS, reason="this JAX never writes loops out")
-ALWAYS = dataclasses.replace(platform.CPU, entrywise_steps=0)
+ALWAYS = dataclasses.replace(platform.CPU, entrywise=platform.Effort(most_rows=6, fewest_steps=0))
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from jaxkf.kernels.loops import INLINING_WORKS, Style
 from jaxkf.kernels.recursion import sweep
 
 pytestmark = pytest.mark.skipif(not INLINING_WORKS, reason="this JAX never writes loops out")
+KEY = jax.random.key(0)
 
 
 def running_sums(a):
@@ -33,11 +34,13 @@ FUNCTIONS = {
     "reduce": lambda a: a.sum(0) * a.max() - a.min(1).sum() + (a > 0).any(0) - (a > -1).all(0),
     "masks": lambda a: jnp.where(jnp.tri(3, 4, dtype=bool) | (a > 1), a, 0 - a / 4),
     "zeros and ones": lambda a: a * np.eye(3, 4) + (0 * a - 0) / 1 + jnp.where(a > 0, a, a),
-    "slice past the end": lambda a: lax.dynamic_slice(a, (2, 1), (2, 2)),
     "functions": lambda a: jnp.tanh(a) ** 2 + jnp.tanh(a) ** 3 - jnp.sqrt(jnp.abs(a)) % 0.3,
     "integers": lambda a: (10 * a).astype(int) // 3 + jnp.arange(4)[None] // 2,
-    "scan": running_sums,
+    "broadcast that transposes": lambda a: lax.broadcast_in_dim(a, (4, 2, 3), (2, 0)),
+    "sign of zero": lambda a: jnp.arctan2(0 - (a - a), -1.0),
 }
+# Under vmap a dynamic slice becomes a gather, so these are written for the lanes.
+ON_LANES = {"past the end": lambda a: lax.dynamic_slice_in_dim(a, 2, 2), "scan": running_sums}
 
 
 def in_lanes(function):
@@ -52,7 +55,8 @@ def test_every_rule_gives_what_jax_computes():
     a = np.random.default_rng(0).normal(size=(3, 4, 1, 2))
 
     def step(carry, a):
-        return carry, {name: in_lanes(function)(a) for name, function in FUNCTIONS.items()}
+        functions = ON_LANES | {name: in_lanes(function) for name, function in FUNCTIONS.items()}
+        return carry, {name: function(a) for name, function in functions.items()}
 
     @jax.jit
     def both(a):
@@ -61,7 +65,7 @@ def test_every_rule_gives_what_jax_computes():
         return body.step(body.pack(()), a)[1], step((), a)[1]
 
     found, expected = both(a)
-    for name in FUNCTIONS:
+    for name in FUNCTIONS | ON_LANES:
         assert found[name].dtype == expected[name].dtype
         np.testing.assert_allclose(found[name], expected[name], atol=1e-15, err_msg=name)
 
@@ -97,10 +101,17 @@ def test_known_and_repeated_entries_cost_nothing():
     assert length(lambda a: matmul(jnp.eye(3), a) + jnp.zeros((3, 3)), (3, 3)) == 0
 
 
+def test_a_function_that_could_lose_a_nan_is_refused():
+    assert length(lambda x: jnp.sum(np.array([1.0, 0]) * x), (2,)) == 0
+    assert length(lambda x: jnp.sum(np.array([1.0, 0]) * jnp.sqrt(x)), (2,)) == math.inf
+
+
 @pytest.mark.parametrize(
     "function",
     [
         jnp.sort,
+        lambda a: lax.bitcast_convert_type(a, jnp.int16),
+        lambda a: jax.jit(lambda a, key: a)(a, KEY) * jax.random.key_data(KEY)[0],
         lambda a: a[a[0].astype(int)],
         lambda a: jnp.sum(a[:, None] * jnp.arange(10_000.0)[None]),
         lambda a: lax.while_loop(lambda a: a[0] < 9, lambda a: a + 1, a),

@@ -12,7 +12,7 @@ def test_nile_agrees_with_statsmodels():
     sm = pytest.importorskip("statsmodels.api")
     peer = sm.tsa.UnobservedComponents(NILE, "llevel", use_exact_diffuse=True)
     errors = peer.filter([NILE_R, NILE_Q]).standardized_forecasts_error[0, 1:]
-    found = kf.diagnose(kf.filter(level(NILE_Q, NILE_R), NILE), lags=9, parameters=1)
+    found = kf.diagnose(kf.filter(level(NILE_Q, NILE_R), NILE), lags=9, parameter_count=1)
     assert np.isnan(found.standardized[0]) and found.count == 99
     assert_allclose(found.standardized[1:, 0], errors, rtol=1e-6)
     assert_allclose(found.autocorrelation[:, 0], sm.tsa.acf(errors, nlags=9), atol=1e-7)

@@ -54,7 +54,7 @@ def without_library_calls(jaxpr: Jaxpr) -> Jaxpr:
 
     A library call for each would cost more than the rest of a filter's step.
     """
-    return jaxpr.replace(eqns=[_written_out(equation) for equation in jaxpr.eqns])
+    return jaxpr.replace(eqns=[_as_arithmetic(equation) for equation in jaxpr.eqns])
 
 
 @jax.custom_jvp
@@ -80,7 +80,7 @@ def _as_call(equation: JaxprEqn, function: Callable[[Array, Array], Array]) -> J
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _written_out(equation: JaxprEqn) -> JaxprEqn:
+def _as_arithmetic(equation: JaxprEqn) -> JaxprEqn:
     if equation.primitive.name == "atan2":
         return _as_call(equation, arctan2)
     if equation.primitive.name != "dot_general":

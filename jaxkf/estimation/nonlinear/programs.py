@@ -110,7 +110,9 @@ def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Pr
     leaves, structure = jax.tree.flatten(function)
     arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
     rest = tuple(_ARRAY if eqx.is_array(leaf) else leaf for leaf in leaves)
-    shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in arrays)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
+    )
     try:
         program, closed = _remembered(name, size, signature, structure, rest, shapes)
     except _ClosesOverTracers as found:
@@ -137,6 +139,7 @@ def map_lanes(
 
 
 _ARRAY = object()
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 class _ClosesOverTracers(Exception):
@@ -152,7 +155,8 @@ def _remembered(
         function = jax.tree.unflatten(structure, [next(given) if a is _ARRAY else a for a in rest])
         return _checked_call(name, function, size, x, u, t)
 
-    with jax.default_matmul_precision("highest"):
+    # The code is run within each device's share, where a caller's mesh does not apply.
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(_NO_MESH):
         traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
     jaxpr = without_library_calls(traced.jaxpr)
     closed = [value for value in traced.consts if not is_concrete(value)]

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Container
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ Arrays = tuple[Stacks, Parameters]
 Names = tuple[str, ...]
 # Of `f` and `h` in one step, counting each sigma point or column of a Jacobian.
 _MOST_OPERATIONS = 2000
+_MOST_ITERATIONS = 3
 
 
 def solve(problem: Problem, keep: Names, options: Options) -> Answer:
@@ -61,23 +63,30 @@ def _run(
     held = steps * y.value.dtype.itemsize * (n + m) ** 2 * (2 + 32 * plan.differentiable)
     tile = plan.platform.tile(max(n, m), held, held)[0]
     work = steps * math.prod(batch_shape(arrays))
-    if plan.may_write_out(max(n, m), work) and _is_short(scheme, arrays, n):
+    if plan.may_write_out(max(n, m), work) and _suits_entrywise(scheme, arrays, n):
         plan = dataclasses.replace(plan, entrywise=True)
         tile = plan.platform.entrywise_tile(y.value.dtype.itemsize, held)
     on_tile = functools.partial(_filter_tile, scheme, keep, plan)
-    tiled = functools.partial(map_lanes, on_tile, tile=tile, heavy=plan.style is not Style.PLAIN)
+    tiled = functools.partial(
+        map_lanes, on_tile, tile=tile, heavy=_style(scheme, arrays[0], plan).inlines
+    )
     answer, accurate = map_devices(tiled, arrays, mesh)
     return answer, jnp.all(accurate)
 
 
-def _is_short(scheme: Scheme, arrays: Arrays, states: int) -> bool:
+def _style(scheme: Scheme, fields: Container[str], plan: Plan) -> Style:
+    is_plain = all(program is not None and program.is_plain for program in (scheme.f, scheme.h))
+    return plan.style if is_plain and "dt" not in fields else Style.PLAIN
+
+
+def _suits_entrywise(scheme: Scheme, arrays: Arrays, states: int) -> bool:
     """Whether a step can be written out entry by entry, and is short enough to compile."""
     (fields, parameters), rule = arrays, scheme.approximation
     if "dt" in fields or batch_shape(parameters) or scheme.f is None or scheme.h is None:
         return False
     iterations = rule.iterations if isinstance(rule, Extended) else 1
     operations = (2 * states + 1) * (scheme.f.length + iterations * scheme.h.length)
-    return iterations <= 3 and operations <= _MOST_OPERATIONS
+    return iterations <= _MOST_ITERATIONS and operations <= _MOST_OPERATIONS
 
 
 def _filter_tile(
@@ -99,7 +108,7 @@ def _filter_tile(
         record = _record(stepper, before, y, update, motion)
         # The sum turns NaN as soon as any mean or variance is not finite.
         size = lax.stop_gradient(record["means"] + diagonal(record["covs"])[:, 0])
-        lost = size - size
+        lost = size - size  # `entrywise` would drop a product with zero
         value = value[0].add(update.log_likelihood), value[1] + lost
         carry = following, number + 1, value, form.is_accurate(update.belief.state)
         return carry, {name: record[name] for name in keep}
@@ -107,9 +116,8 @@ def _filter_tile(
     prior = Belief(wrap(arrays["m0"][:, None], scheme.state_angles), form.start(P0))
     sums = Sum.empty(P0[0, 0]), jnp.zeros_like(P0[0])
     start = prior, jnp.zeros((), int), sums, form.is_accurate(prior.state)
-    inline = settings.dt is None and scheme.f.is_plain and scheme.h.is_plain  # type: ignore[union-attr]
     (_, _, ((value, _), lost), accurate), values = sweep(
-        advance, start, (y, settings), style=plan.style if inline else Style.PLAIN
+        advance, start, (y, settings), style=_style(scheme, arrays, plan)
     )
     ok = jnp.isfinite(value) & everywhere(lost[:, None] == 0) & is_valid(settings, P0)
     return answer_of(value, ok, values), accurate

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxkf.kernels.entrywise.emitter import Emitter, Values
-from jaxkf.kernels.entrywise.graph import Entry, Graph, Node, Unsuitable, identity
+from jaxkf.kernels.entrywise.graph import Entry, Graph, Node, Unsuitable, key_of
 from jaxkf.kernels.entrywise.rules import Grid, constants, follow, unknown
 from jaxkf.kernels.transforms import is_concrete
 
@@ -67,7 +67,7 @@ def written_out(step: Step, carry: PyTree, inputs: PyTree) -> Body:
         return [emitter.value(new, values) for new in slots.values()], record
 
     def unpack(state: list[Array]) -> PyTree:
-        values: Values = dict(zip(map(identity, slots.values()), state, strict=True))
+        values: Values = dict(zip(map(key_of, slots.values()), state, strict=True))
         return _rebuild(carry, [emitter.assemble(part, values) for part in after])
 
     return Body(pack, advance, unpack)

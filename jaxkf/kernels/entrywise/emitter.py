@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.kernels.entrywise.graph import Entry, Graph, Node, identity
+from jaxkf.kernels.entrywise.graph import Entry, Graph, Node, key_of
 from jaxkf.kernels.entrywise.rules import Grid
 
 Values = dict[object, Array]
-"""The lanes of each entry, by its `identity`."""
+"""The lanes of each entry, by its `key_of`."""
 
 
 class Emitter:
@@ -48,7 +48,7 @@ class Emitter:
 
     def constants(self) -> Values:
         operands = (a for node in self._steps for a in node.operands if not isinstance(a, Node))
-        distinct = {identity(a): a for a in operands}
+        distinct = {key_of(a): a for a in operands}
         return _apart({key: lax.full(self._lanes, a) for key, a in distinct.items()})
 
     def compute(self, known: Values) -> Values:
@@ -62,7 +62,7 @@ class Emitter:
         return values
 
     def value(self, entry: Entry, values: Values) -> Array:
-        key = identity(entry)
+        key = key_of(entry)
         return (
             values[key]
             if key in values or isinstance(entry, Node)

@@ -55,6 +55,8 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.may_hide_nan = False
+        """Whether a computed number, finite or not, was dropped as a factor of zero."""
         self._known: dict[tuple, Node] = {}
 
     def input(self, dtype: np.dtype) -> Node:
@@ -72,22 +74,19 @@ class Graph:
             operands = tuple(sorted(operands, key=lambda a: getattr(a, "number", np.inf)))
         if (simpler := self._simplify(name, dtype, operands)) is not None:
             return simpler
-        key = (name, dtype, *map(identity, operands), *params.values())
+        key = (name, dtype, *map(key_of, operands), *params.values())
         if key not in self._known:
             self._known[key] = self._add(dtype, primitive, operands, params)
         return self._known[key]
 
     def _simplify(self, name: str, dtype: np.dtype, operands: tuple[Entry, ...]) -> Entry | None:
-        """A product with a constant zero is zero here, even if the other factor is not finite."""
         first, last = operands[0], operands[-1]
         if name == "select_n":
             if not isinstance(first, Node):
                 return operands[1 + int(first)]
-            return last if len(set(map(identity, operands[1:]))) == 1 else None
+            return last if len(set(map(key_of, operands[1:]))) == 1 else None
         if name == "convert_element_type" and first.dtype == dtype:
             return first
-        if name == "sub" and _equals(first, 0):
-            return self.apply(lax.neg_p, dtype, last)
         if name in ("and", "or") and dtype.kind == "b" and not isinstance(last, Node):
             return first if bool(last) == (name == "and") else last
         if name in ("add", "sub") and _equals(last, 0):
@@ -96,7 +95,10 @@ class Graph:
             return first
         if name == "div" and dtype.kind == "f" and not isinstance(last, Node) and last != 0:
             return self.apply(lax.mul_p, dtype, first, dtype.type(1 / last))  # as XLA does
-        return dtype.type(0) if name == "mul" and _equals(last, 0) else None
+        if name == "mul" and _equals(last, 0):
+            self.may_hide_nan |= isinstance(first, Node) and first.primitive is not None
+            return dtype.type(0)
+        return None
 
     def _add(self, dtype: np.dtype, *computation: Any) -> Node:
         if len(self.nodes) >= MOST_NODES:
@@ -109,6 +111,6 @@ def _equals(entry: Entry, value: int) -> bool:
     return not isinstance(entry, Node) and bool(entry == value)
 
 
-def identity(entry: Entry) -> object:
+def key_of(entry: Entry) -> object:
     """A key for the entry, which tells constants of different types or signs apart."""
     return entry if isinstance(entry, Node) else (entry.dtype, entry.tobytes())

@@ -45,19 +45,32 @@ def follow(graph: Graph, jaxpr: Jaxpr, arguments: Sequence[Grid]) -> list[Grid]:
         return constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        results = _results(graph, equation, [read(atom) for atom in equation.invars])
+        try:
+            results = _results(graph, equation, [read(atom) for atom in equation.invars])
+        except (
+            TypeError,
+            ValueError,
+        ) as error:  # a use of a primitive that its rule does not cover
+            raise Unsuitable from error
+        if [a.shape for a in results] != [getattr(v.aval, "shape", None) for v in equation.outvars]:
+            raise Unsuitable
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
 def length(jaxpr: Jaxpr) -> float:
-    """The number of operations in the function written out, which is infinite if it cannot be."""
+    """The number of operations in a user's function, entry by entry.
+
+    It is infinite if one of them has no rule, or if the function could then lose a NaN of its own.
+    """
     graph = Graph()
     try:
         follow(graph, jaxpr, [unknown(graph, v.aval) for v in (*jaxpr.constvars, *jaxpr.invars)])
     except Unsuitable:
         return math.inf
-    return sum(node.primitive is not None for node in graph.nodes)
+    return (
+        math.inf if graph.may_hide_nan else sum(node.primitive is not None for node in graph.nodes)
+    )
 
 
 def unknown(graph: Graph, like: Any) -> Grid:
@@ -66,7 +79,7 @@ def unknown(graph: Graph, like: Any) -> Grid:
 
 
 def constants(value: Any, dtype: Any = None) -> Grid:
-    if not is_concrete(value):
+    if not is_concrete(value) or not isinstance(getattr(value, "dtype", None), np.dtype | None):
         raise Unsuitable
     array = np.asarray(value, dtype)
     if array.size > MOST_NODES:
@@ -91,6 +104,10 @@ def _results(graph: Graph, equation: JaxprEqn, grids: list[Grid]) -> Sequence[Gr
         return _scan(graph, grids, params)
     if name in ELEMENTWISE:
         aval: Any = equation.outvars[0].aval
+        if any(a.ndim not in (0, aval.ndim) for a in grids) or aval.ndim > max(
+            a.ndim for a in grids
+        ):
+            raise Unsuitable  # a bitcast to another width
         primitive = lax.add_p if name == "add_any" else primitive
         each = zip(*(np.broadcast_to(a, aval.shape).flat for a in grids), strict=True)
         return [grid([graph.apply(primitive, aval.dtype, *a, **params) for a in each], aval.shape)]
@@ -127,6 +144,7 @@ def _scan(graph: Graph, grids: list[Grid], params: dict[str, Any]) -> list[Grid]
 
 def _broadcast(a: Grid, *, shape: tuple[int, ...], broadcast_dimensions: tuple, **_: Any) -> Grid:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    a = a.transpose(np.argsort(np.array(broadcast_dimensions, int)))
     return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 

@@ -49,7 +49,7 @@ def _without_inputs(variates: Variates, estimate: Estimate, order: int) -> Innov
             "on the estimated states, whose residuals always have a valid covariance."
         )
     else:
-        gain, F = np.asarray(kalman.gain, float), np.asarray(kalman.innovation_cov, float)
+        gain, F = np.asarray(kalman.predictor_gain, float), np.asarray(kalman.innovation_cov, float)
         best = log_volume(estimate.noise_cov[order:, order:])
         achieved = log_volume(variates.prediction_error(terms[0], terms[1], gain))
         # Chance alone gives a model with this many parameters about this much misfit.

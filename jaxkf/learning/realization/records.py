@@ -27,12 +27,12 @@ _AMPLE_WINDOWS = 8
 class Realization(Result):
     """A model identified from a record, in innovation form.
 
-    x[t+1] = A x[t] + B u[t] + state_offset + gain e[t]
+    x[t+1] = A x[t] + B u[t] + state_offset + predictor_gain e[t]
     y[t]   = C x[t] + D u[t] + obs_offset   + e[t]        Cov(e) = innovation_cov
     """
 
     model: LinearGaussian
-    gain: Float[Array, "*batch n m"]
+    predictor_gain: Float[Array, "*batch n m"]
     innovation_cov: Float[Array, "*batch m m"]
     singular_values: Float[Array, "*batch values"]
     """The canonical correlations of past and future, largest first."""

@@ -74,7 +74,8 @@ def stochastic_realization(covariance: CovarianceRealization, P: Any) -> LinearG
 def kalman_realization(covariance: CovarianceRealization) -> InnovationForm:
     """The realization of the least storage, which is in innovation form.
 
-    innovation_cov = variance - C least C'        gain = (G - A least C') innovation_cov^-1
+    innovation_cov = variance - C least C'
+    predictor_gain = (G - A least C') innovation_cov^-1
     """
     result = silent_kalman_realization(_checked(covariance)[0])
     cause = "the covariance is not positive real: its spectrum is negative or A is not stable."

@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,3 +208,17 @@ def test_a_ragged_batch_may_pad_its_inputs_and_vmap_may_batch_a_module():
 
     scaled = {k: factors[:, None, None, None] * getattr(linear, k)[None, None] for k in "AB"}
     assert_same(jax.vmap(value)(factors), kf.log_likelihood(linear.replace(**scaled), y, u))
+
+
+class Keyed(eqx.Module):
+    key: jax.Array
+
+    def __call__(self, x, u, t):
+        return 0.5 * x
+
+
+def test_a_module_may_hold_a_random_key():
+    noise, y = dict(Q=1, R=1, P0=1), np.arange(3.0)
+    halve = Keyed(jax.random.key(0))
+    found = kf.log_likelihood(kf.NonlinearGaussian(f=halve, h=halve, **noise), y)
+    assert_same(found, kf.log_likelihood(kf.LinearGaussian(A=0.5, C=0.5, **noise), y))

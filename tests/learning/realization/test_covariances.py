@@ -32,7 +32,7 @@ def test_worked_example():
     assert storage.dissipative
     assert_allclose(c**2 * storage.least, [[0.2005511]], atol=5e-8)
     assert_allclose(c**2 * storage.greatest, [[2.2161156]], atol=5e-8)
-    assert_allclose(c * kalman.gain, [[0.2655644]], atol=5e-8)
+    assert_allclose(c * kalman.predictor_gain, [[0.2655644]], atol=5e-8)
     assert_allclose(kalman.innovation_cov, [[2.1327822]], atol=5e-8)
 
 

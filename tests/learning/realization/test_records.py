@@ -43,7 +43,7 @@ def assert_recovered(found, atol=0.02, rtol=0.1):
 
 
 def assert_valid(found):
-    f, K = fields_of(found.model.replace()), np.asarray(found.gain)
+    f, K = fields_of(found.model.replace()), np.asarray(found.predictor_gain)
     assert np.abs(np.linalg.eigvals(f["A"])).max() < 1
     assert np.abs(np.linalg.eigvals(f["A"] - K @ f["C"])).max() < 1
     assert_allclose(f["Q"], K @ f["R"] @ K.T, atol=1e-12)
