@@ -48,7 +48,8 @@ def in_lanes(function):
 
 
 def length(function, *shapes):
-    return entrywise.length(jax.make_jaxpr(function)(*map(np.ones, shapes)).jaxpr)
+    traced = jax.make_jaxpr(function)(*map(np.ones, shapes))
+    return entrywise.length(traced.jaxpr, traced.consts)
 
 
 def test_every_rule_gives_what_jax_computes():

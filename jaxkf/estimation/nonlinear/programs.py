@@ -52,7 +52,7 @@ class Program:
     @functools.cached_property
     def length(self) -> float:
         """The number of operations on single entries, or infinity."""
-        return entrywise.length(self.jaxpr) if self.is_plain else math.inf
+        return entrywise.length(self.jaxpr, self.constants) if self.is_plain else math.inf
 
     def __call__(self, x: Float[Array, " n"], arguments: list[Array]) -> Float[Array, " size"]:
         count = len(self.jaxpr.invars) - 1

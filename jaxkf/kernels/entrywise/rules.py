@@ -58,14 +58,20 @@ def follow(graph: Graph, jaxpr: Jaxpr, arguments: Sequence[Grid]) -> list[Grid]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def length(jaxpr: Jaxpr) -> float:
+def length(jaxpr: Jaxpr, closed: Sequence[Any]) -> float:
     """The number of operations in a user's function, entry by entry.
 
-    It is infinite if one of them has no rule, or if the function could then lose a NaN of its own.
+    `closed` has its constants, with None for those that are not known. The number is infinite if an
+    operation has no rule, or if the function could lose a NaN of its own.
     """
     graph = Graph()
     try:
-        follow(graph, jaxpr, [unknown(graph, v.aval) for v in (*jaxpr.constvars, *jaxpr.invars)])
+        given = zip(
+            (*jaxpr.constvars, *jaxpr.invars), (*closed, *[None] * len(jaxpr.invars)), strict=True
+        )
+        follow(
+            graph, jaxpr, [unknown(graph, v.aval) if a is None else constants(a) for v, a in given]
+        )
     except Unsuitable:
         return math.inf
     return (

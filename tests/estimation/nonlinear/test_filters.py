@@ -222,3 +222,12 @@ def test_a_module_may_hold_a_random_key():
     halve = Keyed(jax.random.key(0))
     found = kf.log_likelihood(kf.NonlinearGaussian(f=halve, h=halve, **noise), y)
     assert_same(found, kf.log_likelihood(kf.LinearGaussian(A=0.5, C=0.5, **noise), y))
+
+
+def test_a_nan_times_zero_fails_a_long_series_too():
+    def root(x, u, t):
+        return np.array([[1.0, 0.0]]) @ jnp.sqrt(x)
+
+    model = kf.NonlinearGaussian(f=lambda x, u, t: x, h=root, Q=1, R=1, m0=[1, -1], P0=1)
+    with pytest.warns(kf.JaxkfWarning, match="not finite"):
+        assert np.isnan(kf.log_likelihood(model, np.ones(5000), form="standard"))
