@@ -58,7 +58,7 @@ CALLS = {
     "filter": on_data(kf.filter),
     "smooth": on_data(kf.smooth),
     "log_likelihood": on_data(kf.log_likelihood),
-    "gradient": jax.grad(on_data(kf.log_likelihood)),
+    "gradient": lambda s: jax.grad(kf.log_likelihood)(model(s), readings(s), inputs(s)),
     "forecast": lambda s: kf.forecast(model(s), readings(s)[:4], inputs(s), steps=2),
     "sample_posterior": lambda s: kf.sample_posterior(key(s), model(s), readings(s), inputs(s)),
     "fixed_gain_filter": on_data(kf.fixed_gain_filter),

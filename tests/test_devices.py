@@ -32,6 +32,7 @@ def run_workers(folder, *arguments):
             worker.wait()
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_results_of_one(tmp_path):
     run_workers(tmp_path, ())
 

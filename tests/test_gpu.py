@@ -114,6 +114,7 @@ def test_value_iteration_lowers_for_cuda():
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "em"])
+@pytest.mark.slow
 def test_fitting_lowers_for_cuda(method):
     options = dict(learn={"Q": "full"}, method=method)
     assert_ready(lambda s: kf.fit(model(1.0), s + Y, U, **options).model.Q)
@@ -133,6 +134,7 @@ def test_the_check_finds_each_kind_of_fault(fault, message):
 
 
 @pytest.mark.parametrize("diffuse", [None, (True, False, True)])
+@pytest.mark.slow
 def test_the_gpu_branches_of_filtering_give_the_dense_answer(diffuse):
     cases = [random_case(seed, timed=False, diffuse=diffuse) for seed in range(2)]
     found = kf.filter(*batched(cases))

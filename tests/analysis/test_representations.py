@@ -81,6 +81,7 @@ def test_backward_model_gives_the_reversed_readings(singular):
     model.replace()
 
 
+@pytest.mark.slow
 def test_derivative_of_a_backward_model_with_singular_noise():
     def summary(a):
         model = kf.LinearGaussian(A=[[a, 1], [0, 0.2]], C=[[1, 0]], Q=np.diag([0, 1]), R=1)

@@ -29,6 +29,7 @@ def test_filter_and_predictor_gain_differ(awkward):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_any_other_gain_does_worse(kind):
     fields = random_fields()
     A, C, Q, R, S = (fields[name] for name in "ACQRS")

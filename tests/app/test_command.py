@@ -85,6 +85,7 @@ def test_filter_smooth_and_forecast(jaxkf):
     assert_allclose(ahead["flow_forecast_sd"] ** 2, deviation[-1] ** 2 + Q * np.arange(1, 4) + R)
 
 
+@pytest.mark.slow
 def test_many_series_are_fitted_apart_and_matched_by_name(jaxkf):
     parts = {"=1+1": FLOW, "flat": np.ones(50), "süd": 10 * FLOW}
     frames = [pd.DataFrame({"id": k, "t": range(len(y)), "y": y}) for k, y in parts.items()]
@@ -144,12 +145,14 @@ def test_a_forecast_takes_its_inputs_from_rows_without_readings(jaxkf):
     assert "inputs of 2 future step(s)" in jaxkf.said
 
 
+@pytest.mark.slow
 def test_a_model_file_is_a_start_for_a_fit(jaxkf):
     Path("m.toml").write_text(LEVEL.replace(str(Q), "1"))
     found = json.loads(jaxkf("fit nile.csv --model m.toml --learn Q=scale --json"))
     assert_allclose(found["estimates"]["Q"], [[Q]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_car_track_is_fitted_smoothed_and_plotted(jaxkf, reference):
     car = reference / "series" / "gps_car.csv"
     jaxkf("fit --model constant-velocity --time t --columns east,north --out car.toml", str(car))
@@ -170,6 +173,7 @@ def test_lqg_traps_the_particle(jaxkf):
     assert "u = -K x\n  [[0.5]]" in jaxkf("lqg plant.toml --horizon 2 --input-cost 1")
 
 
+@pytest.mark.slow
 def test_monte_carlo_closes_the_loop(jaxkf):
     line = "monte-carlo plant.toml --lqg --steps 40 --json --out s.csv --plot s.png"
     found = json.loads(jaxkf(line))

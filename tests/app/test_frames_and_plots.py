@@ -120,6 +120,7 @@ def test_innovation_checks(filtered):
     assert_allclose(kf.plot.qq(filtered, ax=axes[2]).lines[-1].get_ydata(), np.sort(z))
 
 
+@pytest.mark.slow
 def test_a_study_and_its_bounds():
     study = kf.monte_carlo(jax.random.key(0), MODEL, 20, 500, assumed=MODEL.replace(R=1000.0))
     frame = kf.to_frame(study, model=MODEL)

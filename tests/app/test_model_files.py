@@ -178,6 +178,7 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         kf.load(tmp_path / "m.toml")
 
 
+@pytest.mark.slow
 def test_files_need_neither_pandas_nor_matplotlib(tmp_path):
     script = f"""
 import sys

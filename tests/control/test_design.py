@@ -64,6 +64,7 @@ def test_trapping_a_particle():
     assert_allclose(raw[1], 1.6180340, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_continuous_lqg():
     model = kf.ContinuousLinearGaussian.from_loadings(
         A=[[0, 1], [-1, 0]], B=[[0], [1]], C=[[1, 0]], G=[[0], [1]], R=1
@@ -78,6 +79,7 @@ def test_continuous_lqg():
 
 
 @pytest.mark.parametrize("information", ["current", "past", "state"])
+@pytest.mark.slow
 def test_finite_horizon_is_the_best_causal_policy(information):
     fields, weights = random_fields(4), random_weights(4)
     model = kf.LinearGaussian(**per_step(fields))
@@ -130,6 +132,7 @@ def test_certainty_equivalence():
     assert_allclose(np.poly(controller.poles[0]), separate, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_continuous_finite_horizon_matches_an_ode_solver():
     fields, weights, discount, n = random_fields(10), random_weights(10), 0.8, STATES
     fields["P0"] = 1e6 * fields["P0"]
@@ -184,6 +187,7 @@ def test_continuous_finite_horizon_matches_an_ode_solver():
     assert_allclose(controller.policy([1, 0, 0], 0.025), halfway / 2)
 
 
+@pytest.mark.slow
 def test_cost_is_differentiable_in_plant_noise_and_weights():
     def found(p):
         model = kf.LinearGaussian(A=p[0], B=1, C=1, Q=p[1], R=p[2])
@@ -211,6 +215,7 @@ def test_cost_is_differentiable_in_plant_noise_and_weights():
         ({}, [0, 1], "cost does not see the modes 1,"),
     ],
 )
+@pytest.mark.slow
 def test_failure_says_which(fields, state, message):
     given = dict(A=[[1, 0], [0, 1.5]], B=[[1], [1]], C=[[1, 1]], Q=1, R=1) | fields
     with pytest.warns(kf.JaxkfWarning, match=message) as caught:

@@ -32,6 +32,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_single_precision_stays_single_and_no_library_or_host_is_called(name):
     kind, call = CALLS[name]
     lowered = jax.jit(call).trace(kind(**FIELDS)).lower(lowering_platforms=("cuda",))

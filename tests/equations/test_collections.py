@@ -25,6 +25,7 @@ def padded(case, shape, stable):
 @pytest.mark.parametrize(
     ("name", "solver", "stable", "count"), [("darex", kf.dare, 0, 19), ("carex", kf.care, -1, 21)]
 )
+@pytest.mark.slow
 def test_every_case_is_accurate(reference, name, solver, stable, count):
     cases = json.loads((reference / "riccati" / f"{name}.json").read_text())
     assert len(cases) == count

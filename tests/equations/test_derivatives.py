@@ -45,6 +45,7 @@ def test_two_orders_and_both_modes_match_differences(name):
     np.testing.assert_allclose(curvature, second, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_under_vmap_with_a_failing_member():
     """X = a + sqrt(a^2 + q), which has no real value at the last q."""
     q = jnp.array([0.0, 3.0, -2.0])

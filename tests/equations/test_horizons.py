@@ -115,6 +115,7 @@ def test_ode_in_float32_fails_rather_than_lose_its_digits():
     assert (wrong[np.asarray(history.ok)] < 0.05).all()
 
 
+@pytest.mark.slow
 def test_ode_gradient():
     """X(0) = sqrt(q) tanh(sqrt(q) T)."""
 

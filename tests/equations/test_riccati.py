@@ -119,6 +119,7 @@ def test_says_so_when_there_is_no_stabilizing_root(solver, defect):
 
 
 @both
+@pytest.mark.slow
 def test_float32(solver):
     problems = [matrix.astype(np.float32) for matrix in random_problems(12)]
     _, B, Q, _, S = problems
@@ -130,6 +131,7 @@ def test_float32(solver):
 
 
 @pytest.mark.parametrize("name", ["two_roots", "slow", "singular_R", "cross_term", "scale_1e_12"])
+@pytest.mark.slow
 def test_awkward_roots(awkward, name):
     case = awkward[f"riccati/{name}"]
     result = kf.dare(**case["input"])
@@ -161,6 +163,7 @@ def test_no_inputs_leaves_a_lyapunov_equation():
     np.testing.assert_allclose(result.X[:, 0, 0], [4, np.nan])
 
 
+@pytest.mark.slow
 def test_large_equation():
     problems = random_problems(13, batch=2, n=26, m=13)
     assert errors(kf.care(*problems).X, by_scipy(kf.care, *problems)).max() < 1e-11

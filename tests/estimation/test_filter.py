@@ -65,6 +65,7 @@ def test_a_slow_drift_or_a_cycle_is_not_taken_for_a_settled_covariance(form):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_choices_for_a_gpu_give_the_same_answers(monkeypatch):
     case = settling_case()
     expected = vars(kf.filter(*case.args))
@@ -73,6 +74,7 @@ def test_the_choices_for_a_gpu_give_the_same_answers(monkeypatch):
 
 
 @pytest.mark.parametrize("same_gaps", [True, False])
+@pytest.mark.slow
 def test_batch_axes_broadcast_across_tiles(same_gaps):
     case, rng = random_case(0, timed=False, full=False), np.random.default_rng(0)
     scales = rng.uniform(0.5, 2, size=(70, 1))
@@ -89,6 +91,7 @@ def test_batch_axes_broadcast_across_tiles(same_gaps):
         assert_matches(result, expected, member=(i, j, k))
 
 
+@pytest.mark.slow
 def test_one_gap_deep_in_a_batch_of_complete_series():
     case = random_case(0, n=1, m=1, timed=False, full=False, gaps=0)
     y = np.tile(case.y, (300, 1, 1))
@@ -131,11 +134,13 @@ def test_a_ragged_batch_may_pad_its_inputs():
         kf.filter(model, y, u)
 
 
+@pytest.mark.slow
 def test_large_matrices():
     case = random_case(1, n=14, m=6, steps=5, timed=False, diffuse=(True,) * 7 + (False,) * 7)
     assert_matches(kf.filter(*case.args), Dense(case).filtered())
 
 
+@pytest.mark.slow
 def test_a_constant_is_estimated_by_the_running_mean():
     y = np.array([3, 1, 4, 1, 5, 9, 2])
     result = kf.filter(kf.LinearGaussian(A=1, C=1, Q=0, R=2), y)
@@ -146,6 +151,7 @@ def test_a_constant_is_estimated_by_the_running_mean():
 
 
 @pytest.mark.parametrize("form", ["auto", "standard"])
+@pytest.mark.slow
 def test_an_exact_reading_is_skipped_if_it_agrees_and_fails_alone_if_not(form):
     model = kf.LinearGaussian(A=1, C=[[0.3]], Q=0, R=0, P0=7)
     y = np.array([[0.6, 0.6, 0.6], [0.6, 0.6, 0.7]])[..., None]
@@ -156,6 +162,7 @@ def test_an_exact_reading_is_skipped_if_it_agrees_and_fails_alone_if_not(form):
     assert_matches(result, dict(means=np.full((3, 1), 2), log_likelihood=first), member=0)
 
 
+@pytest.mark.slow
 def test_an_invalid_model_in_a_trace_fails_alone():
     case = random_case(0, timed=False, full=False)
     Q = np.stack([case.fields["Q"], np.diag([1, 1, -1e-3]), np.full((3, 3), np.nan)])

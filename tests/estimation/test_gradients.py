@@ -51,6 +51,7 @@ def test_gradient_in_every_field_and_the_data(timed, diffuse):
 
 
 @pytest.mark.parametrize(("names", "diffuse"), [("QRS", PARTLY), ("ACQ", None), ("AC", PARTLY)])
+@pytest.mark.slow
 def test_gradient_over_settled_stretches(names, diffuse):
     case = settling_case().replace(diffuse=diffuse)
     values = {name: case.fields[name] for name in names}
@@ -58,6 +59,7 @@ def test_gradient_over_settled_stretches(names, diffuse):
 
 
 @pytest.mark.parametrize(("rank", "diffuse"), [(None, None), (3, PARTLY)])
+@pytest.mark.slow
 def test_second_derivatives(rank, diffuse):
     case = random_case(1, timed=False, rank=rank, diffuse=diffuse)
     moves = [{name: direction(case, name)} for name in ("A", "Q", "R")]
@@ -89,6 +91,7 @@ def test_forward_mode_on_a_batch_with_a_shared_field():
     np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_failed_member_leaves_the_shared_gradient_finite():
     case = random_case(0, timed=False, full=False, gaps=0)
     y = np.stack([case.y, np.full_like(case.y, np.inf)])

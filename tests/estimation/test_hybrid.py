@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -31,6 +32,7 @@ def test_irregular_time_stamps(awkward):
     assert_allclose(smoothed.covs, expected["smoothed_covs"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_bird_track_is_fitted_and_smoothed_with_its_own_errors(reference):
     track = np.genfromtxt(reference / "series" / "gps_bird.csv", delimiter=",", names=True)
     times, y = track["t"], np.stack([track["east"], track["north"]])[..., None]

@@ -27,6 +27,7 @@ def reference(f, y, u):
     return np.array(beliefs)
 
 
+@pytest.mark.slow
 def test_it_matches_an_ode_solver_in_any_units():
     fields, (y, u) = random_fields(), np.random.default_rng(3).normal(size=(2, 5, 2))
     y[2, 0] = np.nan
@@ -57,6 +58,7 @@ def test_a_constant_from_a_vague_prior_and_its_derivative():
     )
 
 
+@pytest.mark.slow
 def test_integrators_from_a_known_state_and_a_stiff_member():
     A = np.array([np.eye(4, k=1), -1e9 * np.eye(4)])
     model = kf.ContinuousLinearGaussian(A=A, C=np.eye(1, 4), Q=np.diag([0, 0, 0, 1]), R=1, P0=0)

@@ -59,6 +59,7 @@ def test_a_vague_prior_in_float32_needs_no_option_even_under_jit(awkward):
     check(as_case(given["input"], np.float32), given["expected"], 1e-5, jax.jit)
 
 
+@pytest.mark.slow
 def test_the_gradient_under_a_vague_prior_in_float32(awkward):
     def gradient(dtype):
         case = as_case(awkward["vague_prior/float32"]["input"], dtype)

@@ -9,6 +9,7 @@ from tests.estimation.test_gradients import difference, direction
 
 
 @pytest.mark.parametrize("diffuse", [None, PARTLY])
+@pytest.mark.slow
 def test_steps_give_the_numbers_of_the_batch_filter(diffuse):
     cases = mixed(diffuse=diffuse)
     model, y, u = batched(cases)

@@ -37,6 +37,7 @@ def test_prefixes_keep_their_order(count):
     np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_filter_matches_the_dense_gaussian(plans):
     each = cases(36, diffuse=(True, False, True))
     found = kf.filter(*batched(each), parallel=True)
@@ -46,6 +47,7 @@ def test_filter_matches_the_dense_gaussian(plans):
 
 
 @pytest.mark.parametrize(("lag", "diffuse"), [(None, (True, False, True)), (2, None)])
+@pytest.mark.slow
 def test_smoother_matches_the_dense_gaussian(plans, lag, diffuse):
     each = cases(12, diffuse=diffuse)[:2]
     found = kf.smooth(*batched(each), lag=lag, parallel=True)
@@ -54,6 +56,7 @@ def test_smoother_matches_the_dense_gaussian(plans, lag, diffuse):
     assert plans == [True]
 
 
+@pytest.mark.slow
 def test_long_series_with_a_vague_prior_stay_parallel(plans):
     model = kf.LinearGaussian(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=1e-3, R=1, P0=1e12)
     y = np.random.default_rng(0).normal(size=(2, 3000, 1)).cumsum(axis=1)
@@ -62,6 +65,7 @@ def test_long_series_with_a_vague_prior_stay_parallel(plans):
     np.testing.assert_allclose(found, kf.log_likelihood(model, y, form="factored"), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_diffuse_phase_that_outlasts_the_head_is_taken_in_sequence(plans):
     y = np.append(np.full(30, np.nan), np.arange(10.0))
     found = kf.filter(kf.LinearGaussian(A=1, C=1, Q=0, R=1), y, parallel=True)

@@ -27,6 +27,7 @@ def test_smoother_matches_the_dense_gaussian(form, lag, diffuse):
 
 
 @pytest.mark.parametrize("diffuse", [None, PARTLY])
+@pytest.mark.slow
 def test_settled_stretches_between_gaps(diffuse):
     case = settling_case().replace(diffuse=diffuse)
     result, dense = kf.smooth(*case.args), Dense(case)
@@ -44,6 +45,7 @@ def test_a_single_step():
     assert result.lag_one_covs.shape == (0, 1, 1)
 
 
+@pytest.mark.slow
 def test_posterior_draws_have_the_joint_distribution():
     case, draws = random_case(1, rank=3, diffuse=PARTLY), 40_000
     paths = np.asarray(kf.sample_posterior(jax.random.key(0), *case.args, draws=draws))

@@ -26,6 +26,7 @@ def test_a_wrong_model_is_told():
     assert "autocorrelated" in kf.diagnose(kf.filter(level(0.0, NILE_R), NILE)).summary()
 
 
+@pytest.mark.slow
 def test_partly_missing_rows_are_whitened_among_themselves():
     filtered = kf.filter(*random_case(0).args)
     found = np.asarray(kf.diagnose(filtered).standardized)

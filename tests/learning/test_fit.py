@@ -57,6 +57,7 @@ def test_variance_at_the_boundary(awkward, method, unit, offset):
     assert "at zero" in fit.summary()
 
 
+@pytest.mark.slow
 def test_float32():
     fit = kf.fit(level(), NILE.astype(np.float32))
     assert fit.converged and fit.model.Q.dtype == fit.standard_errors["Q"].dtype == np.float32
@@ -64,6 +65,7 @@ def test_float32():
     assert_allclose(pair(fit.standard_errors), [1280.4, 3145.5], rtol=2e-2)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_is_its_own_fit():
     y = walks(0) * np.logspace(-6, 6, 6)[:, None, None]
     fit = kf.fit(level(), y, pool=False)
@@ -91,6 +93,7 @@ def test_new_data_is_not_compiled_and_bad_members_spoil_nothing(monkeypatch):
     assert np.isfinite(pair(fit.standard_errors)[3:]).all()
 
 
+@pytest.mark.slow
 def test_series_that_share_a_member_are_pooled():
     y = walks(2).reshape(3, 2, 100, 1)
     fit = kf.fit(level(Q=np.ones((2, 1, 1))), y)
@@ -108,6 +111,7 @@ def test_inside_jit_and_vmap():
     assert_allclose(pair(fit.params), pair(kf.fit(level(), y, pool=False).params), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_optax_optimizer():
     fit = kf.fit(level(), NILE, method=optax.adam(0.1))
     assert fit.converged

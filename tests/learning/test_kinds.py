@@ -2,6 +2,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
@@ -22,6 +23,7 @@ def _(model: Autoregression, y, u, *, lag):
     return jax.scipy.stats.norm.logpdf(errors, scale=jnp.sqrt(model.Q[0, 0])).sum()
 
 
+@pytest.mark.slow
 def test_another_kind_of_model_with_a_module_and_an_option():
     y = np.random.default_rng(0).normal(size=50).cumsum()
     model = Autoregression(eqx.nn.Linear(1, 1, key=jax.random.key(0)), jnp.eye(1), jnp.eye(1))

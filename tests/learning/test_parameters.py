@@ -23,6 +23,7 @@ def from_logs(params):
     return level(jnp.exp(params["log_Q"]), jnp.exp(params["log_R"]))
 
 
+@pytest.mark.slow
 def test_errors_are_in_the_units_of_the_parameters():
     fit = kf.fit_parameters(lambda p: level(*p), [100.0, 1e5], NILE)
     assert fit.converged
@@ -30,6 +31,7 @@ def test_errors_are_in_the_units_of_the_parameters():
     assert_allclose(fit.standard_errors, [1280.4, 3145.5], atol=0.06)
 
 
+@pytest.mark.slow
 def test_a_prior_on_each_fit_of_a_batch():
     def penalty(params):
         return 2 * (params["log_Q"] - 1) ** 2
@@ -43,6 +45,7 @@ def test_a_prior_on_each_fit_of_a_batch():
     assert_allclose(fit.log_likelihood[4], level_log_likelihood(*best, y[4]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_more_starts_find_the_deeper_optimum():
     def build(x):
         """Q is right at x = 2, and nearly right at its local maximum near x = -0.3."""

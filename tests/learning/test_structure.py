@@ -64,6 +64,7 @@ def test_gradient_and_em_reach_the_same_maximum(name):
         fit.model.replace()  # checks the joint covariance
 
 
+@pytest.mark.slow
 def test_a_direction_that_the_data_cannot_identify():
     fit = kf.fit(
         kf.LinearGaussian(A=np.diag([1, 0, 0.5]), C=[[1, 1, 0]], Q=1, R=1, P0=0, diffuse=[1, 0, 0]),
@@ -77,6 +78,7 @@ def test_a_direction_that_the_data_cannot_identify():
     assert np.isinf(fit.standard_errors["R"]) and fit.summary().count("not identified") == 3
 
 
+@pytest.mark.slow
 def test_continuous_model_at_uneven_times():
     rng = np.random.default_rng(1)
     times = 1e9 + np.cumsum(rng.uniform(0.001, 0.01, 60))
@@ -91,6 +93,7 @@ def test_continuous_model_at_uneven_times():
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "em"])
+@pytest.mark.slow
 def test_scale_of_a_field_that_changes_with_time(method):
     model = kf.LinearGaussian(A=1, C=1, Q=kf.PerStep(np.full(99, 1e-6)), R=1)
     fit = kf.fit(model, NILE, learn={"Q": "scale", "R": "scale"}, method=method)
@@ -103,6 +106,7 @@ def test_scale_of_a_field_that_changes_with_time(method):
 @pytest.mark.parametrize(
     "mask", [np.ones((3, 3)), [[1, 0, 1], [0, 0, 0], [1, 0, 1]], [[0, 1, 0], [1, 1, 1], [0, 1, 1]]]
 )
+@pytest.mark.slow
 def test_covariance_charts_reach_any_value_and_hold_the_rest(mask):
     roots = np.random.default_rng(0).normal(size=(2, 3, 4))
     held, other = roots @ roots.mT

@@ -28,6 +28,7 @@ def test_local_level_learns_what_is_free():
     assert type(fit.model.replace(R=2)) is kf.LinearGaussian
 
 
+@pytest.mark.slow
 def test_regression_alone_is_least_squares_in_float32():
     u = np.column_stack([np.ones(100), np.arange(100)]).astype(np.float32)
     fit = kf.fit(models.regression(2), NILE.astype(np.float32), u)
@@ -52,6 +53,7 @@ def test_sums_keep_names_and_what_is_free():
 
 
 @peer_may_warn
+@pytest.mark.slow
 def test_trend_and_season_of_co2_against_statsmodels(sm):
     y = np.genfromtxt(DATA / "co2_weekly.csv", delimiter=",", skip_header=1)[:, 1]
     period = 365.25 / 7
@@ -79,6 +81,7 @@ def test_regression_with_dummy_seasons_against_statsmodels(sm):
 
 
 @peer_may_warn
+@pytest.mark.slow
 def test_armax_against_statsmodels(sm):
     rng, poles = np.random.default_rng(0), [1, -0.6, 0.3]
     u = rng.normal(size=200)

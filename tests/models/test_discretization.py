@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -22,13 +23,15 @@ def test_dense_model_matches_block_exponentials():
     steps = np.array([1e-3, 0.3, 2.0])
     found = kf.discretize(model, dt=steps)
     for k, dt in enumerate(steps):
-        integral = expm(np.block([[A, np.eye(3)], [np.zeros((3, 6))]]) * dt)[:3, 3:]
+        with mpmath.workdps(30):  # one entry of B cancels five digits, which SciPy cannot spare
+            loaded = np.block([[A, B, offset[:, None], S], [np.zeros((4, 7))]])
+            integrals = np.array(mpmath.expm(mpmath.matrix(loaded) * dt)[:3, 3:].tolist(), float)
         blocks = expm(np.block([[-A, Q], [0 * A, A.T]]) * dt)
         assert_allclose(found.A[k], expm(A * dt), rtol=1e-12)
         assert_allclose(found.Q[k], blocks[3:, 3:].T @ blocks[:3, 3:], rtol=1e-11)
-        assert_allclose(found.B[k], integral @ B, rtol=1e-12)
-        assert_allclose(found.state_offset[k], integral @ offset, rtol=1e-12)
-        assert_allclose(found.S[k], integral @ S / dt, rtol=1e-12)
+        assert_allclose(found.B[k], integrals[:, :2], rtol=1e-12)
+        assert_allclose(found.state_offset[k], integrals[:, 2], rtol=1e-12)
+        assert_allclose(found.S[k], integrals[:, 3:] / dt, rtol=1e-12)
         assert_allclose(found.R[k], R / dt, rtol=1e-14)
 
 
@@ -60,6 +63,7 @@ def test_intensity_is_divided_by_the_next_interval_and_padding_is_ignored():
     assert_allclose(found.A.values[1, :, 0, 1], [1, 4, 0])
 
 
+@pytest.mark.slow
 def test_derivatives_match_the_closed_form():
     def variance(p):
         model = kf.ContinuousLinearGaussian(A=-p[0], C=1, Q=p[1], R=1)

@@ -37,6 +37,7 @@ def test_infinite_horizon_costs_match_their_closed_form(information):
 
 
 @pytest.mark.parametrize("information", ["current", "past", "state"])
+@pytest.mark.slow
 def test_finite_horizon_costs_match_their_closed_form(information):
     model = random_case(0).model()
     weights = kf.PerStep(np.arange(1.0, 8.0))
@@ -58,6 +59,7 @@ def test_inputs_are_those_of_stepping_the_controller_through_dropouts():
         np.testing.assert_allclose(paths.inputs[:, t], u, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_feedback_on_the_raw_reading_through_a_feedthrough():
     # u = -k (x + d u + v) is the gain k / (1 + k d) on x + v, and the best of those is 0.618.
     gains, d = np.reshape([GOLDEN - 1, 1], (2, 1, 1)), 0.25
@@ -81,6 +83,7 @@ def test_a_policys_cost_has_the_slope_of_its_closed_form():
     np.testing.assert_allclose(closed_over, slope.K, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_tabulated_policy_closes_the_loop():
     grid = kf.dp.Grid(-8, 8, 33)
     plan = kf.dp.solve_grid(lambda x, u, t, w: x + u, lambda x, u, t: x**2, grid, grid, horizon=21)

@@ -53,6 +53,7 @@ def test_statistics_are_those_of_the_paths_under_the_assumed_model(dropout):
         np.testing.assert_allclose(lost, dropout, atol=0.1)
 
 
+@pytest.mark.slow
 def test_runs_have_the_joint_distribution_of_a_singular_model():
     case, runs = random_case(0, rank=3), 20_000
     study = kf.monte_carlo(KEY, case.model(), 7, runs, u=case.u, paths=True)
@@ -68,6 +69,7 @@ def test_runs_have_the_joint_distribution_of_a_singular_model():
     np.testing.assert_array_equal(study.nees_dof, np.linalg.matrix_rank(gapless, 1e-9))
 
 
+@pytest.mark.slow
 def test_diffuse_steps_and_exact_readings_get_their_degrees_of_freedom_in_any_units():
     units = np.array([[1, 1], [1e-9, 1e7]])[:, None, :]
     model = kf.LinearGaussian(
@@ -84,6 +86,7 @@ def test_diffuse_steps_and_exact_readings_get_their_degrees_of_freedom_in_any_un
     assert study.consistent.all() and np.isinf(study.filter_covs[:, :, 0]).all()
 
 
+@pytest.mark.slow
 def test_bounds_are_chi_square_quantiles_that_share_out_the_false_alarm_rate():
     for runs in (1, 3000):
         study = kf.monte_carlo(KEY, WALK, 10, runs, false_alarm=0.05)
@@ -91,11 +94,13 @@ def test_bounds_are_chi_square_quantiles_that_share_out_the_false_alarm_rate():
         np.testing.assert_allclose(study.nees_bounds, np.tile(expected, (10, 1)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_right_filter_raises_false_alarms_at_nearly_the_stated_rate():
     verdict = jax.vmap(lambda key: kf.monte_carlo(key, WALK, 10, 8, false_alarm=0.1).consistent)
     assert 0.06 < 1 - verdict(jax.random.split(KEY, 2000)).mean() < 0.11
 
 
+@pytest.mark.slow
 def test_a_grid_of_tunings_meets_common_random_numbers_and_is_told_its_faults():
     def column(*values):
         return np.reshape(values, (-1, 1, 1))
@@ -123,6 +128,7 @@ def test_a_grid_of_tunings_meets_common_random_numbers_and_is_told_its_faults():
     ],
     ids=["uniform", "student"],
 )
+@pytest.mark.slow
 def test_non_gaussian_noise_leaves_the_error_covariance_and_the_best_gain(noise):
     golden = (5**0.5 - 1) / 2
     model = kf.LinearGaussian(A=1.0, C=1.0, Q=1.0, R=1.0, P0=1 + golden)
@@ -140,6 +146,7 @@ def test_a_samplers_entries_drive_the_states_and_then_the_readings():
     np.testing.assert_allclose(study.paths.observations[0, :, 0], 6)
 
 
+@pytest.mark.slow
 def test_a_run_does_not_depend_on_pieces_tiles_or_the_kind_of_device(monkeypatch, capsys):
     def run(**options):
         cost = kf.QuadraticCost(state=1, input=0)
@@ -160,6 +167,7 @@ def test_a_run_does_not_depend_on_pieces_tiles_or_the_kind_of_device(monkeypatch
     assert "Cost" in pieces.summary()
 
 
+@pytest.mark.slow
 def test_sums_stay_accurate_in_float32_over_millions_of_runs():
     model = WALK.replace(m0=1000.0, P0=0.0, Q=1e-2)
     single = jax.tree.map(lambda array: np.asarray(array, np.float32), model)

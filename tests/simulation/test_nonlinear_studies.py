@@ -10,6 +10,7 @@ from tests.estimation.nonlinear.problems import RULES, STEPS, assert_same, pendu
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_simulated_paths_have_the_noise_of_the_model():
     model, _ = pendulum()
     paths = kf.simulate(KEY, model, 4, runs=20_000)
@@ -22,6 +23,7 @@ def test_simulated_paths_have_the_noise_of_the_model():
     assert_same(kf.simulate(KEY, model, 4).states, paths.states[0], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_double_well_reaches_its_boltzmann_distribution():
     model = kf.ContinuousNonlinearGaussian(
         f=lambda x, u, t: x - x**3, h=lambda x, u, t: x, Q=1, R=1, P0=1
@@ -32,6 +34,7 @@ def test_a_double_well_reaches_its_boltzmann_distribution():
     assert abs(np.mean(x**2) - known) < 4 * np.std(x**2) / len(x) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_study_of_a_linear_model_is_consistent_and_repeats_the_filter():
     linear, model, _, u = twins()
     assumed = model.replace(
@@ -66,6 +69,7 @@ def test_a_closed_loop_costs_what_lqg_predicts():
 
 
 @pytest.mark.parametrize("beyond", [np.nan, 1e6], ids=["not finite", "far off"])
+@pytest.mark.slow
 def test_runs_that_diverge_are_counted_and_left_out(beyond):
     assumed = kf.NonlinearGaussian(f=stay, h=stay, Q=0, R=1, P0=1)
     model = assumed.replace(f=jax.tree_util.Partial(cliff, np.array(beyond)))

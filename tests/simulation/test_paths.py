@@ -6,6 +6,7 @@ import jaxkf as kf
 from tests.dense import Dense, random_case
 
 
+@pytest.mark.slow
 def test_paths_have_the_joint_distribution_of_the_model():
     case, runs = random_case(0, rank=3), 40_000
     found = kf.simulate(jax.random.key(1), case.model(), 7, case.u, runs=runs)

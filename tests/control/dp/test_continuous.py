@@ -28,6 +28,7 @@ def riccati(horizon, variance):
     return weight, constant, gain
 
 
+@pytest.mark.slow
 def test_the_value_converges_to_the_regulator_at_second_order():
     weight, constant, gain = riccati(6, 0.3)
     errors = []
@@ -40,6 +41,7 @@ def test_the_value_converges_to_the_regulator_at_second_order():
     assert_allclose(result.policy(STATES, 0), -gain * STATES, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_discounted_problem_in_two_dimensions_approaches_the_riccati_solution():
     A, B, Q = (
         np.array([[0.8, 0.3], [0, 0.7]]),
@@ -60,6 +62,7 @@ def test_a_discounted_problem_in_two_dimensions_approaches_the_riccati_solution(
     assert_allclose(result.policy(x), -0.8 * B.T @ X @ A @ x / (1 + 0.8 * X[1, 1]), atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_walk_on_a_ring_is_the_finite_problem_with_its_derivative():
     costs = np.random.default_rng(0).random(8)
     moves, slips, odds = np.array([-1, 0, 2]), np.array([0, 1]), np.array([0.7, 0.3])
@@ -83,6 +86,7 @@ def test_a_walk_on_a_ring_is_the_finite_problem_with_its_derivative():
     assert_allclose(jax.jvp(on_grid, (0.9,), (1.0,)), known, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_problems_batch_under_vmap_and_differentiate():
     def value(variance):
         grid = dp.Grid(-6, 6, 193)

@@ -47,6 +47,7 @@ def policy_value(transitions, costs, discount, actions, xp=np):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_a_broadcast_batch_agrees_with_quantecon_within_the_bound(solve):
     transitions, costs = problem(5)
     discounts = np.array([[0.0], [0.5], [0.999]])
@@ -61,6 +62,7 @@ def test_a_broadcast_batch_agrees_with_quantecon_within_the_bound(solve):
 
 @SOLVERS
 @pytest.mark.parametrize("states", [90, 1100])
+@pytest.mark.slow
 def test_lists_of_successors_agree_with_quantecon(solve, states):
     successors, costs = sparse_problem(states)
     value, policy = peer(dense(successors), costs, 0.95)

@@ -13,6 +13,7 @@ GRID, CONTROLS = dp.Grid(-8, 8, 321), dp.Grid(-8, 8, 9)
 ESTIMATES = np.linspace(-1.5, 1.5, 7)[:, None]
 
 
+@pytest.mark.slow
 def test_a_quadratic_cost_reproduces_lqg_for_a_batch_of_changing_models():
     A = kf.PerStep([0.9, 1.1, 0.7, 1.0])
     R = np.array([0.5, 2])[:, None, None]
@@ -26,6 +27,7 @@ def test_a_quadratic_cost_reproduces_lqg_for_a_batch_of_changing_models():
         assert_allclose(result.policy(ESTIMATES, t)[..., 0], controls, atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_trapped_particle_costs_the_golden_ratio_at_every_step():
     model = kf.LinearGaussian(A=1, B=1, C=1, Q=1, R=1)
     result = dp.solve_separated(model, lambda x, u, t: x**2, GRID, CONTROLS, discount=0.5)
@@ -52,6 +54,7 @@ def test_models_that_do_not_fit_are_refused():
         dp.solve_separated(model.replace(S=0.5), cost, GRID, CONTROLS, horizon=2)
 
 
+@pytest.mark.slow
 def test_in_a_blind_zone_the_gain_of_lqg_is_no_longer_the_best():
     gain, in_view = blind_zone.regulator()
     rates = blind_zone.cost_rates(jax.random.key(1), [gain, 0.75 * gain], zone=1, runs=300)

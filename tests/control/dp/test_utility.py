@@ -22,6 +22,7 @@ def test_two_fifths_go_to_the_safe_investment():
 
 
 @pytest.mark.parametrize("short", [False, True])
+@pytest.mark.slow
 def test_logarithmic_utility_bets_the_kelly_fraction_in_any_units(short):
     chance = np.array([0.2, 0.5, 0.6, 0.95])
     odds = np.stack([chance, 1 - chance], axis=-1)
@@ -31,6 +32,7 @@ def test_logarithmic_utility_bets_the_kelly_fraction_in_any_units(short):
     assert_allclose(result.weights[..., 1], [kelly if short else kelly.clip(0, 1)] * 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_allocation_has_derivatives():
     def stake(p):
         return dp.allocate(jnp.log, [[1, 1.5], [1, 0.5]], jnp.stack([p, 1 - p])).weights[1]

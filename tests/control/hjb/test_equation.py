@@ -19,6 +19,7 @@ def quadratic(x, u, t):
 
 
 @pytest.mark.parametrize(("noise", "order"), [(0, 1), (1, 2)])
+@pytest.mark.slow
 def test_the_value_converges_to_the_regulator(noise, order):
     known = np.tanh(1) * STATES[:, 0] ** 2 + noise**2 * np.log(np.cosh(1))
     errors = []
@@ -34,6 +35,7 @@ def test_the_value_converges_to_the_regulator(noise, order):
     )
 
 
+@pytest.mark.slow
 def test_correlated_noise_in_two_dimensions_gives_the_discounted_regulator():
     A, B = np.array([[-1, 0.5], [0, -0.5]]), np.array([[0.0], [1]])
     G = np.array([[1, 0], [-0.4, 0.9]])
@@ -72,6 +74,7 @@ def test_the_scheme_keeps_a_jump_within_its_bounds():
     assert abs(result.value_at(0.5 - 0.625) - 0.5) < 0.08
 
 
+@pytest.mark.slow
 def test_the_delayed_choice_changes_strategy_when_one_over_two_d_is_left():
     # Wells of variance `width` are the exact value function at `width` before the end (2 D = 1).
     width, grid = 0.1, hjb.Grid(-4, 4, 161)
@@ -96,6 +99,7 @@ def test_the_delayed_choice_changes_strategy_when_one_over_two_d_is_left():
         assert minima == (1 if left > 1 else 2)
 
 
+@pytest.mark.slow
 def test_the_time_step_is_chosen_under_every_transformation():
     def value(noise):
         grid, controls = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)

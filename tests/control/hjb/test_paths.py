@@ -12,6 +12,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_four_states_with_two_coupled_controls_give_the_regulator(smooth):
     A = np.block([[-np.eye(2), np.eye(2)], [np.zeros((2, 2)), -np.eye(2)]])
     B, R = np.vstack([np.zeros((2, 2)), [[1, 0.5], [0, 2]]]), np.array([[2, 0.5], [0.5, 3]])

@@ -48,6 +48,7 @@ def test_an_update_across_the_wrap(awkward, rule):
 
 
 @both
+@pytest.mark.slow
 def test_a_spinning_wheel_under_a_wide_prior_is_the_unwrapped_linear_problem(rule):
     shared = dict(Q=np.diag([0.01, 0.001]), R=0.04, m0=[2.5, 0.5], P0=np.diag([50.0, 20.0]))
     y = 3.0 + 0.7 * np.arange(25) + np.random.default_rng(0).normal(scale=0.2, size=25)

@@ -44,6 +44,7 @@ def test_the_gradient_passes_through_the_integrator():
     assert_same((found.f, found.Q, found.R), (expected.A, expected.B, by_Q, expected.R), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_live_prediction_follows_the_moment_equations():
     def f(x, u, t):
         return jnp.array([x[1], -9 * jnp.sin(x[0]) + jnp.cos(t)])
@@ -58,6 +59,7 @@ def test_a_live_prediction_follows_the_moment_equations():
     assert_same((belief.mean, belief.cov.ravel()), (end[:2], end[2:]), 1e-8)
 
 
+@pytest.mark.slow
 def test_live_steps_on_a_continuous_linear_model():
     linear, _ = twins("variance")
     belief = kf.update(linear, linear.prior, Y[0, 0])

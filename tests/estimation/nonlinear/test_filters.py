@@ -26,6 +26,7 @@ def test_a_linear_model_gives_the_linear_numbers(rule):
     assert_same(kf.smooth(model, y, u, approximation=rule), kf.smooth(linear, y, u))
 
 
+@pytest.mark.slow
 def test_forecast_and_fixed_lag_on_a_linear_model():
     linear, model, y, u = twins()
     assert_same(
@@ -35,6 +36,7 @@ def test_forecast_and_fixed_lag_on_a_linear_model():
 
 
 @both
+@pytest.mark.slow
 def test_singular_covariances_and_a_vague_prior(rule):
     column = np.array([[1.0], [2.0], [-1.0]])
     Q = kf.PerStep(np.broadcast_to(column @ column.T, (STEPS - 1, 3, 3)))
@@ -48,6 +50,7 @@ def test_singular_covariances_and_a_vague_prior(rule):
         assert_same(found.covs[:, 2:], expected.covs[:, 2:], 1e-7)
 
 
+@pytest.mark.slow
 def test_the_extended_filter_and_smoother_agree_with_filterpy():
     kalman = pytest.importorskip("filterpy.kalman")
     model, y = pendulum()
@@ -77,6 +80,7 @@ def test_the_extended_filter_and_smoother_agree_with_filterpy():
     )
 
 
+@pytest.mark.slow
 def test_the_unscented_filter_and_smoother_agree_with_filterpy():
     kalman = pytest.importorskip("filterpy.kalman")
     model, y = pendulum()
@@ -114,6 +118,7 @@ def test_iterated_updates_reach_the_mode():
 
 
 @both
+@pytest.mark.slow
 def test_live_steps_repeat_the_filter(rule):
     model, y = pendulum()
     expected, belief = kf.filter(model, y, approximation=rule), model.prior
@@ -162,6 +167,7 @@ def test_float32_in_other_units():
     assert_same(found.means / unit, kf.filter(model, y, approximation=RULES[1]).means, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_is_flagged_alone():
     model = kf.NonlinearGaussian(
         f=lambda x, u, t: x, h=lambda x, u, t: jnp.log(x), Q=0.1, R=0.1, m0=1, P0=1
@@ -197,6 +203,7 @@ def test_products_inside_a_function_keep_their_meaning():
     assert_same((found.mean, found.cov), (f(model.m0, None, 0), J @ model.P0 @ J.T + model.Q))
 
 
+@pytest.mark.slow
 def test_a_ragged_batch_may_pad_its_inputs_and_vmap_may_batch_a_module():
     linear, model, y, u = twins()
     y[1, 8:], u = np.nan, np.stack([u, np.where(np.arange(STEPS)[:, None] < 8, u, np.nan)])

@@ -21,6 +21,7 @@ def scalar(A, G, variance):
     return realization.CovarianceRealization(A=A, C=1, G=G, variance=variance)
 
 
+@pytest.mark.slow
 def test_worked_example():
     covariance = realization.realize_covariance(TEXTBOOK)
     assert_allclose(covariance.A, [[0.5]])
@@ -36,6 +37,7 @@ def test_worked_example():
     assert_allclose(kalman.innovation_cov, [[2.1327822]], atol=5e-8)
 
 
+@pytest.mark.slow
 def test_every_storage_between_the_extremes_realizes_the_covariance():
     covs = autocovariances(stationary(random_fields(0)), 9)
     covariance = realization.realize_covariance(covs)
@@ -52,6 +54,7 @@ def test_every_storage_between_the_extremes_realizes_the_covariance():
             realization.stochastic_realization(covariance, P)
 
 
+@pytest.mark.slow
 def test_positive_real_test_at_and_beyond_the_boundary():
     # Moving averages have a lag-one correlation of at most one half.
     A, G = np.array([0, 0, 0, 2]), np.array([0.4, 0.5, 0.501, 0.1])
@@ -63,6 +66,7 @@ def test_positive_real_test_at_and_beyond_the_boundary():
         assert not realization.kalman_realization(scalar(0.0, 0.6, 1.0)).ok
 
 
+@pytest.mark.slow
 def test_gradient_of_the_innovation_variance():
     def variance(g):
         return realization.kalman_realization(scalar(0.0, g, 1.0)).innovation_cov[0, 0]

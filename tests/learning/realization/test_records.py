@@ -88,6 +88,7 @@ def test_units_only_rescale_the_answer():
     assert kf.realize(y.astype(np.float32)).model.A.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_covariances_that_are_not_positive_real_still_give_a_valid_model():
     noise = np.random.default_rng(0).normal(size=(20, 201))
     results = [kf.realize(np.diff(e), order=1) for e in noise]

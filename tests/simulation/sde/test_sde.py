@@ -19,6 +19,7 @@ def assert_mean(samples, known, bias=0.0):
     assert (np.abs(np.mean(samples, axis=0) - known) <= 4 * error + bias).all()
 
 
+@pytest.mark.slow
 def test_the_integral_of_w_dw_is_half_of_w_squared_less_t():
     w = np.asarray(sde.simulate(KEY, None, 1, 0, np.linspace(0, 2, 401), runs=4000).wiener)
     integral = np.asarray(sde.ito_integral(w, w))[:, -1]
@@ -29,6 +30,7 @@ def test_the_integral_of_w_dw_is_half_of_w_squared_less_t():
     assert_allclose(sde.ito_integral([1, 2, 9], [0, 1, 3]), [0, 1, 5])
 
 
+@pytest.mark.slow
 def test_linear_moments_solve_their_equations_and_describe_the_paths():
     times, m0, offset = np.array([1, 1.3, 1.3, 2.5]), np.array([1.0, -1]), np.array([0, 0.7])
 
@@ -54,6 +56,7 @@ def test_linear_moments_solve_their_equations_and_describe_the_paths():
 
 
 @pytest.mark.parametrize(("method", "order"), [("euler", 0.5), ("milstein", 1)])
+@pytest.mark.slow
 def test_geometric_motion_converges_path_by_path_to_the_ito_solution(method, order):
     errors, growth = [], lambda x, u, t: x / 2
     for substeps in (16, 256):
@@ -79,6 +82,7 @@ def test_paths_differentiate_in_both_modes_and_need_no_host():
     assert "callback" not in end.trace(0.3).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_an_hjb_policy_costs_in_closed_loop_what_its_value_says():
     steer, cost = lambda x, u, t: u, lambda x, u, t: x @ x + u @ u
     grid, controls = hjb.Grid(-5, 5, 101), hjb.Grid(-4, 4, 9)
