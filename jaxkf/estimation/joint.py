@@ -81,7 +81,8 @@ class Joint(NamedTuple):
 
         start = self._start(self.models.P0, self.series.m0, self.series.y[0])
         end, kept = sweep(advance, start, self._inputs, style=self.plan.style)
-        sound = is_sound(self.models, end.covariance.cov)
+        # As one function, its many small operations do not wake XLA's other threads for each tile.
+        sound = self.plan.style.call(is_sound, self.models, end.covariance.cov)
         return Run(
             end.mean.likelihood(end.log_normalizer.value, sound), end.covariance.accurate, kept
         )

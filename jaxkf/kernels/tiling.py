@@ -13,6 +13,8 @@ from jaxtyping import Array, PyTree
 
 from jaxkf.kernels.loops import outlined
 
+_MANY_SERIES, _FEW_READINGS = 32, 4
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +134,9 @@ def _cut(array: Array, corner: tuple[Array | int, Array | int], sizes: tuple[int
     for axis, (start, size) in enumerate(zip(corner, sizes, strict=True)):
         if array.shape[axis] > size:
             array = lax.dynamic_slice_in_dim(array, start, size, axis)
+    if array.ndim == 4 and array.shape[1] >= _MANY_SERIES and 1 < array.shape[3] <= _FEW_READINGS:
+        # Two moves are faster than one here, if the first keeps the readings of a step together.
+        array = jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(array, 2, 0)), 0, 2)
     array = jnp.moveaxis(array, (0, 1), (-1, -2))
     return jnp.broadcast_to(array, (*array.shape[:-2], *reversed(sizes)))
 
