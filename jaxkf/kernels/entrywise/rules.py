@@ -42,7 +42,8 @@ def follow(graph: Graph, jaxpr: Jaxpr, arguments: Sequence[Grid]) -> list[Grid]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
 
     def read(atom: Any) -> Grid:
-        return constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
+        dtype = getattr(atom.aval, "dtype", None)
+        return constants(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         try:
