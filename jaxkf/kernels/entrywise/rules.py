@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -48,10 +49,7 @@ def follow(graph: Graph, jaxpr: Jaxpr, arguments: Sequence[Grid]) -> list[Grid]:
     for equation in jaxpr.eqns:
         try:
             results = _results(graph, equation, [read(atom) for atom in equation.invars])
-        except (
-            TypeError,
-            ValueError,
-        ) as error:  # a use of a primitive that its rule does not cover
+        except (TypeError, ValueError) as error:  # a use that the primitive's rule does not cover
             raise Unsuitable from error
         if [a.shape for a in results] != [getattr(v.aval, "shape", None) for v in equation.outvars]:
             raise Unsuitable
@@ -65,19 +63,14 @@ def length(jaxpr: Jaxpr, closed: Sequence[Any]) -> float:
     `closed` has its constants, with None for those that are not known. The number is infinite if an
     operation has no rule, or if the function could lose a NaN of its own.
     """
-    graph = Graph()
+    graph, pairs = Graph(), zip_longest((*jaxpr.constvars, *jaxpr.invars), closed)
     try:
-        given = zip(
-            (*jaxpr.constvars, *jaxpr.invars), (*closed, *[None] * len(jaxpr.invars)), strict=True
-        )
-        follow(
-            graph, jaxpr, [unknown(graph, v.aval) if a is None else constants(a) for v, a in given]
-        )
+        grids = [unknown(graph, v.aval) if a is None else constants(a) for v, a in pairs]
+        follow(graph, jaxpr, grids)
     except Unsuitable:
         return math.inf
-    return (
-        math.inf if graph.may_hide_nan else sum(node.primitive is not None for node in graph.nodes)
-    )
+    count = sum(node.primitive is not None for node in graph.nodes)
+    return math.inf if graph.may_hide_nan else count
 
 
 def unknown(graph: Graph, like: Any) -> Grid:
