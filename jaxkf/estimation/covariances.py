@@ -26,13 +26,30 @@ class Track(NamedTuple):
     """Whether the form kept enough digits."""
 
 
+class Diffuse(NamedTuple):
+    """The state of the standard and the Joseph form, until no direction is diffuse."""
+
+    factors: factored.State
+    accurate: Bool[Array, "*lanes"]
+
+    @classmethod
+    def start(cls, P0: Matrix, plan: Plan) -> "Diffuse":
+        factors = factored.start(P0, plan.diffuse, plan.differentiable)
+        return cls(factors, jnp.ones(P0.shape[2:], bool))
+
+    def is_resolved(self) -> Bool[Array, ""]:
+        return jnp.all(everywhere(self.factors.diffuse == 0))  # type: ignore[arg-type]
+
+    def hand_over(self) -> standard.State:
+        return standard.start(self.factors.finite_cov)._replace(accurate=self.accurate)
+
+
 def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
     system = models.system
     uses_factors = plan.form == "factored" or any(plan.diffuse)
     noise = None
     if uses_factors:
         noise = each_step(lambda now: factored.factor_noise(now, plan.differentiable), system.noise)
-        factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
 
     def on_factors(state: factored.State, inputs: tuple[System, Any, Mask]) -> Outcome:
         return factored.step(state, *inputs, wants)
@@ -40,20 +57,19 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
     def on_covariance(state: standard.State, inputs: tuple[System, Any, Mask]) -> Outcome:
         return standard_step(state, inputs[0], inputs[2], wants, plan)
 
-    def while_diffuse(carry: tuple[factored.State, Array], inputs: Any) -> Outcome:
-        accurate, outcome = _screen_exact(carry[1], on_factors(carry[0], inputs), plan)
-        return outcome._replace(carry=(outcome.carry, accurate))
+    def while_diffuse(state: Diffuse, inputs: tuple[System, Any, Mask]) -> Outcome:
+        return diffuse_step(state, *inputs, wants, plan)
 
     inputs, repeats = (system, noise, models.observed), _repeats(models, plan)
     accurate = jnp.ones(models.P0.shape[2:], bool)
     if plan.form == "factored":
+        factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
         settling = Settling(repeats, factored.is_same)
         end, steps, constant = recur(on_factors, factors, inputs, settling, style=plan.style)
         variances = end.sources.weights
     else:
-        first, head = standard.start(models.P0), None
-        if uses_factors:
-            first, head = (factors, accurate), Head(while_diffuse, _is_resolved, _hand_over)  # type: ignore[assignment]
+        first = Diffuse.start(models.P0, plan) if uses_factors else standard.start(models.P0)
+        head = Head(while_diffuse, Diffuse.is_resolved, Diffuse.hand_over) if uses_factors else None
         settling = Settling(repeats, standard.is_same)
         end, steps, constant = recur(
             on_covariance, first, inputs, settling, head=head, style=plan.style
@@ -71,6 +87,14 @@ def standard_step(
     return outcome._replace(carry=outcome.carry._replace(accurate=accurate))
 
 
+def diffuse_step(
+    state: Diffuse, system: System, noise: factored.State, observed: Mask, wants: Wants, plan: Plan
+) -> Outcome:
+    outcome = factored.step(state.factors, system, noise, observed, wants)
+    accurate, outcome = _screen_exact(state.accurate, outcome, plan)
+    return outcome._replace(carry=Diffuse(outcome.carry, accurate))
+
+
 def is_sound(models: Models, last: Matrix) -> Bool[Array, "*lanes"]:
     """Whether the models are valid, and their `last` variances have not overflowed."""
     return everywhere(jnp.isfinite(last)) & is_valid(models)
@@ -83,14 +107,6 @@ def _screen_exact(accurate: Array, outcome: Outcome, plan: Plan) -> tuple[Array,
     gains = outcome.record.gains
     record = outcome.record._replace(gains=gains._replace(exact=None))
     return accurate & everywhere(~gains.exact), outcome._replace(record=record)
-
-
-def _is_resolved(carry: tuple[factored.State, Array]) -> Array:
-    return jnp.all(everywhere(carry[0].diffuse == 0))  # type: ignore[arg-type]
-
-
-def _hand_over(carry: tuple[factored.State, Array]) -> standard.State:
-    return standard.start(carry[0].finite_cov)._replace(accurate=carry[1])
 
 
 def _repeats(models: Models, plan: Plan) -> Bool[Array, " time"] | None:

@@ -4,19 +4,21 @@ On a CPU, handing gains from one loop to the next costs more than computing them
 here is given only each prediction, and takes the forward step from it again.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxkf.estimation import means, standard
-from jaxkf.estimation.covariances import is_sound, standard_step
+from jaxkf.estimation import factored, means, standard
+from jaxkf.estimation.covariances import Diffuse, diffuse_step, is_sound, standard_step
 from jaxkf.estimation.means import Likelihood, Moment
 from jaxkf.estimation.step import System, Wants
 from jaxkf.estimation.tile import Drive, Models, Plan, Series
 from jaxkf.kernels.algebra import Matrix
-from jaxkf.kernels.recursion import sweep
+from jaxkf.kernels.loops import Style
+from jaxkf.kernels.spans import Swept, Time, sweep_between, sweep_until
 from jaxkf.kernels.sums import Sum
 
 Inputs = tuple[System, Matrix, Drive]
@@ -29,13 +31,14 @@ class Run(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    covariance: standard.State
+    covariance: Any
+    """A `standard.State`, or before that a `Diffuse`."""
     mean: means.State
     log_normalizer: Sum
 
 
 class Joint(NamedTuple):
-    """A tile for the standard or the Joseph form, without diffuse states."""
+    """A tile for the standard or the Joseph form. Diffuse states take a short loop first."""
 
     models: Models
     series: Series
@@ -43,7 +46,8 @@ class Joint(NamedTuple):
 
     def forward(self, wants: Wants, keep: Callable[[Moment], PyTree]) -> Run:
         """Filter. The values are `keep(moment)`, stacked over time."""
-        return self._filter(wants, lambda _, moment: keep(moment))
+        first, head = self._head(wants, keep)
+        return self._filter(wants, lambda _, moment: keep(moment), first, head)
 
     def there_and_back(
         self, wants: Wants, step: Callable[[Any, Moment, System, Drive], tuple], start: PyTree
@@ -54,43 +58,75 @@ class Joint(NamedTuple):
             return before.covariance.cov, before.covariance.peak, before.mean.x
 
         def retreat(carry: PyTree, inputs: tuple[Inputs, tuple]) -> tuple:
-            (system, y, drive), (cov, peak, x) = inputs
-            before = self._start(cov, x, y)
-            before = before._replace(covariance=before.covariance._replace(peak=peak))
+            (system, _, drive), (cov, peak, x) = inputs
+            before = self._start(standard.start(cov)._replace(peak=peak), x, inputs[0][1])
             return step(carry, self._advance(wants, before, inputs[0])[1], system, drive)
 
-        run = self._filter(wants, keep)
-        inputs = self._inputs, run.values
-        return run._replace(
-            values=sweep(retreat, start, inputs, reverse=True, style=self.plan.style)
-        )
+        def retreat_head(carry: PyTree, inputs: tuple[Inputs, Moment]) -> tuple:
+            (system, _, drive), moment = inputs
+            return step(carry, moment, system, drive)
+
+        first, head = self._head(wants, lambda moment: moment)
+        run = self._filter(wants, keep, first, head._replace(records=None))
+        back = functools.partial(sweep_between, steps=self.models.steps, reverse=True)
+        inputs, span = (self._inputs, run.values), (first, self.models.steps)
+        end = back(retreat, Swept(start, None), inputs, span, style=self.plan.style)
+        if any(self.plan.diffuse):
+            inputs = self._inputs, head.records
+            end = back(retreat_head, end, inputs, (0, first), style=Style.INLINED)
+        return run._replace(values=end)
 
     @property
     def _inputs(self) -> Inputs:
         return self.models.system, self.series.y, self.series.drive
 
-    def _start(self, cov: Matrix, x: Matrix, y: Matrix) -> _Carry:
-        return _Carry(
-            standard.start(cov), means.start(x, y, not self.plan.trial), Sum.empty(x[0, 0])
-        )
+    def _start(self, covariance: Any, x: Matrix, y: Matrix) -> _Carry:
+        return _Carry(covariance, means.start(x, y, not self.plan.trial), Sum.empty(x[0, 0]))
 
-    def _filter(self, wants: Wants, keep: Callable[[_Carry, Moment], PyTree]) -> Run:
+    def _head(self, wants: Wants, keep: Callable[[Moment], PyTree]) -> tuple[Time, Swept]:
+        """The steps until no lane is diffuse. They are few, so they are not written out."""
+        P0, m0, y = self.models.P0, self.series.m0, self.series.y[0]
+        if not any(self.plan.diffuse):
+            return 0, Swept(self._start(standard.start(P0), m0, y), None)
+
+        def advance(before: _Carry, inputs: Inputs) -> tuple[_Carry, PyTree]:
+            after, moment = self._advance(wants, before, inputs)
+            return after, keep(moment)
+
+        def loop() -> tuple[Time, Swept]:
+            start, steps = self._start(Diffuse.start(P0, self.plan), m0, y), self.models.steps
+            first, (end, records) = sweep_until(
+                advance, start, self._inputs, steps, lambda now: now.covariance.is_resolved()
+            )
+            return first, Swept(end._replace(covariance=end.covariance.hand_over()), records)
+
+        return self.plan.style.call(loop)
+
+    def _filter(
+        self, wants: Wants, keep: Callable[[_Carry, Moment], PyTree], first: Time, head: Swept
+    ) -> Run:
         def advance(before: _Carry, inputs: Inputs) -> tuple[_Carry, PyTree]:
             after, moment = self._advance(wants, before, inputs)
             return after, keep(before, moment)
 
-        start = self._start(self.models.P0, self.series.m0, self.series.y[0])
-        end, kept = sweep(advance, start, self._inputs, style=self.plan.style)
+        steps, style = self.models.steps, self.plan.style
+        end, kept = sweep_between(
+            advance, head, self._inputs, (first, steps), steps=steps, style=style
+        )
         # As one function, its many small operations do not wake XLA's other threads for each tile.
-        sound = self.plan.style.call(is_sound, self.models, end.covariance.cov)
+        sound = style.call(is_sound, self.models, end.covariance.cov)
         return Run(
             end.mean.likelihood(end.log_normalizer.value, sound), end.covariance.accurate, kept
         )
 
     def _advance(self, wants: Wants, before: _Carry, inputs: Inputs) -> tuple[_Carry, Moment]:
-        system, y, drive = inputs
+        (system, y, drive), state = inputs, before.covariance
         observed = ~jnp.isnan(y)
-        state, step, term = standard_step(before.covariance, system, observed, wants, self.plan)
+        if isinstance(state, Diffuse):
+            noise = factored.factor_noise(system.noise, differentiable=False)
+            state, step, term = diffuse_step(state, system, noise, observed, wants, self.plan)
+        else:
+            state, step, term = standard_step(state, system, observed, wants, self.plan)
         mean, moment = means.advance(before.mean, (system.A, system.C, step, observed, y, drive))
         return _Carry(state, mean, before.log_normalizer.add(term)), moment
 

@@ -19,15 +19,20 @@ from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.kernels.pieces import Tuning
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles, map_tiles
 from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
 
 Stacks = dict[str, Stack]
+# An optional stack of booleans. Members that it leaves out may be skipped, and get any result.
+WANTED = "wanted"
 # From this many series on, searching them all for gaps is a good part of a call.
 _MANY_SERIES = 256
 # Fewer members than this leave the lanes of a joint loop idle, and gain more by skipping steps.
 _FEW_MEMBERS = 4
+# Up to this many steps, times the cube of the states and readings, a joint loop is brief.
+_BRIEF_WORK = 2**13
 
 
 class Task(Protocol):
@@ -146,18 +151,18 @@ def _run(
     stacks: Stacks, task: Task, plan: Plan, same_gaps: bool, mesh: AnyMesh | None
 ) -> tuple[Answer, Array]:
     answer, accurate = map_devices(lambda own: _run_here(own, task, plan, same_gaps), stacks, mesh)
-    return answer, jnp.all(accurate)
+    return answer, jnp.all(accurate | ~stacks[WANTED].value if WANTED in stacks else accurate)
 
 
 def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
-    y = stacks["y"].value
-    stacks = {name: Stack(s.value.astype(y.dtype), s.core) for name, s in stacks.items()}
+    y, wanted = stacks["y"].value, stacks.get(WANTED) if plan.skips else None
+    stacks = {k: Stack(s.value.astype(y.dtype), s.core) for k, s in stacks.items() if k != WANTED}
     observed = ~jnp.isnan(_first_series(y, _series_axes(stacks) if same_gaps else ()))
     shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
     own = {name: s for name, s in stacks.items() if name not in shared}
     shared["observed"] = Stack(observed, 2)
     if isinstance(task, JointTask) and _gains_by_joining(task, shared, own, plan):
-        return _run_jointly(stacks, task, dataclasses.replace(plan, entrywise=True))
+        return _run_jointly(stacks, task, dataclasses.replace(plan, entrywise=True), wanted)
 
     def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
         if plan.parallel:
@@ -172,8 +177,8 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
         accurate = track.accurate & ok if plan.parallel else track.accurate
         return answer_of(value, ok, values), accurate
 
-    tile, heavy = _tile(stacks, task, plan), plan.style.inlines
-    return map_shared_tiles(prepare, finish, shared, own, tile, heavy=heavy)
+    tuning = Tuning(heavy=plan.style.inlines, staged=plan.platform.inline_loops)
+    return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan), tuning, wanted)
 
 
 def _gains_by_joining(task: JointTask, shared: Stacks, own: Stacks, plan: Plan) -> bool:
@@ -188,15 +193,19 @@ def _gains_by_joining(task: JointTask, shared: Stacks, own: Stacks, plan: Plan) 
     )
 
 
-def _run_jointly(stacks: Stacks, task: JointTask, plan: Plan) -> tuple[Answer, Array]:
+def _run_jointly(
+    stacks: Stacks, task: JointTask, plan: Plan, wanted: Stack | None
+) -> tuple[Answer, Array]:
     def on_tile(arrays: dict[str, Array]) -> tuple[Answer, Array]:
         models = as_models(arrays | {"observed": ~jnp.isnan(arrays["y"])})
         likelihood, accurate, values = task.jointly(Joint(models, as_series(arrays, models), plan))
         return answer_of(*likelihood, values), accurate
 
     (steps, m), itemsize = stacks["y"].core_shape, stacks["y"].value.dtype.itemsize
-    held = 3 * steps * itemsize * (len(plan.diffuse) + m) ** 2
-    return map_tiles(on_tile, stacks, plan.platform.entrywise_tile(itemsize, held), heavy=True)
+    size = len(plan.diffuse) + m
+    tile = plan.platform.entrywise_tile(itemsize, 3 * steps * itemsize * size**2)
+    is_brief = steps * size**3 <= _BRIEF_WORK
+    return map_tiles(on_tile, stacks, tile, Tuning(heavy=True, brief=is_brief), wanted)
 
 
 def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:

@@ -45,7 +45,7 @@ class Plan:
 
     def may_write_out(self, size: int, steps: int, *, one_way: bool = False) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
-        if self.form == "factored" or any(self.diffuse) or self.parallel or not self.style.inlines:
+        if self.form == "factored" or self.parallel or not self.style.inlines:
             return False
         efforts = [self.platform.entrywise] + [self.platform.entrywise_one_way] * one_way
         return any(effort.pays(size, steps) for effort in efforts)

@@ -124,7 +124,7 @@ def sweep(
         return node if part is None else part
 
     def loop(carry: PyTree) -> tuple[Any, Any]:
-        body = _entrywise_body(step, carry, inputs) if style is Style.ENTRYWISE else as_given(step)
+        body = loop_body(step, carry, inputs, style)
 
         def advance(state: PyTree, parts: list[PyTree]) -> tuple[Any, Any]:
             return body.step(state, jax.tree.unflatten(structure, map(restore, nodes, parts)))
@@ -191,7 +191,7 @@ class _OpenLoop(NamedTuple):
 
     def run(self, step: Callable, head: Head | None, shapes: Outcome, carry: PyTree) -> _Progress:
         steps = len(self.repeats)
-        records = jax.tree.map(lambda a: jnp.zeros((steps, *a.shape), a.dtype), shapes.record)
+        records = blank_rows(shapes.record, steps)
         sums, source = Sum.empty(shapes.summand), jnp.zeros(steps, jnp.int32)
         now = _Progress(jnp.int32(0), carry, records, source, sums, sums.value, jnp.bool(True))
         if head is not None:
@@ -224,7 +224,7 @@ class _OpenLoop(NamedTuple):
     def _take(self, step: Callable, now: _Progress) -> _Progress:
         t = self._time(now.position)
         carry, record, summand = step(now.carry, at(self.inputs, t))
-        records, source = _write((now.records, now.source), (record, t), t)
+        records, source = write_rows((now.records, now.source), (record, t), t)
         sums, steady = now.sums.add(summand), now.steady & _rows(self.repeats, t)
         return _Progress(now.position + 1, carry, records, source, sums, summand, steady)
 
@@ -234,7 +234,7 @@ class _OpenLoop(NamedTuple):
             return allowed & within & _rows(self.repeats, self._time(state[0]))
 
         def point_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + 1, _write(state[1], last, self._time(state[0]))
+            return state[0] + 1, write_rows(state[1], last, self._time(state[0]))
 
         last = self._time(now.position - 1)
         position, source = lax.while_loop(is_repeat, point_back, (now.position, now.source))
@@ -246,7 +246,10 @@ class _OpenLoop(NamedTuple):
         return len(self.repeats) - 1 - position if self.reverse else position
 
 
-def _entrywise_body(step: Callable, carry: PyTree, inputs: PyTree) -> Body:
+def loop_body(step: Callable, carry: PyTree, inputs: PyTree, style: Style) -> Body:
+    if style is not Style.ENTRYWISE:
+        return as_given(step)
+
     def outline(node: Array | Held) -> PyTree:
         changes = isinstance(node, Held) or is_timed(node)
         return jax.eval_shape(lambda node: at(node, 0), node) if changes else node
@@ -265,7 +268,11 @@ def _rows(tree: PyTree, t: Array | int) -> PyTree:
     return jax.tree.map(pick, tree)
 
 
-def _write(tree: PyTree, rows: PyTree, t: Array) -> PyTree:
+def blank_rows(like: PyTree, steps: int) -> PyTree:
+    return jax.tree.map(lambda row: jnp.zeros((steps, *row.shape), row.dtype), like)
+
+
+def write_rows(tree: PyTree, rows: PyTree, t: Array) -> PyTree:
     def put(array: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, row, t, 0, allow_negative_indices=False)
 

@@ -1,7 +1,6 @@
 """Work through a broadcast batch in tiles, with the batch axes moved last."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxkf.kernels.loops import outlined
+from jaxkf.kernels.pieces import Place, Tuning, fill, fill_wanted, read
 
 _MANY_SERIES, _FEW_READINGS = 32, 4
+_UNTUNED = Tuning()
 
 
 @jax.tree_util.register_dataclass
@@ -47,13 +47,19 @@ def batch_shape(tree: PyTree[Stack]) -> tuple[int, ...]:
 
 
 def map_tiles(
-    function: Callable[[PyTree], PyTree], stacks: PyTree[Stack], tile: int, *, heavy: bool = False
+    function: Callable[[PyTree], PyTree],
+    stacks: PyTree[Stack],
+    tile: int,
+    tuning: Tuning = _UNTUNED,
+    wanted: Stack | None = None,
 ) -> PyTree:
     """Apply `function` to at most `tile` members at a time.
 
     It takes and returns arrays `(*core, 1, members)`. The results are `(*batch, *core)`.
     """
-    return map_shared_tiles(function, lambda done, _: done, stacks, None, (tile, tile), heavy=heavy)
+    return map_shared_tiles(
+        function, lambda done, _: done, stacks, None, (tile, tile), tuning, wanted
+    )
 
 
 def map_shared_tiles(
@@ -62,8 +68,8 @@ def map_shared_tiles(
     shared: PyTree[Stack],
     own: PyTree[Stack],
     tile: tuple[int, int],
-    *,
-    heavy: bool = False,
+    tuning: Tuning = _UNTUNED,
+    wanted: Stack | None = None,
 ) -> PyTree:
     """Compute `finish(prepare(shared), own)` for a batch, without repeating `prepare`.
 
@@ -71,8 +77,10 @@ def map_shared_tiles(
     `prepare` sees arrays `(*core, 1, models)`; `finish` sees and returns `(*core, series, models)`,
     or `(*core, 1, series)` for a single model.
     `tile` is the most models and the most members worked on at once. Results are `(*batch, *core)`
-    and are written in place, so the memory beyond them is that of one tile. `heavy` says that a
-    tile runs inlined loops, which compile faster if the loop over tiles is not inlined too.
+    and are written in place, so the memory beyond them is that of one tile.
+
+    `wanted` marks the members whose results will be read. Other models are skipped, which cannot be
+    differentiated.
     """
     batch = batch_shape((shared, own))
     if 0 in batch:
@@ -86,28 +94,31 @@ def map_shared_tiles(
     height = _even_tile(series, max(1, tile[1] // width))
     shared, own = map_stacks(lambda stack: _flatten(stack, batch, groups), (shared, own))
 
-    def cut(tree: PyTree, corner: tuple[Array | int, Array | int], rows: int) -> PyTree:
-        return jax.tree.map(lambda array: _cut(array, corner, (width, rows)), tree)
+    def cut(tree: PyTree, corner: tuple[Place, Place], rows: int) -> PyTree:
+        return jax.tree.map(lambda array: _cut(array, corner, (width, rows), tuning.staged), tree)
 
     def turn(tree: PyTree) -> PyTree:
         """One model's series go on the last axis, since XLA may vectorize along no other."""
         return tree if width > 1 else jax.tree.map(lambda array: array.mT, tree)
 
-    def model_tile(model: Array | int) -> PyTree:
+    def model_tile(model: Place) -> PyTree:
         prepared = prepare(cut(shared, (model, 0), 1))
 
-        def series_tile(first: Array | int) -> PyTree:
+        def series_tile(first: Place) -> PyTree:
             result = turn(finish(prepared, turn(cut(own, (model, first), height))))
             return jax.tree.map(lambda array: _lanes_first(array, (height, width)), result)
 
-        return _fill(series_tile, series, height, 1, heavy)
+        return fill(series_tile, series, height, 1, tuning)
 
     def restore(array: Array) -> Array:
         order = model_axes + series_axes
         array = array.reshape(*(batch[axis] for axis in order), *array.shape[2:])
         return jnp.moveaxis(array, range(len(order)), order)
 
-    return jax.tree.map(restore, _fill(model_tile, models, width, 0, heavy))
+    if wanted is None:
+        return jax.tree.map(restore, fill(model_tile, models, width, 0, tuning))
+    marks = jnp.broadcast_to(_flatten(wanted, batch, groups).any(axis=1), models)
+    return jax.tree.map(restore, fill_wanted(model_tile, marks, width, tuning))
 
 
 def _even_tile(size: int, most: int) -> int:
@@ -130,11 +141,12 @@ def _flatten(stack: Stack, batch: tuple[int, ...], groups: tuple[list[int], list
     return array.reshape(*sizes, *stack.core_shape)
 
 
-def _cut(array: Array, corner: tuple[Array | int, Array | int], sizes: tuple[int, int]) -> Array:
+def _cut(array: Array, corner: tuple[Place, Place], sizes: tuple[int, int], staged: bool) -> Array:
     for axis, (start, size) in enumerate(zip(corner, sizes, strict=True)):
         if array.shape[axis] > size:
-            array = lax.dynamic_slice_in_dim(array, start, size, axis)
-    if array.ndim == 4 and array.shape[1] >= _MANY_SERIES and 1 < array.shape[3] <= _FEW_READINGS:
+            array = read(array, start, size, axis)
+    has_many_series = staged and array.ndim == 4 and array.shape[1] >= _MANY_SERIES
+    if has_many_series and 1 < array.shape[3] <= _FEW_READINGS:
         # Two moves are faster than one here, if the first keeps the readings of a step together.
         array = jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(array, 2, 0)), 0, 2)
     array = jnp.moveaxis(array, (0, 1), (-1, -2))
@@ -143,27 +155,3 @@ def _cut(array: Array, corner: tuple[Array | int, Array | int], sizes: tuple[int
 
 def _lanes_first(array: Array, lanes: tuple[int, int]) -> Array:
     return jnp.moveaxis(jnp.broadcast_to(array, (*array.shape[:-2], *lanes)), (-1, -2), (0, 1))
-
-
-def _fill(
-    piece: Callable[[Array | int], PyTree], size: int, tile: int, axis: int, heavy: bool
-) -> PyTree:
-    """Join `piece(start)` along an axis. The last piece overlaps its neighbour: no padding."""
-    if size <= tile:
-        return piece(0)
-    piece = jax.jit(piece)  # so that it is traced once, for its shapes and for the loop
-    starts = jnp.minimum(jnp.arange(0, size, tile), size - tile)
-
-    def write(whole: PyTree, start: Array) -> tuple[PyTree, None]:
-        def insert(array: Array, part: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(array, part, start, axis)
-
-        return jax.tree.map(insert, whole, piece(outlined(start) if heavy else start)), None
-
-    fillers = itertools.count()  # XLA would make one of two equal arrays a copy, on a single core
-
-    def allocate(part: jax.ShapeDtypeStruct) -> Array:
-        shape = (*part.shape[:axis], size, *part.shape[axis + 1 :])
-        return jnp.full(shape, next(fillers), part.dtype)
-
-    return lax.scan(write, jax.tree.map(allocate, jax.eval_shape(piece, starts[0])), starts)[0]

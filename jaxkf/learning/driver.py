@@ -111,10 +111,12 @@ def _starts(posed: Posed, settings: Settings) -> list[Points]:
     return starts
 
 
-def _evaluate(method: Method, objective: Objective, points: Points) -> Search:
+def _evaluate(
+    method: Method, objective: Objective, points: Points, only: Array | None = None
+) -> Search:
     """The loss of all the data, from code that is compiled already if that can give it."""
     method = Lbfgs() if isinstance(method, Descent) and method.batch_size else method
-    return minimize(method, objective, points, 1)[0]._replace(memory=None)
+    return minimize(method, objective, points, 1, only=only)[0]._replace(memory=None)
 
 
 @jax.jit
@@ -144,10 +146,11 @@ def _tidy(method: Method, objective: Objective, search: Search) -> Search:
         search = _judged(search, _evaluate(method, objective, search.point), objective.readings)
 
     def try_zero(search: Search, root: Any) -> tuple[Search, None]:
-        zeroed, any_moved = _zeroed(search, root)
-        if is_concrete(any_moved) and not any_moved:
+        zeroed, moved = _zeroed(search, root)
+        if is_concrete(moved) and not np.any(np.asarray(moved)):
             return search, None
-        return _if_no_worse(search, _evaluate(method, objective, zeroed), objective.readings), None
+        other = _evaluate(method, objective, zeroed, only=moved)
+        return _if_no_worse(search, other, objective.readings), None
 
     roots = np.flatnonzero(objective.space.roots)
     if len(roots) and not is_concrete(search):
@@ -169,7 +172,7 @@ def _judged(search: Search, whole: Search, readings: Array) -> Search:
 def _zeroed(search: Search, root: Array) -> tuple[Points, Array]:
     """Only a variance below its knee can be near enough to zero to be worth an evaluation."""
     small = (jnp.abs(search.point[:, root]) < 0.4) & (search.status == CONVERGED)
-    return search.point.at[:, root].multiply(~small), jnp.any(small)
+    return search.point.at[:, root].multiply(~small), small
 
 
 @jax.jit

@@ -16,8 +16,10 @@ from jaxtyping import Array, Float
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.problem import choose, pose
+from jaxkf.estimation.runner import WANTED
 from jaxkf.kernels.devices import mesh_of
 from jaxkf.kernels.inputs import as_array, common_precision, on_device, warn_if_cut
+from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
@@ -45,8 +47,13 @@ def check_data(model: Any, y: Any, u: Any, **options: Any) -> Data:
 
 
 @functools.singledispatch
-def log_likelihood_of(model: Any, y: Array, u: Array | None, **options: Any) -> Array:
-    """The log-likelihood of each series, NaN where it fails. It is called under `jit`."""
+def log_likelihood_of(
+    model: Any, y: Array, u: Array | None, *, wanted: Array | None = None, **options: Any
+) -> Array:
+    """The log-likelihood of each series, NaN where it fails. It is called under `jit`.
+
+    Where `wanted`, which broadcasts to the batch, is False, any value will do.
+    """
     return verbs.log_likelihood(model, y, u, **options)
 
 
@@ -105,9 +112,11 @@ def _(
     form: str,
     devices: Any,
     same_gaps: bool | None = None,
+    wanted: Array | None = None,
 ) -> Array:
     options = dataclasses.replace(choose(model, form, devices=devices), same_gaps=same_gaps)
-    return evaluate(pose(model, y, u), options)[0]
+    marks = {} if wanted is None else {WANTED: Stack(wanted, 0)}
+    return evaluate(pose(model, y, u) | marks, options)[0]
 
 
 @log_likelihood_of.register

@@ -51,6 +51,7 @@ def _(
     approximation: Any,
     form: str,
     devices: Any,
+    wanted: Array | None = None,
     **clock: Any,
 ) -> Array:
     return log_likelihood(Call(model, y, u, approximation, Clock(**clock), form, devices))

@@ -1,5 +1,6 @@
 """The function that a fit minimizes, for all members of a batch at once."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkf.learning.charts import Space
 from jaxkf.learning.kinds import Data, log_likelihood_of
@@ -26,6 +27,11 @@ class Objective(eqx.Module):
     readings: Int[Array, " members"]
     batch: tuple[int, ...] = eqx.field(static=True)
     penalty: Callable[[dict[str, PyTree]], Array] | None = None
+    wanted: Bool[Array, " members"] | None = None
+    """The members whose losses will be read. The others' may be anything."""
+
+    def only(self, wanted: Bool[Array, " members"]) -> "Objective":
+        return self if len(wanted) == 1 else dataclasses.replace(self, wanted=wanted)
 
     def __call__(self, points: Points, rows: Array | None = None) -> Float[Array, " members"]:
         """With `rows`, an estimate from only those series."""
@@ -37,7 +43,8 @@ class Objective(eqx.Module):
         if rows is not None:
             data, weight = _select(data, rows), len(data.y) / len(rows)
         model = self.build(jax.tree.map(self.unflatten, values))
-        terms = log_likelihood_of(model, data.y, data.u, **data.options)
+        marks = {} if self.wanted is None else {"wanted": self.unflatten(self.wanted)}
+        terms = log_likelihood_of(model, data.y, data.u, **data.options, **marks)
         return -weight * jnp.sum(by_member(terms, self.batch, 0), axis=1)
 
     def with_gradient(self, points: Points, rows: Array | None = None) -> tuple[Array, Points]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxkf.kernels.algebra import epsilon
@@ -71,6 +72,21 @@ def _preconditioner(point: Array) -> Any:
     return optax.scale_by_lbfgs(memory_size=min(2 * len(point) + 2, 40))
 
 
+def _precondition(point: Array, gradient: Array, state: Any, forget: Array) -> tuple[Array, Any]:
+    """The inverse Hessian times the gradient, and the state that remembers this point.
+
+    Optax keeps the past in a ring. Were each member at a place of its own in it, every read would
+    be a gather, so the ring is turned instead and the newest entry is always the last.
+    """
+    lbfgs = _preconditioner(point)
+    state = choose(forget, lbfgs.init(point)._replace(params=point, updates=gradient), state)
+    rings = (name for name in state._fields if name.endswith("_memory"))
+    turned = {name: jnp.roll(getattr(state, name), -1, axis=0) for name in rings}
+    state = state._replace(count=np.int32(len(state.weights_memory)), **turned)
+    uphill, state = lbfgs.update(gradient, state, point)
+    return uphill / jnp.where(forget, jnp.maximum(1, jnp.linalg.norm(gradient)), 1), state
+
+
 def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Array) -> Search:
     """Accept the trial point of one member on Wolfe's conditions, or choose another length."""
     line, noise, eps = old.memory, loss_noise(readings, loss), epsilon(loss)
@@ -111,9 +127,8 @@ def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Ar
 
 def _turn(search: Search, forget: Array) -> tuple[Line, Array]:
     """The next line from an accepted point, and the decrement there."""
-    point, line, lbfgs = search.point, search.memory, _preconditioner(search.point)
-    state = choose(forget, lbfgs.init(point), line.curvature)
-    uphill, state = lbfgs.update(search.gradient, state, point)
+    point, line = search.point, search.memory
+    uphill, state = _precondition(point, search.gradient, line.curvature, forget)
     length = jnp.minimum(1, jnp.min(jnp.maximum(2, jnp.abs(point) / 2) / jnp.abs(uphill)))
     turned = line._replace(
         direction=-uphill, length=length, shortened=jnp.zeros((), bool), curvature=state

@@ -1,6 +1,7 @@
 """Run an optimizer for every member of a batch, with one evaluation of the batch in each step.
 
-Members do not wait for each other: while one shortens a step that failed, the others move on.
+Members do not wait for each other: while one shortens a step that failed, the others move on,
+and those that have finished are left out of the evaluation.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkf.kernels.progress import progress_bar
 from jaxkf.kernels.transforms import is_eager
@@ -41,10 +42,18 @@ class Method(Protocol):
 
 
 def minimize(
-    method: Method, objective: Objective, points: Points, limit: int, show: bool | None = False
+    method: Method,
+    objective: Objective,
+    points: Points,
+    limit: int,
+    show: bool | None = False,
+    only: Bool[Array, " members"] | None = None,
 ) -> tuple[Search, Any]:
-    """The end of the search from `points`, and the losses `(steps, members)` on the way."""
-    search = _begin(method, objective, points)
+    """The end of the search from `points`, and the losses `(steps, members)` on the way.
+
+    A member that is left out of `only`, or whose point is not finite, has failed from the start.
+    """
+    search = _begin(method, objective, points, np.ones(len(points), bool) if only is None else only)
     if not is_eager(points):
         return _advance(method, objective, search, np.int32(limit), limit)[:2]
     history, taken = [], 0
@@ -78,9 +87,9 @@ def loss_noise(readings: Array, like: Array) -> Array:
 
 
 @eqx.filter_jit
-def _begin(method: Method, objective: Objective, points: Points) -> Search:
+def _begin(method: Method, objective: Objective, points: Points, only: Any) -> Search:
     loss = jnp.full(len(points), jnp.inf, points.dtype)
-    status = jnp.where(jnp.isfinite(points).all(axis=1), RUNNING, FAILED).astype(jnp.int32)
+    status = jnp.where(only & jnp.isfinite(points).all(axis=1), RUNNING, FAILED).astype(jnp.int32)
     memory = method.begin(objective, points)
     search = Search(points, loss, jnp.zeros_like(points), status, jnp.zeros_like(status), memory)
     # Weak types would make the first stretch compile apart from the later ones.
@@ -97,8 +106,9 @@ def _advance(
 
     def step(carry: tuple) -> tuple:
         search, losses, count = carry
-        moved = method.step(objective, search)._replace(iterations=search.iterations + 1)
-        search = choose(search.status == RUNNING, moved, search)
+        running = search.status == RUNNING
+        moved = method.step(objective.only(running), search)
+        search = choose(running, moved._replace(iterations=search.iterations + 1), search)
         return search, losses.at[count].set(search.loss), count + 1
 
     losses = jnp.zeros((length, len(search.loss)), search.loss.dtype)

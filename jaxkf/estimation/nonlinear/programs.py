@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxkf.estimation.nonlinear.jaxprs import is_affine, is_plain, uses, without_library_calls
 from jaxkf.kernels import entrywise
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
+from jaxkf.kernels.pieces import Tuning
 from jaxkf.kernels.tiling import Stack, is_stack, map_stacks, map_tiles
 from jaxkf.kernels.transforms import is_concrete
 
@@ -134,7 +135,7 @@ def map_lanes(
         lambda arrays: function(arrays[0], eqx.combine(arrays[1], shared)),
         (stacks[0], own),
         tile,
-        heavy=heavy,
+        Tuning(heavy=heavy),
     )
 
 
