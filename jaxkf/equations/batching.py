@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
-from jaxkf.kernels.loops import inlined
+from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.tiling import Stack, is_stack, map_tiles
 from jaxkf.kernels.transforms import call_batched
@@ -28,9 +28,8 @@ def in_tiles(
     tile = platform.tile(size, memory, memory)[0]
 
     def kernel(stacks: PyTree[Stack], is_differentiated: bool) -> PyTree:
-        if platform.inline_loops and size <= UNROLL_LIMIT and not is_differentiated:
-            return map_tiles(lambda lanes: inlined(function, lanes), stacks, tile)
-        return map_tiles(function, stacks, tile)
+        style = platform.style(is_differentiated) if size <= UNROLL_LIMIT else Style.PLAIN
+        return map_tiles(lambda lanes: style.call(function, lanes), stacks, tile)
 
     return call_batched(kernel, stacks)
 

@@ -1,5 +1,6 @@
 """The forward pass on covariances. It never sees the readings, only where they are missing."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jaxkf.estimation import factored, standard
 from jaxkf.estimation.step import Mask, System, Wants, joint_noise
 from jaxkf.estimation.tile import Models, Plan
 from jaxkf.kernels.algebra import Lanes, Matrix, everywhere
-from jaxkf.kernels.recursion import Head, Held, Outcome, Settling, each_step, is_timed, recur
+from jaxkf.kernels.recursion import Held, Outcome, each_step, is_timed
+from jaxkf.kernels.settling import Follower, Head, Settling, recur
 from jaxkf.kernels.whitening import are_semidefinite, is_semidefinite
 
 
@@ -45,6 +47,13 @@ class Diffuse(NamedTuple):
 
 
 def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
+    return Track(models, *followed_pass(models, wants, plan, None))
+
+
+def followed_pass(
+    models: Models, wants: Wants, plan: Plan, follower: Follower | None
+) -> tuple[Any, Lanes, Bool[Array, "*lanes"], Bool[Array, "*lanes"]]:
+    """The fields of a `Track` after its models. A follower's results take the place of `steps`."""
     system = models.system
     uses_factors = plan.form == "factored" or any(plan.diffuse)
     noise = None
@@ -61,21 +70,21 @@ def covariance_pass(models: Models, wants: Wants, plan: Plan) -> Track:
         return diffuse_step(state, *inputs, wants, plan)
 
     inputs, repeats = (system, noise, models.observed), _repeats(models, plan)
+    run = functools.partial(recur, inputs=inputs, follower=follower, style=plan.style)
     accurate = jnp.ones(models.P0.shape[2:], bool)
     if plan.form == "factored":
         factors = factored.start(models.P0, plan.diffuse, plan.differentiable)
-        settling = Settling(repeats, factored.is_same)
-        end, steps, constant = recur(on_factors, factors, inputs, settling, style=plan.style)
+        end, steps, constant = run(
+            on_factors, factors, settling=Settling(repeats, factored.is_same)
+        )
         variances = end.sources.weights
     else:
         first = Diffuse.start(models.P0, plan) if uses_factors else standard.start(models.P0)
         head = Head(while_diffuse, Diffuse.is_resolved, Diffuse.hand_over) if uses_factors else None
         settling = Settling(repeats, standard.is_same)
-        end, steps, constant = recur(
-            on_covariance, first, inputs, settling, head=head, style=plan.style
-        )
+        end, steps, constant = run(on_covariance, first, settling=settling, head=head)
         variances, accurate = end.cov, end.accurate
-    return Track(models, steps, constant, is_sound(models, variances), accurate)
+    return steps, constant, is_sound(models, variances), accurate
 
 
 def standard_step(

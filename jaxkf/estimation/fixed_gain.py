@@ -59,19 +59,19 @@ def fixed_gain_filter(
         if gain is not None:
             stacks[name] = Stack(gain, 2)
     broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    result = _run(stacks, platform.current().inline_loops)
+    result = _run(stacks, platform.current())
     if not has_failed(designed):
         report("fixed_gain_filter", result.ok, stacks["y"].value, also="the gain is unstable, ")
     return result
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _run(stacks: dict[str, Stack], inline: bool) -> FixedGainEstimates:
+def _run(stacks: dict[str, Stack], device: platform.Platform) -> FixedGainEstimates:
     dtype = stacks["y"].value.dtype
     stacks = map_stacks(lambda stack: Stack(jnp.asarray(stack.value, dtype), stack.core), stacks)
 
     def kernel(stacks: dict[str, Stack], differentiable: bool) -> tuple[Array, ...]:
-        return map_members(functools.partial(_tile, inline=inline and not differentiable), stacks)
+        return map_members(functools.partial(_tile, style=device.style(differentiable)), stacks)
 
     means, predicted, innovations = call_batched(kernel, stacks)
     ok = jnp.isfinite(means).all(axis=(-2, -1))
@@ -79,7 +79,7 @@ def _run(stacks: dict[str, Stack], inline: bool) -> FixedGainEstimates:
     return FixedGainEstimates(means, predicted, innovations, ok)
 
 
-def _tile(arrays: dict[str, Array], inline: bool) -> tuple[Array, ...]:
+def _tile(arrays: dict[str, Array], style: Style) -> tuple[Array, ...]:
     arrays = as_matrices(arrays, len(arrays["y"]))
     if "u" in arrays:  # a ragged batch may pad its inputs with NaN
         arrays["u"] = jnp.where(jnp.isnan(arrays["u"]), 0, arrays["u"])
@@ -94,4 +94,4 @@ def _tile(arrays: dict[str, Array], inline: bool) -> tuple[Array, ...]:
             following = drive.next_state(now["A"], mean)
         return following, (mean[:, 0], x[:, 0], jnp.where(missing, jnp.nan, e)[:, 0])
 
-    return sweep(advance, arrays["m0"], arrays, style=Style.INLINED if inline else Style.PLAIN)[1]
+    return sweep(advance, arrays["m0"], arrays, style=style)[1]

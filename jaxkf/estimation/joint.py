@@ -12,12 +12,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.estimation import factored, means, standard
-from jaxkf.estimation.covariances import Diffuse, diffuse_step, is_sound, standard_step
+from jaxkf.estimation.covariances import (
+    Diffuse,
+    diffuse_step,
+    followed_pass,
+    is_sound,
+    standard_step,
+)
 from jaxkf.estimation.means import Likelihood, Moment
-from jaxkf.estimation.step import System, Wants
+from jaxkf.estimation.step import Step, System, Wants
 from jaxkf.estimation.tile import Drive, Models, Plan, Series
 from jaxkf.kernels.algebra import Matrix
 from jaxkf.kernels.loops import Style
+from jaxkf.kernels.settling import Follower
 from jaxkf.kernels.spans import Swept, Time, sweep_between, sweep_until
 from jaxkf.kernels.sums import Sum
 
@@ -120,15 +127,34 @@ class Joint(NamedTuple):
         )
 
     def _advance(self, wants: Wants, before: _Carry, inputs: Inputs) -> tuple[_Carry, Moment]:
-        (system, y, drive), state = inputs, before.covariance
+        (system, y, _), state = inputs, before.covariance
         observed = ~jnp.isnan(y)
         if isinstance(state, Diffuse):
             noise = factored.factor_noise(system.noise, differentiable=False)
             state, step, term = diffuse_step(state, system, noise, observed, wants, self.plan)
         else:
             state, step, term = standard_step(state, system, observed, wants, self.plan)
-        mean, moment = means.advance(before.mean, (system.A, system.C, step, observed, y, drive))
+        mean, moment = _advance_mean(before.mean, step, inputs)
         return _Carry(state, mean, before.log_normalizer.add(term)), moment
+
+
+class Coasting(Joint):
+    """For a few long series: while the covariances have settled, the means go on by themselves."""
+
+    def forward(self, wants: Wants, keep: Callable[[Moment], PyTree]) -> Run:
+        def follow(before: means.State, step: Step, inputs: Inputs) -> tuple[means.State, PyTree]:
+            after, moment = _advance_mean(before, step, inputs)
+            return after, keep(moment)
+
+        start = means.start(self.series.m0, self.series.y[0], not self.plan.trial)
+        follower = Follower(follow, start, self._inputs, self.plan.style)
+        (end, kept), *totals, accurate = followed_pass(self.models, wants, self.plan, follower)
+        return Run(end.likelihood(*totals), accurate, kept)
+
+
+def _advance_mean(before: means.State, step: Step, inputs: Inputs) -> tuple[means.State, Moment]:
+    system, y, drive = inputs
+    return means.advance(before, (system.A, system.C, step, ~jnp.isnan(y), y, drive))
 
 
 @runtime_checkable

@@ -35,7 +35,6 @@ from jaxkf.kernels.inputs import (
     stated_precision,
     warn_if_cut,
 )
-from jaxkf.kernels.loops import inlined
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.spread import Rows
 from jaxkf.kernels.tiling import Stack, map_stacks, map_tiles
@@ -193,8 +192,7 @@ def _advance(
             )
 
         size = model.state_size + model.obs_size
-        inline = device.inline_loops and not differentiable
-        work = functools.partial(inlined, on_tile) if inline else on_tile
+        work = functools.partial(device.style(differentiable).call, on_tile)
         return map_tiles(work, stacks, device.tile(size, 256 * size**2, 1)[0])
 
     mean, factors, ok = call_batched(kernel, stacks)

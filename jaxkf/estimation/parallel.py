@@ -33,7 +33,8 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.prefixes import affine_states, prefixes
-from jaxkf.kernels.recursion import Held, Outcome, at, each_step, is_timed, recur, sweep
+from jaxkf.kernels.recursion import Held, Outcome, at, each_step, is_timed, sweep
+from jaxkf.kernels.settling import recur
 
 FEWEST_STEPS = 4
 

@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.estimation import parallel
 from jaxkf.estimation.covariances import Track, covariance_pass
-from jaxkf.estimation.joint import Joint, JointTask
+from jaxkf.estimation.joint import JointTask
 from jaxkf.estimation.means import Likelihood
+from jaxkf.estimation.routes import JointRoute, joint_route, two_pass_tile
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
 from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
@@ -29,10 +30,6 @@ Stacks = dict[str, Stack]
 WANTED = "wanted"
 # From this many series on, searching them all for gaps is a good part of a call.
 _MANY_SERIES = 256
-# Fewer members than this leave the lanes of a joint loop idle, and gain more by skipping steps.
-_FEW_MEMBERS = 4
-# Up to this many steps, times the cube of the states and readings, a joint loop is brief.
-_BRIEF_WORK = 2**13
 
 
 class Task(Protocol):
@@ -161,8 +158,8 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
     shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
     own = {name: s for name, s in stacks.items() if name not in shared}
     shared["observed"] = Stack(observed, 2)
-    if isinstance(task, JointTask) and _gains_by_joining(task, shared, own, plan):
-        return _run_jointly(stacks, task, dataclasses.replace(plan, entrywise=True), wanted)
+    if isinstance(task, JointTask) and (route := joint_route(task, shared, own, plan)):
+        return _run_jointly(stacks, task, route, wanted)
 
     def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
         if plan.parallel:
@@ -178,48 +175,19 @@ def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[
         return answer_of(value, ok, values), accurate
 
     tuning = Tuning(heavy=plan.style.inlines, staged=plan.platform.inline_loops)
-    return map_shared_tiles(prepare, finish, shared, own, _tile(stacks, task, plan), tuning, wanted)
-
-
-def _gains_by_joining(task: JointTask, shared: Stacks, own: Stacks, plan: Plan) -> bool:
-    """Whether one loop beats two: if no covariances are shared, and few steps could be skipped."""
-    members, (steps, m) = math.prod(batch_shape((shared, own))), own["y"].core_shape
-    is_timed = any(stack.core > 2 for stack in shared.values())
-    return (
-        task.can_join
-        and math.prod(batch_shape(shared)) == members
-        and (members >= _FEW_MEMBERS or is_timed)
-        and plan.may_write_out(max(len(plan.diffuse), m), members * steps, one_way=task.is_one_way)
-    )
+    tile = two_pass_tile(own["y"], task.wants, plan)
+    return map_shared_tiles(prepare, finish, shared, own, tile, tuning, wanted)
 
 
 def _run_jointly(
-    stacks: Stacks, task: JointTask, plan: Plan, wanted: Stack | None
+    stacks: Stacks, task: JointTask, route: JointRoute, wanted: Stack | None
 ) -> tuple[Answer, Array]:
     def on_tile(arrays: dict[str, Array]) -> tuple[Answer, Array]:
         models = as_models(arrays | {"observed": ~jnp.isnan(arrays["y"])})
-        likelihood, accurate, values = task.jointly(Joint(models, as_series(arrays, models), plan))
-        return answer_of(*likelihood, values), accurate
+        run = task.jointly(route.loop(models, as_series(arrays, models), route.plan))
+        return answer_of(*run.likelihood, run.values), run.accurate
 
-    (steps, m), itemsize = stacks["y"].core_shape, stacks["y"].value.dtype.itemsize
-    size = len(plan.diffuse) + m
-    tile = plan.platform.entrywise_tile(itemsize, 3 * steps * itemsize * size**2)
-    is_brief = steps * size**3 <= _BRIEF_WORK
-    return map_tiles(on_tile, stacks, tile, Tuning(heavy=True, brief=is_brief), wanted)
-
-
-def _tile(stacks: Stacks, task: Task, plan: Plan) -> tuple[int, int]:
-    n, (steps, m) = len(plan.diffuse), stacks["y"].core_shape
-    column = steps * stacks["y"].value.dtype.itemsize * (n + m)
-    columns = (
-        m + 4 * n * task.wants.covariances + 16 * n * task.wants.link + n * plan.differentiable * 16
-    )
-    columns += 16 * n * plan.parallel
-    per_series = n if task.wants.covariances or task.wants.link else 1
-    # A narrower tile compiles faster, settles sooner and keeps its links in the cache.
-    narrowing = 4 if task.wants.link else 1 if plan.form == "factored" else 2
-    platform = dataclasses.replace(plan.platform, models=plan.platform.models // narrowing)
-    return platform.tile(max(n, m), column * columns, column * 4 * per_series)
+    return map_tiles(on_tile, stacks, route.tile, route.tuning, wanted)
 
 
 def _looks_complete(stacks: Stacks) -> bool:

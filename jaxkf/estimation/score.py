@@ -28,7 +28,8 @@ from jaxkf.kernels.algebra import (
     transpose,
     zeros,
 )
-from jaxkf.kernels.recursion import Outcome, Settling, recur, sweep
+from jaxkf.kernels.recursion import Outcome, sweep
+from jaxkf.kernels.settling import Settling, recur
 from jaxkf.kernels.sums import Sum
 from jaxkf.models.fields import COVARIANCES
 

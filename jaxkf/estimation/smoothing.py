@@ -33,8 +33,9 @@ from jaxkf.kernels.algebra import (
     tangent_only,
     transpose,
 )
-from jaxkf.kernels.recursion import Outcome, Settling, at, each_step, filled, recur, sweep
+from jaxkf.kernels.recursion import Outcome, at, each_step, filled, sweep
 from jaxkf.kernels.reporting import Result
+from jaxkf.kernels.settling import Settling, recur
 from jaxkf.kernels.spread import Rows, exact_product, with_infinities
 
 

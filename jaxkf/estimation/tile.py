@@ -39,9 +39,8 @@ class Plan:
 
     @property
     def style(self) -> Style:
-        if self.differentiable or not self.platform.inline_loops:
-            return Style.PLAIN
-        return Style.ENTRYWISE if self.entrywise else Style.INLINED
+        style = self.platform.style(self.differentiable)
+        return Style.ENTRYWISE if self.entrywise and style.inlines else style
 
     def may_write_out(self, size: int, steps: int, *, one_way: bool = False) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""

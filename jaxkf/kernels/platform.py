@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jaxkf.kernels.algebra import UNROLL_LIMIT
-from jaxkf.kernels.loops import INLINING_WORKS
+from jaxkf.kernels.loops import INLINING_WORKS, Style
 
 # The lanes of a loop that is written out fill one cache line, and stay in vector registers.
 _ENTRY_BYTES = 64
@@ -47,9 +47,15 @@ class Platform:
     entrywise_one_way: Effort = _NEVER
     """Which others, if they have no backward pass."""
 
-    def entrywise_tile(self, itemsize: int, bytes_per_member: int) -> int:
-        """Most members in a tile whose loops are written out."""
-        return max(1, min(_ENTRY_BYTES // itemsize, self.tile_bytes // bytes_per_member))
+    def style(self, differentiable: bool) -> Style:
+        """That of a loop over small arrays, if it is not written out."""
+        return Style.INLINED if self.inline_loops and not differentiable else Style.PLAIN
+
+    def entrywise_tile(self, size: int, itemsize: int, bytes_per_member: int) -> int:
+        """Most members in a tile whose loops are written out, for matrices with `size` rows."""
+        # A scalar step is one chain of operations, so a second vector fills its waits.
+        lanes = _ENTRY_BYTES // itemsize * (2 if size == 1 else 1)
+        return max(1, min(lanes, self.tile_bytes // bytes_per_member))
 
     def tile(self, size: int, bytes_per_model: int, bytes_per_member: int) -> tuple[int, int]:
         """Most models and most members in a tile, for matrices with `size` rows."""

@@ -30,7 +30,7 @@ def sweep_until(
     """Go forward from the start until `done(carry)`. Also returns how many steps that took."""
     step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
 
-    def advance(state: tuple[Time, Swept]) -> tuple[Time, Swept]:
+    def advance(state: tuple[Array, Swept]) -> tuple[Array, Swept]:
         t, (carry, records) = state
         carry, record = step(carry, at(inputs, t))
         return t + 1, Swept(carry, write_rows(records, record, t))
@@ -67,9 +67,6 @@ def sweep_between(
             return Swept(carry, write_rows(state.records, record, t))
 
         end = lax.fori_loop(first, stop, advance, Swept(packed, records))
-        after = body.unpack(end.carry)  # which is meaningless without a step
-        return end._replace(
-            carry=jax.tree.map(lambda a, b: jnp.where(first < stop, a, b), after, carry)
-        )
+        return end._replace(carry=body.after(stop - first, end.carry, carry))
 
     return style.call(loop, *start)

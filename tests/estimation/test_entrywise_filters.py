@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
+from jaxkf.estimation import routes
 from jaxkf.kernels import platform, recursion
 from jaxkf.kernels.loops import INLINING_WORKS
 from tests.dense import Dense, assert_matches, batched, random_case
 from tests.estimation.nonlinear.problems import RULES, assert_same, twins
+from tests.estimation.test_filter import assert_thaws, settling_case
 from tests.estimation.test_gradients import assert_gradient, call, inputs
 
 pytestmark = pytest.mark.skipif(not INLINING_WORKS, reason="this JAX never writes loops out")
@@ -66,6 +68,41 @@ def test_gradient_in_every_field_and_the_data(timed):
     found = jax.grad(lambda v: call(kf.log_likelihood, cases[0], v, form="standard").sum())(values)
     for k in (0, 1, 10):
         assert_gradient(cases[k], {name: array[k] for name, array in found.items()})
+
+
+def partly_diffuse(**options):
+    """One tile is resolved late, and the other never."""
+    cases = mixed(diffuse=(True, False), gaps=0.4, **options)
+    cases[2].y[:4] = cases[10].y[:] = np.nan
+    return cases
+
+
+@pytest.mark.slow
+def test_filter_with_diffuse_states():
+    cases = partly_diffuse(timed=True)
+    result = kf.filter(*batched(cases), form="standard")
+    for k, case in enumerate(cases):
+        assert_matches(result, Dense(case).filtered(), member=k)
+
+
+@pytest.mark.slow
+def test_gradient_with_diffuse_states():
+    cases = partly_diffuse(timed=False)
+    values = jax.tree.map(lambda *parts: np.stack(parts), *map(inputs, cases))
+    held = {name: values.pop(name) for name in "AC"}  # whose derivatives take the factored form
+
+    def total(values):
+        return call(kf.log_likelihood, cases[0], held | values, form="standard").sum()
+
+    found = jax.grad(total)(values)
+    for k in (0, 2, 9, 10):
+        assert_gradient(cases[k], {name: array[k] for name, array in found.items()})
+
+
+@pytest.mark.slow
+def test_means_that_go_on_by_themselves(monkeypatch):
+    monkeypatch.setattr(routes, "_LONG_SERIES", 0)
+    assert_thaws(kf.filter(*settling_case().args, form="joseph"))
 
 
 def test_a_failing_member_spoils_no_other():

@@ -39,14 +39,25 @@ def settling_case():
     return case
 
 
-@pytest.mark.parametrize("form", ["auto", "factored"])
-def test_a_settled_gain_thaws_at_a_gap(form):
-    case = settling_case()
-    result, dense = kf.filter(*case.args, form=form), Dense(case)
+def assert_thaws(result):
+    dense = Dense(settling_case())
     for t in (59, 60, 61, 94, 139, 140, 149):
         mean, cov, value = dense.given(dense.states[t], t + 1)
         assert_matches(result, dict(means=mean, covs=cov), 1e-11, member=t)
     assert_matches(result, dict(log_likelihood=value), 1e-12)
+
+
+@pytest.mark.parametrize("form", ["auto", "factored"])
+def test_a_settled_gain_thaws_at_a_gap(form):
+    assert_thaws(kf.filter(*settling_case().args, form=form))
+
+
+@pytest.mark.parametrize("form", ["auto", pytest.param("factored", marks=pytest.mark.slow)])
+def test_a_long_series_thaws_too(form):
+    """Its means go on without the covariances. Readings that are missing at the end add nothing."""
+    case = settling_case()
+    y, u = (np.pad(a, [(0, 1000), (0, 0)], constant_values=np.nan) for a in (case.y, case.u))
+    assert_thaws(kf.filter(case.model(), y, u, form=form))
 
 
 @pytest.mark.parametrize("form", ["auto", "factored"])

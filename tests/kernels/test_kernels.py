@@ -5,7 +5,8 @@ import pytest
 
 from jaxkf.kernels.algebra import matmul
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.recursion import Outcome, Settling, recur
+from jaxkf.kernels.recursion import Outcome
+from jaxkf.kernels.settling import Settling, recur
 from jaxkf.kernels.tiling import Stack, map_shared_tiles
 from jaxkf.kernels.whitening import is_semidefinite, whiten
 
@@ -74,6 +75,28 @@ def test_tiles_cover_a_broadcast_batch(tile):
     shared, own = RNG.normal(size=(7, 1, 2)), RNG.normal(size=(3, 1, 5, 2))
     found = map_shared_tiles(jnp.square, jnp.add, Stack(shared, 1), Stack(own, 1), tile)
     np.testing.assert_allclose(found, shared**2 + own)
+
+
+def test_only_wanted_models_are_worked_on():
+    shared, own, seen = np.arange(21.0).reshape(21, 1, 1), RNG.normal(size=(5, 1)), []
+
+    def prepare(tile):
+        jax.debug.callback(seen.append, tile)
+        return tile**2
+
+    @jax.jit
+    def run(wanted):
+        arguments = Stack(shared, 1), Stack(own, 1), (4, 8)
+        return map_shared_tiles(prepare, jnp.add, *arguments, wanted=Stack(wanted, 0))
+
+    for chosen, tiles in [([], 0), ([20], 1), ([1, 2, 7, 11, 19], 2), (range(21), 6)]:
+        wanted = np.zeros((21, 5), bool)
+        wanted[list(chosen), 3] = True
+        seen.clear()
+        found = np.asarray(run(wanted))
+        jax.effects_barrier()
+        np.testing.assert_allclose(found[wanted], (shared**2 + own)[wanted])
+        assert len(seen) == tiles
 
 
 @pytest.mark.parametrize("reverse", [False, True])

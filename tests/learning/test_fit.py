@@ -80,6 +80,22 @@ def test_each_member_of_a_batch_is_its_own_fit():
     assert "Log-likelihood" in fit.summary(member=2)
 
 
+@pytest.mark.slow
+def test_members_that_finish_early_or_end_at_zero_are_left_as_they_are():
+    """There are several tiles, so later evaluations gather the members that are still searching."""
+    y = walks(2, count=70)
+    y[::3] = np.random.default_rng(2).normal(size=y[::3].shape)
+    y[4] = np.nan
+    with pytest.warns(kf.JaxkfWarning, match="1 of 70"):
+        fit = kf.fit(level(), y, pool=False)
+    assert np.ptp(fit.iterations[fit.converged]) > 3 and (fit.params["Q"] == 0).any()
+    for k in np.flatnonzero(fit.converged):
+        Q, R = pair(fit.params)[k]
+        assert_allclose(fit.log_likelihood[k], level_log_likelihood(Q, R, y[k]), atol=1e-9)
+        nearby = [(Q + 1e-4, R), (Q * 0.99, R), (Q, R * 1.001), (Q, R * 0.999)]
+        assert max(level_log_likelihood(*at, y[k]) for at in nearby) < fit.log_likelihood[k] + 1e-9
+
+
 def test_new_data_is_not_compiled_and_bad_members_spoil_nothing(monkeypatch):
     y = walks(1)
     clean = kf.fit(level(), y, pool=False)

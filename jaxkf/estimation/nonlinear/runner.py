@@ -65,7 +65,7 @@ def _run(
     work = steps * math.prod(batch_shape(arrays))
     if plan.may_write_out(max(n, m), work) and _suits_entrywise(scheme, arrays, n):
         plan = dataclasses.replace(plan, entrywise=True)
-        tile = plan.platform.entrywise_tile(y.value.dtype.itemsize, held)
+        tile = plan.platform.entrywise_tile(max(n, m), y.value.dtype.itemsize, held)
     on_tile = functools.partial(_filter_tile, scheme, keep, plan)
     tiled = functools.partial(
         map_lanes, on_tile, tile=tile, heavy=_style(scheme, arrays[0], plan).inlines

@@ -16,12 +16,17 @@ Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
 class Body(NamedTuple):
-    """`step(state, inputs)` gives the next state and a record. It must run at least once."""
+    """`step(state, inputs)` gives the next state and a record."""
 
     pack: Callable[[PyTree], PyTree]
     """From the carry to the state."""
     step: Step
     unpack: Callable[[PyTree], PyTree]
+    """From the state to the carry, after at least one step."""
+
+    def after(self, count: Array, state: PyTree, start: PyTree) -> PyTree:
+        """The carry after `count` steps from the carry `start`, which may be none."""
+        return jax.tree.map(lambda a, b: jnp.where(count > 0, a, b), self.unpack(state), start)
 
 
 def as_given(step: Step) -> Body:
