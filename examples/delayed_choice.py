@@ -38,12 +38,12 @@ def cost(x, u, t):
 
 noise = (2 * D) ** 0.5
 problem = {"diffusion": noise, "horizon": T - LAST, "terminal": lambda x: known_value(x, LAST)}
-grid, controls = kf.hjb.Grid(-4, 4, 241), kf.hjb.Grid(-25, 25, 11)
-on_grid = kf.hjb.solve(drift, cost, grid, controls, intervals=39, **problem)
+grid, inputs = kf.hjb.Grid(-4, 4, 241), kf.hjb.Grid(-25, 25, 11)
+on_grid = kf.hjb.solve(drift, cost, grid, inputs, intervals=39, **problem)
 # With no drift and no cost on the state, one step of a free path is exact.
 sampled = kf.hjb.path_integral(jax.random.key(0), drift, cost, steps=1, samples=50_000, **problem)
 
-figure, (values, inputs, runs) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+figure, (values, policies, runs) = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 line, points = np.linspace(-1.5, 1.5, 151), np.linspace(-1.5, 1.5, 13)
 between = points[:-1] + 0.125
 print("time left   minima   u(0.5): known     grid   path integral")
@@ -53,14 +53,14 @@ for s, colour in zip(TIMES_LEFT, ("C0", "C1", "C2"), strict=True):
     values.plot(line, known_value(line, s) + shift, colour, label=f"{s} left")
     values.plot(between, on_grid.value_at(between[:, None], t), colour + "o", mfc="none")
     values.plot(points, estimate.value, colour + "x")
-    inputs.plot(line, known_control(line, s), colour)
-    inputs.plot(between, on_grid.policy(between[:, None], t), colour + "o", mfc="none")
-    inputs.plot(points, estimate.control, colour + "x")
+    policies.plot(line, known_control(line, s), colour)
+    policies.plot(between, on_grid.policy(between[:, None], t), colour + "o", mfc="none")
+    policies.plot(points, estimate.input, colour + "x")
     slopes = np.sign(np.diff(on_grid.value_at(points[:, None], t)))
     print(
         f"{s:9.1f} {np.sum(np.diff(slopes) > 0):8d} {known_control(0.5, s):15.4f} "
-        f"{on_grid.policy(0.5, t)[0]:8.4f} {estimate.control[8, 0]:8.4f} "
-        f"+- {estimate.control_error[8, 0]:.4f}"
+        f"{on_grid.policy(0.5, t)[0]:8.4f} {estimate.input[8, 0]:8.4f} "
+        f"+- {estimate.input_error[8, 0]:.4f}"
     )
 
 times = np.linspace(0, T - LAST, 391)
@@ -74,10 +74,12 @@ least = np.abs(grid.axes[0][np.argmin(on_grid.value, axis=1)])
 runs.plot(np.tile(on_grid.times, 2), np.append(least, -least), "C3o", mfc="none", label="grid")
 
 for style, label in (("k-", "closed form"), ("ko", "grid"), ("kx", "path integral")):
-    inputs.plot([], [], style, mfc="none", label=label)
+    policies.plot([], [], style, mfc="none", label=label)
 values.set(xlabel="x", ylabel="cost-to-go", title="One minimum becomes two")
-inputs.set(xlabel="x", ylabel="u", ylim=(-1.7, 1.4), title="Steer to the middle, then to a target")
+policies.set(
+    xlabel="x", ylabel="u", ylim=(-1.7, 1.4), title="Steer to the middle, then to a target"
+)
 runs.set(xlabel="t", ylabel="x", title="Controlled paths")
-for axes, place in ((values, "lower center"), (inputs, "lower center"), (runs, "upper left")):
+for axes, place in ((values, "lower center"), (policies, "lower center"), (runs, "upper left")):
     axes.legend(loc=place)
 save(figure, "delayed_choice")

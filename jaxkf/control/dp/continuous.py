@@ -15,7 +15,7 @@ from jaxkf.control.dp.bellman import Values
 from jaxkf.control.dp.checks import check_discount
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, interpolate, node, tabulate
 from jaxkf.control.dp.outcomes import Outcomes, expect
-from jaxkf.control.dp.search import Controls, candidates, control_shape, minimize, read_controls
+from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
 from jaxkf.kernels.inputs import check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
 from jaxkf.kernels.reporting import warn_if_failed
@@ -25,7 +25,7 @@ from jaxkf.models.functions import call_scalar, call_vector
 TOLERANCE = 1e-8
 FAILURE = (
     "a function returned NaN, or the iteration did not settle. Return an infinite cost for the "
-    "controls and states that are not allowed."
+    "inputs and states that are not allowed."
 )
 
 
@@ -43,7 +43,7 @@ def solve_grid(
     f: Callable[..., Any],
     cost: Callable[..., Any] | QuadraticCost,
     grid: Grid,
-    controls: Any,
+    inputs: Any,
     *,
     noise: Any = None,
     horizon: int | None = None,
@@ -52,7 +52,7 @@ def solve_grid(
 ) -> GridSolution:
     """Solve `v[t](x) = min_u cost(x, u, t) + discount E v[t + 1](f(x, u, t, noise))` on a grid.
 
-    `controls` is a `Grid`, for any control within its bounds, or an array of the only choices.
+    `inputs` is a `Grid`, for any input within its bounds, or an array of the only choices.
     `noise` is the covariance of a Gaussian, or `Outcomes`; without it `f` is given a zero.
     `v[horizon] = terminal(x)`. Without a horizon the problem is stationary and needs a discount.
     A `QuadraticCost` may stand for `cost`, `terminal` and `discount` together.
@@ -61,14 +61,14 @@ def solve_grid(
     """
     cost, terminal, discount = read_cost(cost, terminal, discount, horizon)
     spread = noise.values if isinstance(noise, Outcomes) else noise
-    dtype = common_precision(None if isinstance(controls, Grid) else controls, spread, discount)
-    controls = read_controls(controls, dtype)
-    horizon, discount = read_stages(grid, controls, horizon, terminal, discount, dtype)
+    dtype = common_precision(None if isinstance(inputs, Grid) else inputs, spread, discount)
+    inputs = read_inputs(inputs, dtype)
+    horizon, discount = read_stages(grid, inputs, horizon, terminal, discount, dtype)
     if discount.ndim:
         raise ValueError("discount must be a scalar. For a batch of problems, use jax.vmap.")
     if not isinstance(noise, Outcomes):
         noise = Outcomes(np.zeros((1, grid.ndim))) if noise is None else Outcomes.normal(noise)
-    solution = _solve_grid(f, cost, terminal, noise, discount, grid, controls, horizon)
+    solution = _solve_grid(f, cost, terminal, noise, discount, grid, inputs, horizon)
     warn_if_failed(solution.ok, "Dynamic programming on the grid", FAILURE)
     return solution
 
@@ -94,7 +94,7 @@ def read_cost(cost: Any, terminal: Any, discount: Any, horizon: int | None) -> t
 
 def read_stages(
     grid: Grid,
-    controls: Controls,
+    inputs: Inputs,
     horizon: int | None,
     terminal: Any,
     discount: Any,
@@ -105,7 +105,7 @@ def read_stages(
     horizon = None if horizon is None else check_count("horizon", horizon)
     if horizon is None and terminal is not None:
         raise ValueError("A terminal cost needs a horizon: give horizon=, or leave out terminal.")
-    numbers = members * 2 * ((horizon or 0) + 4) * (1 + control_shape(controls)[1])
+    numbers = members * 2 * ((horizon or 0) + 4) * (1 + input_shape(inputs)[1])
     check_grid(grid, numbers, dtype, "Use fewer points, or a shorter horizon.")
     return horizon, on_device(check_discount(discount, dtype, allow_one=horizon is not None), dtype)
 
@@ -118,11 +118,9 @@ def _solve_grid(
     return solve_stages(Stages(f, cost, terminal, lambda _: noise, discount), *layout)
 
 
-def solve_stages(
-    stages: Stages, grid: Grid, controls: Controls, horizon: int | None
-) -> GridSolution:
+def solve_stages(stages: Stages, grid: Grid, inputs: Inputs, horizon: int | None) -> GridSolution:
     dtype, zero = stages.discount.dtype, jnp.zeros((), int)
-    width = control_shape(controls)[0] * len(stages.noise(zero).values)
+    width = input_shape(inputs)[0] * len(stages.noise(zero).values)
     tile = tile_size(2 * width * dtype.itemsize)
 
     def total(index: Array, u: Array, t: Array, noise: Outcomes, later: Values) -> Array:
@@ -139,7 +137,7 @@ def solve_stages(
 
         def at(i: Array) -> tuple[Array, Array]:
             kept = None if last is None else last[i]
-            return minimize(lambda u: total(i, u, t, noise, later), controls, dtype, kept)
+            return minimize(lambda u: total(i, u, t, noise, later), inputs, dtype, kept)
 
         return map_indices(at, grid.size, tile)
 
@@ -147,16 +145,14 @@ def solve_stages(
         final = at_nodes("terminal", stages.terminal, grid, dtype)
         value, chosen = bellman.induct(backup, final, horizon)
         return tabulate(
-            grid, controls, value, chosen, jnp.asarray(True), interval=jnp.ones((), dtype)
+            grid, inputs, value, chosen, jnp.asarray(True), interval=jnp.ones((), dtype)
         )
 
     def follow(value: Values, chosen: Array) -> Values:
         noise = stages.noise(zero)
         return map_indices(lambda i: total(i, chosen[i], zero, noise, value), grid.size, grid.size)
 
-    return solve_stationary(
-        lambda v, u: backup(v, zero, u), follow, stages.discount, grid, controls
-    )
+    return solve_stationary(lambda v, u: backup(v, zero, u), follow, stages.discount, grid, inputs)
 
 
 def solve_stationary(
@@ -164,11 +160,11 @@ def solve_stationary(
     follow: Callable[[Values, Array], Values],
     discount: Array,
     grid: Grid,
-    controls: Controls,
+    inputs: Inputs,
 ) -> GridSolution:
-    """The fixed point of `backup`. `follow(value, chosen)` is the same step with given controls."""
+    """The fixed point of `backup`. `follow(value, chosen)` is the same step with given inputs."""
     discount, dtype = lax.stop_gradient(discount), discount.dtype
-    first = jnp.tile(candidates(controls, dtype)[:1], (grid.size, 1))
+    first = jnp.tile(candidates(inputs, dtype)[:1], (grid.size, 1))
     sweep = bellman.iterate_discounted(
         lambda value, last: lax.stop_gradient(backup(value, last)),
         jnp.zeros(grid.size, dtype),
@@ -180,7 +176,7 @@ def solve_stationary(
     ok = bellman.is_accurate(bound, bellman.largest(value), TOLERANCE, jnp.asarray(False))
     limit = bellman.sweeps_needed(discount)
     value = bellman.with_derivatives(value, lambda v: follow(v, sweep.actions), limit)
-    return tabulate(grid, controls, value, sweep.actions, ok & (discount < 1), bound=bound)
+    return tabulate(grid, inputs, value, sweep.actions, ok & (discount < 1), bound=bound)
 
 
 def at_nodes(name: str, function: Any, grid: Grid, dtype: np.dtype, *args: Any) -> Values:

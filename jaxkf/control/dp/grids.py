@@ -120,7 +120,7 @@ class GridFunction(Result):
 
     `table` is `(..., times, *grid.shape, k)`, without the times if the function is stationary, in
     which case `t` may be left out. Times are `interval` apart, from zero. Values are interpolated,
-    except that controls from a finite set are taken from the `nearest` node.
+    except that inputs from a finite set are taken from the `nearest` node.
     """
 
     table: Float[Array, "..."]
@@ -182,7 +182,7 @@ class GridSolution(Result):
 
 def tabulate(
     grid: Grid,
-    controls: Any,
+    inputs: Any,
     value: Float[Array, "*times nodes"],
     chosen: Float[Array, "*times nodes k"],
     ok: Array,
@@ -195,5 +195,5 @@ def tabulate(
     value = jnp.where(ok, value, jnp.nan).reshape(*value.shape[:-1], *grid.shape)
     table = jnp.where(ok, chosen, jnp.nan).reshape(*chosen.shape[:-2], *grid.shape, -1)
     times = None if interval is None else interval * jnp.arange(len(value), dtype=value.dtype)
-    policy = GridFunction(table, interval, grid, nearest=not isinstance(controls, Grid))
+    policy = GridFunction(table, interval, grid, nearest=not isinstance(inputs, Grid))
     return GridSolution(value, policy, times, bound, ok)

@@ -1,4 +1,4 @@
-"""The minimum over the controls in a Bellman step."""
+"""The minimum over the inputs in a Bellman step."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,49 +13,49 @@ from jaxkf.control.dp.grids import Grid
 from jaxkf.kernels.inputs import as_array, check_finite, on_device
 from jaxkf.kernels.memory import require_memory
 
-Controls = Grid | Float[Array, "choices k"]
+Inputs = Grid | Float[Array, "choices k"]
 _ROUNDS = 3
 _SHRINK = 4
 
 
-def read_controls(controls: Any, dtype: np.dtype) -> Controls:
-    """A box of controls, or a finite set with one control in each row."""
-    if isinstance(controls, Grid):
-        size = 8 * controls.size * controls.ndim * dtype.itemsize
-        require_memory(size, "The grid of controls", "Use fewer points: the search refines them.")
-        return controls
-    array = as_array("controls", controls)
+def read_inputs(inputs: Any, dtype: np.dtype) -> Inputs:
+    """A box of inputs, or a finite set with one input in each row."""
+    if isinstance(inputs, Grid):
+        size = 8 * inputs.size * inputs.ndim * dtype.itemsize
+        require_memory(size, "The grid of inputs", "Use fewer points: the search refines them.")
+        return inputs
+    array = as_array("inputs", inputs)
     if array.ndim not in (1, 2) or array.size == 0:
         raise ValueError(
-            "controls must be a Grid(lower, upper, points), or a finite set of shape (choices,) "
+            "inputs must be a Grid(lower, upper, points), or a finite set of shape (choices,) "
             f"or (choices, k), but has shape {array.shape}."
         )
-    check_finite("controls", array)
+    check_finite("inputs", array)
     return on_device(array.reshape(len(array), -1), dtype)
 
 
-def control_shape(controls: Controls) -> tuple[int, int]:
+def input_shape(inputs: Inputs) -> tuple[int, int]:
     """The number of candidates, and the size of one."""
-    if isinstance(controls, Grid):
-        return controls.size, controls.ndim
-    return controls.shape[0], controls.shape[1]
+    if isinstance(inputs, Grid):
+        return inputs.size, inputs.ndim
+    return inputs.shape[0], inputs.shape[1]
 
 
-def candidates(controls: Controls, dtype: np.dtype) -> Float[Array, "choices k"]:
-    if isinstance(controls, Grid):
-        return jnp.asarray(controls.nodes.reshape(-1, controls.ndim), dtype)
-    return controls
+def candidates(inputs: Inputs, dtype: np.dtype) -> Float[Array, "choices k"]:
+    if isinstance(inputs, Grid):
+        return jnp.asarray(inputs.nodes.reshape(-1, inputs.ndim), dtype)
+    return inputs
 
 
 def minimize(
-    total: Callable[[Array], Array], controls: Controls, dtype: np.dtype, last: Array | None = None
+    total: Callable[[Array], Array], inputs: Inputs, dtype: np.dtype, last: Array | None = None
 ) -> tuple[Float[Array, ""], Float[Array, " k"]]:
-    """The least `total(u)` and its `u`: the best candidate, refined if the controls are a box.
+    """The least `total(u)` and its `u`: the best candidate, refined if the inputs are a box.
 
-    Trying `last` too keeps an iteration from wandering between controls that are nearly as good.
+    Trying `last` too keeps an iteration from wandering between inputs that are nearly as good.
     Derivatives hold `u` fixed, as the envelope theorem allows.
     """
-    options = candidates(controls, dtype)
+    options = candidates(inputs, dtype)
     if last is not None:
         options = jnp.concatenate([options, last[None]])
 
@@ -64,8 +64,8 @@ def minimize(
 
     totals = jax.vmap(frozen)(options)
     u = options[jnp.argmin(totals)]
-    if isinstance(controls, Grid):
-        u = _refine(frozen, controls, lax.stop_gradient(u), jnp.min(totals))
+    if isinstance(inputs, Grid):
+        u = _refine(frozen, inputs, lax.stop_gradient(u), jnp.min(totals))
     return total(u), u
 
 
@@ -74,7 +74,7 @@ def _refine(total: Callable[[Array], Array], box: Grid, u: Array, least: Array) 
     lower, upper = jnp.asarray(box.lower, u.dtype), jnp.asarray(box.upper, u.dtype)
     widths = np.diag(np.minimum(box.spacing, np.subtract(box.upper, box.lower) / 2))
     rounds = range(_ROUNDS)
-    # Coupled controls need several passes over the axes before the width may shrink.
+    # Coupled inputs need several passes over the axes before the width may shrink.
     moves = np.concatenate([widths / _SHRINK**k for k in rounds for _ in range(2 * box.ndim - 1)])
 
     def improve(best: tuple[Array, Array], move: Array) -> tuple[tuple[Array, Array], None]:

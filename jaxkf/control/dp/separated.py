@@ -15,7 +15,7 @@ from jaxkf.analysis.steady import steady_state
 from jaxkf.control.dp.continuous import FAILURE, Stages, read_cost, read_stages, solve_stages
 from jaxkf.control.dp.grids import Grid, GridSolution
 from jaxkf.control.dp.outcomes import Outcomes, expect
-from jaxkf.control.dp.search import Controls, control_shape, read_controls
+from jaxkf.control.dp.search import Inputs, input_shape, read_inputs
 from jaxkf.estimation.verbs import filter
 from jaxkf.kernels.algebra import matmul, sandwich
 from jaxkf.kernels.inputs import check_count, common_precision
@@ -42,7 +42,7 @@ def solve_separated(
     model: LinearGaussian,
     cost: Any,
     grid: Grid,
-    controls: Any,
+    inputs: Any,
     *,
     horizon: int | None = None,
     terminal: Any = None,
@@ -58,20 +58,20 @@ def solve_separated(
     """
     _check_model(model)
     dtype = common_precision(values_of(model.A))
-    controls = read_controls(controls, dtype)
+    inputs = read_inputs(inputs, dtype)
     cost, terminal, discount = read_cost(cost, terminal, discount, horizon)
     members = math.prod(model.batch_shape)
-    horizon, discount = read_stages(grid, controls, horizon, terminal, discount, dtype, members)
-    if (grid.ndim, control_shape(controls)[1]) != (model.state_size, model.input_size):
+    horizon, discount = read_stages(grid, inputs, horizon, terminal, discount, dtype, members)
+    if (grid.ndim, input_shape(inputs)[1]) != (model.state_size, model.input_size):
         raise ValueError(
             f"The model has {model.state_size} states and {model.input_size} inputs, but grid has "
-            f"{grid.ndim} axes and controls has {control_shape(controls)[1]}."
+            f"{grid.ndim} axes and inputs has {input_shape(inputs)[1]}."
         )
     broadcast_batches({"model": model.batch_shape, "discount": discount.shape})
     stacks = {name: s for name, s in model._stacks().items() if name in (*_DYNAMICS, "m0")}
     stacks |= _covariances(model, horizon, dtype) | {"discount": Stack(discount, 0)}
     order = None if order is None else check_count("order", order)
-    solution = _solve(stacks, cost, terminal, grid, controls, horizon, order)
+    solution = _solve(stacks, cost, terminal, grid, inputs, horizon, order)
     cause = f"the readings leave a diffuse state unknown, or {FAILURE}"
     warn_if_failed(solution.ok, "Dynamic programming on the estimate", cause)
     return solution
@@ -111,13 +111,13 @@ def _solve(
     cost: Any,
     terminal: Any,
     grid: Grid,
-    controls: Controls,
+    inputs: Inputs,
     horizon: int | None,
     order: int | None,
 ) -> SeparatedSolution:
     def solve(fields: dict[str, Array]) -> SeparatedSolution:
         stages = _stages(fields, cost, terminal, horizon, order)
-        solution, expected = solve_stages(stages, grid, controls, horizon), None
+        solution, expected = solve_stages(stages, grid, inputs, horizon), None
         if horizon is not None:
             gained = fields["before"][0] - fields["after"][0]
             known = jnp.all(jnp.isfinite(gained))
@@ -126,7 +126,7 @@ def _solve(
             expected = jnp.where(known, mean, jnp.nan)
         return SeparatedSolution(**vars(solution), expected_cost=expected)
 
-    tile = tile_size(1024 * grid.size * control_shape(controls)[0])
+    tile = tile_size(1024 * grid.size * input_shape(inputs)[0])
     return map_problems(solve, stacks, tile)
 
 

@@ -14,7 +14,7 @@ from jaxkf.control.dp import bellman
 from jaxkf.control.dp.bellman import Values
 from jaxkf.control.dp.continuous import at_nodes, solve_stationary
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, node, tabulate
-from jaxkf.control.dp.search import Controls, candidates, control_shape, minimize, read_controls
+from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
 from jaxkf.control.hjb import scheme
 from jaxkf.kernels.inputs import as_array, check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
@@ -22,7 +22,7 @@ from jaxkf.kernels.reporting import has_failed, warn_if_failed
 from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
 
-# The jump rates are found at sampled controls and times. This leaves room for those in between.
+# The jump rates are found at sampled inputs and times. This leaves room for those in between.
 _MARGIN = 1.1
 _MOST_SUBSTEPS = 2**24
 
@@ -34,7 +34,7 @@ class _Equation(eqx.Module):
     exit_cost: Any
     discount_rate: Array
     grid: Grid
-    controls: Controls
+    inputs: Inputs
 
     def terms(self, index: Array, u: Array, t: Array) -> tuple[Array, scheme.Jumps]:
         """The running cost at a node, and the jumps out of it."""
@@ -43,13 +43,13 @@ class _Equation(eqx.Module):
         return call_scalar("cost", self.cost, x, u, t), scheme.jumps(self.grid, f, g)
 
     def over_nodes(self, function: Callable[[Array], Any]) -> Any:
-        width = control_shape(self.controls)[0] * 2 * self.grid.ndim**2
+        width = input_shape(self.inputs)[0] * 2 * self.grid.ndim**2
         return map_indices(function, self.grid.size, tile_size(8 * width))
 
     def hamiltonian(
         self, value: Values, t: Array, last: Array | None = None, *, search: bool = True
     ) -> tuple[Values, Array, Values]:
-        """`min_u cost + L value`, its controls, and the total rate of their jumps."""
+        """`min_u cost + L value`, its inputs, and the total rate of their jumps."""
         differences = scheme.differences(self.grid, value)
 
         def at(i: Array) -> tuple[Array, Array, Array]:
@@ -59,7 +59,7 @@ class _Equation(eqx.Module):
 
             kept: Any = None if last is None else last[i]
             least, u = (
-                minimize(total, self.controls, t.dtype, kept) if search else (total(kept), kept)
+                minimize(total, self.inputs, t.dtype, kept) if search else (total(kept), kept)
             )
             return least, u, jnp.sum(self.terms(i, u, t)[1].rates)
 
@@ -76,7 +76,7 @@ def solve(
     drift: Callable[..., Any],
     cost: Callable[..., Any],
     grid: Grid,
-    controls: Any,
+    inputs: Any,
     *,
     diffusion: Any = None,
     horizon: Any = None,
@@ -89,7 +89,7 @@ def solve(
     """Solve `discount_rate v - dv/dt = min_u cost + f' grad v + tr(g g' hess v) / 2`.
 
     The state follows `dx = f dt + g dw`, with `f = drift(x, u, t)` and `g = diffusion(x, u, t)` or
-    a constant. `controls` is a `Grid`, for any control within its bounds, or an array of choices.
+    a constant. `inputs` is a `Grid`, for any input within its bounds, or an array of choices.
     `v = terminal(x)` at the `horizon`. Without one the problem is stationary and needs a discount.
 
     The state is reflected at the edges of the grid, unless the axis is periodic. If `boundary` is
@@ -98,16 +98,16 @@ def solve(
     The solution is stored at `intervals + 1` times. Each interval takes as many `substeps` as
     stability needs. Give that number yourself only for reverse-mode derivatives under `jit`.
     """
-    numbers = (None if isinstance(controls, Grid) else controls, horizon, discount_rate)
+    numbers = (None if isinstance(inputs, Grid) else inputs, horizon, discount_rate)
     dtype, intervals = common_precision(*numbers), check_count("intervals", intervals)
-    controls = read_controls(controls, dtype)
-    _check_size(grid, controls, 0 if horizon is None else intervals, dtype)
+    inputs = read_inputs(inputs, dtype)
+    _check_size(grid, inputs, 0 if horizon is None else intervals, dtype)
     if horizon is None and terminal is not None:
         raise ValueError("A terminal cost needs a horizon: give horizon=, or leave out terminal.")
     name = "discount_rate" if horizon is not None else "Without a horizon, discount_rate"
     rate = read_number(name, discount_rate, dtype, positive=horizon is None)
     diffusion, exit_cost = traced(diffusion), traced(_exit_cost(boundary))
-    equation = _Equation(drift, cost, diffusion, exit_cost, rate, grid, controls)
+    equation = _Equation(drift, cost, diffusion, exit_cost, rate, grid, inputs)
     span = None if horizon is None else read_number("horizon", horizon, dtype) / intervals
     fastest, needed, consistent = lax.stop_gradient(_survey(equation, span, intervals))
     if has_failed(consistent):
@@ -139,9 +139,9 @@ def read_number(name: str, value: Any, dtype: np.dtype, *, positive: bool = True
     return on_device(number, dtype)
 
 
-def _check_size(grid: Grid, controls: Controls, intervals: int, dtype: np.dtype) -> None:
+def _check_size(grid: Grid, inputs: Inputs, intervals: int, dtype: np.dtype) -> None:
     size = getattr(grid, "ndim", 0)
-    numbers = 2 * (intervals + 4) * (1 + control_shape(controls)[1]) + 2 * size**2
+    numbers = 2 * (intervals + 4) * (1 + input_shape(inputs)[1]) + 2 * size**2
     check_grid(grid, numbers, dtype, "Use fewer points or intervals, or path_integral.")
     if size > 3:
         raise ValueError(f"grid has {size} axes, but at most 3 are supported. Try path_integral.")
@@ -162,7 +162,7 @@ def _substeps(given: int | None, needed: Array) -> int | Array:
     if (least := int(needed)) >= _MOST_SUBSTEPS:
         raise ValueError(
             f"Stability needs more than {_MOST_SUBSTEPS} steps in each interval. Use a coarser "
-            "grid or narrower controls, and check that the drift and the diffusion are finite."
+            "grid or narrower inputs, and check that the drift and the diffusion are finite."
         )
     if given is not None:
         return check_count("substeps", given, least)
@@ -175,7 +175,7 @@ def _substeps(given: int | None, needed: Array) -> int | Array:
 def _survey(equation: _Equation, span: Array | None, intervals: int) -> tuple[Array, Array, Array]:
     """The fastest jump rate, the steps that it needs in `span`, and whether the noise fits."""
     dtype = equation.discount_rate.dtype
-    options = candidates(equation.controls, dtype)
+    options = candidates(equation.inputs, dtype)
 
     def at(t: Array) -> tuple[Array, Array]:
         def worst(i: Array) -> tuple[Array, Array]:
@@ -208,14 +208,14 @@ def _march(
             change = jnp.where(dt * (leaving + rate) <= 1, least - rate * value, jnp.nan)
             return equation.with_exits(value + dt * change, t), chosen
 
-        unset = jnp.zeros((grid.size, control_shape(equation.controls)[1]), dt.dtype)
+        unset = jnp.zeros((grid.size, input_shape(equation.inputs)[1]), dt.dtype)
         return lax.fori_loop(0, count, jax.checkpoint(step), (later, unset))
 
     final = equation.with_exits(at_nodes("terminal", terminal, grid, dt.dtype), span * intervals)
     value, chosen = bellman.induct(jax.checkpoint(backup), final, intervals)
     chosen = jnp.concatenate([chosen, equation.hamiltonian(final, span * intervals)[1][None]])
     ok &= jnp.all(jnp.isfinite(value))
-    return tabulate(grid, equation.controls, value, chosen, ok, interval=span)
+    return tabulate(grid, equation.inputs, value, chosen, ok, interval=span)
 
 
 @eqx.filter_jit
@@ -233,4 +233,4 @@ def _settle(equation: _Equation, fastest: Array, ok: Array) -> GridSolution:
     def follow(value: Values, chosen: Array) -> Values:
         return backup(value, chosen, search=False)[0]
 
-    return solve_stationary(backup, follow, discount, equation.grid, equation.controls)
+    return solve_stationary(backup, follow, discount, equation.grid, equation.inputs)

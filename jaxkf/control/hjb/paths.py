@@ -24,16 +24,16 @@ _CHECKED_PATHS = 4
 
 
 class PathEstimate(Result):
-    """The value and the optimal control at a state, each with its standard error.
+    """The value and the optimal input at a state, each with its standard error.
 
     The errors leave out the bias of the time step, and cannot be trusted when only a few
     `effective_samples` carry the weight.
     """
 
     value: Float[Array, "*batch"]
-    control: Float[Array, "*batch k"]
+    input: Float[Array, "*batch k"]
     value_error: Float[Array, "*batch"]
-    control_error: Float[Array, "*batch k"]
+    input_error: Float[Array, "*batch k"]
     effective_samples: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
 
@@ -72,8 +72,8 @@ class PathIntegral(Result):
         return result
 
     def policy(self, x: Any, t: Any) -> Float[Array, "*batch k"]:
-        """The estimated optimal control."""
-        return self.estimate(x, t).control
+        """The estimated optimal input."""
+        return self.estimate(x, t).input
 
     def value_at(self, x: Any, t: Any = 0) -> Float[Array, "*batch"]:
         """The estimated cost-to-go."""
@@ -95,11 +95,11 @@ def path_integral(
 ) -> PathIntegral:
     """Solve the problem of `solve` with no grid: `v = -temperature log E exp(-S / temperature)`.
 
-    `S` is the cost of a path with no control, taken in `steps` Euler steps. This needs
+    `S` is the cost of a path with no input, taken in `steps` Euler steps. This needs
     `drift = f + B u`, `cost = q + u' R u / 2` and `g g' = temperature B R^-1 B'`, all of which is
-    found by autodiff and checked. Controls are unbounded; by default there is one for each noise.
+    found by autodiff and checked. Inputs are unbounded; by default there is one for each noise.
 
-    The control is the weighted mean of the first step's noise, so costs may jump or be infinite.
+    The input is the weighted mean of the first step's noise, so costs may jump or be infinite.
     If they do neither, `smooth=True` differentiates the paths instead, with far less scatter.
     """
     return PathIntegral(
@@ -148,8 +148,8 @@ def _estimate_at(problem: PathIntegral, x: Array, t: Array) -> PathEstimate:
         )
         pulls = temperature * matmul(loading, first.T) / dt
     pulls = jnp.where(weights[None] > 0, pulls, 0)
-    control = jnp.sum(weights[None] * pulls, axis=1)
-    scatter = jnp.sum((weights[None] * (pulls - control[:, None])) ** 2, axis=1)
+    u = jnp.sum(weights[None] * pulls, axis=1)
+    scatter = jnp.sum((weights[None] * (pulls - u[:, None])) ** 2, axis=1)
     excess = jnp.sum((weights - 1 / problem.samples) ** 2)
 
     def matches(x: Array, t: Array) -> Array:
@@ -157,9 +157,9 @@ def _estimate_at(problem: PathIntegral, x: Array, t: Array) -> PathEstimate:
 
     times = t + dt * jnp.arange(problem.steps, dtype=x.dtype)
     ok = jnp.all(jax.vmap(jax.vmap(matches, (0, None)))(visited, times))
-    ok &= (dt > 0) & (temperature > 0) & jnp.isfinite(value) & jnp.all(jnp.isfinite(control))
+    ok &= (dt > 0) & (temperature > 0) & jnp.isfinite(value) & jnp.all(jnp.isfinite(u))
     errors = lax.stop_gradient((temperature * jnp.sqrt(excess), jnp.sqrt(scatter)))
-    found = (value, control, *errors, 1 / jnp.sum(weights**2))
+    found = (value, u, *errors, 1 / jnp.sum(weights**2))
     return PathEstimate(*(jnp.where(ok, part, jnp.nan) for part in found), ok)  # type: ignore[call-arg]
 
 
@@ -190,7 +190,7 @@ def _roll_out(
 
 
 def _structure(problem: PathIntegral, x: Array, u: Array, t: Array) -> tuple[Array, Array, Array]:
-    """`B`, `R^-1 B'` and `g` at a state and a control."""
+    """`B`, `R^-1 B'` and `g` at a state and an input."""
     B = jax.jacfwd(lambda u: call_vector("drift", problem.drift, x, u, t))(u)
     R = jax.hessian(lambda u: call_scalar("cost", problem.cost, x, u, t))(u)
     gain = B.T / R if len(u) == 1 else jnp.linalg.solve(R, B.T)
@@ -205,7 +205,7 @@ def _temperature(B: Array, gain: Array, g: Array) -> Array:
 def _is_linearizable(
     problem: PathIntegral, x: Array, rest: Array, t: Array, temperature: Array, span: Array
 ) -> Array:
-    """Whether the noise matches the control cost, at rest and under a control of typical size."""
+    """Whether the noise matches the input cost, at rest and under an input of typical size."""
     tolerance = epsilon(x) ** 0.4
 
     def cost(u: Array) -> Array:

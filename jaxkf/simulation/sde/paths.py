@@ -28,14 +28,14 @@ _SOLVERS = {"euler": "Euler", "milstein": "ItoMilstein"}
 class Paths(Result):
     """Paths sampled at `times`, with the Wiener process that drove them, from zero.
 
-    `controls[t]` is the input applied from `times[t]`, and `cost` is the integral of the running
+    `inputs[t]` is the input applied from `times[t]`, and `cost` is the integral of the running
     cost. A path that stops being finite has `ok` False.
     """
 
     times: Float[Array, " T"]
     states: Float[Array, "*batch T n"]
     wiener: Float[Array, "*batch T w"]
-    controls: Float[Array, "*batch T-1 k"] | None
+    inputs: Float[Array, "*batch T-1 k"] | None
     cost: Float[Array, "*batch"] | None
     ok: Bool[Array, "*batch"]
 
@@ -48,7 +48,7 @@ class _System(eqx.Module):
     method: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
 
-    def control(self, x: Array, t: Array) -> Array | None:
+    def input(self, x: Array, t: Array) -> Array | None:
         return (
             None if self.policy is None else jnp.atleast_1d(jnp.asarray(self.policy(x, t), x.dtype))
         )
@@ -134,7 +134,7 @@ def _simulate(
 def _path(
     key: PRNGKeyArray, system: _System, x0: Array, Q: Array | None, times: Array, spans: Array
 ) -> tuple:
-    u0 = system.control(x0, times[0])
+    u0 = system.input(x0, times[0])
     intensity = full_intensity(Q, call_diffusion(system.diffusion, x0, u0, times[0]))
     root = None if Q is None else ldl(intensity).root
 
@@ -145,21 +145,21 @@ def _path(
             (x, w, spent), t = carry, start + dt * k.astype(dt.dtype)
             own = jax.random.fold_in(key, number * system.substeps + k)
             dz = jnp.sqrt(dt) * jax.random.normal(own, w.shape, w.dtype)
-            u = system.control(x, t)
+            u = system.input(x, t)
             w += dz if root is None else matmul(root, dz[:, None])[:, 0]
             spent += dt * call_scalar("cost", system.cost, x, u, t)
             return (_advance(system, x, u, t, dt, dz, root), w, spent), u
 
-        carry, controls = lax.scan(step, carry, jnp.arange(system.substeps))
-        return carry, (*carry[:2], None if controls is None else controls[0])
+        carry, inputs = lax.scan(step, carry, jnp.arange(system.substeps))
+        return carry, (*carry[:2], None if inputs is None else inputs[0])
 
     start = (x0, jnp.zeros_like(intensity[0]), jnp.zeros((), x0.dtype))
     xs = (jnp.arange(len(spans)), times[:-1], spans / system.substeps)
-    (_, _, total), (states, wiener, controls) = lax.scan(jax.checkpoint(interval), start, xs)
+    (_, _, total), (states, wiener, inputs) = lax.scan(jax.checkpoint(interval), start, xs)
     states, wiener = jnp.concatenate([x0[None], states]), jnp.concatenate([start[1][None], wiener])
     ok = jnp.all(jnp.isfinite(states))
     cost = None if system.cost is None else jnp.where(ok, total, jnp.nan)
-    return jnp.where(jnp.isfinite(states), states, jnp.nan), wiener, controls, cost, ok
+    return jnp.where(jnp.isfinite(states), states, jnp.nan), wiener, inputs, cost, ok
 
 
 def _advance(

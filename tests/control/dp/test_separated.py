@@ -23,8 +23,8 @@ def test_a_quadratic_cost_reproduces_lqg_for_a_batch_of_changing_models():
     known = kf.lqg(model, cost, horizon=4)
     assert_allclose(result.expected_cost, known.expected_cost, rtol=1e-3)
     for t in range(4):
-        controls = -known.gain[:, t, 0] * ESTIMATES.T + known.input_offset[:, t]
-        assert_allclose(result.policy(ESTIMATES, t)[..., 0], controls, atol=0.015)
+        inputs = -known.gain[:, t, 0] * ESTIMATES.T + known.input_offset[:, t]
+        assert_allclose(result.policy(ESTIMATES, t)[..., 0], inputs, atol=0.015)
 
 
 @pytest.mark.slow

@@ -24,10 +24,8 @@ def test_the_value_converges_to_the_regulator(noise, order):
     known = np.tanh(1) * STATES[:, 0] ** 2 + noise**2 * np.log(np.cosh(1))
     errors = []
     for points in (81, 161):
-        grid, controls = hjb.Grid(-5, 5, points), hjb.Grid(-4, 4, 9)
-        result = hjb.solve(
-            steer, quadratic, grid, controls, diffusion=noise, horizon=1, intervals=1
-        )
+        grid, inputs = hjb.Grid(-5, 5, points), hjb.Grid(-4, 4, 9)
+        result = hjb.solve(steer, quadratic, grid, inputs, diffusion=noise, horizon=1, intervals=1)
         errors.append(np.abs(result.value_at(STATES) - known).max())
     assert abs(np.log2(errors[0] / errors[1]) - order) < 0.2
     assert_allclose(
@@ -40,9 +38,9 @@ def test_correlated_noise_in_two_dimensions_gives_the_discounted_regulator():
     A, B = np.array([[-1, 0.5], [0, -0.5]]), np.array([[0.0], [1]])
     G = np.array([[1, 0], [-0.4, 0.9]])
     X = solve_continuous_are(A - np.eye(2), B, np.eye(2), 1)
-    grid, controls = hjb.Grid(-4, 4, [33, 33]), hjb.Grid(-2, 2, 5)
+    grid, inputs = hjb.Grid(-4, 4, [33, 33]), hjb.Grid(-2, 2, 5)
     result = hjb.solve(
-        lambda x, u, t: A @ x + B @ u, quadratic, grid, controls, diffusion=G, discount_rate=2
+        lambda x, u, t: A @ x + B @ u, quadratic, grid, inputs, diffusion=G, discount_rate=2
     )
     x = np.array([0.5, -0.75])
     assert_allclose(result.value_at(x), x @ X @ x + np.trace(X @ G @ G.T) / 2, rtol=2e-3)
@@ -59,7 +57,7 @@ def test_heat_spreads_in_three_dimensions_between_periodic_and_reflecting_edges(
     assert_allclose(result.value[0], np.exp(-2.25 / 4) * result.value[-1], atol=2e-3)
 
 
-def test_bounded_controls_leave_by_the_nearer_exit():
+def test_bounded_inputs_leave_by_the_nearer_exit():
     grid = hjb.Grid(-1, 1, 201)
     result = hjb.solve(steer, 1, grid, hjb.Grid(-2, 2, 3), discount_rate=1, boundary=0)
     assert_allclose(result.value, 1 - np.exp(-(1 - np.abs(grid.axes[0])) / 2), atol=2e-3)
@@ -92,8 +90,8 @@ def test_the_delayed_choice_changes_strategy_when_one_over_two_d_is_left():
         known = (np.tanh(STATES / left) - STATES) / left
         assert_allclose(result.policy(STATES, 2 - left), known, atol=0.01)
         estimate = sampled.estimate(STATES, 2 - left)
-        assert (np.abs(estimate.control - known) < 4 * estimate.control_error).all()
-        assert estimate.control_error.max() < 0.02
+        assert (np.abs(estimate.input - known) < 4 * estimate.input_error).all()
+        assert estimate.input_error.max() < 0.02
         value = result.value[round(10 * (2 - left)), 40:-40]
         minima = np.sum((value[1:-1] < value[:-2]) & (value[1:-1] < value[2:]))
         assert minima == (1 if left > 1 else 2)
@@ -102,8 +100,8 @@ def test_the_delayed_choice_changes_strategy_when_one_over_two_d_is_left():
 @pytest.mark.slow
 def test_the_time_step_is_chosen_under_every_transformation():
     def value(noise):
-        grid, controls = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)
-        return hjb.solve(steer, quadratic, grid, controls, diffusion=noise, horizon=1).value_at(0)
+        grid, inputs = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)
+        return hjb.solve(steer, quadratic, grid, inputs, diffusion=noise, horizon=1).value_at(0)
 
     noises, rate = jnp.array([0.8, 1.2]), np.log(np.cosh(1))
     assert_allclose(jax.jit(jax.vmap(value))(noises), rate * noises**2, rtol=0.02)
@@ -112,8 +110,8 @@ def test_the_time_step_is_chosen_under_every_transformation():
 
 def test_a_stationary_value_has_reverse_derivatives_and_needs_no_host():
     def value(noise):
-        grid, controls = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)
-        result = hjb.solve(steer, quadratic, grid, controls, diffusion=noise, discount_rate=1.5)
+        grid, inputs = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)
+        result = hjb.solve(steer, quadratic, grid, inputs, diffusion=noise, discount_rate=1.5)
         return result.value_at(0)
 
     slope = jax.jit(jax.grad(value))

@@ -13,7 +13,7 @@ KEY = jax.random.key(0)
 
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.slow
-def test_four_states_with_two_coupled_controls_give_the_regulator(smooth):
+def test_four_states_with_two_coupled_inputs_give_the_regulator(smooth):
     A = np.block([[-np.eye(2), np.eye(2)], [np.zeros((2, 2)), -np.eye(2)]])
     B, R = np.vstack([np.zeros((2, 2)), [[1, 0.5], [0, 2]]]), np.array([[2, 0.5], [0.5, 3]])
     G = 0.7 * B @ np.linalg.cholesky(np.linalg.inv(R))
@@ -32,9 +32,9 @@ def test_four_states_with_two_coupled_controls_give_the_regulator(smooth):
     x = np.array([0.5, -1, 1, 0.5])
     estimate = solution.estimate(x)
     assert_allclose(estimate.value, (x @ X @ x + 0.3 * np.trace(X @ G @ G.T)) / 2, rtol=0.01)
-    error = np.abs(estimate.control + np.linalg.solve(R, B.T @ X @ x))
-    assert (error < 4 * estimate.control_error + 0.005).all()
-    assert estimate.control_error.max() < (0.002 if smooth else 0.03)
+    error = np.abs(estimate.input + np.linalg.solve(R, B.T @ X @ x))
+    assert (error < 4 * estimate.input_error + 0.005).all()
+    assert estimate.input_error.max() < (0.002 if smooth else 0.03)
 
 
 def test_an_infinite_cost_conditions_the_paths():
@@ -49,7 +49,7 @@ def test_an_infinite_cost_conditions_the_paths():
     )
     estimate = solution.estimate(0)
     assert abs(estimate.value - np.log(2)) < 4 * estimate.value_error < 0.05
-    assert abs(estimate.control - (2 / np.pi) ** 0.5) < 4 * estimate.control_error < 0.05
+    assert abs(estimate.input - (2 / np.pi) ** 0.5) < 4 * estimate.input_error < 0.05
 
 
 @pytest.mark.parametrize(

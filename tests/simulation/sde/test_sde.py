@@ -85,13 +85,13 @@ def test_paths_differentiate_in_both_modes_and_need_no_host():
 @pytest.mark.slow
 def test_an_hjb_policy_costs_in_closed_loop_what_its_value_says():
     steer, cost = lambda x, u, t: u, lambda x, u, t: x @ x + u @ u
-    grid, controls = hjb.Grid(-5, 5, 101), hjb.Grid(-4, 4, 9)
-    solution = hjb.solve(steer, cost, grid, controls, diffusion=1, horizon=1)
+    grid, inputs = hjb.Grid(-5, 5, 101), hjb.Grid(-4, 4, 9)
+    solution = hjb.solve(steer, cost, grid, inputs, diffusion=1, horizon=1)
     x0 = np.array([[0], [1.5]], np.float32)
     paths = sde.simulate(
         KEY, steer, 1, x0, np.linspace(0, 1, 101), runs=2000, policy=solution.policy, cost=cost
     )
-    assert (paths.states.dtype, paths.controls.shape) == (np.float32, (2000, 2, 100, 1))
+    assert (paths.states.dtype, paths.inputs.shape) == (np.float32, (2000, 2, 100, 1))
     assert_mean(np.asarray(paths.cost), np.asarray(solution.value_at(x0)), bias=0.02)
 
 
