@@ -65,8 +65,8 @@ class Joint(NamedTuple):
             return before.covariance.cov, before.covariance.peak, before.mean.x
 
         def retreat(carry: PyTree, inputs: tuple[Inputs, tuple]) -> tuple:
-            (system, _, drive), (cov, peak, x) = inputs
-            before = self._start(standard.start(cov)._replace(peak=peak), x, inputs[0][1])
+            (system, y, drive), (cov, peak, x) = inputs
+            before = self._start(standard.start(cov)._replace(peak=peak), x, y)
             return step(carry, self._advance(wants, before, inputs[0])[1], system, drive)
 
         def retreat_head(carry: PyTree, inputs: tuple[Inputs, Moment]) -> tuple:
@@ -139,7 +139,10 @@ class Joint(NamedTuple):
 
 
 class Coasting(Joint):
-    """For a few long series: while the covariances have settled, the means go on by themselves."""
+    """For a few long series: while the covariances have settled, the means go on by themselves.
+
+    Only `forward` gains: a backward pass would need the gains that it does not keep.
+    """
 
     def forward(self, wants: Wants, keep: Callable[[Moment], PyTree]) -> Run:
         def follow(before: means.State, step: Step, inputs: Inputs) -> tuple[means.State, PyTree]:
@@ -148,8 +151,10 @@ class Coasting(Joint):
 
         start = means.start(self.series.m0, self.series.y[0], not self.plan.trial)
         follower = Follower(follow, start, self._inputs, self.plan.style)
-        (end, kept), *totals, accurate = followed_pass(self.models, wants, self.plan, follower)
-        return Run(end.likelihood(*totals), accurate, kept)
+        (end, kept), constant, sound, accurate = followed_pass(
+            self.models, wants, self.plan, follower
+        )
+        return Run(end.likelihood(constant, sound), accurate, kept)
 
 
 def _advance_mean(before: means.State, step: Step, inputs: Inputs) -> tuple[means.State, Moment]:

@@ -28,6 +28,7 @@ class Tuning(NamedTuple):
 
 
 def read(array: Array, place: Place, size: int, axis: int) -> Array:
+    """The `size` rows at a place."""
     if jnp.ndim(place):
         return jnp.take(array, place, axis, mode="clip")
     return lax.dynamic_slice_in_dim(array, place, size, axis)

@@ -65,8 +65,9 @@ class Follower(NamedTuple):
         return self.carry, blank_rows(own, steps), record
 
     def take(self, kept: tuple, record: PyTree, t: Array) -> tuple:
-        carry, own = self.step(kept[0], record, at(self.inputs, t))
-        return carry, write_rows(kept[1], own, t), record
+        carry, rows, _ = kept
+        carry, own = self.step(carry, record, at(self.inputs, t))
+        return carry, write_rows(rows, own, t), record
 
     def repeat(self, kept: tuple, _: Array, skip: Skip) -> tuple[Array, tuple]:
         carry, rows, record = kept
@@ -82,7 +83,8 @@ class Follower(NamedTuple):
         return count, (body.after(count, packed, carry), rows, record)
 
     def end(self, kept: tuple) -> tuple[PyTree, PyTree]:
-        return kept[:2]
+        carry, rows, _ = kept
+        return carry, rows
 
 
 class _Holder:
@@ -127,6 +129,7 @@ def recur(
         loop = _OpenLoop(inputs, settling.repeats, settling.is_same, keeper, reverse)
         end = style.call(functools.partial(loop.run, step, head, shapes), carry)
         return end.carry, keeper.end(end.kept), end.sums.value
+    assert head is None and follower is None
 
     def body(state: tuple[Any, Any], inputs: PyTree) -> tuple[tuple[Any, Any], Any]:
         outcome = step(state[0], inputs)

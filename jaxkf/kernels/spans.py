@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxkf.kernels.entrywise import Step
 from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import at, blank_rows, loop_body, sweep, write_rows
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
 Time = Int[Array, ""] | int
 
 

@@ -76,7 +76,9 @@ def _precondition(point: Array, gradient: Array, state: Any, forget: Array) -> t
     """The inverse Hessian times the gradient, and the state that remembers this point.
 
     Optax keeps the past in a ring. Were each member at a place of its own in it, every read would
-    be a gather, so the ring is turned instead and the newest entry is always the last.
+    be a gather, so the ring is turned instead and the newest entry is always the last: that is
+    where Optax writes when its count is the ring's length. It then never takes a step for a first
+    one, so the first after forgetting is shortened here.
     """
     lbfgs = _preconditioner(point)
     state = choose(forget, lbfgs.init(point)._replace(params=point, updates=gradient), state)

@@ -5,7 +5,7 @@ vector code across the lanes: transposes and slices vanish, and so does all work
 known zeros, known ones, repeated or unused.
 """
 
-from jaxkf.kernels.entrywise.body import Body, as_given, written_out
+from jaxkf.kernels.entrywise.body import Body, Step, as_given, written_out
 from jaxkf.kernels.entrywise.rules import ELEMENTWISE, length
 
-__all__ = ["ELEMENTWISE", "Body", "as_given", "length", "written_out"]
+__all__ = ["ELEMENTWISE", "Body", "Step", "as_given", "length", "written_out"]
