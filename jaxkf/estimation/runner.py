@@ -148,7 +148,10 @@ def _run(
     stacks: Stacks, task: Task, plan: Plan, same_gaps: bool, mesh: AnyMesh | None
 ) -> tuple[Answer, Array]:
     answer, accurate = map_devices(lambda own: _run_here(own, task, plan, same_gaps), stacks, mesh)
-    return answer, jnp.all(accurate | ~stacks[WANTED].value if WANTED in stacks else accurate)
+    if WANTED in stacks:
+        accurate, wanted = jnp.broadcast_arrays(accurate, stacks[WANTED].value)
+        accurate |= ~wanted
+    return answer, jnp.all(accurate)
 
 
 def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
