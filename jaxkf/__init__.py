@@ -31,7 +31,6 @@ from jaxkf.estimation.live import predict, update
 from jaxkf.estimation.nonlinear.approximations import Extended, Unscented
 from jaxkf.estimation.smoothing import Smoothed
 from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
-from jaxkf.kernels.reporting import JaxkfWarning
 from jaxkf.learning import realization
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
 from jaxkf.learning.fitting import fit, fit_parameters
@@ -47,6 +46,7 @@ from jaxkf.simulation import sde
 from jaxkf.simulation.paths import Simulation, simulate
 from jaxkf.simulation.study import monte_carlo
 from jaxkf.simulation.verdict import Study
+from jaxkf.support.reporting import JaxkfWarning
 
 # isort: split
 # These register the nonlinear models with `fit`, `simulate` and `monte_carlo`.

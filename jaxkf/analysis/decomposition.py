@@ -15,13 +15,13 @@ from jaxkf.analysis.system import (
     mapped_covariance,
     precision,
 )
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.dense import check_constant
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import product
+from jaxkf.support.inputs import as_array, check_finite, on_device
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 Model = TypeVar("Model", bound=StateSpace)
 _DRIVERS = {"input": ("B", "state_offset"), "noise": ("Q",), "prior": ("m0", "P0")}

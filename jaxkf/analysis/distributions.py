@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxkf.analysis.system import identities, variances
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import (
     Matrix,
     epsilon,
@@ -19,15 +20,14 @@ from jaxkf.kernels.algebra import (
     tangent_only,
     transpose,
 )
-from jaxkf.kernels.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.reporting import Result, warn_if_failed
 from jaxkf.kernels.spread import Rows, Sources, eliminate, exact_product
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.gaussian import Factors, Gaussian
 from jaxkf.models.members import Matrices, aligned, map_members, nan_unless, product
+from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
+from jaxkf.support.reporting import Result, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 Indices = int | Sequence[int]
 

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from jaxkf.analysis.propagation import stationary_cov, warn_if_unstable
 from jaxkf.analysis.system import Source, check_source, full, is_continuous
 from jaxkf.analysis.transitions import check_lags
-from jaxkf.kernels.inputs import check_count
 from jaxkf.models.dense import check_constant
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import congruent, product
+from jaxkf.support.inputs import check_count
 
 
 def controllability_gramian(

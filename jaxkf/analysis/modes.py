@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxkf.kernels.inputs import stated_precision
+from jaxkf.support.inputs import stated_precision
 
 _NEWTON_STEPS = 4
 

@@ -13,17 +13,17 @@ from jaxkf.analysis.obstacles import first_failure, unstable_modes
 from jaxkf.analysis.stationary import stationary_prior
 from jaxkf.analysis.system import full, has_sampled_noise, identities, is_continuous, precision
 from jaxkf.analysis.transitions import Lags, check_lags, markov_parameters
+from jaxkf.engine.stacks import Stack
 from jaxkf.equations import dlyap, lyap
 from jaxkf.kernels.algebra import Matrix, matmul, sandwich, symmetrize
-from jaxkf.kernels.inputs import as_array, check_count, check_finite, on_device
-from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.dense import Dense, check_constant, dense
 from jaxkf.models.discretization import check_step_count
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, congruent, map_members, product
+from jaxkf.support.inputs import as_array, check_count, check_finite, on_device
+from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
 
 class Moments(Result):

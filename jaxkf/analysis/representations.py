@@ -29,7 +29,6 @@ from jaxkf.analysis.system import (
 )
 from jaxkf.analysis.transitions import Lags, markov_parameters
 from jaxkf.kernels.algebra import epsilon, safe_sqrt
-from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
 from jaxkf.models.dense import Dense, check_constant, check_intensity
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import (
@@ -41,6 +40,7 @@ from jaxkf.models.members import (
     solve_semidefinite,
     unchecked,
 )
+from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
 
 class InnovationForm(Result):

@@ -16,10 +16,10 @@ from jaxkf.analysis.system import (
     noise_cov,
     precision,
 )
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
 from jaxkf.models.dense import check_constant, check_intensity
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import product
+from jaxkf.support.inputs import as_array, check_finite, on_device
 
 
 def frequency_response(

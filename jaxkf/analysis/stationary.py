@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.analysis.obstacles import first_failure, unstable_modes
 from jaxkf.equations import dlyap, lyap
-from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
-from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_constant, dense
 from jaxkf.models.fields import broadcast_batches, values_of, weakly_typed
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import eye_like, nan_unless, product, solve, unchecked
+from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.support.reporting import Result, has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 class StationaryPrior(Result):

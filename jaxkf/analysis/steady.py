@@ -9,9 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.analysis.obstacles import FILTER, first_failure, riccati_obstacle, unstable_modes
 from jaxkf.equations import care, dare, dlyap, lyap
-from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
-from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, check_constant, check_intensity, dense
 from jaxkf.models.fields import broadcast_batches
@@ -26,6 +23,9 @@ from jaxkf.models.members import (
     product,
     solve_semidefinite,
 )
+from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.support.reporting import Result, has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 class SteadyState(Result):

@@ -16,12 +16,12 @@ from jaxkf.analysis.system import (
     is_continuous,
 )
 from jaxkf.analysis.transitions import powers
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.dense import Dense, check_constant
 from jaxkf.models.fields import AXES
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import product
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 
 class Controllability(Result):

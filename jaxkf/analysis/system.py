@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import (
     Matrix,
     matmul,
@@ -15,7 +16,6 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, dense
 from jaxkf.models.fields import values_of

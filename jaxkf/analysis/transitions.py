@@ -18,15 +18,15 @@ from jaxkf.analysis.system import (
     loadings,
     precision,
 )
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import Matrix, identity, matmul
-from jaxkf.kernels.inputs import AnyArray, as_array, check_count, check_finite, on_device
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.dense import check_constant
 from jaxkf.models.fields import PerStep, values_of
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, map_members, product
+from jaxkf.support.inputs import AnyArray, as_array, check_count, check_finite, on_device
+from jaxkf.support.tracing import is_concrete
 
 
 class Lags(eqx.Module):

@@ -16,12 +16,12 @@ import numpy as np
 from jaxkf.app.disk import PathLike, check_size, decode, read_file, write_whole
 from jaxkf.app.toml_values import check_keys, read_choice, read_field, read_names, written
 from jaxkf.control.cost import QuadraticCost
-from jaxkf.kernels.inputs import check_finite, stated_precision
-from jaxkf.kernels.reporting import warn
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import PerStep, values_of
 from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.support.inputs import check_finite, stated_precision
+from jaxkf.support.reporting import warn
+from jaxkf.support.tracing import is_concrete
 
 FORMAT = 1
 TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}

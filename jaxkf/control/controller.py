@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxkf.control.linear import ControllerState, as_vector, at_step, check_time, starting_state
 from jaxkf.control.loop import Feedback, Realization, closed_loop
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import epsilon
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import as_dense, dense
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, aligned, eye_like, joined, product, zeros_like
+from jaxkf.support.tracing import is_concrete
 
 Information = Literal["current", "past", "state"]
 

@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkf.kernels.inputs import (
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.models.fields import Field, PerStep, broadcast_batches, store, values_of
+from jaxkf.models.members import aligned, product
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     check_covariance,
@@ -14,11 +17,8 @@ from jaxkf.kernels.inputs import (
     common_precision,
     stated_precision,
 )
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.tiling import Stack, batch_shape
-from jaxkf.kernels.transforms import is_concrete
-from jaxkf.models.fields import Field, PerStep, broadcast_batches, store, values_of
-from jaxkf.models.members import aligned, product
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 _AXES = {"state": "nn", "input": "kk", "cross": "nk", "terminal": "nn", "discount": ""}
 

@@ -14,13 +14,13 @@ from jaxkf.control import finite, infinite
 from jaxkf.control.controller import Controller, Information
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.problem import Estimator, Regulator, check_prior, check_problem, matrices
-from jaxkf.kernels.reporting import has_failed, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, check_intensity
 from jaxkf.models.fields import PerStep
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, congruent, nan_unless, trace_product, unchecked
+from jaxkf.support.reporting import has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 def lqr(

@@ -16,8 +16,6 @@ from jaxkf.control.loop import ILL_POSED, Feedback, check_loop, close
 from jaxkf.control.problem import Weights, check_prior, check_problem, matrices
 from jaxkf.control.quadrature import nodes
 from jaxkf.equations import dlyap, lyap
-from jaxkf.kernels.reporting import has_failed, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, check_intensity
 from jaxkf.models.fields import broadcast_batches
@@ -35,6 +33,8 @@ from jaxkf.models.members import (
     time_first,
     trace_product,
 )
+from jaxkf.support.reporting import has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 def expected_cost(

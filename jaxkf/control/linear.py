@@ -10,13 +10,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.control.loop import Feedback, Realization
 from jaxkf.control.problem import per_step_lengths
-from jaxkf.kernels.inputs import as_array, common_precision
-from jaxkf.kernels.tiling import Stack, batch_shape
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.models.dense import as_dense
 from jaxkf.models.fields import AXES, Field, as_stack, check_fields
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, joined, product
+from jaxkf.support.inputs import as_array, common_precision
+from jaxkf.support.tracing import is_concrete
 
 # A controller is a system from y to u, so its fields are checked as these fields of a model.
 _AS_MODEL = {name: name for name in ("A", "B", "C", "D", "state_offset")} | {

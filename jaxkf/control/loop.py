@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.control.problem import check_input, per_step_lengths
-from jaxkf.kernels.inputs import common_precision
-from jaxkf.kernels.reporting import Result, warn_if_failed
 from jaxkf.models.dense import Dense, check_constant, check_intensity, dense
 from jaxkf.models.fields import AXES, PRIOR, PerStep, broadcast_batches
 from jaxkf.models.linear import StateSpace
@@ -24,6 +22,8 @@ from jaxkf.models.members import (
     unchecked,
     zeros_like,
 )
+from jaxkf.support.inputs import common_precision
+from jaxkf.support.reporting import Result, warn_if_failed
 
 ILL_POSED = "the feedthroughs of plant and controller leave u undetermined"
 

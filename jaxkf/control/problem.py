@@ -10,9 +10,7 @@ from jaxtyping import Array, Bool
 
 from jaxkf.analysis.steady import SteadyState
 from jaxkf.control.cost import QuadraticCost
-from jaxkf.kernels.inputs import as_array, common_precision
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.engine.stacks import Stack
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, as_dense, check_constant, dense
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches
@@ -25,6 +23,8 @@ from jaxkf.models.members import (
     solve_semidefinite,
     trace_product,
 )
+from jaxkf.support.inputs import as_array, common_precision
+from jaxkf.support.tracing import is_concrete
 
 _INTERVALS = 100
 

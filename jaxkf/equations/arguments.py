@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.kernels.inputs import (
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     check_finite,
@@ -14,7 +15,6 @@ from jaxkf.kernels.inputs import (
     common_precision,
     on_device,
 )
-from jaxkf.kernels.tiling import Stack, batch_shape
 
 # n counts states and m inputs.
 _AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "S": "nm", "terminal": "nn"}

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine.stacks import Stack, is_stack
+from jaxkf.engine.transforms import call_batched
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
 from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.tiling import Stack, is_stack, map_tiles
-from jaxkf.kernels.transforms import call_batched
+from jaxkf.kernels.tiling import map_tiles
 
 # About how many matrices an iteration holds for each equation.
 _WORKING_MATRICES = 32

@@ -10,6 +10,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
+from jaxkf.engine.stacks import Stack
+from jaxkf.engine.transforms import most_in_vmap
 from jaxkf.equations.arguments import check_batches, check_matrices
 from jaxkf.equations.balancing import balance, in_units, root_sizes, weight_and_reach
 from jaxkf.equations.batching import in_tiles
@@ -30,13 +32,12 @@ from jaxkf.kernels.algebra import (
     symmetrize,
     transpose,
 )
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.kernels.solve import solve
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete, most_in_vmap
+from jaxkf.support.inputs import as_array, check_finite, on_device
+from jaxkf.support.reporting import warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 # With a norm of at most one half, these terms of the exponential reach float64's precision.
 _TAYLOR_TERMS = 16

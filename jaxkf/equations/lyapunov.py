@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
 from jaxkf.equations.balancing import balance
 from jaxkf.equations.batching import from_lanes, in_tiles, lanes_like, to_lanes
@@ -16,8 +17,7 @@ from jaxkf.equations.terms import drift, growth, largest, relative_residual
 from jaxkf.kernels import platform as platforms
 from jaxkf.kernels.algebra import Matrix, divide, epsilon, symmetrize, transpose
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
+from jaxkf.support.reporting import Result, warn_if_failed
 
 _MOST_PASSES = 6
 

@@ -10,14 +10,14 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
 from jaxkf.equations.batching import in_tiles
 from jaxkf.equations.terms import Problem, riccati_step
 from jaxkf.kernels import platform as platforms
 from jaxkf.kernels.algebra import Matrix, symmetrize
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
+from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class RiccatiHistory(Result):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
 from jaxkf.equations.batching import from_lanes, in_tiles, lanes_like, to_lanes
 from jaxkf.equations.lyapunov import solve_lyapunov
@@ -22,8 +23,7 @@ from jaxkf.equations.terms import (
 from jaxkf.kernels import platform as platforms
 from jaxkf.kernels.algebra import Lanes, Matrix
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
+from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class RiccatiSolution(Result):

@@ -10,7 +10,7 @@ from jaxkf.estimation.means import Likelihood, Moment, mean_pass
 from jaxkf.estimation.step import Covariances, Wants
 from jaxkf.estimation.tile import Plan, Series
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.reporting import Result
+from jaxkf.support.reporting import Result
 
 
 class Filtered(Result):

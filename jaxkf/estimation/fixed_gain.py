@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.analysis.steady import check_gains, steady_state
+from jaxkf.engine.stacks import Stack, map_stacks
+from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation.problem import check_model, pose, report
 from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul
 from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.reporting import Result, has_failed
-from jaxkf.kernels.tiling import Stack, map_stacks
-from jaxkf.kernels.transforms import call_batched
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.models.members import map_members, nan_unless
+from jaxkf.support.reporting import Result, has_failed
 
 
 class FixedGainEstimates(Result):

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.stacks import Stack
+from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation.problem import as_series, with_inputs
 from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.kernels.algebra import Matrix, divide, epsilon, matmul, symmetrize
-from jaxkf.kernels.inputs import on_device, warn_if_cut
 from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.reporting import Result, warn_if_failed
 from jaxkf.kernels.solve import solve_symmetric
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import call_batched
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_intensity
 from jaxkf.models.discretization import intervals
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.members import map_members, nan_unless
+from jaxkf.support.inputs import on_device, warn_if_cut
+from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class ContinuousEstimates(Result):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.transforms import is_perturbed
 from jaxkf.estimation.covariances import Track
 from jaxkf.estimation.joint import Joint, Run
 from jaxkf.estimation.means import Likelihood, mean_pass
@@ -15,8 +16,8 @@ from jaxkf.estimation.runner import Options, Stacks, solve
 from jaxkf.estimation.score import Score
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import Plan, Series
-from jaxkf.kernels.transforms import is_concrete, is_perturbed
 from jaxkf.models.fields import AXES
+from jaxkf.support.tracing import is_concrete
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,15 +5,15 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.estimation.filtering import Extrapolate, Filter, Filtered, Forecast
 from jaxkf.estimation.likelihood import Evaluate, evaluate
 from jaxkf.estimation.problem import choose, pose, report
 from jaxkf.estimation.runner import solve
 from jaxkf.estimation.sampling import Sample
 from jaxkf.estimation.smoothing import Smooth, Smoothed
-from jaxkf.kernels.inputs import check_count, check_key
-from jaxkf.kernels.tiling import Stack, batch_shape
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.support.inputs import check_count, check_key
 
 
 def filter(

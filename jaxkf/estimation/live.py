@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkf.engine.stacks import Stack, map_stacks
+from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation import factored
 from jaxkf.estimation.means import contradicts, reading_size
 from jaxkf.estimation.nonlinear import live as nonlinear
@@ -26,7 +28,16 @@ from jaxkf.kernels.algebra import (
     symmetrize,
     zeros,
 )
-from jaxkf.kernels.inputs import (
+from jaxkf.kernels.platform import Platform
+from jaxkf.kernels.spread import Rows
+from jaxkf.kernels.tiling import map_tiles
+from jaxkf.kernels.whitening import is_semidefinite
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.fields import AXES, PerStep, broadcast_batches
+from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     check_count,
@@ -35,16 +46,7 @@ from jaxkf.kernels.inputs import (
     stated_precision,
     warn_if_cut,
 )
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.spread import Rows
-from jaxkf.kernels.tiling import Stack, map_stacks, map_tiles
-from jaxkf.kernels.transforms import call_batched, is_concrete
-from jaxkf.kernels.whitening import is_semidefinite
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.fields import AXES, PerStep, broadcast_batches
-from jaxkf.models.gaussian import Factors, Gaussian
-from jaxkf.models.linear import LinearGaussian, StateSpace
-from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.support.tracing import is_concrete
 
 
 def update(

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkf.engine.devices import as_mesh, mesh_of, place
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.runner import Options, Stacks
 from jaxkf.kernels import platform
-from jaxkf.kernels.devices import as_mesh, mesh_of, place
-from jaxkf.kernels.inputs import (
+from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
+from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     common_precision,
@@ -18,11 +21,8 @@ from jaxkf.kernels.inputs import (
     on_device,
     warn_if_cut,
 )
-from jaxkf.kernels.reporting import has_failed, warn, warn_if_failed
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
-from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.support.reporting import has_failed, warn, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 FORMS = ("auto", "standard", "joseph", "factored")
 

@@ -4,11 +4,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.estimation.joint import Coasting, Joint, JointTask
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import Plan
 from jaxkf.kernels.pieces import Tuning
-from jaxkf.kernels.tiling import Stack, batch_shape
 
 # Fewer members than this leave the lanes of a joint loop idle, and gain more by skipping steps.
 _FEW_MEMBERS = 4

@@ -12,6 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.engine.transforms import branch, call_batched
 from jaxkf.estimation import parallel
 from jaxkf.estimation.covariances import Track, covariance_pass
 from jaxkf.estimation.joint import JointTask
@@ -19,11 +22,10 @@ from jaxkf.estimation.means import Likelihood
 from jaxkf.estimation.routes import JointRoute, joint_route, two_pass_tile
 from jaxkf.estimation.step import Wants
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
-from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.pieces import Tuning
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.tiling import Stack, batch_shape, map_shared_tiles, map_tiles
-from jaxkf.kernels.transforms import branch, call_batched, is_concrete, is_eager
+from jaxkf.kernels.tiling import map_shared_tiles, map_tiles
+from jaxkf.support.tracing import is_concrete, is_eager
 
 Stacks = dict[str, Stack]
 # An optional stack of booleans. Members that it leaves out may be skipped, and get any result.

@@ -34,9 +34,9 @@ from jaxkf.kernels.algebra import (
     transpose,
 )
 from jaxkf.kernels.recursion import Outcome, at, each_step, filled, sweep
-from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.settling import Settling, recur
 from jaxkf.kernels.spread import Rows, exact_product, with_infinities
+from jaxkf.support.reporting import Result
 
 
 class Smoothed(Result):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.kernels import platform
-from jaxkf.kernels.tiling import Stack, batch_shape, map_stacks
 
 _CPU_CACHE_BYTES = 2**21
 

@@ -1,49 +1,18 @@
 """Work through a broadcast batch in tiles, with the batch axes moved last."""
 
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.kernels.pieces import Place, Tuning, fill, fill_wanted, read
 
 _MANY_SERIES, _FEW_READINGS = 32, 4
 _UNTUNED = Tuning()
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stack:
-    """An array whose last `core` axes belong to one member and whose others are batch axes."""
-
-    value: Array
-    core: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.value.shape[: self.value.ndim - self.core]
-
-    @property
-    def core_shape(self) -> tuple[int, ...]:
-        return self.value.shape[self.value.ndim - self.core :]
-
-
-def is_stack(node: object) -> bool:
-    return isinstance(node, Stack)
-
-
-def map_stacks(function: Callable[..., Any], tree: PyTree[Stack], *rest: PyTree) -> PyTree:
-    return jax.tree.map(function, tree, *rest, is_leaf=is_stack)
-
-
-def batch_shape(tree: PyTree[Stack]) -> tuple[int, ...]:
-    """The broadcast batch shape of all stacks in a tree."""
-    return jnp.broadcast_shapes(*(s.batch_shape for s in jax.tree.leaves(tree, is_leaf=is_stack)))
 
 
 def map_tiles(

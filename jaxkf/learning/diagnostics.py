@@ -8,9 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxkf.estimation.filtering import Filtered
 from jaxkf.kernels.algebra import divide, epsilon
-from jaxkf.kernels.inputs import check_count
-from jaxkf.kernels.reporting import Result
 from jaxkf.learning.summary import Summary, table
+from jaxkf.support.inputs import check_count
+from jaxkf.support.reporting import Result
 
 
 class Diagnostics(Result):

@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxkf.kernels.algebra import epsilon
-from jaxkf.kernels.reporting import warn
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.em import ExpectationMaximization
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import Descent, Lbfgs
@@ -27,6 +25,8 @@ from jaxkf.learning.search import (
     loss_noise,
     minimize,
 )
+from jaxkf.support.reporting import warn
+from jaxkf.support.tracing import is_concrete
 
 # EM crawls towards a singular covariance. What it has not finished by now, L-BFGS does.
 _EM_STEPS = 200

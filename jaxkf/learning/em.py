@@ -33,7 +33,6 @@ from jaxkf.kernels.algebra import (
     symmetrize,
 )
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.charts import Multiple, Space
 from jaxkf.learning.free_fields import FreeFields, first_of_member
 from jaxkf.learning.objective import Objective, Points, by_member
@@ -49,6 +48,7 @@ from jaxkf.learning.search import (
 )
 from jaxkf.models.fields import COVARIANCES, PerStep, values_of
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.support.tracing import is_concrete
 
 _NOISE = (*COVARIANCES, "S")
 _COEFFICIENTS = (("A", "B", "state_offset"), ("C", "D", "obs_offset"))

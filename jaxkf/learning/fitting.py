@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxkf.kernels.inputs import check_count, check_key, on_device
 from jaxkf.learning.driver import Settings, run_fit
 from jaxkf.learning.em import ExpectationMaximization, check_em
 from jaxkf.learning.free_fields import FreeFields, free_fields
@@ -21,6 +20,7 @@ from jaxkf.learning.result import Fit
 from jaxkf.learning.search import Method
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import broadcast_batches
+from jaxkf.support.inputs import check_count, check_key, on_device
 
 
 def fit(

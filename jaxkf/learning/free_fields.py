@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxkf.kernels.algebra import epsilon, matmul, sandwich
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.charts import (
     Affine,
     Chart,
@@ -28,6 +27,7 @@ from jaxkf.learning.kinds import Data, linearized
 from jaxkf.learning.objective import by_member
 from jaxkf.models.fields import AXES, COVARIANCES, PerStep, as_stack, values_of
 from jaxkf.models.readings import Readings, positive_or
+from jaxkf.support.tracing import is_concrete
 
 Structure = str | Mask
 _WORDS = ("full", "diagonal", "scale")

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkf.engine.devices import mesh_of
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.problem import choose, pose
 from jaxkf.estimation.runner import WANTED
-from jaxkf.kernels.devices import mesh_of
-from jaxkf.kernels.inputs import as_array, common_precision, on_device, warn_if_cut
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.support.inputs import as_array, common_precision, on_device, warn_if_cut
+from jaxkf.support.tracing import is_concrete
 
 
 class Data(NamedTuple):

@@ -4,13 +4,13 @@ from typing import Any
 
 from jaxtyping import Array
 
+from jaxkf.engine.devices import mesh_of
 from jaxkf.estimation.nonlinear.problem import Clock, pose
 from jaxkf.estimation.nonlinear.verbs import Call, log_likelihood
 from jaxkf.estimation.problem import choose
-from jaxkf.kernels.devices import mesh_of
-from jaxkf.kernels.inputs import as_array, on_device
 from jaxkf.learning.kinds import Data, check_data, log_likelihood_of
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.support.inputs import as_array, on_device
 
 
 @check_data.register

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxkf.kernels.inputs import locate
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.charts import Leaves, Space
 from jaxkf.learning.kinds import Data, typical_step
 from jaxkf.learning.objective import Objective, Points, by_member
 from jaxkf.models.components import NOISE
 from jaxkf.models.readings import Readings
+from jaxkf.support.inputs import locate
+from jaxkf.support.tracing import is_concrete
 
 FINE, UNOBSERVED, TOO_FEW, CONSTANT = range(4)
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.summary import Summary, summarize
 from jaxkf.learning.uncertainty import Uncertainty, assess
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 # A module cannot change, so what is computed on demand is kept here for as long as its fit lives.
 _ASSESSED: dict[int, Uncertainty] = {}

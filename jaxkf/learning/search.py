@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxkf.kernels.progress import progress_bar
-from jaxkf.kernels.transforms import is_eager
 from jaxkf.learning.objective import Objective, Points
+from jaxkf.support.progress import progress_bar
+from jaxkf.support.tracing import is_eager
 
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
 # The host looks at a search, and moves the progress bar, once in this many steps.

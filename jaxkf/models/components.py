@@ -11,19 +11,19 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxkf.kernels.inputs import (
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.fields import broadcast_batches, weakly_typed
+from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.readings import Readings
+from jaxkf.support.inputs import (
     as_array,
     check_finite,
     common_precision,
     on_device,
     stated_precision,
 )
-from jaxkf.kernels.tiling import Stack, batch_shape
-from jaxkf.kernels.transforms import is_concrete
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.fields import broadcast_batches, weakly_typed
-from jaxkf.models.linear import LinearGaussian, StateSpace
-from jaxkf.models.readings import Readings
+from jaxkf.support.tracing import is_concrete
 
 NOISE = "noise_variance"
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.kernels.inputs import check_count
 from jaxkf.models.components import Component, Guess, Parameter, Structured, from_component
 from jaxkf.models.flow import flow_in_lanes
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.models.trends import check_step
+from jaxkf.support.inputs import check_count
 
 
 def seasonal(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.kernels.inputs import common_precision
-from jaxkf.kernels.tiling import Stack
+from jaxkf.engine.stacks import Stack
 from jaxkf.models.fields import AXES, PRIOR, PerStep
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import Matrices, joined
+from jaxkf.support.inputs import common_precision
 
 
 class Dense(NamedTuple):

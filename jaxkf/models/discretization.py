@@ -8,9 +8,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.kernels.algebra import divide
-from jaxkf.kernels.inputs import AnyArray, as_array, locate, on_device, stated_precision
-from jaxkf.kernels.reporting import warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import (
     AXES,
@@ -24,6 +21,9 @@ from jaxkf.models.fields import (
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.models.members import aligned, product, unchecked
+from jaxkf.support.inputs import AnyArray, as_array, locate, on_device, stated_precision
+from jaxkf.support.reporting import warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 def discretize(

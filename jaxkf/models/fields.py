@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import (
+from jaxkf.engine.stacks import Stack
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     check_covariance,
@@ -18,8 +19,7 @@ from jaxkf.kernels.inputs import (
     on_device,
     stated_precision,
 )
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.tracing import is_concrete
 
 # n counts states, m readings and k inputs.
 AXES = {

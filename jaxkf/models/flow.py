@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxkf.engine.stacks import Stack
+from jaxkf.engine.transforms import call_batched, most_in_vmap
 from jaxkf.kernels.algebra import (
     Lanes,
     Matrix,
@@ -23,8 +25,6 @@ from jaxkf.kernels.algebra import (
     total,
     transpose,
 )
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import call_batched, most_in_vmap
 from jaxkf.models.members import map_members
 
 # Enough for |A| dt up to 1e19. Beyond that the result is NaN.

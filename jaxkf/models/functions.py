@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import as_array
+from jaxkf.support.inputs import as_array
 
 
 def traced(given: Any) -> Any:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import as_array
-from jaxkf.kernels.reporting import Result
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.spread import with_infinities
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.fields import broadcast_batches, check_diffuse, check_fields
+from jaxkf.support.inputs import as_array
+from jaxkf.support.reporting import Result
 
 
 class Factors(NamedTuple):

@@ -9,9 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.tiling import Stack, batch_shape
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.models.fields import (
     AXES,
     Field,
@@ -22,6 +20,8 @@ from jaxkf.models.fields import (
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
+from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.support.reporting import Result
 
 
 class StateSpace(Result):

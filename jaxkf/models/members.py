@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxkf.engine.stacks import Stack, is_stack
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix, divide, matmul, transpose
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.solve import solve as solve_in_lanes
-from jaxkf.kernels.tiling import Stack, is_stack, map_tiles
+from jaxkf.kernels.tiling import map_tiles
 
 Matrices = Float[Array, "*batch rows columns"]
 Model = TypeVar("Model")

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import as_array
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.tiling import Stack, batch_shape
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.models.fields import Field, PerStep, as_stack, check_fields, values_of
 from jaxkf.models.gaussian import Gaussian
+from jaxkf.support.inputs import as_array
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 Function = Callable[[Array, Array | None, Array], Any]
 _ARRAYS = ("Q", "R", "m0", "P0")

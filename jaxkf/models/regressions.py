@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from jaxkf.equations import dlyap
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.inputs import check_count
 from jaxkf.models.components import (
     Component,
     Guess,
@@ -19,6 +18,7 @@ from jaxkf.models.components import (
     per_axis,
 )
 from jaxkf.models.readings import Readings, positive_or
+from jaxkf.support.inputs import check_count
 
 
 def regression(

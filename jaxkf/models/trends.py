@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.kernels.algebra import epsilon
-from jaxkf.kernels.inputs import check_count
 from jaxkf.models.components import (
     Component,
     Guess,
@@ -19,6 +18,7 @@ from jaxkf.models.components import (
     per_axis,
 )
 from jaxkf.models.readings import Readings
+from jaxkf.support.inputs import check_count
 
 
 def local_level(

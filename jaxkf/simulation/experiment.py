@@ -14,13 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.kernels.devices import AnyMesh, map_devices, replicate
+from jaxkf.engine.devices import AnyMesh, map_devices, replicate
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
-from jaxkf.kernels.reporting import Result
 from jaxkf.kernels.sums import Sum
-from jaxkf.kernels.tiling import Stack, map_tiles
+from jaxkf.kernels.tiling import map_tiles
 from jaxkf.simulation.tally import Counted, Tally, pooled
+from jaxkf.support.reporting import Result
 
 # Sums over the runs keep a study's loop from being inlined, so its tiles are longer than a
 # filter's, to spread the cost of launching each operation.

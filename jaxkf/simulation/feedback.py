@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from jaxkf.control.controller import Controller
 from jaxkf.control.loop import Feedback
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.step import Mask
 from jaxkf.kernels.algebra import Lanes, Matrix, identity, matmul, total, transpose
 from jaxkf.kernels.solve import solve
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.dense import dense
 from jaxkf.models.members import joined, product
 

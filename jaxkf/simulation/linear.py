@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.control.loop import Feedback
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.step import Mask, joint_noise
 from jaxkf.estimation.tile import Drive, Models, Plan, as_matrices, as_models, as_system
@@ -16,7 +17,6 @@ from jaxkf.kernels.algebra import Lanes, Matrix, matmul, plus, symmetrize
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
 from jaxkf.kernels.recursion import each_step, is_timed, sweep
-from jaxkf.kernels.tiling import Stack
 from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import Claims, claims, degrees_of_freedom, squared_norm
 from jaxkf.simulation.experiment import Footprint, Paths

@@ -10,14 +10,14 @@ from jaxkf.control.controller import Controller
 from jaxkf.control.loop import Feedback, check_loop
 from jaxkf.estimation.problem import check_model, with_inputs
 from jaxkf.estimation.runner import Stacks
-from jaxkf.kernels.inputs import check_finite, common_precision
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.simulation.experiment import Footprint
 from jaxkf.simulation.feedback import reads_state
 from jaxkf.simulation.linear import LinearExperiment
 from jaxkf.simulation.request import Request
+from jaxkf.support.inputs import check_finite, common_precision
+from jaxkf.support.tracing import is_concrete
 
 
 def linear_experiment(

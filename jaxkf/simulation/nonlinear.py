@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxkf.control.loop import Feedback
+from jaxkf.engine.stacks import Stack, map_stacks
 from jaxkf.estimation.nonlinear.forms import Factored
 from jaxkf.estimation.nonlinear.maps import wrap
 from jaxkf.estimation.nonlinear.problem import (
@@ -27,12 +28,9 @@ from jaxkf.estimation.nonlinear.problem import (
 from jaxkf.estimation.nonlinear.programs import Parameters
 from jaxkf.estimation.nonlinear.step import Belief, Stepper, Update
 from jaxkf.kernels.algebra import Lanes, Matrix, diagonal, epsilon, symmetrize
-from jaxkf.kernels.inputs import check_finite
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
 from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.tiling import Stack, map_stacks
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation import feedback
@@ -44,6 +42,8 @@ from jaxkf.simulation.plant import Plant, check_substeps, step_numbers
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.study import set_up
 from jaxkf.simulation.tally import Counted, Scores, Tally, step_sums, tally
+from jaxkf.support.inputs import check_finite
+from jaxkf.support.tracing import is_concrete
 
 
 class Now(NamedTuple):

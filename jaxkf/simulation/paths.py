@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.problem import check_model, with_inputs
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.step import joint_noise
 from jaxkf.estimation.tile import COVARIANCE_FIELDS, Drive, as_matrices, as_system
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
-from jaxkf.kernels.inputs import check_count, check_finite, check_key
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.recursion import each_step, sweep
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.tiling import Stack, map_shared_tiles
+from jaxkf.kernels.tiling import map_shared_tiles
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.simulation.noise import noise_root
+from jaxkf.support.inputs import check_count, check_finite, check_key
+from jaxkf.support.reporting import Result
 
 
 class Simulation(Result):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.nonlinear.flow import Flow
 from jaxkf.estimation.nonlinear.maps import wrap
 from jaxkf.estimation.nonlinear.problem import (
@@ -24,14 +25,13 @@ from jaxkf.estimation.nonlinear.step import Scheme, Setting
 from jaxkf.estimation.runner import Stacks
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
-from jaxkf.kernels.inputs import check_count, check_finite
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.recursion import each_step, sweep
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation.noise import Chance, Sampler, noise_root
 from jaxkf.simulation.paths import Simulation, draw_paths
+from jaxkf.support.inputs import check_count, check_finite
+from jaxkf.support.tracing import is_concrete
 
 _SUBSTEPS = 8
 

@@ -11,9 +11,9 @@ from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.loop import Feedback
 from jaxkf.control.problem import per_step_lengths
-from jaxkf.kernels.inputs import as_array, check_count
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.simulation.noise import Sampler
+from jaxkf.support.inputs import as_array, check_count
+from jaxkf.support.tracing import is_concrete
 
 
 class Request(eqx.Module):

@@ -11,15 +11,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxkf.control.cost import QuadraticCost
+from jaxkf.engine.devices import AnyMesh, as_mesh, mesh_of, place
 from jaxkf.estimation.problem import check_model
 from jaxkf.kernels import platform
-from jaxkf.kernels.devices import AnyMesh, as_mesh, mesh_of, place
-from jaxkf.kernels.inputs import check_count, check_key
-from jaxkf.kernels.memory import require_memory
-from jaxkf.kernels.progress import progress_bar
-from jaxkf.kernels.reporting import has_failed, warn, warn_if_failed
 from jaxkf.kernels.sums import Sum
-from jaxkf.kernels.transforms import is_concrete, is_eager
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
 from jaxkf.simulation.linear_setup import linear_experiment
@@ -27,6 +22,11 @@ from jaxkf.simulation.noise import Sampler
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Tally, pooled
 from jaxkf.simulation.verdict import Study, conclude
+from jaxkf.support.inputs import check_count, check_key
+from jaxkf.support.memory import require_memory
+from jaxkf.support.progress import progress_bar
+from jaxkf.support.reporting import has_failed, warn, warn_if_failed
+from jaxkf.support.tracing import is_concrete, is_eager
 
 # Counts are 32-bit integers, and a run's number is one word of the generator's counter.
 _MOST_RUNS = 2**31 - 1

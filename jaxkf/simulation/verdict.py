@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkf.kernels.algebra import divide, safe_sqrt
-from jaxkf.kernels.reporting import Result
 from jaxkf.simulation.experiment import Paths
 from jaxkf.simulation.tally import Tally
+from jaxkf.support.reporting import Result
 
 _MOST_MEMBERS_DESCRIBED = 30
 

@@ -3,11 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import matmul
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.recursion import Outcome
 from jaxkf.kernels.settling import Settling, recur
-from jaxkf.kernels.tiling import Stack, map_shared_tiles
+from jaxkf.kernels.tiling import map_shared_tiles
 from jaxkf.kernels.whitening import is_semidefinite, whiten
 
 RNG = np.random.default_rng(0)

@@ -11,11 +11,11 @@ from jaxkf.app.command import figures, outputs
 from jaxkf.app.command.job import Job, prepare, with_members
 from jaxkf.app.model_files import ModelFile, to_bytes
 from jaxkf.app.tables.table import listed
-from jaxkf.kernels.reporting import warn
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.result import Fit
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import PerStep
+from jaxkf.support.reporting import warn
 
 _MOST_SUMMARIES = 8
 _FIGURES = ("log_likelihood", "converged", "iterations", "aic", "bic", "reading_count")

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 from jaxkf.app.command.parser import build_parser
-from jaxkf.kernels.reporting import JaxkfWarning
+from jaxkf.support.reporting import JaxkfWarning
 
 MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 _EXTRA = ("pandas", "matplotlib", "openpyxl")

@@ -13,7 +13,7 @@ from jaxkf.app.command.job import Job, prepare
 from jaxkf.app.command.studies import lqg_command, monte_carlo_command
 from jaxkf.app.tables.table import listed
 from jaxkf.estimation.verbs import filter, smooth
-from jaxkf.kernels.reporting import warn
+from jaxkf.support.reporting import warn
 
 _DEFAULT_STEPS = 10
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxkf.app import labels
-from jaxkf.kernels.inputs import as_array
+from jaxkf.support.inputs import as_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

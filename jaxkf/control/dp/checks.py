@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxkf.control.dp.tables import Successors, row_tolerance
-from jaxkf.kernels.inputs import AnyArray, as_array, common_precision, locate, on_device
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.engine.stacks import Stack
 from jaxkf.models.fields import PerStep, broadcast_batches, values_of
+from jaxkf.support.inputs import AnyArray, as_array, common_precision, locate, on_device
+from jaxkf.support.tracing import is_concrete
 
 _INT32 = np.dtype(np.int32)
 

@@ -16,11 +16,11 @@ from jaxkf.control.dp.checks import check_discount
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, interpolate, node, tabulate
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
-from jaxkf.kernels.inputs import check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
-from jaxkf.kernels.reporting import warn_if_failed
 from jaxkf.models.fields import PerStep
 from jaxkf.models.functions import call_scalar, call_vector
+from jaxkf.support.inputs import check_count, common_precision, on_device
+from jaxkf.support.reporting import warn_if_failed
 
 TOLERANCE = 1e-8
 FAILURE = (

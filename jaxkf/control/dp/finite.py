@@ -19,12 +19,12 @@ from jaxkf.control.dp.checks import (
 )
 from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import best, make_table
-from jaxkf.kernels.inputs import as_array, check_count, locate, on_device
-from jaxkf.kernels.memory import require_memory
+from jaxkf.engine.stacks import Stack, batch_shape
 from jaxkf.kernels.problems import map_problems, tile_size
-from jaxkf.kernels.reporting import has_failed, warn_if_failed
-from jaxkf.kernels.tiling import Stack, batch_shape
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.inputs import as_array, check_count, locate, on_device
+from jaxkf.support.memory import require_memory
+from jaxkf.support.reporting import has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 
 def value_iteration(

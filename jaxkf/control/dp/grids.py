@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkf.kernels.algebra import epsilon
-from jaxkf.kernels.memory import require_memory
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.memory import require_memory
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 
 class Grid(eqx.Module):

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxkf.control.dp.tables import row_tolerance
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.inputs import (
+from jaxkf.kernels.ldl import ldl
+from jaxkf.support.inputs import (
     as_array,
     check_count,
     check_covariance,
@@ -20,10 +21,9 @@ from jaxkf.kernels.inputs import (
     locate,
     on_device,
 )
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.memory import require_memory
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.memory import require_memory
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 _DEFAULT_ORDER = {1: 11, 2: 5}
 

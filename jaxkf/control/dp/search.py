@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.control.dp.grids import Grid
-from jaxkf.kernels.inputs import as_array, check_finite, on_device
-from jaxkf.kernels.memory import require_memory
+from jaxkf.support.inputs import as_array, check_finite, on_device
+from jaxkf.support.memory import require_memory
 
 Inputs = Grid | Float[Array, "choices k"]
 _ROUNDS = 3

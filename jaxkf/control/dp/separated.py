@@ -16,15 +16,15 @@ from jaxkf.control.dp.continuous import FAILURE, Stages, read_cost, read_stages,
 from jaxkf.control.dp.grids import Grid, GridSolution
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Inputs, input_shape, read_inputs
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.verbs import filter
 from jaxkf.kernels.algebra import matmul, sandwich
-from jaxkf.kernels.inputs import check_count, common_precision
 from jaxkf.kernels.problems import map_problems, tile_size
-from jaxkf.kernels.reporting import warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
 from jaxkf.models.functions import call_scalar
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.support.inputs import check_count, common_precision
+from jaxkf.support.reporting import warn_if_failed
 
 _DYNAMICS = ("A", "B", "Q", "state_offset")
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkf.kernels.reporting import Result
+from jaxkf.support.reporting import Result
 
 
 class TablePolicy(Result):

@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.control.dp.outcomes import read_probabilities, weigh
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import divide, epsilon, tangent_only
-from jaxkf.kernels.inputs import as_array, check_finite, common_precision, on_device
 from jaxkf.kernels.problems import map_problems, tile_size
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_scalar
+from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
+from jaxkf.support.reporting import Result, warn_if_failed
 
 Utility = Callable[[Array], Any]
 _MOST_STEPS = 500

@@ -16,11 +16,11 @@ from jaxkf.control.dp.continuous import at_nodes, solve_stationary
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, node, tabulate
 from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
 from jaxkf.control.hjb import scheme
-from jaxkf.kernels.inputs import as_array, check_count, common_precision, on_device
 from jaxkf.kernels.problems import map_indices, tile_size
-from jaxkf.kernels.reporting import has_failed, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
+from jaxkf.support.inputs import as_array, check_count, common_precision, on_device
+from jaxkf.support.reporting import has_failed, warn_if_failed
+from jaxkf.support.tracing import is_concrete
 
 # The jump rates are found at sampled inputs and times. This leaves room for those in between.
 _MARGIN = 1.1

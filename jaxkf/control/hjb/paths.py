@@ -10,14 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxkf.control.hjb.equation import read_number
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import divide, epsilon, matmul
-from jaxkf.kernels.inputs import as_array, check_count, common_precision, on_device
-from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.problems import map_problems, tile_size
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
+from jaxkf.support.inputs import as_array, check_count, common_precision, on_device
+from jaxkf.support.memory import require_memory
+from jaxkf.support.reporting import Result, warn_if_failed
 
 # The paths along which the problem is checked for the form that makes the equation linear.
 _CHECKED_PATHS = 4

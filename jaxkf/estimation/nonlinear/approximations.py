@@ -11,8 +11,8 @@ from jax import lax
 from jaxkf.estimation.nonlinear.forms import Root
 from jaxkf.estimation.nonlinear.maps import Linearization, NoisyMap
 from jaxkf.kernels.algebra import Matrix, epsilon, matmul, tangent_only, total, transpose
-from jaxkf.kernels.inputs import check_count
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.inputs import check_count
+from jaxkf.support.tracing import is_concrete
 
 
 class Extended(eqx.Module):

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxkf.engine.stacks import Stack
+from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation import factored
 from jaxkf.estimation.nonlinear.forms import Factored, triangular
 from jaxkf.estimation.nonlinear.problem import (
@@ -24,14 +26,13 @@ from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper
 from jaxkf.estimation.runner import Stacks
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import everywhere, matmul, symmetrize
-from jaxkf.kernels.inputs import as_array, check_count, check_finite, on_device
 from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.tiling import Stack
-from jaxkf.kernels.transforms import call_batched, is_concrete
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Factors, Gaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.support.inputs import as_array, check_count, check_finite, on_device
+from jaxkf.support.tracing import is_concrete
 
 
 def advance(

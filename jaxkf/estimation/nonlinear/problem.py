@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import problem as linear
 from jaxkf.estimation.nonlinear.approximations import check_approximation
 from jaxkf.estimation.nonlinear.flow import MOST_STEPS
@@ -16,15 +17,14 @@ from jaxkf.estimation.nonlinear.step import Scheme, Setting
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.tile import as_matrices
 from jaxkf.kernels.algebra import symmetrize
-from jaxkf.kernels.inputs import AnyArray, as_array, common_precision, on_device, warn_if_cut
 from jaxkf.kernels.recursion import each_step, is_timed
-from jaxkf.kernels.reporting import has_failed, warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.kernels.whitening import is_semidefinite
 from jaxkf.models.discretization import fixed_step, intervals, reading_windows
 from jaxkf.models.fields import PerStep, broadcast_batches
 from jaxkf.models.members import aligned
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
+from jaxkf.support.inputs import AnyArray, as_array, common_precision, on_device, warn_if_cut
+from jaxkf.support.reporting import has_failed, warn_if_failed
 
 
 class Problem(NamedTuple):

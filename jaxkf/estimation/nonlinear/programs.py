@@ -17,12 +17,13 @@ from jax import lax
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float, PyTree
 
+from jaxkf.engine.stacks import Stack, is_stack, map_stacks
 from jaxkf.estimation.nonlinear.jaxprs import is_affine, is_plain, uses, without_library_calls
 from jaxkf.kernels import entrywise
 from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix
 from jaxkf.kernels.pieces import Tuning
-from jaxkf.kernels.tiling import Stack, is_stack, map_stacks, map_tiles
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.kernels.tiling import map_tiles
+from jaxkf.support.tracing import is_concrete
 
 Parameters = dict[str, list[Any]]
 """The arrays of `f` and of `h`."""

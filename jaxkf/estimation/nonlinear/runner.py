@@ -10,6 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
+from jaxkf.engine.stacks import batch_shape
+from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation.nonlinear.approximations import Extended
 from jaxkf.estimation.nonlinear.forms import form_of
 from jaxkf.estimation.nonlinear.maps import Linearization, wrap
@@ -19,12 +22,9 @@ from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
 from jaxkf.estimation.runner import Answer, Options, Stacks, answer_of, with_fallback
 from jaxkf.estimation.tile import Plan, without_padding
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
-from jaxkf.kernels.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import sweep
 from jaxkf.kernels.sums import Sum
-from jaxkf.kernels.tiling import batch_shape
-from jaxkf.kernels.transforms import call_batched
 
 Arrays = tuple[Stacks, Parameters]
 Names = tuple[str, ...]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import runner as linear
 from jaxkf.estimation.filtering import Filtered, Forecast
 from jaxkf.estimation.nonlinear.maps import wrap
@@ -14,11 +15,10 @@ from jaxkf.estimation.nonlinear.problem import Clock, pose, report
 from jaxkf.estimation.nonlinear.runner import Names, solve
 from jaxkf.estimation.problem import choose
 from jaxkf.estimation.smoothing import Smooth, Smoothed
-from jaxkf.kernels.inputs import check_count
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.fields import AXES, TRANSITION
 from jaxkf.models.members import nan_unless
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.support.inputs import check_count
 
 _MEANS = ("means", "predicted_means", "innovations")
 _COVARIANCES = ("covs", "predicted_covs", "innovation_covs")

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxkf.kernels.entrywise.emitter import Emitter, Values
 from jaxkf.kernels.entrywise.graph import Entry, Graph, Node, Unsuitable, key_of
 from jaxkf.kernels.entrywise.rules import Grid, constants, follow, unknown
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.tracing import is_concrete
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 
 from jaxkf.kernels.entrywise.graph import MOST_NODES, Entry, Graph, Node, Unsuitable
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.tracing import is_concrete
 
 Grid = np.ndarray
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxkf.analysis.system import variances
 from jaxkf.kernels.algebra import divide, epsilon, safe_sqrt
-from jaxkf.kernels.inputs import (
+from jaxkf.models.members import nan_unless, product
+from jaxkf.support.inputs import (
     AnyArray,
     as_array,
     check_count,
@@ -20,9 +21,8 @@ from jaxkf.kernels.inputs import (
     locate,
     on_device,
 )
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.transforms import is_concrete, is_eager
-from jaxkf.models.members import nan_unless, product
+from jaxkf.support.reporting import Result, warn_if_failed
+from jaxkf.support.tracing import is_concrete, is_eager
 
 
 class CovarianceRealization(Result):

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxkf.analysis.modes import describe_modes
 from jaxkf.equations import dare, dlyap
-from jaxkf.kernels.inputs import on_device
 from jaxkf.learning.realization.storage import silent_kalman_realization
 from jaxkf.learning.realization.subspace import Estimate, Variates
 from jaxkf.learning.realization.windows import log_volume, whitener
+from jaxkf.support.inputs import on_device
 
 
 class Innovations(NamedTuple):

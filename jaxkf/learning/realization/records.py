@@ -6,15 +6,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.inputs import check_count, common_precision, on_device
-from jaxkf.kernels.reporting import Result
-from jaxkf.kernels.transforms import is_eager
 from jaxkf.learning.realization.covariances import as_record
 from jaxkf.learning.realization.innovations import Innovations, from_variates
 from jaxkf.learning.realization.subspace import Variates, memory
 from jaxkf.learning.realization.windows import complete_runs, window_moments
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.support.inputs import check_count, common_precision, on_device
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_eager
 
 # Limits on a horizon that is chosen from the data: steps, and numbers in a window.
 _LONGEST_HORIZON = 40

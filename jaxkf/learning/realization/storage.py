@@ -18,8 +18,6 @@ from jaxkf.analysis.representations import InnovationForm
 from jaxkf.analysis.system import as_covariance, identities, noise_parts, variances
 from jaxkf.equations import dare
 from jaxkf.kernels.algebra import epsilon
-from jaxkf.kernels.inputs import check_covariance
-from jaxkf.kernels.reporting import Result, has_failed, warn_if_failed
 from jaxkf.learning.realization.covariances import CovarianceRealization
 from jaxkf.models.fields import check_fields
 from jaxkf.models.linear import LinearGaussian
@@ -30,6 +28,8 @@ from jaxkf.models.members import (
     nan_unless,
     solve_semidefinite,
 )
+from jaxkf.support.inputs import check_covariance
+from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
 _Terms = tuple[Matrices, Matrices, Matrices, Matrices]
 

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.inputs import (
+from jaxkf.models.functions import call_diffusion, call_vector
+from jaxkf.models.members import aligned
+from jaxkf.support.inputs import (
     as_array,
     check_covariance,
     check_finite,
     common_precision,
     on_device,
 )
-from jaxkf.models.functions import call_diffusion, call_vector
-from jaxkf.models.members import aligned
 
 
 def ito_integral(integrand: Any, path: Any) -> Float[Array, "*batch T k"]:

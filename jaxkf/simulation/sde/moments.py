@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxkf.kernels.inputs import common_precision
-from jaxkf.kernels.reporting import Result, warn_if_failed
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import PerStep
 from jaxkf.models.flow import flow
 from jaxkf.models.members import aligned, nan_unless, product
 from jaxkf.simulation.sde.paths import read_times
+from jaxkf.support.inputs import common_precision
+from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class Moments(Result):

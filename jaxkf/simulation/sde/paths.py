@@ -10,17 +10,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.inputs import as_array, check_count, check_finite, common_precision, on_device
 from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.memory import require_memory
 from jaxkf.kernels.problems import map_problems, tile_size
-from jaxkf.kernels.reporting import Result, warn_if_failed
-from jaxkf.kernels.tiling import Stack
 from jaxkf.models.discretization import intervals
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
 from jaxkf.simulation.sde.ito import full_intensity, read_intensity
+from jaxkf.support.inputs import as_array, check_count, check_finite, common_precision, on_device
+from jaxkf.support.memory import require_memory
+from jaxkf.support.reporting import Result, warn_if_failed
 
 _SOLVERS = {"euler": "Euler", "milstein": "ItoMilstein"}
 

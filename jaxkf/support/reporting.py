@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.tracing import is_concrete
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxkf.kernels.memory import format_bytes, require_memory
+from jaxkf.support.memory import format_bytes, require_memory
 
 
 def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy():

@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxkf.kernels.tiling import Stack, batch_shape, map_stacks
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
+from jaxkf.support.tracing import is_concrete
 
 AnyMesh = Mesh | AbstractMesh
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.kernels.reporting import warn
-from jaxkf.kernels.transforms import is_concrete
+from jaxkf.support.reporting import warn
+from jaxkf.support.tracing import is_concrete
 
 AnyArray = Array | np.ndarray
 

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxkf.kernels.progress import progress_bar
+from jaxkf.support.progress import progress_bar
 
 
 @pytest.mark.parametrize("show", [None, False, True])

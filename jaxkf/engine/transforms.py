@@ -10,20 +10,8 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from jaxkf.kernels.tiling import Stack, is_stack, map_stacks
-
-
-def is_concrete(tree: PyTree) -> bool:
-    """Whether no leaf is being traced, so that Python can look at the values."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-_probe = jax.jit(lambda: jnp.zeros((), bool))
-
-
-def is_eager(tree: PyTree) -> bool:
-    """Whether results computed from `tree` will be concrete. Under `jit` none are."""
-    return is_concrete(tree) and is_concrete(_probe())
+from jaxkf.engine.stacks import Stack, is_stack, map_stacks
+from jaxkf.support.tracing import is_concrete
 
 
 def call_batched(kernel: Callable[[PyTree[Stack], bool], PyTree], stacks: PyTree[Stack]) -> PyTree:

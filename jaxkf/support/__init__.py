@@ -1,0 +1,1 @@
+"""Reading arguments, and reporting failure and progress."""
