@@ -7,23 +7,30 @@ $(error No suitable Python was found; name one with PYTHON=)
 endif
 VENV := .venv-$(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# XLA's GPU compiler and ptxas need no GPU. Their packages would make the other tests look for one.
+CUDA_VENV := $(VENV)-cuda
+CUDA_PYTHON := JAX_PLATFORMS=cpu $(CUDA_VENV)/bin/python
+INSTALL := bin/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8
 # The benchmarks use a GPU where there is one.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
-.PHONY: demo test test-slow lint examples bench clean
-.PRECIOUS: $(VENV)/group-%
+.PHONY: demo test test-slow test-gpu lint examples bench bench-gpu clean
+.PRECIOUS: $(VENV)/group-% $(CUDA_VENV)/group-%
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/group-test
-	$(PYTEST) --dist loadfile -m "not slow and not manual" $(ARGS)
+	$(PYTEST) --dist loadfile -m "not slow and not manual and not gpu" $(ARGS)
 
 # The tests that spend longest compiling.
 test-slow: $(VENV)/group-test
 	$(PYTEST) --dist loadfile -m slow $(ARGS)
+
+# Compiles for GPUs, counts the launches and assembles the kernels. It needs Linux, but no GPU.
+test-gpu: $(CUDA_VENV)/group-gpu
+	$(CUDA_PYTHON) -m pytest -q --numprocesses auto --maxprocesses 8 -m gpu tests/engine/test_cuda.py $(ARGS)
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -36,18 +43,26 @@ examples: $(VENV)/group-test
 	$(PYTEST) -m manual $(ARGS)
 
 bench: $(VENV)/group-bench
-	$(if $(GPU),$(INSTALL) $(GPU))
+	$(if $(GPU),$(VENV)/$(INSTALL) $(GPU))
 	$(BIN)/python -m benchmarks $(ARGS)
+	$(if $(ARGS)$(filter-out Linux,$(shell uname)),,$(MAKE) bench-gpu)
+
+bench-gpu: $(CUDA_VENV)/group-gpu $(CUDA_VENV)/group-bench
+	$(CUDA_PYTHON) -m benchmarks.gpu
 
 clean:
 	rm -rf .venv-* .cache .*_cache build dist figures *.egg-info
 
-$(VENV)/installed: pyproject.toml
-	"$(PYTHON)" -m venv $(VENV)
-	$(INSTALL) "pip>=25.1"
-	$(INSTALL) --editable ".[cli]"
+$(VENV)/installed $(CUDA_VENV)/installed: pyproject.toml
+	"$(PYTHON)" -m venv $(@D)
+	$(@D)/$(INSTALL) "pip>=25.1"
+	$(@D)/$(INSTALL) --editable ".[cli]"
 	touch $@
 
 $(VENV)/group-%: $(VENV)/installed
-	$(INSTALL) --group $*
+	$(@D)/$(INSTALL) --group $*
+	touch $@
+
+$(CUDA_VENV)/group-%: $(CUDA_VENV)/installed
+	$(@D)/$(INSTALL) --group $*
 	touch $@

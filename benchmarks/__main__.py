@@ -17,6 +17,7 @@ from benchmarks.harness import Workload, measure
 
 PACKAGES = [
     "jax",
+    "llvmlite",
     "dynamax",
     "kalman-py",
     "statsmodels",
@@ -25,6 +26,7 @@ PACKAGES = [
     "slycot",
     "quantecon",
 ]
+JAX_PEERS = ("dynamax", "kalman-py")
 COLUMNS = (
     "Workload | jaxkf | Fastest peer | Ratio | Target | Aim | First call (peer) | Peak memory"
     " | Other peers"
@@ -49,6 +51,7 @@ def row(workload: Workload, result: dict) -> str:
     fastest, *others = sorted(times, key=times.get)
     ratio = times[fastest] / ours
     missed = " (missed)" if workload.must and ratio < workload.must else ""
+    is_late = fastest in JAX_PEERS and firsts["jaxkf"] > workload.first * firsts[fastest]
     cells = [
         f"`{workload.name}`",
         f"{duration(ours)}/{workload.unit}",
@@ -56,7 +59,7 @@ def row(workload: Workload, result: dict) -> str:
         f"**{ratio:.3g}x**" if all(result["agreed"].values()) else "ANSWERS DIFFER",
         f"{workload.must:.3g}x{missed}" if workload.must else "",
         f"{workload.aim:g}x" if workload.aim else "",
-        f"{firsts['jaxkf']:.1f} s ({firsts[fastest]:.1f} s)",
+        f"{firsts['jaxkf']:.1f} s ({firsts[fastest]:.1f} s){' (missed)' * is_late}",
         f"{result['peak_bytes'] / 2**20:.0f} MiB",
         ", ".join(f"{name} {duration(times[name])} ({firsts[name]:.1f} s)" for name in others),
     ]

@@ -40,6 +40,8 @@ class Workload:
     """The least acceptable ratio of the fastest peer's time to ours."""
     aim: float | None = None
     agree: Callable[[object, object], bool] = close
+    first: float = 2
+    """The most that our first call may take, over that of the fastest peer if it runs on JAX."""
     environment: dict[str, str] = dataclasses.field(default_factory=dict)
     """Variables to set for the process that runs it."""
 

@@ -13,6 +13,7 @@ from jaxkf.control.design import lqg, lqr
 from jaxkf.control.evaluation import expected_cost
 from jaxkf.control.linear import LinearController
 from jaxkf.control.loop import closed_loop
+from jaxkf.engine.backends import backend
 from jaxkf.equations import (
     LyapunovSolution,
     RiccatiHistory,
@@ -84,6 +85,7 @@ __all__ = [
     "Study",
     "Unscented",
     "analysis",
+    "backend",
     "care",
     "closed_loop",
     "dare",

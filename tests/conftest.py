@@ -11,8 +11,6 @@ ROOT = Path(__file__).parent.parent
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compiling is nearly all of the suite's time, and the arrays are too small for tuned code to pay.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / f"jax-{sys.version_info[1]}"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 

@@ -61,6 +61,11 @@ def two_devices():
     assert [shard.data.shape for shard in found.addressable_shards] == [(3,), (3,)]
     same(found, expected)
     same(jax.jit(likelihood)(1.0, sharded), expected)
+    split = dict(mesh=sharded.sharding.mesh, in_specs=PartitionSpec("x"))
+    own = jax.shard_map(lambda y: likelihood(1.0, y), **split, out_specs=PartitionSpec("x"))
+    same(jax.jit(own)(sharded), expected)
+    slope = jax.shard_map(pooled_slope, **split, out_specs=PartitionSpec())
+    same(jax.jit(slope)(sharded), pooled_slope(Y))
     curved = kf.NonlinearGaussian(f=sine, h=sine, Q=1.0, R=1.0, P0=1.0)
     expected = kf.log_likelihood(curved, Y)
     with jax.set_mesh(sharded.sharding.mesh):

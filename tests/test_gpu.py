@@ -9,7 +9,6 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.kernels import platform
-from tests.dense import Dense, assert_matches, batched, random_case
 
 KEY = jax.random.key(0)
 A = np.array([[0.9, 0.2], [-0.1, 0.7]])
@@ -131,15 +130,6 @@ def test_fitting_lowers_for_cuda(method):
 def test_the_check_finds_each_kind_of_fault(fault, message):
     with pytest.raises((AssertionError, ValueError), match=message):
         assert_ready(fault)
-
-
-@pytest.mark.parametrize("diffuse", [None, (True, False, True)])
-@pytest.mark.slow
-def test_the_gpu_branches_of_filtering_give_the_dense_answer(diffuse):
-    cases = [random_case(seed, timed=False, diffuse=diffuse) for seed in range(2)]
-    found = kf.filter(*batched(cases))
-    for k, case in enumerate(cases):
-        assert_matches(found, Dense(case).filtered(), member=k)
 
 
 def test_the_gpu_branches_of_design_give_the_known_answer():

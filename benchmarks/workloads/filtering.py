@@ -107,20 +107,28 @@ def native(size: Size, verb=kf.log_likelihood) -> Entry:
     return Entry(functools.partial(verb, model_of(problem), problem.y), count(size))
 
 
+def mapped(function, size: Size):
+    axes = Problem(*[0 if size.models else None] * 5, 0)
+    return jax.vmap(function, (axes,)) if size.series else function
+
+
+def score_of(function):
+    def score(p: Problem):
+        slopes = jax.grad(lambda Q, R: function(p._replace(Q=Q, R=R)).sum(), (0, 1))(p.Q, p.R)
+        return [(slope + slope.mT) / 2 for slope in slopes]
+
+    return score
+
+
 def compiled(function, size: Size, *, gradient=False, batched=False) -> Entry:
     """`function` in its best form: under `jit`, and under `vmap` unless it is `batched` itself."""
     problem = make(size)
     if function is not ours:
         # Import the peer now, so that its first call is not charged for that.
         __import__("dynamax.linear_gaussian_ssm" if "dynamax" in function.__name__ else "kalman_py")
-    if size.series and not batched:
-        function = jax.vmap(function, (Problem(*[0 if size.models else None] * 5, 0),))
-
-    def score(p: Problem):
-        slopes = jax.grad(lambda Q, R: function(p._replace(Q=Q, R=R)).sum(), (0, 1))(p.Q, p.R)
-        return [(slope + slope.mT) / 2 for slope in slopes]
-
-    return Entry(functools.partial(jax.jit(score if gradient else function), problem), count(size))
+    function = function if batched else mapped(function, size)
+    function = jax.jit(score_of(function) if gradient else function)
+    return Entry(functools.partial(function, problem), count(size))
 
 
 def statsmodels(size: Size) -> Entry:
@@ -147,10 +155,18 @@ def likelihood(name, summary, size, must=None, aim=None, others=None, **options)
     return Workload(name, summary, "step", lambda: native(size), entries, must, aim, **options)
 
 
-def gradient(name, size, must, aim) -> Workload:
+def under_jit(name, size, first) -> Workload:
+    entry = functools.partial(compiled, ours, size, batched=True)
+    summary = f"`{name}` under jit, which compiles the fallbacks too"
+    return Workload(f"{name}-jit", summary, "step", entry, peers(size), first=first)
+
+
+def gradient(name, size, must, aim, first=2) -> Workload:
     entry = functools.partial(compiled, ours, size, gradient=True, batched=True)
     summary = f"the gradient in Q and R of the sum of `{name}`"
-    return Workload(f"{name}-grad", summary, "step", entry, peers(size, True), must, aim)
+    return Workload(
+        f"{name}-grad", summary, "step", entry, peers(size, True), must, aim, first=first
+    )
 
 
 def variant(name, summary, entry, must, agree=lambda ours, theirs: np.isfinite(ours).all()):
@@ -162,8 +178,9 @@ def variant(name, summary, entry, must, agree=lambda ours, theirs: np.isfinite(o
 SYSTEMS, RUNS, LONG = Size(4096, 4096), Size(None, 4096), Size(None, None, 100_000)
 
 WORKLOADS = [
-    likelihood("systems", "4,096 different models, log-likelihood", SYSTEMS, 8, 40),
-    gradient("systems", SYSTEMS, 15, 50),
+    likelihood("systems", "4,096 different models, log-likelihood", SYSTEMS, 40, 100),
+    under_jit("systems", SYSTEMS, first=1),
+    gradient("systems", SYSTEMS, 35, 100, first=1),
     Workload(
         "systems-smooth",
         "smoothed means and covariances of `systems`",
@@ -173,25 +190,28 @@ WORKLOADS = [
             "dynamax": lambda: compiled(dynamax_smoother, SYSTEMS),
             "kalman-py": lambda: compiled(kalman_py_smoother, SYSTEMS),
         },
-        8,
-        30,
+        15,
+        40,
     ),
-    likelihood("runs", "one model, 4,096 series, log-likelihood", RUNS, 5, 15),
-    gradient("runs", RUNS, 4, 15),
+    likelihood("runs", "one model, 4,096 series, log-likelihood", RUNS, 10, 30),
+    under_jit("runs", RUNS, first=2),
+    gradient("runs", RUNS, 12, 30),
     likelihood(
         "long",
         "one series of 100,000 steps",
         LONG,
-        2,
         10,
+        20,
         {"statsmodels": lambda: statsmodels(LONG)},
     ),
-    gradient("long", LONG, 2, 10),
+    gradient("long", LONG, 15, 30),
     likelihood(
-        "systems-8", "1,024 models, 8 states, 4 readings", Size(1024, 1024, 200, 8, 4), 3, 10
+        "systems-8", "1,024 models, 8 states, 4 readings", Size(1024, 1024, 200, 8, 4), 12, 30
     ),
-    likelihood("systems-16", "512 models, 16 states, 4 readings", Size(512, 512, 200, 16, 4), 2, 4),
-    likelihood("systems-64", "32 models, 64 states, 16 readings", Size(32, 32, 200, 64, 16), 1, 2),
+    likelihood(
+        "systems-16", "512 models, 16 states, 4 readings", Size(512, 512, 200, 16, 4), 4, 10
+    ),
+    likelihood("systems-64", "32 models, 64 states, 16 readings", Size(32, 32, 200, 64, 16), 2, 4),
     likelihood(
         "systems-float32",
         "`systems` in float32",
@@ -200,13 +220,13 @@ WORKLOADS = [
         environment={"JAX_ENABLE_X64": "0"},
     ),
     variant(
-        "vmap", "through a user's own jit and vmap", lambda: compiled(ours, SYSTEMS), 1 / 2, close
+        "vmap", "through a user's own jit and vmap", lambda: compiled(ours, SYSTEMS), 1 / 1.3, close
     ),
     variant(
         "missing",
         "10% of the entries missing",
         lambda: native(SYSTEMS._replace(missing=0.1)),
-        1 / 2,
+        1 / 1.3,
     ),
     variant("steps", "ten times the steps", lambda: native(SYSTEMS._replace(steps=2000)), 10 / 12),
     variant("batch", "ten times the models", lambda: native(Size(40960, 40960)), 10 / 12),

@@ -23,7 +23,7 @@ from jaxkf.kernels.algebra import (
 from jaxkf.kernels.ldl import ldl
 from jaxkf.kernels.spread import Rows, Sources, eliminate, exact_product
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.gaussian import Factors, Gaussian, head_shape
 from jaxkf.models.members import Matrices, aligned, map_members, nan_unless, product
 from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.support.reporting import Result, warn_if_failed
@@ -132,7 +132,8 @@ def from_moments(mean: Array, cov: Matrices, diffuse: Matrices | None = None) ->
     cov = jnp.broadcast_to(cov, (*batch, *cov.shape[-2:]))
     zero = jnp.zeros_like(cov)
     diffuse = zero if diffuse is None else jnp.broadcast_to(diffuse, cov.shape)
-    factors = Factors(identities(cov), cov, diffuse, zero[..., 0], zero, zero)
+    head = jnp.zeros((*cov.shape[:-2], *head_shape(cov.shape[-1])), cov.dtype)
+    factors = Factors(identities(cov), cov, diffuse, zero[..., 0], zero, zero, head)
     return Gaussian._from_factors(jnp.broadcast_to(mean, cov.shape[:-1]), factors)
 
 

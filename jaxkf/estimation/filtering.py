@@ -1,15 +1,14 @@
-"""The filter and the forecast."""
+"""The results of the filter and the forecast, and the tasks that give them."""
 
 import dataclasses
 
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxkf.estimation.covariances import Track
-from jaxkf.estimation.joint import Joint, Run
-from jaxkf.estimation.means import Likelihood, Moment, mean_pass
-from jaxkf.estimation.step import Covariances, Wants
-from jaxkf.estimation.tile import Plan, Series
-from jaxkf.kernels.algebra import matmul
+from jaxkf.estimation.runner import Arrays, Member
+from jaxkf.filters import associative
+from jaxkf.filters.estimates import estimates
+from jaxkf.filters.forward import Pass, forward
+from jaxkf.filters.problem import Problem
 from jaxkf.support.reporting import Result
 
 
@@ -45,37 +44,15 @@ class Filter:
     """The task whose values are the arrays of `Filtered`."""
 
     covariances: bool
-    can_join = is_one_way = True
 
-    @property
-    def wants(self) -> Wants:
-        return Wants(filter_gain=True, covariances=self.covariances)
-
-    def prepare(self, track: Track, plan: Plan) -> tuple[Track, Covariances | None]:
-        return track, track.steps.map(lambda step: step.covariances).full()
-
-    def finish(
-        self, track: Track, covs: Covariances | None, series: Series, plan: Plan
-    ) -> tuple[Likelihood, PyTree]:
-        likelihood, means = mean_pass(track, series, _filtered_means, plan)
-        return likelihood, means | _filtered_covs(covs)
-
-    def jointly(self, joint: Joint) -> Run:
-        return joint.forward(
-            self.wants, lambda now: _filtered_means(now) | _filtered_covs(now.step.covariances)
-        )
-
-
-def _filtered_means(now: Moment) -> dict[str, Array]:
-    assert now.step.filter_gain is not None
-    filtered = now.predicted + matmul(now.step.filter_gain, now.whitened)
-    columns = {"means": filtered, "predicted_means": now.predicted, "innovations": now.innovation}
-    return {name: column[:, 0] for name, column in columns.items()}
-
-
-def _filtered_covs(covs: Covariances | None) -> dict[str, Array | None]:
-    names = ("predicted_covs", "covs", "innovation_covs")
-    return dict.fromkeys(names) if covs is None else dict(zip(names, covs, strict=True))
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        plan = dataclasses.replace(member.plan, updates=True)
+        run = (associative.filter if member.parallel else forward)(problem, plan, estimates)
+        values = run.kept._asdict()
+        del values["obs_means"]
+        return run, {
+            k: v if self.covariances or "covs" not in k else None for k, v in values.items()
+        }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,20 +60,14 @@ class Extrapolate:
     """The task whose values are the arrays of `Forecast`: the last `steps` predictions."""
 
     steps: int
-    wants = Wants(covariances=True)
 
-    def prepare(self, track: Track, plan: Plan) -> tuple[Track, Covariances]:
-        covs = track.steps.map(lambda step: step.covariances).full()
-        return track, Covariances(*(array[-self.steps :] for array in covs))
-
-    def finish(
-        self, track: Track, covs: Covariances, series: Series, plan: Plan
-    ) -> tuple[Likelihood, PyTree]:
-        likelihood, kept = mean_pass(track, series, lambda now: (now.predicted, now.expected), plan)
-        means, obs_means = (array[-self.steps :, :, 0] for array in kept)
-        return likelihood, {
-            "means": means,
-            "covs": covs.predicted,
-            "obs_means": obs_means,
-            "obs_covs": covs.innovation,
-        }
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        run = forward(problem, dataclasses.replace(member.plan, updates=True), estimates)
+        last = (
+            run.kept.predicted_means,
+            run.kept.predicted_covs,
+            run.kept.obs_means,
+            run.kept.innovation_covs,
+        )
+        names = "means", "covs", "obs_means", "obs_covs"
+        return run, {name: rows[-self.steps :] for name, rows in zip(names, last, strict=True)}

@@ -9,13 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.engine.transforms import is_perturbed
-from jaxkf.estimation.covariances import Track
-from jaxkf.estimation.joint import Joint, Run
-from jaxkf.estimation.means import Likelihood, mean_pass
-from jaxkf.estimation.runner import Options, Stacks, solve
-from jaxkf.estimation.score import Score
-from jaxkf.estimation.step import Wants
-from jaxkf.estimation.tile import Plan, Series
+from jaxkf.estimation.runner import Arrays, Member, Options, Stacks, solve
+from jaxkf.filters import associative
+from jaxkf.filters.forward import Pass, forward
+from jaxkf.filters.problem import Problem
+from jaxkf.filters.score import score
 from jaxkf.models.fields import AXES
 from jaxkf.support.tracing import is_concrete
 
@@ -24,17 +22,21 @@ from jaxkf.support.tracing import is_concrete
 class Evaluate:
     """The task that keeps nothing but the likelihood."""
 
-    wants = Wants()
-    can_join = is_one_way = True
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, None]:
+        run = associative.filter if member.parallel else forward
+        return run(problem, member.plan, lambda *_: None), None
 
-    def prepare(self, track: Track, plan: Plan) -> tuple[Track, None]:
-        return track, None
 
-    def finish(self, track: Track, _: None, series: Series, plan: Plan) -> tuple[Likelihood, None]:
-        return mean_pass(track, series, lambda now: None, plan)
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """The task whose values are the derivatives with respect to the named fields or data."""
 
-    def jointly(self, joint: Joint) -> Run:
-        return joint.forward(self.wants, lambda now: None)
+    names: frozenset[str]
+    timed: frozenset[str]
+    """Those of `names` that have a time axis. Their derivatives have `T` rows."""
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
+        return score(problem, member.plan, sorted(self.names), self.timed)
 
 
 def evaluate(

@@ -10,8 +10,7 @@ from jaxkf.estimation.filtering import Extrapolate, Filter, Filtered, Forecast
 from jaxkf.estimation.likelihood import Evaluate, evaluate
 from jaxkf.estimation.problem import choose, pose, report
 from jaxkf.estimation.runner import solve
-from jaxkf.estimation.sampling import Sample
-from jaxkf.estimation.smoothing import Smooth, Smoothed
+from jaxkf.estimation.smoothing import Sample, Smooth, Smoothed
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.support.inputs import check_count, check_key
 

@@ -1,37 +1,24 @@
 """One step at a time, for readings that arrive one by one. Always in the factored form."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from jaxkf.engine.batch import over_batch
 from jaxkf.engine.stacks import Stack, map_stacks
 from jaxkf.engine.transforms import call_batched
-from jaxkf.estimation import factored
-from jaxkf.estimation.means import contradicts, reading_size
 from jaxkf.estimation.nonlinear import live as nonlinear
 from jaxkf.estimation.nonlinear.approximations import Approximation
 from jaxkf.estimation.problem import check_input_given, report
-from jaxkf.estimation.step import Gains, Noise, joint_noise
-from jaxkf.estimation.tile import Drive, as_matrices
 from jaxkf.estimation.verbs import Model, as_discrete_linear, check_kind
-from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import (
-    Matrix,
-    block,
-    diagonal,
-    everywhere,
-    matmul,
-    symmetrize,
-    zeros,
-)
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.spread import Rows
-from jaxkf.kernels.tiling import map_tiles
-from jaxkf.kernels.whitening import is_semidefinite
+from jaxkf.filters import live
+from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg.matrices import symmetrize
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches
 from jaxkf.models.gaussian import Factors, Gaussian
@@ -75,7 +62,7 @@ def update(
         dt = 0
     model = _linear(model, t, dt, approximation, "update")
     data = {"y": reading, **_input(model, u, model.D)}
-    belief, ok = _advance("update", model, belief, data, t, platform.current())
+    belief, ok = _advance("update", model, belief, data, t)
     report("update", ok, *jax.tree.leaves(reading))
     return belief
 
@@ -100,7 +87,7 @@ def predict(
         return nonlinear.advance(model, belief, None, u, t, dt, approximation)
     model = _linear(model, t, dt, approximation, "predict")
     data = _input(model, u, model.B)
-    belief, ok = _advance("predict", model, belief, data, t, platform.current())
+    belief, ok = _advance("predict", model, belief, data, t)
     report("predict", ok, np.zeros(()))
     return belief
 
@@ -166,9 +153,9 @@ class _Unstated(NamedTuple):
     array: AnyArray
 
 
-@jax.jit(static_argnums=(0, 5))
+@jax.jit(static_argnums=0)
 def _advance(
-    verb: str, model: LinearGaussian, belief: Gaussian, data: dict, t: Any, device: Platform
+    verb: str, model: LinearGaussian, belief: Gaussian, data: dict, t: Any
 ) -> tuple[Gaussian, Array]:
     stacks = _fields_at(model, _used(model, verb), t)
     stated = [value for value in data.values() if not isinstance(value, _Unstated)]
@@ -177,27 +164,18 @@ def _advance(
     broadcast_batches(
         {"belief": belief.mean.shape[:-1]} | {k: s.batch_shape for k, s in stacks.items()}
     )
-    stacks = map_stacks(lambda s: Stack(s.value.astype(dtype), s.core), (stacks, *belief._stacks()))
-
-    def kernel(stacks: tuple, differentiable: bool) -> tuple:
-        def on_tile(arrays: tuple) -> tuple:
-            fields, mean, factors = arrays
-            factors = factors._replace(noise_mean=factors.noise_mean[:, None])
-            step = _update if verb == "update" else _predict
-            mean, factors, ok = step(as_matrices(fields, 1), mean[:, None], factors, differentiable)
-            ok &= everywhere(jnp.isfinite(mean)) & everywhere(jnp.isfinite(factors.weights))
-            mean, weights = (jnp.where(ok[None, None], a, jnp.nan) for a in (mean, factors.weights))
-            return (
-                mean[:, 0],
-                factors._replace(weights=weights, noise_mean=factors.noise_mean[:, 0]),
-                ok,
-            )
-
-        size = model.state_size + model.obs_size
-        work = functools.partial(device.style(differentiable).call, on_tile)
-        return map_tiles(work, stacks, device.tile(size, 256 * size**2, 1)[0])
-
-    mean, factors, ok = call_batched(kernel, stacks)
+    mean, factors = belief._stacks()
+    stacks |= factors._asdict() | {"mean": mean}  # type: ignore[operator]
+    if verb == "update":
+        # Only the scale of a diffuse state depends on these, so they add no batch axes.
+        for name, stack in model._stacks().items():
+            if name in ("A", "Q"):
+                average = jnp.mean(lax.stop_gradient(stack.value), range(stack.value.ndim - 2))
+                stacks[f"typical {name}"] = Stack(average, 2)
+    stacks = map_stacks(lambda s: Stack(s.value.astype(dtype), s.core), stacks)
+    mean, factors, ok = call_batched(
+        lambda own, moving: over_batch(_Step(verb, moving), own), stacks
+    )
     return Gaussian._from_factors(mean, factors), ok
 
 
@@ -216,67 +194,39 @@ def _fields_at(model: LinearGaussian, names: list[str], t: Any) -> dict[str, Sta
     return stacks
 
 
-def _update(
-    fields: dict[str, Matrix], x: Matrix, known: Factors, differentiable: bool
-) -> tuple[Matrix, Factors, Array]:
-    n, y, C, correlated = len(x), fields["y"], fields["C"], "S" in fields
-    state, coupling, ok = _open(known, differentiable)
-    cov, scale = symmetrize(fields["R"]), None
-    if correlated:
-        both = Noise(symmetrize(fields["Q"]), cov, fields["S"])
-        scale = diagonal(joint_noise(both))
-        cov = joint_noise(both._replace(Q=both.Q - known.explained))
-    noise = factored.factor(cov, differentiable, scale)
-    sources = factored.join(state.sources, noise.sources)
-    own_noise = noise.basis[:n] if correlated else zeros(n, len(cov), x)
-    disturbance = Rows(block([[coupling, own_noise]]), jnp.zeros_like(coupling))
-    observed = ~jnp.isnan(y)
-    after = factored.condition(
-        factored.image(state, C, noise.basis[-len(y) :]),
-        factored.stack(factored.itself(state, len(cov)), disturbance),
-        sources,
-        observed,
-    )
-    state, coupling, rest = factored.compress(after.rest, sources, n)
-    e = matmul(after.whitener, jnp.where(observed, y - _drive(fields).reading(C, x), 0))
-    shift = matmul(after.gain, e)
-    explained = (both.Q if correlated else known.explained) - sources.covariance(rest)
-    gains = Gains(after.whitener, after.precisions, after.gain, after.exact)
-    ok &= everywhere(~contradicts(gains, e, reading_size(C, x, y, observed)))
-    ok &= is_semidefinite(joint_noise(both) if correlated else cov)
-    factors = _close(state, known.noise_mean + shift[n:], coupling, explained)
-    return x + shift[:n], factors, ok
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    """The update or the prediction of one member."""
 
+    verb: str
+    differentiable: bool
 
-def _predict(
-    fields: dict[str, Matrix], x: Matrix, known: Factors, differentiable: bool
-) -> tuple[Matrix, Factors, Array]:
-    A, Q = fields["A"], symmetrize(fields["Q"])
-    state, coupling, ok = _open(known, differentiable)
-    noise = factored.factor(Q - known.explained, differentiable, diagonal(Q))
-    rows = factored.image(state, A, noise.basis)
-    rows = rows._replace(finite=rows.finite + block([[coupling, jnp.zeros_like(Q)]]))
-    state, _, _ = factored.compress(rows, factored.join(state.sources, noise.sources), len(x))
-    factors = _close(state, jnp.zeros_like(x), jnp.zeros_like(Q), jnp.zeros_like(Q))
-    return _drive(fields).next_state(A, x) + known.noise_mean, factors, ok & is_semidefinite(Q)
-
-
-def _drive(fields: dict[str, Matrix]) -> Drive:
-    return Drive._make(fields.get(name) for name in Drive._fields)
-
-
-def _open(known: Factors, differentiable: bool) -> tuple[factored.State, Matrix, Array]:
-    """The belief and its coupling to the next disturbance, on uncorrelated sources."""
-    weights = symmetrize(known.weights)
-    inner = factored.factor(weights, differentiable)
-    state = factored.State(matmul(known.basis, inner.basis), inner.sources, known.diffuse)
-    return state, matmul(known.coupling, inner.basis), is_semidefinite(weights)
-
-
-def _close(
-    state: factored.State, noise_mean: Matrix, coupling: Matrix, explained: Matrix
-) -> Factors:
-    assert state.diffuse is not None
-    return Factors(
-        state.basis, state.sources.matrix, state.diffuse, noise_mean, coupling, explained
-    )
+    def __call__(self, arrays: dict[str, Array]) -> tuple[Array, Factors, Array]:
+        known, n = Factors._make(arrays[name] for name in Factors._fields), len(arrays["mean"])
+        mean, loadings = (
+            jnp.hstack([arrays["mean"], known.noise_mean]),
+            jnp.vstack([known.basis, known.coupling]),
+        )
+        finite = live.Finite(mean, loadings, known.weights, known.explained)
+        belief = live.Belief(finite, known.diffuse, live.Head.unpacked(known.head))
+        fields: dict[str, Any] = {name: arrays.get(name) for name in Given._fields}
+        fields |= {name: symmetrize(arrays[name]) for name in "QR" if name in arrays}
+        if self.verb == "update":
+            given = Given(**fields | {"observed": ~jnp.isnan(arrays["y"])})
+            scales = {name: arrays[f"typical {name}"] for name in "AQ"} | {
+                "C": given.C,
+                "R": given.R,
+            }
+            typical = Problem(arrays["mean"], known.weights, scales, {})
+            belief, ok = live.update(belief, given, typical, self.differentiable)
+        else:
+            belief, ok = live.predict(belief, Given(**fields), self.differentiable)
+        mean, loadings, weights, explained = belief.finite
+        ok &= jnp.all(jnp.isfinite(mean[:n])) & jnp.all(jnp.isfinite(weights))
+        x, weights = (jnp.where(ok, array, jnp.nan) for array in (mean[:n], weights))
+        head = belief.head.packed()
+        return (
+            x,
+            Factors(loadings[:n], weights, belief.diffuse, mean[n:], loadings[n:], explained, head),
+            ok,
+        )

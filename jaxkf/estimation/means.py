@@ -12,7 +12,7 @@ from jaxkf.estimation.step import Gains, Mask, Step
 from jaxkf.estimation.tile import Drive, Plan, Series
 from jaxkf.kernels.algebra import Lanes, Matrix, epsilon, everywhere, matmul, total
 from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.sums import Sum
+from jaxkf.linalg.sums import Sum
 
 
 class Moment(NamedTuple):

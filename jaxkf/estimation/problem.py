@@ -10,7 +10,6 @@ from jaxtyping import Array
 from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.runner import Options, Stacks
-from jaxkf.kernels import platform
 from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.support.inputs import (
@@ -76,9 +75,7 @@ def choose(
         raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, but is {form!r}.")
     first = "standard" if form == "auto" else form
     mesh, guarded = as_mesh(devices), guarded or form == "auto"
-    return Options(
-        first, model.diffuse, platform.current(), guarded, devices=mesh, parallel=bool(parallel)
-    )
+    return Options(first, model.diffuse, guarded, devices=mesh, parallel=bool(parallel))
 
 
 def check_model(model: object) -> None:

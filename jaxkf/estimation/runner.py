@@ -1,59 +1,43 @@
-"""Run a task over a whole batch: choose the form, share what can be shared, and tile."""
+"""Run a task over a batch, by a quick attempt and then careful ones for the members that need it."""
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxkf.engine import limits
+from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
-from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.engine.transforms import branch, call_batched
-from jaxkf.estimation import parallel
-from jaxkf.estimation.covariances import Track, covariance_pass
-from jaxkf.estimation.joint import JointTask
-from jaxkf.estimation.means import Likelihood
-from jaxkf.estimation.routes import JointRoute, joint_route, two_pass_tile
-from jaxkf.estimation.step import Wants
-from jaxkf.estimation.tile import COVARIANCE_FIELDS, Plan, Series, as_models, as_series
-from jaxkf.kernels.pieces import Tuning
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.tiling import map_shared_tiles, map_tiles
-from jaxkf.support.tracing import is_concrete, is_eager
+from jaxkf.filters import associative
+from jaxkf.filters.factored import Factored
+from jaxkf.filters.forward import Pass, Plan
+from jaxkf.filters.kalman import Covariance
+from jaxkf.filters.problem import SYSTEM, Problem
+from jaxkf.support.tracing import is_concrete
 
 Stacks = dict[str, Stack]
+Arrays = dict[str, Array]
+# What to compute for one member. It is hashable, since it decides what is compiled.
+Task = Callable[["Member", Problem, Arrays], tuple[Pass, PyTree]]
 # An optional stack of booleans. Members that it leaves out may be skipped, and get any result.
 WANTED = "wanted"
-# From this many series on, searching them all for gaps is a good part of a call.
-_MANY_SERIES = 256
-
-
-class Task(Protocol):
-    """What to compute from the covariance pass. Hashable, since it decides what is compiled."""
-
-    @property
-    def wants(self) -> Wants: ...
-
-    def prepare(self, track: Track, plan: Plan) -> tuple[Track, Any]:
-        """Do the rest of the work that the series of a model share."""
-
-    def finish(
-        self, track: Track, prepared: Any, series: Series, plan: Plan
-    ) -> tuple[Likelihood, PyTree]:
-        """Do the work of each series."""
+# The covariances depend on these fields, and on which readings are missing.
+COVARIANCE_FIELDS = (*SYSTEM, "P0")
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
     form: str
     diffuse: tuple[bool, ...]
-    platform: Platform
     guarded: bool
     """Whether to repeat in the factored form a run that loses accuracy."""
     same_gaps: bool | None = None
@@ -63,10 +47,6 @@ class Options:
     parallel: bool = False
     """Whether to try associative scans first. For `Filter`, `Smooth` and `Evaluate`."""
 
-    def plan(self, differentiable: bool) -> Plan:
-        trial = self.guarded and self.form != "factored"
-        return Plan(self.form, self.diffuse, self.platform, differentiable, trial)
-
 
 class Answer(NamedTuple):
     log_likelihood: Array
@@ -75,146 +55,168 @@ class Answer(NamedTuple):
     """What the task returned, batch axes first. It is NaN for a member that is not `ok`."""
 
 
-def answer_of(value: Array, ok: Array, values: PyTree) -> Answer:
-    """The answer for a tile, with NaN in the lanes that are not `ok`."""
+class Attempt(NamedTuple):
+    answer: Answer
+    accurate: Bool[Array, "*batch"]
+    agrees: Bool[Array, "*batch"]
+    """Whether the series has the gaps that it was taken to have."""
 
-    def blank(array: Array) -> Array:
-        return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
 
-    return Answer(blank(value), ok, jax.tree.map(blank, values))
+@dataclasses.dataclass(frozen=True)
+class Member:
+    """The function of one member that the engine runs."""
+
+    task: Task
+    plan: Plan
+    parallel: bool = False
+
+    def __call__(self, arrays: Arrays) -> Attempt:
+        problem = Problem.of(arrays)
+        valid = problem.is_valid()
+        run, values = self.task(self, problem, arrays)
+        ok = valid & run.ok
+        value, values = jax.tree.map(
+            lambda a: jnp.where(ok, a, jnp.nan), (run.log_likelihood, values)
+        )
+        return Attempt(Answer(value, ok, values), run.accurate, run.agrees)
 
 
 def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
     """Run `task`, under any of JAX's transformations."""
     mesh = options.devices or mesh_of(stacks)
     options, stacks = dataclasses.replace(options, devices=mesh), place(stacks, mesh)
-    return call_batched(functools.partial(_choose_form, task, options), stacks)
+
+    def kernel(stacks: Stacks, differentiable: bool) -> Answer:
+        return (_as_a_whole if differentiable else _member_by_member)(task, stacks, options)
+
+    return call_batched(kernel, stacks)
 
 
-def has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
-    """Whether the series of each model miss the same readings, so that they share covariances."""
+def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool) -> list[Member]:
+    """The ways to run the task, in the order in which they are tried."""
+    steps, states = stacks["y"].core_shape[0], len(options.diffuse)
+    pays = steps >= limits.FEWEST_STEPS_TO_SKIP or states >= limits.FEWEST_STATES_TO_SKIP
+    skips = pays and not differentiable
+    careful = Plan(Factored(differentiable), options.diffuse, False, differentiable, skips)
+    if options.form == "factored":
+        return [Member(task, careful)]
+    quick = dataclasses.replace(careful, form=Covariance(options.form == "joseph"), trial=True)
+    if options.parallel and steps >= associative.FEWEST_STEPS:
+        return [Member(task, quick, parallel=True), Member(task, careful)]
+    if options.guarded:
+        return [Member(task, quick), Member(task, careful)]
+    return [Member(task, dataclasses.replace(quick, trial=False))]
+
+
+def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
+    """Each way is tried as if all series had the gaps of the first, and then for those that do not.
+
+    Outside a trace, an attempt that no member needs is not even compiled.
+    """
+    stacks, mesh = dict(stacks), options.devices
+    wanted = stacks.pop(WANTED).value if WANTED in stacks else None
+    patterns: list[bool | None] = [None]
+    if _series_axes(stacks):
+        patterns = [True, False] if options.same_gaps is None else [options.same_gaps]
+    attempt, needed = None, wanted
+    members = _members(task, stacks, options, differentiable=False)
+    for member, shares in itertools.product(members, patterns):
+        if attempt is not None:
+            needed = _unfinished(attempt, wanted, for_gaps=shares is False and len(patterns) > 1)
+            if is_concrete(needed) and not jnp.any(needed):
+                continue
+        attempt, finished = _run(stacks, needed, attempt, member, shares, mesh)
+        if is_concrete(finished) and finished:
+            break
+    assert attempt is not None
+    return attempt.answer
+
+
+@jax.jit(static_argnames="for_gaps")
+def _unfinished(attempt: Attempt, wanted: Array | None, for_gaps: bool) -> Bool[Array, "*batch"]:
+    needed = ~(attempt.agrees if for_gaps else attempt.accurate)
+    return needed if wanted is None else jnp.logical_and(*jnp.broadcast_arrays(needed, wanted))
+
+
+def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
+    """One way for all members. The derivatives of an attempt that is thrown away could be NaN, and
+    zero times NaN is NaN, so the way is chosen before any are taken."""
+    stacks = {name: stack for name, stack in stacks.items() if name != WANTED}
+    same_gaps = _has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
+
+    def run(member: Member, stacks: Stacks = stacks) -> Attempt:
+        ways = (
+            functools.partial(_run, stacks, None, None, member, s, options.devices)
+            for s in (True, None)
+        )
+        return branch(same_gaps, *ways)[0]
+
+    first, *others = _members(task, stacks, options, differentiable=True)
+    if not others:
+        return run(first).answer
+    trial = _members(task, stacks, options, differentiable=False)[0]
+    accurate = jnp.all(run(trial, lax.stop_gradient(stacks)).accurate)
+    return branch(accurate, lambda: run(first).answer, lambda: run(others[0]).answer)
+
+
+@jax.jit(static_argnums=(3, 4, 5))
+def _run(
+    stacks: Stacks,
+    needed: Array | None,
+    earlier: Attempt | None,
+    member: Member,
+    shares: bool | None,
+    mesh: AnyMesh | None,
+) -> tuple[Attempt, Bool[Array, ""]]:
+    """An attempt, and whether it leaves nothing to do.
+
+    If it `shares`, the series of a model are taken to have the gaps of the first.
+    """
+    dtype, rank = stacks["y"].value.dtype, len(batch_shape(stacks))
+    stacks = map_stacks(lambda stack: Stack(stack.value.astype(dtype), stack.core), stacks)
+    axes = _series_axes(stacks) if shares else ()
+
+    def here(arrays: tuple) -> Attempt:
+        stacks, needed, earlier = arrays
+        if shares is not None:
+            stacks = stacks | {"gaps": Stack(_first_series(stacks["y"].value, axes), 2)}
+        where, otherwise = map_stacks(lambda stack: stack.value, (needed, earlier))
+        shared = (*COVARIANCE_FIELDS, "y" if shares is None else "gaps")
+        return over_batch(
+            member,
+            stacks,
+            shared=shared,
+            where=where,
+            otherwise=otherwise,
+            in_sequence=not member.parallel,
+        )
+
+    earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)
+    found = map_devices(here, (stacks, None if needed is None else Stack(needed, 0), earlier), mesh)
+    return found, jnp.all(found.accurate & found.agrees)
+
+
+def _series_axes(stacks: Stacks) -> tuple[int, ...]:
+    """The batch axes of `y` along which the covariances' matrices do not change, if they are long."""
+    own = stacks["y"].batch_shape
+    models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
+    models = ((1,) * len(own) + models)[len(models) :]
+    axes = tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
+    return axes if math.prod(own[axis] for axis in axes) >= limits.FEWEST_SHARING else ()
+
+
+def _first_series(y: Array, axes: tuple[int, ...]) -> Array:
+    return y[tuple(slice(1) if axis in axes else slice(None) for axis in range(y.ndim))]
+
+
+def _has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
     axes, y = _series_axes(stacks), stacks["y"].value
     if not axes:
-        return True
+        return False
     if not is_concrete(y):
         return _gaps_agree(y, axes)
     with jax.ensure_compile_time_eval():
         return bool(_gaps_agree(y, axes))
-
-
-def with_fallback(
-    run: Callable[[Plan, PyTree], tuple[Answer, Array]], plan: Plan, arrays: PyTree
-) -> Answer:
-    """The answer of `run`, which is repeated in the factored form if a trial was not accurate."""
-    if not plan.trial:
-        return run(plan, arrays)[0]
-
-    def repeat() -> Answer:
-        return run(plan.careful, arrays)[0]
-
-    if plan.differentiable:
-        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
-        _, accurate = run(plan, lax.stop_gradient(arrays))
-        return branch(accurate, lambda: run(plan, arrays)[0], repeat)
-    answer, accurate = run(plan, arrays)
-    return branch(accurate, lambda: answer, repeat)
-
-
-def _choose_form(task: Task, options: Options, stacks: Stacks, differentiable: bool) -> Answer:
-    if options.same_gaps is None and options.devices is None and _looks_complete(stacks):
-        # A gap that this overlooks makes its series fail, so a success spares the search for gaps.
-        hopeful = dataclasses.replace(options, same_gaps=True)
-        answer = _choose_form(task, hopeful, stacks, differentiable)
-        if np.asarray(answer.ok).all():
-            return answer
-    plan = options.plan(differentiable)
-    is_long = stacks["y"].core_shape[0] >= parallel.FEWEST_STEPS
-    if options.parallel and is_long and plan.form != "factored":
-        plan = dataclasses.replace(plan, trial=True, parallel=True)
-    elif any(plan.diffuse) and (task.wants.link or not plan.skips):
-        plan = plan.careful
-    same_gaps = has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
-
-    def run(plan: Plan, stacks: Stacks) -> tuple[Answer, Array]:
-        return branch(
-            same_gaps,
-            lambda: _run(stacks, task, plan, True, options.devices),
-            lambda: _run(stacks, task, plan, False, options.devices),
-        )
-
-    return with_fallback(run, plan, stacks)
-
-
-@jax.jit(static_argnums=(1, 2, 3, 4))
-def _run(
-    stacks: Stacks, task: Task, plan: Plan, same_gaps: bool, mesh: AnyMesh | None
-) -> tuple[Answer, Array]:
-    answer, accurate = map_devices(lambda own: _run_here(own, task, plan, same_gaps), stacks, mesh)
-    if WANTED in stacks:
-        accurate, wanted = jnp.broadcast_arrays(accurate, stacks[WANTED].value)
-        accurate |= ~wanted
-    return answer, jnp.all(accurate)
-
-
-def _run_here(stacks: Stacks, task: Task, plan: Plan, same_gaps: bool) -> tuple[Answer, Array]:
-    y, wanted = stacks["y"].value, stacks.get(WANTED) if plan.skips else None
-    stacks = {k: Stack(s.value.astype(y.dtype), s.core) for k, s in stacks.items() if k != WANTED}
-    observed = ~jnp.isnan(_first_series(y, _series_axes(stacks) if same_gaps else ()))
-    shared = {name: s for name, s in stacks.items() if name in COVARIANCE_FIELDS}
-    own = {name: s for name, s in stacks.items() if name not in shared}
-    shared["observed"] = Stack(observed, 2)
-    if isinstance(task, JointTask) and (route := joint_route(task, shared, own, plan)):
-        return _run_jointly(stacks, task, route, wanted)
-
-    def prepare(arrays: dict[str, Array]) -> tuple[Track, Any]:
-        if plan.parallel:
-            return parallel.prepare(task, as_models(arrays), plan)
-        return task.prepare(covariance_pass(as_models(arrays), task.wants, plan), plan)
-
-    def finish(prepared: tuple[Track, Any], arrays: dict[str, Array]) -> tuple[Answer, Array]:
-        track = prepared[0]
-        work = functools.partial(parallel.finish, task) if plan.parallel else task.finish
-        (value, ok), values = work(*prepared, as_series(arrays, track.models), plan)
-        # A product of many steps can overflow where the steps one by one do not.
-        accurate = track.accurate & ok if plan.parallel else track.accurate
-        return answer_of(value, ok, values), accurate
-
-    tuning = Tuning(heavy=plan.style.inlines, staged=plan.platform.inline_loops)
-    tile = two_pass_tile(own["y"], task.wants, plan)
-    return map_shared_tiles(prepare, finish, shared, own, tile, tuning, wanted)
-
-
-def _run_jointly(
-    stacks: Stacks, task: JointTask, route: JointRoute, wanted: Stack | None
-) -> tuple[Answer, Array]:
-    def on_tile(arrays: dict[str, Array]) -> tuple[Answer, Array]:
-        models = as_models(arrays | {"observed": ~jnp.isnan(arrays["y"])})
-        run = task.jointly(route.loop(models, as_series(arrays, models), route.plan))
-        return answer_of(*run.likelihood, run.values), run.accurate
-
-    return map_tiles(on_tile, stacks, route.tile, route.tuning, wanted)
-
-
-def _looks_complete(stacks: Stacks) -> bool:
-    """Outside a trace, whether one model has many series, of which the first few have no gaps."""
-    y, axes = stacks["y"], _series_axes(stacks)
-    if math.prod(y.batch_shape[axis] for axis in axes) < _MANY_SERIES or not is_eager(stacks):
-        return False
-    on_host = y.value.is_fully_addressable and next(iter(y.value.devices())).platform == "cpu"
-    xp = np if on_host else jnp  # NumPy looks at a CPU's array in place, without a launch
-    return not xp.isnan(_first_series(xp.asarray(y.value), axes, 16)).any()
-
-
-def _series_axes(stacks: Stacks) -> tuple[int, ...]:
-    """The batch axes of `y` along which the covariances' matrices do not change."""
-    own = stacks["y"].batch_shape
-    models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
-    models = ((1,) * len(own) + models)[len(models) :]
-    return tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
-
-
-def _first_series(y: Any, axes: tuple[int, ...], count: int = 1) -> Any:
-    return y[tuple(slice(count) if axis in axes else slice(None) for axis in range(y.ndim))]
 
 
 @jax.jit(static_argnums=1)

@@ -27,15 +27,13 @@ class Plan:
     differentiable: bool
     trial: bool
     """Whether a run that loses accuracy will be repeated in the factored form."""
-    parallel: bool = False
-    """Whether time is worked through by associative scans. Such a run is always a trial."""
     entrywise: bool = False
     """Whether the loops are written out entry by entry."""
 
     @property
     def careful(self) -> "Plan":
         """The plan that needs no second try."""
-        return dataclasses.replace(self, form="factored", trial=False, parallel=False)
+        return dataclasses.replace(self, form="factored", trial=False)
 
     @property
     def style(self) -> Style:
@@ -44,7 +42,7 @@ class Plan:
 
     def may_write_out(self, size: int, steps: int, *, one_way: bool = False) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
-        if self.form == "factored" or self.parallel or not self.style.inlines:
+        if self.form == "factored" or not self.style.inlines:
             return False
         efforts = [self.platform.entrywise] + [self.platform.entrywise_one_way] * one_way
         return any(effort.pays(size, steps) for effort in efforts)

@@ -20,7 +20,7 @@ from jaxkf.kernels.recursion import (
     sweep,
     write_rows,
 )
-from jaxkf.kernels.sums import Sum
+from jaxkf.linalg.sums import Sum
 
 # A lane has settled when stretches of these lengths, one after the other, leave it where it was.
 # A single step would hide a slow drift, and lengths with a common factor would hide a cycle.

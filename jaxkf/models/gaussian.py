@@ -29,6 +29,12 @@ class Factors(NamedTuple):
     noise_mean: Float[Array, "*batch n"]
     coupling: Float[Array, "*batch n n"]
     explained: Float[Array, "*batch n n"]
+    head: Float[Array, "*batch rows n"]
+    """What `filters.live` keeps while its readings leave `d` poorly determined, or else zeros."""
+
+
+def head_shape(size: int) -> tuple[int, int]:
+    return 9 * size + 9, size
 
 
 class Gaussian(Result):
@@ -88,7 +94,13 @@ def _unfactored(
         return jnp.broadcast_to(jnp.asarray(matrix, cov.dtype), zero.shape)
 
     factors = Factors(
-        spread(np.eye(size)), spread(cov), spread(np.diag(diffuse)), zero[..., 0], zero, zero
+        spread(np.eye(size)),
+        spread(cov),
+        spread(np.diag(diffuse)),
+        zero[..., 0],
+        zero,
+        zero,
+        jnp.zeros((*batch, *head_shape(size)), cov.dtype),
     )
     return jnp.broadcast_to(jnp.asarray(mean, cov.dtype), (*batch, size)), factors
 

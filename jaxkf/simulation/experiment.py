@@ -18,8 +18,8 @@ from jaxkf.engine.devices import AnyMesh, map_devices, replicate
 from jaxkf.engine.stacks import Stack
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.random import Words
-from jaxkf.kernels.sums import Sum
 from jaxkf.kernels.tiling import map_tiles
+from jaxkf.linalg.sums import Sum
 from jaxkf.simulation.tally import Counted, Tally, pooled
 from jaxkf.support.reporting import Result
 

@@ -14,7 +14,7 @@ from jaxkf.control.cost import QuadraticCost
 from jaxkf.engine.devices import AnyMesh, as_mesh, mesh_of, place
 from jaxkf.estimation.problem import check_model
 from jaxkf.kernels import platform
-from jaxkf.kernels.sums import Sum
+from jaxkf.linalg.sums import Sum
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
 from jaxkf.simulation.linear_setup import linear_experiment

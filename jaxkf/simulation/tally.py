@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkf.kernels.algebra import Lanes, Matrix, divide, transpose
-from jaxkf.kernels.sums import Sum
+from jaxkf.linalg.sums import Sum
 
 Counted = Bool[Array, "runs models"]
 _FOLD = 8

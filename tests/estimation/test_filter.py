@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from jaxkf.kernels import platform
 from tests.dense import Case, Dense, assert_matches, batched, random_case
 
 PARTLY = (True, False, True)
@@ -74,14 +73,6 @@ def test_a_slow_drift_or_a_cycle_is_not_taken_for_a_settled_covariance(form):
         t = np.arange(1000)
         expected = 1 + step * t if period == 1 else np.where(t % period, 2, 1)
         np.testing.assert_allclose(found, expected, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_choices_for_a_gpu_give_the_same_answers(monkeypatch):
-    case = settling_case()
-    expected = vars(kf.filter(*case.args))
-    monkeypatch.setattr(platform, "current", lambda: platform.GPU)
-    assert_matches(kf.filter(*case.args), expected, 1e-12)
 
 
 @pytest.mark.parametrize("same_gaps", [True, False])
@@ -214,3 +205,30 @@ def test_units_of_each_state_and_reading_only_rescale_the_answer():
             )
             shift = np.sum(~np.isnan(case.y) * np.log(z))
             np.testing.assert_allclose(result.log_likelihood[k] + shift, expected["log_likelihood"])
+
+
+def test_a_failing_member_spoils_no_other():
+    ones = np.ones((5, 1, 1))
+    A, Q, R = ones * 0.5, ones.copy(), ones.copy()
+    y = np.array([1.0, 1.0, np.nan, 1.0])[:, None] * ones
+    Q[1], A[2] = -0.01, 1e200
+    A[3:], Q[3:], R[3:], y[4, -1] = 1, 0, 0, 2  # an exact reading, repeated or contradicted
+
+    @jax.jit
+    def run(A, Q, R):
+        return kf.log_likelihood(kf.LinearGaussian(A=A, C=1, Q=Q, R=R, P0=1), y, form="standard")
+
+    case = random_case(0, n=1, m=1, timed=False, full=False)
+    case = case.replace(A=A[0], C=ones[0], Q=Q[0], R=R[0], P0=ones[0], m0=np.zeros(1), y=y[0])
+    exact = -(1 + np.log(2 * np.pi)) / 2
+    np.testing.assert_allclose(
+        run(A, Q, R), [Dense(case).log_likelihood(), np.nan, np.nan, exact, np.nan], rtol=1e-12
+    )
+
+
+def test_a_vague_prior_in_one_member_turns_to_the_factored_form():
+    P0 = np.float32([1, 1, 1, 1e12])[:, None, None]
+    y = np.float32([3, 5])
+    found = kf.filter(kf.LinearGaussian(A=1, C=1, Q=0, R=1, P0=P0), y)
+    np.testing.assert_allclose(found.means[:, -1, 0], [8 / 3] * 3 + [4], rtol=1e-6)
+    np.testing.assert_allclose(found.covs[:, -1, 0, 0], [1 / 3] * 3 + [1 / 2], rtol=1e-6)

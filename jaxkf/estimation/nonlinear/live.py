@@ -29,7 +29,7 @@ from jaxkf.kernels.algebra import everywhere, matmul, symmetrize
 from jaxkf.kernels.platform import Platform
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.fields import PerStep
-from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.gaussian import Factors, Gaussian, head_shape
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import as_array, check_count, check_finite, on_device
 from jaxkf.support.tracing import is_concrete
@@ -131,4 +131,5 @@ def _step(stepper: Stepper, arrays: dict[str, Array], mean: Array, known: Factor
     ok &= everywhere(jnp.isfinite(mean)) & everywhere(jnp.isfinite(weights))
     mean, weights = (jnp.where(ok[None, None], array, jnp.nan) for array in (mean, weights))
     zero = jnp.zeros_like(weights)
-    return mean[:, 0], Factors(belief.state.basis, weights, zero, zero[0], zero, zero), ok
+    head = jnp.zeros((*head_shape(len(zero)), *zero.shape[2:]), zero.dtype)
+    return mean[:, 0], Factors(belief.state.basis, weights, zero, zero[0], zero, zero, head), ok

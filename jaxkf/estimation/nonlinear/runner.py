@@ -3,28 +3,29 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.engine.stacks import batch_shape
-from jaxkf.engine.transforms import call_batched
+from jaxkf.engine.transforms import branch, call_batched
 from jaxkf.estimation.nonlinear.approximations import Extended
 from jaxkf.estimation.nonlinear.forms import form_of
 from jaxkf.estimation.nonlinear.maps import Linearization, wrap
 from jaxkf.estimation.nonlinear.problem import Problem, as_settings, at_step, is_valid
 from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
 from jaxkf.estimation.nonlinear.step import Belief, Scheme, Stepper, Update
-from jaxkf.estimation.runner import Answer, Options, Stacks, answer_of, with_fallback
+from jaxkf.estimation.runner import Answer, Options, Stacks
 from jaxkf.estimation.tile import Plan, without_padding
+from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import diagonal, everywhere, matmul, symmetrize
 from jaxkf.kernels.loops import Style
 from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.sums import Sum
+from jaxkf.linalg.sums import Sum
 
 Arrays = tuple[Stacks, Parameters]
 Names = tuple[str, ...]
@@ -42,14 +43,42 @@ def solve(problem: Problem, keep: Names, options: Options) -> Answer:
     return call_batched(kernel, place(arrays, mesh))
 
 
+def _answer_of(value: Array, ok: Array, values: PyTree) -> Answer:
+    """The answer for a tile, with NaN in the lanes that are not `ok`."""
+
+    def blank(array: Array) -> Array:
+        return jnp.where(jnp.expand_dims(ok, range(array.ndim - 2)), array, jnp.nan)
+
+    return Answer(blank(value), ok, jax.tree.map(blank, values))
+
+
+def _with_fallback(
+    run: Callable[[Plan, PyTree], tuple[Answer, Array]], plan: Plan, arrays: PyTree
+) -> Answer:
+    """The answer of `run`, which is repeated in the factored form if a trial was not accurate."""
+    if not plan.trial:
+        return run(plan, arrays)[0]
+
+    def repeat() -> Answer:
+        return run(plan.careful, arrays)[0]
+
+    if plan.differentiable:
+        # The derivatives of a trial that is thrown away could be NaN, and zero times NaN is NaN.
+        _, accurate = run(plan, lax.stop_gradient(arrays))
+        return branch(accurate, lambda: run(plan, arrays)[0], repeat)
+    answer, accurate = run(plan, arrays)
+    return branch(accurate, lambda: answer, repeat)
+
+
 def _choose_form(
     scheme: Scheme, keep: Names, options: Options, arrays: Arrays, differentiable: bool
 ) -> Answer:
-    plan = options.plan(differentiable)
+    trial = options.guarded and options.form != "factored"
+    plan = Plan(options.form, options.diffuse, platform.current(), differentiable, trial)
     # Beside an integration the factored form costs little, and a trial would repeat the former.
     if plan.trial and "dt" in arrays[0]:
         plan = plan.careful
-    return with_fallback(
+    return _with_fallback(
         lambda plan, own: _run(own, scheme, keep, plan, options.devices), plan, arrays
     )
 
@@ -120,7 +149,7 @@ def _filter_tile(
         advance, start, (y, settings), style=_style(scheme, arrays, plan)
     )
     ok = jnp.isfinite(value) & everywhere(lost[:, None] == 0) & is_valid(settings, P0)
-    return answer_of(value, ok, values), accurate
+    return _answer_of(value, ok, values), accurate
 
 
 def _record(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxkf.kernels.algebra import Matrix, matmul
+from jaxkf.linalg.products import matmul
 
 # `lax.associative_scan` is this with blocks of two, and compiles four times as many copies of
 # `combine` for a long series.
@@ -36,10 +36,10 @@ def prefixes(combine: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
 
 
 def affine_states(
-    act: Callable[[Matrix, Matrix], Matrix],
+    act: Callable[[Array, Array], Array],
     maps: Array,
     terms: Array,
-    start: Matrix,
+    start: Array,
     reverse: bool = False,
 ) -> Array:
     """The `x` that each step of `x -> act(maps[t], x) + terms[t]` is given.
@@ -49,7 +49,7 @@ def affine_states(
     if reverse:
         return affine_states(act, maps[::-1], terms[::-1], start)[::-1]
 
-    def combine(earlier: tuple, later: tuple) -> tuple[Matrix, Matrix]:
+    def combine(earlier: tuple, later: tuple) -> tuple[Array, Array]:
         return matmul(later[0], earlier[0]), act(later[0], earlier[1]) + later[1]
 
     maps = jnp.concatenate([jnp.zeros_like(maps[:1]), maps[:-1]])

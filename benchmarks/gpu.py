@@ -1,0 +1,79 @@
+"""Count what a GPU would be asked to do, beside the peers, and print Markdown tables."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+import jaxkf as kf
+from benchmarks import gpu_compiler
+from benchmarks.gpu_compiler import Work
+from benchmarks.workloads import filtering
+from benchmarks.workloads.filtering import RUNS, SYSTEMS, Problem, Size
+
+VERBS = ("likelihood", "gradient", "smoother")
+BATCHES = {"systems": SYSTEMS, "runs": RUNS}
+MOST = Work(launches=60, waits=4)
+MOST_A_STEP_ON_SCAN = 8
+
+
+def ours(verb: str, prior: bool = True) -> Callable[[Problem], Any]:
+    def call(p: Problem) -> Any:
+        model = kf.LinearGaussian(A=p.A, C=p.C, Q=p.Q, R=p.R, P0=p.AAt + p.Q if prior else None)
+        return (filtering.our_smoother if verb == "smoother" else kf.log_likelihood)(model, p.y)
+
+    return filtering.score_of(call) if verb == "gradient" else call
+
+
+def peer(name: str, verb: str, size: Size) -> Callable[[Problem], Any]:
+    call = filtering.mapped(getattr(filtering, name + "_smoother" * (verb == "smoother")), size)
+    return filtering.score_of(call) if verb == "gradient" else call
+
+
+def work(function: Callable[[Problem], Any], size: Size) -> Work:
+    return gpu_compiler.count(gpu_compiler.compiled_text(function, filtering.make(size)))
+
+
+def launches_a_step_on_scan() -> float:
+    with kf.backend("scan"):
+        short, long = (work(ours("likelihood"), SYSTEMS._replace(steps=n)) for n in (100, 200))
+    return (long.launches - short.launches) / 100
+
+
+def _cell(found: Work) -> str:
+    return f"{found.launches:,} ({found.waits})"
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(
+        "| Launches (waits) | jaxkf | jaxkf, no `P0` | kalman-py | dynamax |\n" + "| --- " * 5 + "|"
+    )
+    kernels = {}
+    for (batch, size), verb in itertools.product(BATCHES.items(), VERBS):
+        with gpu_compiler.kernels_written() as kernels[batch, verb]:
+            own = [work(ours(verb), size)]
+        own.append(work(ours(verb, prior=False), size))
+        cells = [
+            _cell(w) + " (missed)" * (w.launches > MOST.launches or w.waits > MOST.waits)
+            for w in own
+        ]
+        cells += [_cell(work(peer(name, verb, size), size)) for name in ("kalman_py", "dynamax")]
+        print(f"| `{batch}`, {verb} | {' | '.join(cells)} |", flush=True)
+    print(
+        f"\nOn `scan`, the likelihood of `systems` takes {launches_a_step_on_scan():g} launches a step.\n"
+    )
+
+    names = gpu_compiler.ARCHITECTURES
+    print(
+        f"| Registers (spilled bytes) | {' | '.join(names)} |\n" + "| --- " * (len(names) + 1) + "|"
+    )
+    for verb in VERBS:
+        for form, ptx in zip(("standard", "factored"), kernels["systems", verb], strict=True):
+            cells = ("{} ({})".format(*gpu_compiler.assemble(ptx, name)) for name in names)
+            print(f"| {verb}, {form} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,49 @@
+"""Compare the two back ends on the default device. As a program, it fails if they differ."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxkf.engine.backends import backend
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.stacks import Stack
+from jaxkf.linalg.products import matmul
+
+
+def member(arrays: dict[str, Array]) -> tuple[Array, Array, Array]:
+    """A little of everything: products, a logarithm, a branch, and a sweep there and back."""
+
+    def forward(x: Array, y: Array) -> tuple[Array, Array]:
+        x = matmul(arrays["A"], x)
+        return lax.cond(jnp.isnan(y[0]), lambda: x, lambda: x + jnp.log(1 + y * y)), x
+
+    def backward(r: Array, x: Array) -> tuple[Array, Array]:
+        return matmul(arrays["same"].T, r) + x, r
+
+    last, path = lax.scan(forward, arrays["y"][0, ::-1] * 0 + 1, arrays["y"][1:])
+    return last, last[0] > 1, lax.scan(backward, last, path, reverse=True)[1]
+
+
+def check() -> None:
+    """Raise `AssertionError` unless they agree, with an operand that is given twice and a mask."""
+    rng = np.random.default_rng(0)
+    A = Stack(jnp.asarray(rng.uniform(-0.3, 0.3, (70, 3, 3)), float), 2)
+    y = rng.normal(size=(70, 40, 3))
+    y[::3, 5::4] = np.nan
+    stacks, results = {"A": A, "same": A, "y": Stack(jnp.asarray(y, float), 2)}, []
+    for name in ("scan", "fused"):
+        with backend(name):
+            masked = over_batch(member, stacks, where=jnp.arange(70) % 5 > 0)
+            results.append(jax.tree.leaves((over_batch(member, stacks), masked)))
+    for expected, found in zip(*results, strict=True):
+        tolerance = 1000 * np.finfo(A.value.dtype).eps
+        if not np.allclose(found, expected, rtol=tolerance, atol=tolerance):
+            raise AssertionError("the fused and the scan back end give different numbers")
+
+
+if __name__ == "__main__":
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            check()

@@ -1,0 +1,30 @@
+"""Choosing a back end by hand."""
+
+import contextlib
+import os
+
+import jax
+
+NAMES = ("auto", "scan", "fused")
+# JAX compiles a function anew when such a setting differs.
+_chosen = jax.make_user_context(None)
+
+
+def backend(name: str) -> contextlib.AbstractContextManager[None]:
+    """Choose how the calls inside a `with` block are compiled.
+
+    "fused" makes one kernel of a whole filter, and raises, with the reason, where it cannot. "scan"
+    leaves it to XLA. "auto" takes "fused" where that is possible and faster. Outside any block the
+    variable `JAXKF_BACKEND` decides, and without it "auto". Results agree up to round-off.
+    """
+    return _chosen(_checked("name", name))
+
+
+def current() -> str:
+    return _chosen.value or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
+
+
+def _checked(what: str, name: str) -> str:
+    if not isinstance(name, str) or name not in NAMES:
+        raise ValueError(f"{what} must be one of {', '.join(map(repr, NAMES))}, but is {name!r}.")
+    return name

@@ -1,0 +1,251 @@
+"""An array as a function from an index to a scalar of the graph.
+
+Small arrays are evaluated at once, at known indices. Large ones stay formulas until they are stored
+by a loop, so one rule for each operation serves both.
+"""
+
+import dataclasses
+import enum
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from jaxkf.engine import limits
+from jaxkf.engine.fused.graph import INDEX, Buffer, Column, Contents, Graph, Node
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Position:
+    """An index that is known only at run time: `node + offset`."""
+
+    graph: Graph
+    node: Node
+    offset: int = 0
+
+    def __add__(self, other: "Index") -> "Position":
+        if isinstance(other, Position):
+            total = self.graph.apply("add", self.node, other.node)
+            return Position(self.graph, total, self.offset + other.offset)
+        return Position(self.graph, self.node, self.offset + other)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: int) -> "Position":
+        scaled = self.graph.apply("mul", self.node, self.graph.constant(factor, INDEX))
+        return Position(self.graph, scaled, self.offset * factor)
+
+    def __divmod__(self, divisor: int) -> tuple["Index", "Index"]:
+        args = as_node(self.graph, self), self.graph.constant(divisor, INDEX)
+        quotient, rest = (self.graph.apply(op, *args) for op in ("div", "rem"))
+        return as_index(self.graph, quotient), as_index(self.graph, rest)
+
+
+Index = int | Position
+Where = tuple[Index, ...]
+Shape = tuple[int, ...]
+
+
+class Cost(enum.IntEnum):
+    """What it takes to get an entry a second time."""
+
+    FREE, GATHER, FORMULA = range(3)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Value:
+    shape: Shape
+    dtype: np.dtype
+    varying: bool
+    at: Callable[[Where], Node]
+    cost: Cost = Cost.FORMULA
+    contents: Contents | None = None
+    """The memory that holds exactly this array, if there is any."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_small(self) -> bool:
+        return self.size <= limits.SCALAR_ENTRIES
+
+    def scalars(self) -> list[Node]:
+        return [self.at(where) for where in indices(self.shape)]
+
+
+def indices(shape: Shape) -> Iterator[tuple[int, ...]]:
+    return itertools.product(*map(range, shape))
+
+
+def flatten(where: Where, shape: Shape) -> Index:
+    flat: Index = 0
+    for index, size in zip(where, shape, strict=True):
+        flat = flat * size + index if size != 1 else flat
+    return flat
+
+
+def as_node(graph: Graph, index: Index) -> Node:
+    if isinstance(index, Position):
+        return graph.apply("add", index.node, graph.constant(index.offset, INDEX))
+    return graph.constant(index, INDEX)
+
+
+def as_index(graph: Graph, node: Node) -> Index:
+    if node.op == "constant":
+        return int(node.data)
+    return Position(
+        graph, node if node.dtype == INDEX else graph.apply("convert", node, dtype=INDEX)
+    )
+
+
+def clip(graph: Graph, index: Index, highest: int) -> Index:
+    """The nearest index from 0 to `highest`."""
+    if not isinstance(index, Position):
+        return min(max(index, 0), highest)
+    if not highest:
+        return 0
+    node = as_node(graph, index)
+    for op, bound in (("lt", 0), ("gt", highest)):
+        edge = graph.constant(bound, INDEX)
+        node = graph.apply("select", graph.apply(op, node, edge), edge, node)
+    return as_index(graph, node)
+
+
+def load(graph: Graph, contents: Contents, row: Index) -> Node:
+    return graph.load(contents, *_split(graph, row))
+
+
+def store(graph: Graph, column: Column, row: Index, value: Node) -> None:
+    graph.store(column, *_split(graph, row), value)
+
+
+def allocate(like: Value) -> Column:
+    column = Column(Buffer(like.dtype, 0, like.varying))
+    column.buffer.rows = math.prod(_layout(column, like.shape))
+    return column
+
+
+def row_of(column: Column, where: Where, shape: Shape) -> Index:
+    return flatten(where, _layout(column, shape))
+
+
+def _layout(column: Column, shape: Shape) -> Shape:
+    """Rows of scratch get spare entries if they would otherwise compete for the same cache sets."""
+    if column.buffer.position is None and shape and shape[-1] % limits.CLASHING_ROW == 0:
+        return (*shape[:-1], shape[-1] + 2)
+    return shape
+
+
+def in_memory(graph: Graph, column: Column, shape: Shape) -> Value:
+    """The array that a column holds at this point of the program."""
+    contents, buffer = Contents(column, graph.scope), column.buffer
+
+    def at(where: Where) -> Node:
+        return load(graph, contents, row_of(column, where, shape))
+
+    cost = Cost.GATHER if buffer.varying and buffer.position is not None else Cost.FREE
+    return Value(shape, buffer.dtype, buffer.varying, at, cost, contents)
+
+
+def of_scalars(graph: Graph, scalars: Sequence[Node], shape: Shape, dtype: np.dtype) -> Value:
+    """The scalars are copied to memory if they are ever indexed at run time."""
+    varying, copies = any(node.varying for node in scalars), list[Contents]()
+
+    def at(where: Where) -> Node:
+        flat = flatten(where, shape)
+        if not isinstance(flat, Position):
+            return scalars[flat]
+        if all(node is scalars[0] for node in scalars):
+            return scalars[0]
+        if not copies or not copies[-1].scope.is_open:
+            column = allocate(value)
+            with graph.earliest(scalars) as scope:
+                for row, node in enumerate(scalars):
+                    store(graph, column, row, node)
+            copies.append(Contents(column, scope))
+        return load(graph, copies[-1], flat)
+
+    value = Value(shape, dtype, varying, at, Cost.FREE)
+    return value
+
+
+def evaluated(graph: Graph, value: Value) -> Value:
+    """The same array, with every entry computed here and now."""
+    if value.is_small:
+        return of_scalars(graph, value.scalars(), value.shape, value.dtype)
+    write(graph, column := allocate(value), value)
+    return in_memory(graph, column, value.shape)
+
+
+def cheap(graph: Graph, value: Value) -> Value:
+    """The same array, fit to be read many times."""
+    return value if value.cost == Cost.FREE else evaluated(graph, value)
+
+
+def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Index = 0) -> None:
+    """Store an array, which may be one of a stack of `steps`."""
+
+    def body(block: list[Where]) -> None:
+        for where, node in [(where, value.at(where)) for where in block]:
+            store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node)
+
+    for_blocks(graph, value.shape, _block_for(value.shape), body)
+
+
+def for_blocks(
+    graph: Graph, shape: Shape, most: Shape, body: Callable[[list[Where]], None]
+) -> None:
+    """Loop over an array in blocks of at most the shape `most`. The last may overlap others."""
+
+    def descend(corner: Where, block: Shape) -> None:
+        if len(corner) == len(shape):
+            pairs = (zip(corner, where, strict=True) for where in indices(block))
+            return body([tuple(start + step for start, step in pair) for pair in pairs])
+        size = shape[len(corner)]
+        count = math.ceil(size / most[len(corner)])
+        step = math.ceil(size / count)
+
+        def turn(number: Index, _: list[Node]) -> list[Node]:
+            start = clip(graph, number * step, size - step) if size % step else number * step
+            descend((*corner, start), (*block, step))
+            return []
+
+        count_up(graph, count, [], [], turn)
+
+    if math.prod(shape):
+        descend((), ())
+
+
+def count_up(
+    graph: Graph,
+    count: int,
+    starts: list[Node],
+    varying: list[bool],
+    turn: Callable[[Index, list[Node]], list[Node]],
+) -> list[Node]:
+    """Carry scalars through `turn(0, ...)` to `turn(count - 1, ...)`."""
+    if count <= 1:
+        return turn(0, starts) if count else starts
+
+    def body(carried: list[Node]) -> tuple[list[Node], Node]:
+        number = Position(graph, carried[0])
+        following, after = turn(number, carried[1:]), as_node(graph, number + 1)
+        return [after, *following], graph.apply("lt", after, as_node(graph, count))
+
+    return graph.repeat([as_node(graph, 0), *starts], [False, *varying], body, count)[1:]
+
+
+def _split(graph: Graph, row: Index) -> tuple[Node, int]:
+    return (row.node, row.offset) if isinstance(row, Position) else (as_node(graph, 0), row)
+
+
+def _block_for(shape: Shape) -> Shape:
+    """Whole rows if they are short, or are small matrices, whose indices then stay known."""
+    if math.prod(shape) <= limits.SCALAR_ENTRIES:
+        return shape
+    longest = limits.SCALAR_ENTRIES if len(shape) > 2 else limits.TURN_ENTRIES
+    if len(shape) > 1 and math.prod(shape[1:]) <= longest:
+        return (1, *shape[1:])
+    return (*(1 for _ in shape[1:]), limits.TURN_ENTRIES // 4)

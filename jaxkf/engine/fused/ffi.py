@@ -1,0 +1,153 @@
+"""The handler through which XLA calls a CPU kernel, and which shares the work among XLA's threads.
+
+The caller works too, and waits only for pieces that another thread has begun. So a call finishes
+even if the pool is busy. A task that starts late finds nothing to do, and only frees the job.
+"""
+
+import os
+
+# Byte offsets into the structures of xla/ffi/api/c_api.h. The tests check them against that file.
+OFFSETS = {
+    "CallFrame.extension_start": 8,
+    "CallFrame.api": 16,
+    "CallFrame.ctx": 24,
+    "CallFrame.args.args": 72,
+    "CallFrame.rets.rets": 112,
+    "Buffer.data": 24,
+    "Metadata_Extension.extension_base.type": 8,
+    "Metadata_Extension.metadata": 24,
+    "Metadata.api_version.major_version": 24,
+    "Metadata.api_version.minor_version": 28,
+    "Metadata.traits": 32,
+    "Api.XLA_FFI_Error_Destroy": 64,
+    "Api.XLA_FFI_ThreadPool_Schedule": 136,
+}
+_VERSION = (0, 3)
+# A job is four counters, and then the address of each buffer.
+_NEXT_PIECE, _FINISHED, _HOLDERS, _NEXT_THREAD, FIRST_BUFFER = range(0, 40, 8)
+
+
+def read(name: str, pointer: str, offset: int, kind: str = "ptr") -> str:
+    return f"{_field(name, pointer, offset)}\n%{name} = load {kind}, ptr %{name}.at"
+
+
+def _write(name: str, pointer: str, offset: int, value: str) -> str:
+    return f"{_field(name, pointer, offset)}\nstore {value}, ptr %{name}.at"
+
+
+def _bump(name: str, offset: int, change: int = 1) -> str:
+    return f"{_field(name, '%job', offset)}\n%{name} = atomicrmw add ptr %{name}.at, i64 {change} acq_rel"
+
+
+def _field(name: str, pointer: str, offset: int) -> str:
+    return f"%{name}.at = getelementptr i8, ptr {pointer}, i64 {offset}"
+
+
+def handler(operands: int, results: int, pieces: int, threads: int) -> str:
+    """IR for `@handler`, which calls `@piece(job, thread, piece)` for every piece."""
+    at, buffers = (
+        OFFSETS,
+        [("%args", k) for k in range(operands)] + [("%rets", k) for k in range(results)],
+    )
+    gather = "\n".join(
+        f"""{read(f"buffer{k}", table, 8 * place)}
+{read(f"data{k}", f"%buffer{k}", at["Buffer.data"])}
+{_write(f"slot{k}", "%job", FIRST_BUFFER + 8 * k, f"ptr %data{k}")}"""
+        for k, (table, place) in enumerate(buffers)
+    )
+    pause = "call i32 @sched_yield()" if os.name == "posix" else ""
+    return f"""
+declare ptr @calloc(i64, i64)
+declare void @free(ptr)
+declare i32 @sched_yield()
+
+define internal void @work(ptr %job) {{
+{_bump("thread", _NEXT_THREAD)}
+br label %take
+take:
+{_bump("piece", _NEXT_PIECE)}
+%exists = icmp slt i64 %piece, {pieces}
+br i1 %exists, label %run, label %end
+run:
+call void @piece(ptr %job, i64 %thread, i64 %piece)
+{_bump("finished", _FINISHED)}
+br label %take
+end:
+ret void
+}}
+
+define internal void @release(ptr %job) {{
+{_bump("holders", _HOLDERS, -1)}
+%last = icmp eq i64 %holders, 1
+br i1 %last, label %drop, label %end
+drop:
+call void @free(ptr %job)
+br label %end
+end:
+ret void
+}}
+
+define internal void @task(ptr %job) {{
+call void @work(ptr %job)
+call void @release(ptr %job)
+ret void
+}}
+
+define internal void @schedule(ptr %frame, ptr %job) {{
+%request = alloca {{i64, ptr, ptr, ptr, ptr}}
+{read("api", "%frame", at["CallFrame.api"])}
+{read("context", "%frame", at["CallFrame.ctx"])}
+store {{i64, ptr, ptr, ptr, ptr}} {{i64 40, ptr null, ptr null, ptr @task, ptr null}}, ptr %request
+{_write("for", "%request", 16, "ptr %context")}
+{_write("with", "%request", 32, "ptr %job")}
+{read("submit", "%api", at["Api.XLA_FFI_ThreadPool_Schedule"])}
+%error = call ptr %submit(ptr %request)
+%refused = icmp ne ptr %error, null
+br i1 %refused, label %alone, label %end
+alone:
+store i64 24, ptr %request
+{_write("which", "%request", 16, "ptr %error")}
+{read("destroy", "%api", at["Api.XLA_FFI_Error_Destroy"])}
+call void %destroy(ptr %request)
+call void @release(ptr %job)
+br label %end
+end:
+ret void
+}}
+
+define ptr @handler(ptr %frame) {{
+{read("extension", "%frame", at["CallFrame.extension_start"])}
+%extended = icmp ne ptr %extension, null
+br i1 %extended, label %look, label %run
+look:
+{read("kind", "%extension", at["Metadata_Extension.extension_base.type"], "i32")}
+%asked = icmp eq i32 %kind, 1
+br i1 %asked, label %describe, label %run
+describe:
+{read("metadata", "%extension", at["Metadata_Extension.metadata"])}
+{_write("major", "%metadata", at["Metadata.api_version.major_version"], f"i32 {_VERSION[0]}")}
+{_write("minor", "%metadata", at["Metadata.api_version.minor_version"], f"i32 {_VERSION[1]}")}
+{_write("traits", "%metadata", at["Metadata.traits"], "i32 0")}
+ret ptr null
+run:
+%job = call ptr @calloc(i64 1, i64 {FIRST_BUFFER + 8 * len(buffers)})
+{_write("holders", "%job", _HOLDERS, f"i64 {threads}")}
+{read("args", "%frame", at["CallFrame.args.args"])}
+{read("rets", "%frame", at["CallFrame.rets.rets"])}
+{gather}
+{"call void @schedule(ptr %frame, ptr %job) " * (threads - 1)}
+call void @work(ptr %job)
+{_field("finished", "%job", _FINISHED)}
+br label %look.again
+look.again:
+%finished = load atomic i64, ptr %finished.at acquire, align 8
+%done = icmp eq i64 %finished, {pieces}
+br i1 %done, label %end, label %wait
+wait:
+{pause}
+br label %look.again
+end:
+call void @release(ptr %job)
+ret ptr null
+}}
+"""

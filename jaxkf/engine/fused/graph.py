@@ -1,0 +1,261 @@
+"""A program of scalar operations, with loops, branches and memory.
+
+A scalar is `varying` if it differs between the members that run side by side, and then becomes a
+vector. Equal operations are made once, constants are folded, and each operation goes in the
+outermost loop that has its operands. It never leaves a branch.
+"""
+
+import contextlib
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
+_FOLDS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
+    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne")},
+    "and": operator.and_,
+    "or": operator.or_,
+}
+COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+_COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
+
+
+class Unservable(Exception):
+    """The fused back end cannot run this. The message says why."""
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Scope:
+    """The body of the program, of a loop or of a branch."""
+
+    depth: int = 0
+    turns: int = 1
+    owner: "Node | None" = None
+    is_open: bool = True
+    nodes: list["Node"] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(eq=False, slots=True, repr=False)
+class Node:
+    number: int
+    op: str
+    dtype: np.dtype
+    args: tuple["Node", ...]
+    scope: Scope
+    varying: bool
+    data: Any = None
+
+
+@dataclasses.dataclass(eq=False)
+class Buffer:
+    """Rows of memory. It is an argument of the kernel if it has a `position`, or else scratch."""
+
+    dtype: np.dtype
+    rows: int
+    varying: bool
+    position: int | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Column:
+    """One scalar in each row of a buffer. A column that is never read takes no room."""
+
+    buffer: Buffer
+    stores: list[Node] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(eq=False, frozen=True)
+class Contents:
+    """A column as it stands at some point of `scope`. Loads from it may be merged."""
+
+    column: Column
+    scope: Scope
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.root = self.scope = self._floor = Scope()
+        self.effects: list[Node] = []
+        self._known: dict[tuple, Node] = {}
+        self._count = 0
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        value = dtype.type(value)
+        key = (dtype, value.tobytes())
+        if key not in self._known:
+            self._known[key] = self._node("constant", dtype, (), self.root, False, value)
+        return self._known[key]
+
+    def given(self, dtype: np.dtype) -> Node:
+        """A scalar that comes from outside the graph."""
+        return self._node("given", dtype, (), self.root, False, None)
+
+    def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:
+        """An elementwise operation. `select` takes the condition, then the values for yes and no."""
+        if dtype is None:
+            dtype = BOOL if op in COMPARISONS else args[-1].dtype
+        if op in _COMMUTING and _rank(args[0]) > _rank(args[1]):
+            args = args[::-1]
+        if (simpler := self._simplify(op, args, dtype)) is not None:
+            return simpler
+        if varying := any(arg.varying for arg in args):
+            args = tuple(map(self.spread, args))
+        return self._pure(op, dtype, args, varying)
+
+    def spread(self, node: Node) -> Node:
+        """The same value for every member."""
+        if node.varying or node.op == "constant":
+            return node
+        return self._pure("splat", node.dtype, (node,), True)
+
+    def any(self, condition: Node) -> Node:
+        """Whether the condition holds for some member."""
+        return self._pure("any", BOOL, (condition,), False) if condition.varying else condition
+
+    def load(self, contents: Contents, row: Node, offset: int) -> Node:
+        buffer = contents.column.buffer
+        args, varying = (self._address(buffer, row),), buffer.varying or row.varying
+        return self._pure("load", buffer.dtype, args, varying, (contents, offset), contents.scope)
+
+    def store(self, column: Column, row: Node, offset: int, value: Node) -> None:
+        buffer = column.buffer
+        assert not row.varying and (buffer.varying or not value.varying)
+        args = self._address(buffer, row), self.spread(value) if buffer.varying else value
+        node = self._add("store", buffer.dtype, args, self.scope, buffer.varying, (column, offset))
+        (column.stores if buffer.position is None else self.effects).append(node)
+
+    def repeat(
+        self,
+        starts: Sequence[Node],
+        varying: Sequence[bool],
+        body: Callable[[list[Node]], tuple[Sequence[Node], Node]],
+        turns: int = 1,
+    ) -> list[Node]:
+        """Run `body` at least once. It returns the next values, and whether to go on.
+
+        `turns` is the expected count, which serves to estimate the work.
+        """
+        outer, inner = self.scope, Scope(self.scope.depth + 1, turns)
+        starts = [self.spread(s) if v else s for s, v in zip(starts, varying, strict=True)]
+        carried = [
+            self._add("carried", start.dtype, (start,), inner, flag)
+            for start, flag in zip(starts, varying, strict=True)
+        ]
+        self.scope = inner
+        following, again = body(carried)
+        for node, value in zip(carried, following, strict=True):
+            assert node.varying or not value.varying
+            node.args += (self.spread(value) if node.varying else value,)
+        self._close(inner, outer, "loop", again)
+        ends = ((node, node.args[1]) for node in carried)
+        return [
+            self._pure("last", n.dtype, (end,), n.varying, None, outer, True) for n, end in ends
+        ]
+
+    def when(
+        self, condition: Node, defaults: Sequence[Node], body: Callable[[], Sequence[Node]]
+    ) -> list[Node]:
+        """The results of `body` if the condition holds, which must not vary, or else `defaults`."""
+        outer, floor = self.scope, self._floor
+        inner = self.scope = self._floor = Scope(outer.depth + 1)
+        pairs = list(zip(body(), defaults, strict=True))
+        varying = [new.varying or old.varying for new, old in pairs]
+        news = [self.spread(new) if v else new for (new, _), v in zip(pairs, varying, strict=True)]
+        self.scope, self._floor, inner.is_open = outer, floor, False
+        olds = [self.spread(old) if v else old for (_, old), v in zip(pairs, varying, strict=True)]
+        branch = self._close(inner, outer, "branch", condition)
+        return [
+            old
+            if found is old
+            else self._pure("merge", old.dtype, (*both, branch), flag, None, outer, True)
+            for (found, old), flag, *both in zip(pairs, varying, news, olds, strict=True)
+        ]
+
+    @contextlib.contextmanager
+    def earliest(self, nodes: Sequence[Node]) -> Iterator[Scope]:
+        """Put stores in the outermost loop that has all the `nodes`."""
+        current = self.scope
+        self.scope = max((self._floor, *(node.scope for node in nodes)), key=lambda s: s.depth)
+        yield self.scope
+        self.scope = current
+
+    def live(self) -> set[Node]:
+        """The operations that the results depend on."""
+        found, columns, waiting = set(), set(), list(self.effects)
+        while waiting:
+            node = waiting.pop()
+            if node in found:
+                continue
+            found.add(node)
+            waiting += node.args
+            if node.scope.owner is not None:
+                waiting.append(node.scope.owner)
+            if node.op == "load" and (column := node.data[0].column) not in columns:
+                columns.add(column)
+                waiting += column.stores
+        return found
+
+    def _address(self, buffer: Buffer, row: Node) -> Node:
+        return self._pure("address", INDEX, (row,), row.varying, buffer)
+
+    def _close(self, inner: Scope, outer: Scope, op: str, condition: Node) -> Node:
+        assert not condition.varying
+        self.scope, inner.is_open = outer, False
+        inner.owner = self._add(op, BOOL, (condition,), outer, False, inner)
+        return inner.owner
+
+    def _simplify(self, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
+        """A product with zero is kept, since the other factor may be infinite or NaN."""
+        first, last = args[0], args[-1]
+        if op == "select":
+            if first.op == "constant":
+                return args[1] if first.data else last
+            return last if args[1] is last else None
+        if last.op != "constant":
+            return None
+        if first.op == "constant" and op in _FOLDS:
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLDS[op](*(arg.data for arg in args)), dtype)
+        if op == "convert" and first.dtype.kind != "f":
+            return self.constant(first.data.astype(dtype), dtype)
+        if dtype == BOOL and op in ("and", "or"):
+            return first if last.data == (op == "and") else last
+        return first if op in _NEUTRAL and last.data == _NEUTRAL[op] else None
+
+    def _pure(
+        self,
+        op: str,
+        dtype: np.dtype,
+        args: tuple[Node, ...],
+        varying: bool,
+        data: Any = None,
+        within: Scope | None = None,
+        pinned: bool = False,
+    ) -> Node:
+        """A `pinned` node goes exactly `within` its scope, since it reads one that has closed."""
+        key = (op, dtype, args, varying, data)
+        if (node := self._known.get(key)) is not None and node.scope.is_open:
+            return node
+        scope = within if within is not None and within.depth > self._floor.depth else self._floor
+        for arg in () if pinned else args:
+            if arg.scope.depth > scope.depth:
+                scope = arg.scope
+        node = self._known[key] = self._add(op, dtype, args, scope, varying, data)
+        return node
+
+    def _add(self, op: str, dtype: np.dtype, args: tuple, scope: Scope, *rest: Any) -> Node:
+        scope.nodes.append(node := self._node(op, dtype, args, scope, *rest))
+        return node
+
+    def _node(self, *fields: Any) -> Node:
+        self._count += 1
+        return Node(self._count, *fields)
+
+
+def _rank(node: Node) -> tuple[bool, int]:
+    return node.op == "constant", node.number

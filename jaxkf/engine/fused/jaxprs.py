@@ -1,0 +1,115 @@
+"""Questions about a jaxpr, answered alike for the versions of JAX that differ in its details."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend import core
+from jax.interpreters import partial_eval
+
+# The primitives that only call a jaxpr, with the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """The plain jaxpr, and the values of its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr with no dead code that takes its constants as its first operands, and those."""
+    plain, consts = opened(jaxpr)
+    used = [True] * len(plain.outvars)
+    if hasattr(partial_eval, "convert_constvars_jaxpr"):
+        plain = partial_eval.convert_constvars_jaxpr(plain)
+    else:
+        plain = plain.replace(
+            constvars=[],
+            invars=[*plain.constvars, *plain.invars],
+            debug_info=plain.debug_info.with_unknown_names(),
+        )
+    return core.ClosedJaxpr(partial_eval.dce_jaxpr(plain, used, instantiate=True)[0], []), list(
+        consts
+    )
+
+
+def scan_counts(eqn: Any) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many after those are carried."""
+    body = opened(eqn.params["jaxpr"])[0]
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(eqn.outvars, body.outvars)
+    return unstacked(eqn.invars, body.invars) - carried, carried
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All the equations, at any depth."""
+    for eqn in opened(jaxpr)[0].eqns:
+        yield eqn
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
+
+
+def widest_product(jaxpr: Any) -> int:
+    """The most terms that an entry of any product of two matrices has."""
+    widths = [0]
+    for eqn in equations(jaxpr):
+        if eqn.primitive.name == "matmul":
+            widths.append(eqn.invars[0].aval.shape[-1])
+        elif eqn.primitive.name == "dot_general":
+            axes = eqn.params["dimension_numbers"][0][0]
+            widths.append(math.prod(eqn.invars[0].aval.shape[axis] for axis in axes))
+    return max(widths)
+
+
+def varying_results(jaxpr: Any, varying: Sequence[bool]) -> list[bool]:
+    """Which results depend on the operands that are marked."""
+    jaxpr = opened(jaxpr)[0]
+    marked = {var for var, flag in zip(jaxpr.invars, varying, strict=True) if flag}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(atom, core.Literal) and atom in marked for atom in atoms]
+
+    for eqn in jaxpr.eqns if marked else ():
+        flags = varying_outputs(eqn, read(eqn.invars))
+        marked.update(var for var, flag in zip(eqn.outvars, flags, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def varying_outputs(eqn: Any, varying: list[bool]) -> list[bool]:
+    """The same for one equation. What a loop carries is marked if it is on any turn."""
+    name, params = eqn.primitive.name, eqn.params
+    if not any(varying):
+        return [False] * len(eqn.outvars)
+    if name in CALLS:
+        return varying_results(params[CALLS[name]], varying)
+    if name == "cond" and not varying[0]:
+        each = (varying_results(branch, varying[1:]) for branch in params["branches"])
+        return [any(flags) for flags in zip(*each, strict=True)]
+    if name == "scan":
+        fixed, count = scan_counts(eqn)
+        return _settle(params["jaxpr"], varying, fixed, count)
+    if name == "while":
+        tested, count = params["cond_nconsts"], len(eqn.outvars)
+        carried = _settle(params["body_jaxpr"], varying[tested:], params["body_nconsts"], count)
+        if not varying_results(params["cond_jaxpr"], varying[:tested] + carried)[0]:
+            return carried
+    return [True] * len(eqn.outvars)
+
+
+def _settle(body: Any, varying: list[bool], first: int, count: int) -> list[bool]:
+    while True:
+        before, found = varying[first:][:count], varying_results(body, varying)
+        after = [a or b for a, b in zip(before, found, strict=False)]
+        if after == before:
+            return after + found[count:]
+        varying = varying[:first] + after + varying[first + count :]

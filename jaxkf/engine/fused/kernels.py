@@ -1,0 +1,39 @@
+"""What the CPU and the CUDA kernel of a member function have in common."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+
+from jaxkf.engine.fused import jaxprs, tracing
+from jaxkf.engine.fused.llvm import Shape, Writer
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """A member function and the batch that it runs over.
+
+    The kernel's buffers are the operands, the results and the scratch memory. If it is `masked`,
+    a boolean for each member comes before them, and members whose boolean is False are left out.
+    """
+
+    jaxpr: Any
+    batch: Shape
+    batches: tuple[Shape, ...]
+    """The batch shape of each operand."""
+    masked: bool = False
+
+    @property
+    def members(self) -> int:
+        return math.prod(self.batch)
+
+    @property
+    def results(self) -> list[jax.ShapeDtypeStruct]:
+        avals = (var.aval for var in jaxprs.opened(self.jaxpr)[0].outvars)
+        return [jax.ShapeDtypeStruct((*self.batch, *aval.shape), aval.dtype) for aval in avals]
+
+    def writer(self, width: int) -> Writer:
+        varying = [width > 1 and math.prod(batch) > 1 for batch in self.batches]
+        graph = tracing.build(self.jaxpr, varying, width > 1)
+        return Writer(graph, width, self.batch, [*self.batches, *[self.batch] * len(self.results)])

@@ -1,0 +1,311 @@
+"""A graph as LLVM IR, for `width` members side by side. A CPU and CUDA get the same text.
+
+The text reads `%arg0`, `%arg1`, ... for the buffers, `%member0`, `%member1`, ... for the members'
+numbers, `%scratch` and `%thread`. It ends by branching to `%finished`.
+"""
+
+import dataclasses
+import functools
+import math
+import struct
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxkf.engine.fused.graph import (
+    BOOL,
+    COMPARISONS,
+    Buffer,
+    Column,
+    Graph,
+    Node,
+    Scope,
+    Unservable,
+)
+
+Shape = tuple[int, ...]
+_TYPES = {"b1": "i1", "i4": "i32", "i8": "i64", "f4": "float", "f8": "double"}
+_REAL = {op: f"f{op} contract" for op in ("add", "sub", "mul")} | {"div": "fdiv"}
+_WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor")}
+_WHOLE |= {"div": "sdiv", "rem": "srem", "shr": "lshr"}
+_ALIGNMENT = 64
+
+
+@functools.cache
+def binding() -> Any:
+    """llvmlite's interface to LLVM, which takes a moment to load."""
+    try:
+        import llvmlite.binding as llvm
+    except (ImportError, OSError) as error:
+        raise Unservable(f"llvmlite cannot be loaded ({error})") from error
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@dataclasses.dataclass(frozen=True)
+class Code:
+    text: str
+    declarations: str
+    scratch_bytes: int
+    """For each thread."""
+    instructions: int
+    """About how many one pass executes."""
+
+
+class Writer:
+    """`batches` has the batch shape of each buffer, and they broadcast to `batch`."""
+
+    def __init__(self, graph: Graph, width: int, batch: Shape, batches: Sequence[Shape]) -> None:
+        self.graph, self.width, self.batch, self.batches = graph, width, batch, batches
+        self.live = graph.live()
+        self.columns: dict[Buffer, dict[Column, int]] = {}
+        for node in sorted(self.live, key=lambda node: node.number):
+            if node.op in ("load", "store"):
+                column = node.data[0].column if node.op == "load" else node.data[0]
+                places = self.columns.setdefault(column.buffer, {})
+                places.setdefault(column, len(places))
+        self.starts, self.scratch_bytes = dict[Buffer, int](), 0
+        for buffer, places in self.columns.items():
+            if buffer.position is None:
+                size = buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
+                self.starts[buffer] = self.scratch_bytes
+                self.scratch_bytes += -(-size // _ALIGNMENT) * _ALIGNMENT
+
+    def write(self, threads: int = 1) -> Code:
+        """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole."""
+        self.threads, self.label, self.count = threads, "start", 0
+        self.lines, self.declared = ["br label %start", "start:"], dict[str, None]()
+        self.names: dict[Node, Any] = {}
+        self.bases = {buffer: self._bases(buffer) for buffer in self.columns}
+        instructions = self._scope(self.graph.root)
+        text = "\n".join([*self.lines, "br label %finished"])
+        return Code(text, "\n".join(self.declared), self.scratch_bytes, instructions)
+
+    def _lanes(self, holder: Buffer | Node) -> int:
+        return self.width if holder.varying else 1
+
+    def _emit(self, instruction: str) -> str:
+        self.count += 1
+        self.lines.append(f"%v{self.count} = {instruction}")
+        return f"%v{self.count}"
+
+    def _type(self, dtype: np.dtype, varying: bool, in_memory: bool = False) -> str:
+        name = "i8" if in_memory and dtype == BOOL else _TYPES[dtype.str[1:]]
+        return f"<{self.width} x {name}>" if varying else name
+
+    def _name(self, node: Node, varying: bool) -> str:
+        if node.op != "constant":
+            return self.names[node]
+        text = str(int(node.data)) if node.dtype.kind != "f" else _hexadecimal(node.data)
+        return f"splat ({self._type(node.dtype, False)} {text})" if varying else text
+
+    def _typed(self, node: Node, varying: bool) -> str:
+        return f"{self._type(node.dtype, varying)} {self._name(node, varying)}"
+
+    def _offset(self, pointer: str, kind: str, count: Any) -> str:
+        return self._emit(f"getelementptr {kind}, ptr {pointer}, i64 {count}") if count else pointer
+
+    def _bases(self, buffer: Buffer) -> list[str]:
+        """Where the first row is: in scratch for all the members, or in an argument for each."""
+        kind = self._type(buffer.dtype, False, True)
+        if buffer.position is None:
+            start = self._offset("%scratch", "i8", self.starts[buffer] * self.threads)
+            return [self._offset(start, kind, "%thread") if self.threads > 1 else start]
+        members = (
+            self._member(self.batches[buffer.position], k) for k in range(self._lanes(buffer))
+        )
+        row = f"[{buffer.rows} x {kind}]"
+        return [self._offset(f"%arg{buffer.position}", row, member) for member in members]
+
+    def _member(self, own: Shape, lane: int) -> str | None:
+        """The member's number in a buffer that is broadcast along some axes."""
+        if math.prod(own) == math.prod(self.batch):
+            return f"%member{lane}"
+        number = None
+        for axis in range(-len(own), 0):
+            if own[axis] > 1:
+                later = math.prod(self.batch[len(self.batch) + axis + 1 :])
+                index = self._emit(f"udiv i64 %member{lane}, {later}")
+                index = self._emit(f"urem i64 {index}, {own[axis]}")
+                scaled = self._emit(f"mul i64 {number or 0}, {own[axis]}")
+                number = self._emit(f"add i64 {scaled}, {index}")
+        return number
+
+    def _scope(self, scope: Scope) -> int:
+        instructions = 0
+        for node in scope.nodes:
+            if node not in self.live or node.op in ("carried", "merge"):
+                continue
+            if node.op in ("loop", "branch"):
+                instructions += (self._loop if node.op == "loop" else self._branch)(node)
+            else:
+                self.names[node] = getattr(self, f"_on_{node.op}", self._arithmetic)(node)
+                instructions += 1
+        return instructions * scope.turns
+
+    def _begin(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.label = label
+
+    def _loop(self, loop: Node) -> int:
+        before, head = self.label, f"loop{loop.number}"
+        self.lines.append(f"br label %{head}")
+        self._begin(head)
+        # Values that start alike and go on alike, as in a symmetric matrix, are carried once.
+        distinct, place = dict[tuple, Node](), len(self.lines)
+        for node in loop.data.nodes:
+            if node.op == "carried" and node in self.live:
+                self.names[node] = (
+                    f"%c{distinct.setdefault((node.args, node.varying), node).number}"
+                )
+        instructions = self._scope(loop.data)
+        self.lines[place:place] = [
+            f"{self.names[node]} = {self._phi(node, before, self.label)}"
+            for node in distinct.values()
+        ]
+        self.lines.append(
+            f"br {self._typed(loop.args[0], False)}, label %{head}, label %{head}.end"
+        )
+        self._begin(f"{head}.end")
+        return instructions
+
+    def _branch(self, branch: Node) -> int:
+        before, arm = self.label, f"branch{branch.number}"
+        self.lines.append(
+            f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end"
+        )
+        self._begin(arm)
+        instructions, last = self._scope(branch.data), self.label
+        self.lines.append(f"br label %{arm}.end")
+        self._begin(f"{arm}.end")
+        for node in branch.scope.nodes:
+            if node.op == "merge" and node.args[2] is branch and node in self.live:
+                self.names[node] = self._emit(self._phi(node, last, before))
+        return instructions
+
+    def _phi(self, node: Node, *labels: str) -> str:
+        pairs = zip(node.args, labels, strict=False)
+        sources = ", ".join(f"[{self._name(arg, node.varying)}, %{at}]" for arg, at in pairs)
+        return f"phi {self._type(node.dtype, node.varying)} {sources}"
+
+    def _on_last(self, node: Node) -> str:
+        return self._name(node.args[0], node.varying)
+
+    def _spacing(self, buffer: Buffer) -> int:
+        """The distance, in scalars, from one column to the next."""
+        return self._lanes(buffer) * self.threads if buffer.position is None else 1
+
+    def _on_address(self, node: Node) -> list[str]:
+        """One pointer for all the members if their scalars lie side by side, or else one each."""
+        buffer, row, bases = node.data, node.args[0], self.bases[node.data]
+        kind = self._type(buffer.dtype, False, True)
+        rows = f"[{len(self.columns[buffer]) * self._spacing(buffer)} x {kind}]"
+        if row.op == "constant":
+            return [self._offset(base, rows, int(row.data)) for base in bases]
+        if not row.varying:
+            return [self._offset(base, rows, self.names[row]) for base in bases]
+        if len(bases) == 1:
+            bases = [self._offset(bases[0], kind, k * buffer.varying) for k in range(self.width)]
+        return [
+            self._offset(base, rows, self._lane(self._typed(row, True), k))
+            for k, base in enumerate(bases)
+        ]
+
+    def _lane(self, vector: str, lane: int) -> str:
+        return self._emit(f"extractelement {vector}, i32 {lane}")
+
+    def _pointers(self, node: Node, column: Column) -> list[str]:
+        places, kind = self.columns[column.buffer], self._type(node.dtype, False, True)
+        count = (node.data[1] * len(places) + places[column]) * self._spacing(column.buffer)
+        return [self._offset(pointer, kind, count) for pointer in self.names[node.args[0]]]
+
+    def _on_load(self, node: Node) -> str:
+        pointers, size = self._pointers(node, node.data[0].column), node.dtype.itemsize
+        scalar, whole = (self._type(node.dtype, flag, True) for flag in (False, node.varying))
+        if len(pointers) == 1:
+            value = self._emit(f"load {whole}, ptr {pointers[0]}, align {size}")
+        else:
+            value = "poison"
+            for lane, pointer in enumerate(pointers):
+                entry = self._emit(f"load {scalar}, ptr {pointer}, align {size}")
+                value = self._emit(f"insertelement {whole} {value}, {scalar} {entry}, i32 {lane}")
+        return (
+            self._emit(f"icmp ne {whole} {value}, zeroinitializer") if node.dtype == BOOL else value
+        )
+
+    def _on_store(self, node: Node) -> None:
+        pointers, value = (
+            self._pointers(node, node.data[0]),
+            self._typed(node.args[1], node.varying),
+        )
+        scalar, whole = (self._type(node.dtype, flag, True) for flag in (False, node.varying))
+        if node.dtype == BOOL:
+            value = f"{whole} {self._emit(f'zext {value} to {whole}')}"
+        for lane, pointer in enumerate(pointers):
+            entry = value if len(pointers) == 1 else f"{scalar} {self._lane(value, lane)}"
+            self.lines.append(f"store {entry}, ptr {pointer}, align {node.dtype.itemsize}")
+
+    def _on_splat(self, node: Node) -> str:
+        kind = self._type(node.dtype, True)
+        first = self._emit(
+            f"insertelement {kind} poison, {self._typed(node.args[0], False)}, i32 0"
+        )
+        order = f"<{self.width} x i32> zeroinitializer"
+        return self._emit(f"shufflevector {kind} {first}, {kind} poison, {order}")
+
+    def _on_any(self, node: Node) -> str:
+        bits = self._emit(f"bitcast {self._typed(node.args[0], True)} to i{self.width}")
+        return self._emit(f"icmp ne i{self.width} {bits}, 0")
+
+    def _on_select(self, node: Node) -> str:
+        return self._emit("select " + ", ".join(self._typed(a, node.varying) for a in node.args))
+
+    def _on_bitcast(self, node: Node) -> str:
+        return self._cast("bitcast", node)
+
+    def _on_convert(self, node: Node) -> str:
+        old, new = node.args[0].dtype, node.dtype
+        if old.kind == "f" and new.kind == "i":
+            return self._call("fptosi.sat", node, new, old)
+        if old.kind == new.kind:
+            longer, shorter = ("fpext", "fptrunc") if new.kind == "f" else ("sext", "trunc")
+            return self._cast(longer if new.itemsize > old.itemsize else shorter, node)
+        return self._cast({"bi": "zext", "bf": "uitofp", "if": "sitofp"}[old.kind + new.kind], node)
+
+    def _cast(self, op: str, node: Node) -> str:
+        value = self._typed(node.args[0], node.varying)
+        return self._emit(f"{op} {value} to {self._type(node.dtype, node.varying)}")
+
+    def _call(self, intrinsic: str, node: Node, *dtypes: np.dtype) -> str:
+        lanes, (arg,) = f"v{self.width}" * node.varying, node.args
+        suffix = "".join(f".{lanes}{dtype.kind}{8 * dtype.itemsize}" for dtype in dtypes)
+        head = f"{self._type(node.dtype, node.varying)} @llvm.{intrinsic}{suffix}"
+        self.declared[f"declare {head}({self._type(arg.dtype, node.varying)})"] = None
+        return self._emit(f"call {head}({self._typed(arg, node.varying)})")
+
+    def _arithmetic(self, node: Node) -> str:
+        op, first = node.op, self._typed(node.args[0], node.varying)
+        kind, last = node.args[0].dtype.kind, self._name(node.args[-1], node.varying)
+        if op in COMPARISONS:
+            if kind == "f":
+                return self._emit(f"fcmp {'u' if op == 'ne' else 'o'}{op} {first}, {last}")
+            sign = "" if op in ("eq", "ne") else "u" if kind == "b" else "s"
+            return self._emit(f"icmp {sign}{op} {first}, {last}")
+        if kind == "f" and op in ("abs", "sqrt"):
+            return self._call("fabs" if op == "abs" else op, node, node.dtype)
+        if kind == "f":
+            return self._emit(f"fneg {first}" if op == "neg" else f"{_REAL[op]} {first}, {last}")
+        if op not in ("neg", "abs"):
+            return self._emit(f"{_WHOLE[op]} {first}, {last}")
+        whole, truth = (self._type(dtype, node.varying) for dtype in (node.dtype, BOOL))
+        negated = self._emit(f"sub {whole} zeroinitializer, {last}")
+        if op == "neg":
+            return negated
+        negative = self._emit(f"icmp slt {first}, zeroinitializer")
+        return self._emit(f"select {truth} {negative}, {whole} {negated}, {first}")
+
+
+def _hexadecimal(value: float) -> str:
+    return "0x" + struct.pack(">d", value).hex().upper()

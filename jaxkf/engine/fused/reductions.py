@@ -1,0 +1,151 @@
+"""Sums along axes and matrix products: written out if they are small, or else blocked loops."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxkf.engine import limits
+from jaxkf.engine.fused import arrays
+from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
+from jaxkf.engine.fused.graph import Graph, Node, Unservable
+from jaxkf.engine.fused.rules import convert, extreme, stretched, unflatten
+
+# From the running values of one entry, its index and the number of the term, the next values.
+Accumulate = Callable[[list[Node], Where, Index], list[Node]]
+
+
+def _accumulated(
+    graph: Graph, shape: Shape, varying: bool, count: int, start: list[Node], add: Accumulate
+) -> Value:
+    """The first running value of each entry after `count` terms."""
+
+    def written_out(where: Where) -> Node:
+        return functools.reduce(lambda so_far, k: add(so_far, where, k), range(count), start)[0]
+
+    result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
+    if result.size * count <= limits.WRITTEN_TERMS:
+        return result
+    column = arrays.allocate(result)
+
+    def body(block: list[Where]) -> None:
+        def turn(k: Index, running: list[Node]) -> list[Node]:
+            each = (add(running[i * width :][:width], where, k) for i, where in enumerate(block))
+            return [node for nodes in each for node in nodes]
+
+        starts = start * len(block)
+        ends = arrays.count_up(graph, count, starts, [varying] * len(starts), turn)
+        for where, end in zip(block, ends[::width], strict=True):
+            arrays.store(graph, column, arrays.row_of(column, where, shape), end)
+
+    block = (*(1 for _ in shape), *limits.PRODUCT_BLOCK)[2:]
+    arrays.for_blocks(graph, shape, block, body)
+    return arrays.in_memory(graph, column, shape)
+
+
+def _placer(axes: Sequence[int]) -> Callable[[Where], Where]:
+    """From indices in the order of `axes` to an array's own order."""
+    order = np.argsort(axes).tolist()
+    return lambda where: tuple([where[k] for k in order])
+
+
+def _terms(a: Value, axes: Sequence[int]) -> tuple[int, Callable[[Where, Index], Node]]:
+    sizes = tuple(a.shape[axis] for axis in axes)
+    place = _placer([*(k for k in range(len(a.shape)) if k not in axes), *axes])
+    return math.prod(sizes), lambda where, k: a.at(place((*where, *unflatten(k, sizes))))
+
+
+def _limit(dtype: np.dtype, op: str) -> Any:
+    """The value that every other one beats in the comparison `op`."""
+    if dtype.kind == "i":
+        return np.iinfo(dtype).min if op == "gt" else np.iinfo(dtype).max
+    if dtype.kind == "b":
+        return op == "lt"
+    return -math.inf if op == "gt" else math.inf
+
+
+def _reduce(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
+    count, term = _terms(a, params["axes"])
+    if op in ("gt", "lt"):
+        start, combine = _limit(dtype, op), functools.partial(extreme, op, graph)
+    else:
+        start, combine = {"mul": 1, "and": -1}.get(op, 0), functools.partial(graph.apply, op)
+
+    def add(running: list[Node], where: Where, k: Index) -> list[Node]:
+        return [term(where, k) if k == 0 else combine(running[0], term(where, k))]
+
+    return _accumulated(graph, shape, a.varying, count, [graph.constant(start, dtype)], add)
+
+
+def _find(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
+    """The index of the first largest or smallest entry, or of the first NaN."""
+    count, term = _terms(a, params["axes"])
+    if a.dtype.kind == "b":
+        raise Unservable("it has no rule for the position of an extreme among booleans")
+
+    def add(running: list[Node], where: Where, k: Index) -> list[Node]:
+        (index, best), value, do = running, term(where, k), graph.apply
+        first_nan = do("and", do("ne", value, value), do("eq", best, best))
+        better = do("or", do(op, value, best), first_nan)
+        here = convert(graph, arrays.as_node(graph, k), dtype)
+        return [do("select", better, here, index), do("select", better, value, best)]
+
+    start = [graph.constant(0, dtype), graph.constant(_limit(a.dtype, op), a.dtype)]
+    return _accumulated(graph, shape, a.varying, count, start, add)
+
+
+def _dot(
+    graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value, /, **params: Any
+) -> Value:
+    if a.dtype.kind == "b":
+        raise Unservable("it has no rule for a product of boolean matrices")
+    summed, shared = params["dimension_numbers"]
+    operands = [arrays.cheap(graph, a), arrays.cheap(graph, b)]
+    places = [
+        _placer([*both, *(k for k in range(len(x.shape)) if k not in (*both, *axes)), *axes])
+        for x, both, axes in zip(operands, shared, summed, strict=True)
+    ]
+    sizes, split = tuple(a.shape[axis] for axis in summed[0]), len(a.shape) - len(summed[0])
+    lead = len(shared[0])
+
+    def add(running: list[Node], where: Where, k: Index) -> list[Node]:
+        inner = unflatten(k, sizes)
+        left = operands[0].at(places[0]((*where[:split], *inner)))
+        right = operands[1].at(places[1]((*where[:lead], *where[split:], *inner)))
+        if params.get("skips_zeros") and any(map(_is_zero, (left, right))):
+            return running
+        term = graph.apply("mul", convert(graph, left, dtype), convert(graph, right, dtype))
+        return [graph.apply("add", running[0], term)]
+
+    start = [graph.constant(0, dtype)]
+    return _accumulated(graph, shape, a.varying or b.varying, math.prod(sizes), start, add)
+
+
+def _is_zero(node: Node) -> bool:
+    return node.op == "constant" and node.data == 0
+
+
+def _matmul(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value) -> Value:
+    """`linalg`'s product, which may leave out the terms with a factor known to be zero."""
+    lead = tuple(range(len(shape) - 2))
+    numbers = ((len(lead) + 1,), (len(lead),)), (lead, lead)
+
+    def broadcast(x: Value) -> Value:
+        x, full = arrays.cheap(graph, x), (*shape[:-2], *x.shape[-2:])
+        return Value(full, dtype, x.varying, stretched(x, full, range(len(full))), x.cost)
+
+    return _dot(
+        graph, shape, dtype, broadcast(a), broadcast(b), dimension_numbers=numbers, skips_zeros=True
+    )
+
+
+_OPERATIONS = {"sum": "add", "prod": "mul", "max": "gt", "min": "lt", "and": "and", "or": "or"}
+REDUCTIONS: dict[str, Callable[..., Value]] = {
+    **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _OPERATIONS.items()},
+    "argmax": functools.partial(_find, "gt"),
+    "argmin": functools.partial(_find, "lt"),
+    "dot_general": _dot,
+    "matmul": _matmul,
+}

@@ -1,0 +1,97 @@
+"""From the jaxpr of one member to a graph of scalars."""
+
+import collections
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxkf.engine.fused import arrays, jaxprs, rules
+from jaxkf.engine.fused.arrays import Cost, Value
+from jaxkf.engine.fused.graph import Buffer, Column, Graph, Unservable
+from jaxkf.engine.fused.loops import CONTROL
+from jaxkf.engine.fused.reductions import REDUCTIONS
+
+_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
+_RULES = rules.VIEWS | rules.FORMULAS
+
+
+def build(jaxpr: Any, varying: Sequence[bool], side_by_side: bool) -> Graph:
+    """The graph that reads the operands and writes the results, which are the kernel's buffers.
+
+    `varying` marks the operands that differ between the members that run `side_by_side`.
+    """
+    graph, plain = Graph(), jaxprs.opened(jaxpr)[0]
+
+    def column(position: int, aval: Any, flag: bool) -> Column:
+        return Column(Buffer(_type_of(aval), math.prod(aval.shape), flag, position))
+
+    operands = [
+        arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
+        for k, (var, flag) in enumerate(zip(plain.invars, varying, strict=True))
+    ]
+    results = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands])
+    for k, (var, value) in enumerate(zip(plain.outvars, results, strict=True), len(operands)):
+        arrays.write(graph, column(k, var.aval, side_by_side), value)
+    return graph
+
+
+def evaluate(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
+    jaxpr, consts = jaxprs.opened(jaxpr)
+    atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
+    uses = collections.Counter(atom for atom in atoms if not isinstance(atom, core.Literal))
+    values = {}
+
+    def read(atom: Any) -> Value:
+        return (
+            _literal(graph, atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
+        )
+
+    def define(variables: Sequence[Any], found: Sequence[Value]) -> None:
+        for var, value in zip(variables, found, strict=True):
+            if uses[var]:
+                values[var] = _settled(graph, value, uses[var])
+
+    pairs = zip(consts, jaxpr.constvars, strict=True)
+    define(jaxpr.constvars, [_literal(graph, const, var.aval) for const, var in pairs])
+    define(jaxpr.invars, operands)
+    for eqn in jaxpr.eqns:
+        define(eqn.outvars, _apply(graph, eqn, list(map(read, eqn.invars))))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
+    name, kinds = eqn.primitive.name, [(var.aval.shape, _type_of(var.aval)) for var in eqn.outvars]
+    if name in jaxprs.CALLS:
+        return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args)
+    if name in CONTROL:
+        return CONTROL[name](graph, evaluate, eqn, args)
+    if name in REDUCTIONS:
+        return [REDUCTIONS[name](graph, *kinds[0], *args, **eqn.params)]
+    if name not in _RULES:
+        raise Unservable(f"it has no rule for the operation {name}")
+    found = _RULES[name](graph, *kinds[0], *args, **eqn.params)
+    varying, cost = any(arg.varying for arg in args), rules.cost_of(name, args)
+    entries = found if isinstance(found, list) else [found]
+    return [Value(*kind, varying, at, cost) for kind, at in zip(kinds, entries, strict=True)]
+
+
+def _settled(graph: Graph, value: Value, uses: int) -> Value:
+    """A large formula that is used once is left to its user, which saves a pass through memory."""
+    if value.is_small:
+        return arrays.cheap(graph, value)
+    return arrays.evaluated(graph, value) if value.cost == Cost.FORMULA and uses > 1 else value
+
+
+def _literal(graph: Graph, value: Any, aval: Any) -> Value:
+    dtype = _type_of(aval)
+    scalars = [graph.constant(entry, dtype) for entry in np.asarray(value).ravel()]
+    return arrays.of_scalars(graph, scalars, aval.shape, dtype)
+
+
+def _type_of(aval: Any) -> np.dtype:
+    if not isinstance(aval.dtype, np.dtype) or aval.dtype not in _TYPES:
+        raise Unservable(f"it has no rules for numbers of type {aval.dtype}")
+    return aval.dtype

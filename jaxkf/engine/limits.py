@@ -1,0 +1,39 @@
+"""Every threshold of the engine. They decide how work is run, never what comes out."""
+
+# What the fused back end serves, by the longest sum in a matrix product. Beyond these, XLA's
+# matrix routines win. They are for one member, for a vector of members, and for a GPU thread.
+CPU_WIDEST_ALONE = 32
+CPU_WIDEST = 96
+CUDA_WIDEST = 16
+
+# An array of at most this many entries is held as scalars, and a larger one in memory.
+SCALAR_ENTRIES = 64
+# A product or a reduction of at most this many terms is written out, and a larger one is a loop.
+WRITTEN_TERMS = 512
+# The outputs that one pass of such a loop accumulates, which must fit in the registers.
+PRODUCT_BLOCK = (4, 3)
+# The entries that one turn of a loop over an array handles.
+TURN_ENTRIES = 16
+
+# Rows whose length is a multiple of this fall on few sets of a cache.
+CLASHING_ROW = 16
+
+# Work that members have in common is done once if at least this many share it.
+FEWEST_SHARING = 8
+# A recursion skips its settled steps if it has this many steps, or states. With fewer, the test for
+# the steady state costs about what it saves.
+FEWEST_STEPS_TO_SKIP = 512
+FEWEST_STATES_TO_SKIP = 24
+
+# A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
+INSTRUCTIONS_PER_THREAD = 200_000
+PIECES_PER_THREAD = 8
+
+CUDA_BLOCK = 32
+# Threads take further members in turn, so that working memory does not grow with the batch.
+CUDA_MOST_THREADS = 1 << 16
+CUDA_SCRATCH_BYTES = 1 << 30
+
+# The members that the scan back end works on at once.
+SCAN_MEMBERS_CPU = 256
+SCAN_MEMBERS = 1 << 16

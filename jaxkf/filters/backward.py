@@ -1,0 +1,79 @@
+"""What the passes backward have in common: the record of a step, and the diffuse part `d`.
+
+Given all readings, `d = mean + root k`, where the entries of `k` are uncorrelated. A recursion on
+means is linear, so running it on a column for each entry of `k` tells how its values depend on `k`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.filters.diffuse import Loadings, unfold
+from jaxkf.filters.form import Step
+from jaxkf.filters.forward import Moment
+from jaxkf.filters.problem import Given
+from jaxkf.linalg.least_squares import Solution
+from jaxkf.linalg.matrices import Flag, Matrix, Vector
+from jaxkf.linalg.products import matmul
+
+
+class Record(NamedTuple):
+    step: Step
+    x: Vector
+    e: Vector
+    skipped: Flag
+    loadings: Loadings | None = None
+    solution: Solution | None = None
+    """Given the readings up to this one."""
+    active: Flag | None = None
+    """Whether `x`, `e` and the step are given `d`."""
+    folded: Flag | None = None
+    """Whether this was the last such step, and the next `x` includes `d`."""
+
+
+class Unknown(NamedTuple):
+    solution: Solution
+    columns: Matrix
+    """How the coordinates of the recursion depend on `k`."""
+
+    @classmethod
+    def last(cls, solution: Solution, size: int) -> "Unknown":
+        return cls(solution, jnp.zeros((size, len(solution.mean)), solution.mean.dtype))
+
+
+def record(given: Given, now: Moment, added: Vector | None) -> Record:
+    before, after = now.before, now.after
+    if before is None or after is None:
+        return Record(*now[:4])
+    return Record(
+        *now[:4], before.loadings, after.solution, before.active, before.active & ~after.active
+    )
+
+
+def at_solution(
+    given: Given, now: Record, solution: Solution
+) -> tuple[tuple[Vector, Vector], tuple[Matrix, Matrix]]:
+    """`e` and the predicted state at the mean of `d`, and their columns."""
+    assert now.loadings is not None
+    X, E = now.loadings.error, now.loadings.innovations(now.step.gains, given)
+    means = now.e - matmul(E, solution.mean), now.x + matmul(X, solution.mean)
+    return means, (-matmul(E, solution.root), matmul(X, solution.root))
+
+
+def next_loadings(given: Given, now: Record) -> Loadings:
+    assert now.loadings is not None
+    gains = now.step.gains
+    return now.loadings.advanced(gains, given, now.loadings.innovations(gains, given))
+
+
+def through_fold(
+    given: Given, now: Record, unknown: Unknown, r: Vector, N: Matrix
+) -> tuple[Unknown, Matrix, Flag]:
+    """If `d` was folded in after this step, take it out. Also gives `N`, and whether it is accurate."""
+
+    def cross() -> tuple[Unknown, Matrix, Flag]:
+        solution, columns, *rest = unfold(unknown.solution, next_loadings(given, now).error, r, N)
+        return Unknown(solution, columns), *rest  # type: ignore[return-value]
+
+    return lax.cond(now.folded, cross, lambda: (unknown, N, jnp.ones((), bool)))

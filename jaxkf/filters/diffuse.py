@@ -1,0 +1,189 @@
+"""The exact diffuse start, as de Jong's (1991) augmented filter.
+
+The first state is `m0 + X0 d` plus noise, where `d` is wholly unknown. Given `d` the filter is the
+ordinary one, with the mean `x + X d` and the whitened innovation `e - E d`:
+
+    E = W C X                       next X = A X - predictor E
+
+So `e = E d + noise` is a regression, which is solved by QR. Its estimate is folded into the state
+once it is well determined, and from then on nothing here costs anything. The log-likelihood is
+that given the estimate, less half the log-determinant of the information about `d`.
+
+Infinity plus any variance is infinity, so the diffuse states are also given a finite one, of about
+the size of the noise. Then no reading depends on `d` exactly, even if `R` is zero.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxkf.filters.form import Gains
+from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg import least_squares
+from jaxkf.linalg.ldl import invert_unit_lower, whiten
+from jaxkf.linalg.least_squares import Regression, Solution, rank_tolerance
+from jaxkf.linalg.matrices import (
+    Flag,
+    Matrix,
+    Vector,
+    diagonal,
+    diagonal_matrix,
+    divide,
+    epsilon,
+    exact_product,
+    gram,
+    identity,
+    keeps_digits,
+    magnitude,
+    mirror,
+    over_rows,
+    sandwich,
+    scale_rows,
+)
+from jaxkf.linalg.products import matmul
+
+# The estimate is folded in when it would multiply no variance of the state by more than this.
+_WELL_DETERMINED = 16
+
+
+class Loadings(NamedTuple):
+    """How a variable depends on `d`."""
+
+    error: Matrix
+    """Given the readings so far and `d`. For the state this is `X`."""
+    prior: Matrix
+    """Given no readings. Along a free direction it is the same, but its zeros are exact."""
+
+    def times(self, matrix: Matrix) -> "Loadings":
+        prior = exact_product(matrix, self.prior, rank_tolerance(matrix))
+        most = float(jnp.finfo(prior.dtype).max) ** 0.4
+        return Loadings(matmul(matrix, self.error), jnp.clip(prior, -most, most))
+
+    def innovations(self, gains: Gains, given: Given) -> Matrix:
+        """`E`."""
+        return matmul(gains.whitener, matmul(given.C, self.error))
+
+    def corrected(self, gain: Matrix, E: Matrix) -> "Loadings":
+        return self._replace(error=self.error - matmul(gain, E))
+
+    def advanced(self, gains: Gains, given: Given, E: Matrix) -> "Loadings":
+        return self.times(given.A).corrected(gains.predictor, E)
+
+
+class Head(NamedTuple):
+    """The regression. It stops changing when it is folded in."""
+
+    loadings: Loadings
+    regression: Regression
+    solution: Solution
+    active: Flag
+
+
+def start(marks: tuple[bool, ...], added: Vector, differentiable: bool) -> Head:
+    X = jnp.stack([identity(len(marks), added)[k] for k, mark in enumerate(marks) if mark], axis=1)
+    size = X.shape[1]
+    zero, unit = jnp.zeros(size, X.dtype), identity(size, X)
+    nothing = Solution(zero, unit, zero, unit, zero[0])
+    return Head(
+        Loadings(X, X), Regression.empty(size, X, differentiable), nothing, jnp.ones((), bool)
+    )
+
+
+def added_variances(problem: Problem) -> Vector:
+    """About how well a reading tells each state. Any positive values give the same results."""
+
+    def typical(name: str) -> Matrix:
+        if name in problem.fixed:
+            return problem.fixed[name]
+        rows = problem.timed[name]
+        return jnp.sqrt(jnp.mean(rows * rows, axis=0)) if name == "C" else jnp.mean(rows, axis=0)
+
+    A, C, Q, R = lax.stop_gradient([typical(name) for name in "ACQR"])
+
+    def look_ahead(carry: tuple[Matrix, Matrix, Vector], _: Array) -> tuple[tuple, None]:
+        seen, most, noise = carry
+        return (
+            matmul(seen, A),
+            lax.max(most, seen * seen),
+            noise + magnitude(seen, diagonal(Q)),
+        ), None
+
+    _, most, noise = over_rows(look_ahead, (C, C * C, diagonal(R)), len(A))[0]
+    variances = len(A) * jnp.max(scale_rows(divide(1.0, noise), most), axis=0)
+    return jnp.where((variances > 0) & (variances < jnp.inf), 1 / variances, 1)
+
+
+def regress(
+    known: Regression, X: Matrix, gains: Gains, given: Given, e: Vector
+) -> tuple[Matrix, Regression, Vector]:
+    """Add a reading to the regression. Gives `E`, that, and what the sum of squares gains."""
+    E = Loadings(X, X).innovations(gains, given)
+    sizes = matmul(lax.abs(gains.whitener), matmul(lax.abs(given.C), lax.abs(X)))
+    return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
+
+
+def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:
+    E, regression, squares = regress(head.regression, head.loadings.error, gains, given, e)
+    loadings = head.loadings.advanced(gains, given, E)
+    return Head(loadings, regression, least_squares.solve(regression), head.active), squares
+
+
+def is_resolved(solution: Solution) -> Flag:
+    return jnp.all(solution.variances > 0)
+
+
+def is_well_determined(head: Head, cov: Matrix, added: Vector) -> Flag:
+    """`cov` is the state's given `d`."""
+    solution, own = head.solution, diagonal(cov) + epsilon(cov) ** 2 * added
+    columns = matmul(head.loadings.error, solution.root)
+    return is_resolved(solution) & is_small(columns, solution.variances, own)
+
+
+def is_small(columns: Matrix, variances: Vector, own: Vector) -> Flag:
+    """Whether the variances that `d` adds to the state are not far above its `own`."""
+    return jnp.all(magnitude(columns, variances) <= _WELL_DETERMINED * own)
+
+
+def marginal_cov(
+    cov: Matrix, solution: Solution, added: Vector, left: Loadings, right: Loadings | None = None
+) -> Matrix:
+    """From the covariance of two variables given `d`, or of one, to that with `d` unknown.
+
+    The `error` loadings are on the columns of the solution's root. `added` has an entry for each
+    entry of `d`. The result is infinite where both variables depend on a free direction.
+    """
+    cov = cov + gram(left.error, solution.variances, right and right.error)
+
+    def with_infinities() -> Matrix:
+        margin, free = rank_tolerance(cov), solution.free
+        a, b = (exact_product(each.prior, free, margin) for each in (left, right or left))
+        finite = cov - matmul(a, gram(free.T, added), b.T)
+        infinite = lax.stop_gradient(exact_product(a, b.T, margin))
+        result = jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, finite))
+        return mirror(result) if right is None else result
+
+    return lax.cond(is_resolved(solution), lambda: cov, with_infinities)
+
+
+def unfold(
+    solution: Solution, X: Matrix, r: Vector, N: Matrix
+) -> tuple[Solution, Matrix, Matrix, Flag]:
+    """Take `d` out of the state again, on the way back. `r` and `N` sum up the later readings.
+
+    With `G = Cov(d, x) = Cov(d) X'`, the mean of `d` moves by `G r` and its covariance by `-G N G'`.
+    Gives that solution, how `r` depends on the columns of its root, `N` given `d`, and whether
+    enough digits were kept.
+    """
+    G = scale_rows(solution.variances, matmul(X, solution.root).T)
+    cov = diagonal_matrix(solution.variances) - sandwich(G, N)
+    W, variances, precisions = whiten(cov, jnp.zeros_like(solution.variances))
+    columns = -scale_rows(precisions, matmul(W, G, N)).T
+    smoothed = solution._replace(
+        mean=solution.mean + matmul(solution.root, matmul(G, r)),
+        root=matmul(solution.root, invert_unit_lower(W)),
+        variances=variances,
+    )
+    accurate = jnp.all(keeps_digits(variances, solution.variances))
+    return smoothed, columns, N + gram(columns, variances), accurate

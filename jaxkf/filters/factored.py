@@ -1,0 +1,163 @@
+"""The filter on LDL' factors. No variance is ever subtracted.
+
+The prediction error is `basis z`, where the entries of `z` are uncorrelated. A step writes
+
+    [ y[t]   ]   [ C basis   noise of y ] [ z       ]
+    [ x[t+1] ] = [ A basis   noise of x ] [ sources ]
+    [ z      ]   [ I         0          ]
+
+and orthogonalizes the rows in that order. The rows of `y` give `e` and the gains, and those of
+`x[t+1]` the next `z` and its basis. The last rows then say what the smoother needs:
+
+    z[t] = from_reading e[t] + from_next z[t+1] + residual
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normalizer
+from jaxkf.filters.problem import Given, Problem, joint_noise
+from jaxkf.filters.steady import tolerance
+from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize
+from jaxkf.linalg.ldl import invert_unit_lower, ldl, unit_lower
+from jaxkf.linalg.matrices import (
+    Flag,
+    Matrix,
+    Vector,
+    divide,
+    epsilon,
+    exact_product,
+    identity,
+    magnitude,
+    sandwich,
+    tangent_only,
+)
+from jaxkf.linalg.products import matmul
+
+
+class Factors(NamedTuple):
+    """A random vector as loadings on uncorrelated sources."""
+
+    basis: Matrix
+    sources: Sources
+
+    @property
+    def cov(self) -> Matrix:
+        return self.sources.covariance(self.basis)
+
+
+class Memory(NamedTuple):
+    link: Link
+    residual: Factors
+    following: Sources
+
+
+def factor(cov: Matrix, differentiable: bool, scale: Vector | None = None) -> Factors:
+    """The factors of a covariance, which may be singular."""
+    basis, weights, inverse = ldl(lax.stop_gradient(cov), scale)
+    slack = sandwich(inverse, tangent_only(cov)) if differentiable else None
+    return Factors(basis, Sources(weights, slack))
+
+
+def compress(rows: Matrix, sources: Sources, size: int) -> tuple[Factors, Orthogonal]:
+    """Write the first `size` rows on as many new sources."""
+    found = orthogonalize(rows, sources, size)
+    slack = None if sources.slack is None else tangent_only(sources.covariance(found.pivots))
+    new = Sources(lax.stop_gradient(found.variances), slack)
+    return Factors(unit_lower(found.coefficients[:size]), new), found
+
+
+def added(first: Factors, second: Factors) -> Factors:
+    """The sum of two independent vectors."""
+    return Factors(
+        lax.concatenate([first.basis, second.basis], 1), first.sources.beside(second.sources)
+    )
+
+
+def image(matrix: Matrix, state: Factors) -> Matrix:
+    return exact_product(matrix, state.basis, 4 * epsilon(matrix))
+
+
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """The `Form`. Its coordinates are `z`, and its spread is their factors."""
+
+    differentiable: bool
+
+    def prepare(self, problem: Problem) -> Problem:
+        if problem.varies("QRS"):
+            return problem
+        noise = self.start(joint_noise(*map(problem.fixed.get, "QRS")))  # type: ignore[arg-type]
+        return problem._replace(fixed=problem.fixed | {"noise": noise})
+
+    def start(self, cov: Matrix) -> Factors:
+        return factor(cov, self.differentiable)
+
+    def step(
+        self, state: Factors, given: Given, updates: bool, links: bool
+    ) -> tuple[Factors, Step]:
+        (m, n), noise = (
+            given.C.shape,
+            given.noise or self.start(joint_noise(given.Q, given.R, given.S)),
+        )
+        moved = image(lax.concatenate([given.C, given.A], 0), state)
+        own = lax.concatenate([noise.basis[n:], noise.basis[:n]], 0)
+        rows, sources = added(Factors(moved, state.sources), Factors(own, noise.sources))
+        others = [identity(n, rows)] * links + [state.basis] * updates
+        rows = lax.concatenate(
+            [rows, *(jnp.pad(other, [(0, 0), (0, n + m)]) for other in others)], 0
+        )
+
+        read, carried = orthogonalize(rows, sources, m, given.observed), m + n + n * links
+        following, found = compress(read.rest[m:carried], sources, n)
+
+        gain, informative = read.coefficients, read.variances != 0
+        update = memory = None
+        if updates:
+            covs = state.cov, sources.covariance(rows[:m]), sources.covariance(read.rest[carried:])
+            update = Update(gain[carried:], *covs)
+        if links:
+            link = Link(state.basis, gain[m + n : carried], found.coefficients[n:], following.basis)
+            memory = Memory(link, Factors(found.rest[n:], sources), following.sources)
+        return following, Step(
+            Gains(invert_unit_lower(gain[:m]), divide(1.0, read.variances), gain[m : m + n]),
+            given.observed & ~informative,
+            log_normalizer(read.variances, informative),
+            update,
+            memory,
+        )
+
+    def widen(self, state: Factors, loadings: Matrix, variances: Vector) -> Factors:
+        more = Factors(loadings, Sources.of(variances, self.differentiable))
+        return compress(*added(state, more), len(loadings))[0]
+
+    def cov(self, state: Factors) -> Matrix:
+        return state.cov
+
+    def is_accurate(self, state: Factors) -> Flag:
+        return jnp.ones((), bool)
+
+    def is_same(self, old: Factors, new: Factors) -> Flag:
+        weights, margin = new.sources.weights, tolerance(new.basis)
+        moved = magnitude((new.basis - old.basis) / margin, weights)
+        same = lax.abs(weights - old.sources.weights) <= margin * weights
+        return jnp.all(same & (moved <= magnitude(new.basis, weights)))
+
+    is_same_spread = is_same
+
+    def link(self, step: Step, given: Given) -> Link:
+        return step.memory.link
+
+    def unseen(self, step: Step) -> Factors:
+        link, _, following = step.memory
+        return Factors(identity(len(link.basis), link.basis), following)
+
+    def step_back(self, spread: Factors, step: Step, given: Given) -> tuple[Factors, Smoothing]:
+        (link, residual, _), n = step.memory, len(spread.basis)
+        z = added(spread._replace(basis=matmul(link.from_next, spread.basis)), residual)
+        x = matmul(link.basis, z.basis)
+        lag_one = matmul(link.next_basis, spread.basis, spread.sources.weigh(x[:, :n].T))
+        return compress(*z, n)[0], Smoothing(z.sources.covariance(x), lag_one, jnp.ones((), bool))

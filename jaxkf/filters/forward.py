@@ -1,0 +1,191 @@
+"""The pass forward through a series, in any form, with its log-likelihood.
+
+log p(y) = -1/2 sum over t of (m log 2 pi + log det F + v' F^-1 v)
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.filters import diffuse
+from jaxkf.filters.diffuse import Head
+from jaxkf.filters.form import Form, Step, contradicts, reading_size, step_mean
+from jaxkf.filters.problem import Given, Problem
+from jaxkf.filters.steady import Recursion
+from jaxkf.linalg.least_squares import Solution
+from jaxkf.linalg.matrices import Flag, Mask, Scalar, Vector, diagonal_matrix, tangent_only
+from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    form: Form
+    diffuse: tuple[bool, ...]
+    trial: bool
+    """Whether a run that is not accurate will be repeated. Exact readings are left to that."""
+    differentiable: bool
+    skips: bool
+    """Whether to skip steps in the steady state, which derivatives reach later than values."""
+    updates: bool = False
+    links: bool = False
+    folds: bool = True
+    """Whether a diffuse start may be folded into the state."""
+
+
+class Moment(NamedTuple):
+    """What is known at one step. The means and covariances are given the diffuse part."""
+
+    step: Step
+    x: Vector
+    """The prediction of the state."""
+    e: Vector
+    skipped: Flag
+    """Whether `step` is that of the time before."""
+    before: Head | None = None
+    after: Head | None = None
+
+
+class Carry(NamedTuple):
+    recursion: Recursion
+    x: Vector
+    head: Head | None
+    observed: Mask
+    """At the last step."""
+    undisturbed: Flag
+    """Whether the last step left the covariance to the form."""
+    normalizer: Sum
+    squares: Sum
+    size: Vector
+    """The largest that the terms of each innovation have been."""
+    agrees: Flag
+    """Whether the readings that are missing are those that were said to be."""
+    inexact: Flag
+
+
+class Pass(NamedTuple):
+    log_likelihood: Scalar
+    ok: Flag
+    accurate: Flag
+    agrees: Flag
+    kept: Any
+    end: Carry
+    added: Vector | None
+    """The finite variances that the diffuse states were given."""
+
+    @property
+    def solution(self) -> Solution | None:
+        return None if self.end.head is None else self.end.head.solution
+
+
+Keep = Callable[[Given, Moment, Vector | None], Any]
+
+
+def forward(problem: Problem, plan: Plan, keep: Keep = lambda given, now, added: now) -> Pass:
+    """Filter, stacking `keep(given, moment, added)` over time."""
+    form, P0, head, added, own = plan.form, problem.P0, None, None, None
+    if any(plan.diffuse):
+        added = diffuse.added_variances(problem)
+        head = diffuse.start(plan.diffuse, added, plan.differentiable)
+        own = matmul(head.loadings.prior.T, added)
+        P0 = P0 + diagonal_matrix(matmul(head.loadings.prior, own))
+    problem = form.prepare(problem)
+
+    def step_cov(state: Any, given: Given) -> tuple[Any, Step]:
+        return form.step(state, given, plan.updates, plan.links)
+
+    def advance(old: Carry, given: Given) -> tuple[Carry, Any]:
+        repeats = old.undisturbed & jnp.all(given.observed == old.observed)
+        recursion, step, skipped = old.recursion.advance(
+            step_cov, form.is_same, repeats, given.system
+        )
+        x, e = step_mean(old.x, step.gains, given)
+        squares, head, undisturbed = e * step.gains.precisions * e, old.head, jnp.ones((), bool)
+
+        if old.head is not None:
+
+            def regress(state: Any, x: Vector, head: Head, _: Vector) -> tuple:
+                head, squares = diffuse.step(head, step.gains, given, e)
+                return *(
+                    _fold(form, state, x, head, added) if plan.folds else (state, x, head)
+                ), squares
+
+            operands = recursion.state, x, head, squares
+            state, x, head, squares = lax.cond(old.head.active, regress, lambda *a: a, *operands)
+            recursion, undisturbed = recursion._replace(state=state), head.active == old.head.active
+
+        size = lax.max(old.size, reading_size(old.x, given))
+        if not plan.trial:
+            squares = jnp.where(contradicts(step.gains, step.exact, e, size), jnp.nan, squares)
+        new = Carry(
+            recursion,
+            x,
+            head,
+            given.observed,
+            undisturbed,
+            old.normalizer.add(step.log_normalizer),
+            old.squares.add(jnp.sum(squares)),
+            size,
+            old.agrees & jnp.all(given.observed != jnp.isnan(given.y)),
+            old.inexact & ~jnp.any(step.exact),
+        )
+        now = Moment(step, old.x, e, skipped, old.head, head)
+        return new, (
+            keep(given, now, own),
+            _regression_rows(given, now) if plan.differentiable else None,
+        )
+
+    first = problem.first
+    skips = plan.skips and not problem.varies()
+    recursion = Recursion.start(form.start(P0), skips, step_cov, first.system)
+    no, zero = jnp.zeros((), bool), Sum.empty(problem.m0[0])
+    start = Carry(
+        recursion,
+        problem.m0,
+        head,
+        first.observed,
+        no,
+        zero,
+        zero,
+        jnp.zeros_like(first.y),
+        ~no,
+        ~no,
+    )
+    end, (kept, rows) = problem.scan(advance, start)
+
+    value = end.normalizer.value - end.squares.value / 2
+    if end.head is not None:
+        value -= end.head.solution.log_determinant / 2
+    if rows is not None:
+        # The rotations have no derivatives, so the regression's sum of squares is taken anew.
+        e, E, precisions = rows
+        residuals = e - jax.vmap(matmul, (0, None))(E, end.head.solution.mean)
+        value -= tangent_only(jnp.sum(residuals * precisions * residuals)) / 2
+    state = end.recursion.state
+    finite = (
+        jnp.isfinite(value) & jnp.all(jnp.isfinite(end.x)) & jnp.all(jnp.isfinite(form.cov(state)))
+    )
+    accurate = form.is_accurate(state) & end.inexact
+    return Pass(value, finite, accurate, end.agrees, kept, end, own)
+
+
+def _fold(form: Form, state: Any, x: Vector, head: Head, added: Any) -> tuple[Any, Vector, Head]:
+    def fold() -> tuple[Any, Vector]:
+        X, solution = head.loadings.error, head.solution
+        return form.widen(state, matmul(X, solution.root), solution.variances), x + matmul(
+            X, solution.mean
+        )
+
+    ready = diffuse.is_well_determined(head, form.cov(state), added)
+    return *lax.cond(ready, fold, lambda: (state, x)), head._replace(active=~ready)
+
+
+def _regression_rows(given: Given, now: Moment) -> tuple | None:
+    if now.before is None:
+        return None
+    E = now.before.loadings.innovations(now.step.gains, given)
+    return now.e, E, jnp.where(now.before.active, now.step.gains.precisions, 0)

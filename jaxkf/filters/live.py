@@ -1,0 +1,218 @@
+"""The update and the prediction as separate steps, on factors.
+
+A reading whose noise is correlated with the next disturbance `w` tells something about that. So a
+belief is about the state stacked on the part of `w` that the readings explain.
+
+A diffuse belief starts the regression of `diffuse` at its first reading. Until that is folded in,
+the steps run on the belief given `d`, and what the caller sees is worked out from it each time.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxkf.filters import diffuse
+from jaxkf.filters.factored import Factors, added, compress, factor, image
+from jaxkf.filters.form import Gains, contradicts, reading_size
+from jaxkf.filters.problem import Given, Problem, joint_noise
+from jaxkf.linalg import least_squares
+from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
+from jaxkf.linalg.ldl import invert_unit_lower, is_semidefinite
+from jaxkf.linalg.least_squares import Regression, rank_tolerance
+from jaxkf.linalg.matrices import (
+    Flag,
+    Matrix,
+    Vector,
+    diagonal,
+    divide,
+    exact_product,
+    magnitude,
+    symmetrize,
+)
+from jaxkf.linalg.products import matmul
+
+
+class Finite(NamedTuple):
+    """`(x, w) = mean + loadings z + (0, rest)`, with `Cov(z) = weights`, `Cov(rest) = Q - explained`."""
+
+    mean: Vector
+    loadings: Matrix
+    weights: Matrix
+    explained: Matrix
+
+
+class Head(NamedTuple):
+    """The regression, and the belief given `d`. All zeros mean that none is under way."""
+
+    active: Vector
+    given: Finite
+    X: Matrix
+    prior: Matrix
+    regression: Regression
+    shown: Vector
+    """The mean that the caller saw, and may have changed since."""
+
+    def packed(self) -> Matrix:
+        """As the rows of one matrix, which is cheaper to pass from call to call."""
+        return jnp.vstack([leaf.reshape(-1, len(self.active)) for leaf in jax.tree.leaves(self)])
+
+    @classmethod
+    def unpacked(cls, rows: Matrix) -> "Head":
+        n = rows.shape[1]
+        one, two, square, tall = (
+            jax.ShapeDtypeStruct(s, rows.dtype) for s in [(n,), (2 * n,), (n, n), (2 * n, n)]
+        )
+        regression: Any = Regression(square, one, one, one, (square, one))  # type: ignore[arg-type]
+        shapes, structure = jax.tree.flatten(
+            cls(one, Finite(two, tall, square, square), tall, square, regression, two)
+        )  # type: ignore[arg-type]
+        parts = lax.split(rows, [shape.size // n for shape in shapes])
+        return jax.tree.unflatten(
+            structure, [a.reshape(s.shape) for a, s in zip(parts, shapes, strict=True)]
+        )
+
+
+class Belief(NamedTuple):
+    finite: Finite
+    diffuse: Matrix
+    head: Head
+
+
+def update(
+    belief: Belief, given: Given, typical: Problem, differentiable: bool
+) -> tuple[Belief, Flag]:
+    """`typical` has the matrices that give the diffuse states their scale."""
+    starts = (belief.head.active[0] == 0) & jnp.any(belief.diffuse != 0) & jnp.any(given.observed)
+    belief = lax.cond(starts, lambda: _begin(belief, typical, differentiable), lambda: belief)
+    finite, n = _working(belief), len(belief.diffuse)
+    joint, m = _open(finite, differentiable), len(given.y)
+
+    cov = whole = given.R
+    if given.S is not None:
+        whole, cov = (
+            joint_noise(Q, given.R, given.S) for Q in (given.Q, given.Q - finite.explained)
+        )
+    noise = factor(cov, differentiable, diagonal(whole))
+    on_state = jnp.vstack([image(given.C, joint._replace(basis=joint.basis[:n])), joint.basis])
+    on_noise = jnp.vstack(
+        [noise.basis[-m:], jnp.pad(noise.basis[:-m], [(2 * n + m - len(cov), 0), (0, 0)])]
+    )
+    rows, sources = added(Factors(on_state, joint.sources), Factors(on_noise, noise.sources))
+    read = orthogonalize(rows, sources, m, given.observed)
+    gains = Gains(
+        invert_unit_lower(read.coefficients[:m]), divide(1.0, read.variances), read.coefficients[m:]
+    )
+
+    x = finite.mean[:n]
+    e = matmul(gains.whitener, jnp.where(given.observed, given.y - given.reading(x), 0))
+    exact = given.observed & (read.variances == 0)
+    ok = ~jnp.any(contradicts(gains, exact, e, reading_size(x, given))) & is_semidefinite(whole)
+    known = finite.explained if given.S is None else given.Q
+    after = _close(finite.mean + matmul(gains.predictor, e), Factors(read.rest[m:], sources), known)
+
+    def regress(head: Head) -> Head:
+        E, regression, _ = diffuse.regress(
+            _for(head.regression, differentiable), head.X[:n], gains, given, e
+        )
+        return head._replace(X=head.X - matmul(gains.predictor, E), regression=regression)
+
+    return _finish(belief, after, belief.diffuse, regress, differentiable), ok & is_semidefinite(
+        symmetrize(finite.weights)
+    )
+
+
+def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief, Flag]:
+    finite, n = _working(belief), len(belief.diffuse)
+    joint, zero = _open(finite, differentiable), jnp.zeros_like(given.Q)
+    moved = image(given.A, joint._replace(basis=joint.basis[:n])) + joint.basis[n:]
+    noise = factor(given.Q - finite.explained, differentiable, diagonal(given.Q))
+    rows, sources = added(Factors(moved, joint.sources), noise)
+    x = given.next_state(finite.mean[:n]) + finite.mean[n:]
+    after = _close(jnp.pad(x, (0, n)), Factors(_above_zeros(rows), sources), zero)
+
+    def advance(head: Head) -> Head:
+        X, prior = diffuse.Loadings(head.X[:n], head.prior).times(given.A)
+        return head._replace(X=_above_zeros(X + head.X[n:]), prior=prior)
+
+    unknown = exact_product(given.A, belief.diffuse, rank_tolerance(x))
+    ok = is_semidefinite(given.Q) & is_semidefinite(symmetrize(finite.weights))
+    return _finish(belief, after, unknown, advance, differentiable), ok
+
+
+def _begin(belief: Belief, typical: Problem, differentiable: bool) -> Belief:
+    X, finite = belief.diffuse, belief.finite
+    variances = divide(1.0, magnitude(lax.stop_gradient(X.T), 1 / diffuse.added_variances(typical)))
+    wider = _widened(finite, _above_zeros(X), variances, differentiable)
+    regression = Regression.empty(len(X), X, differentiable=True)
+    head = Head(jnp.ones_like(variances), wider, _above_zeros(X), X, regression, finite.mean)
+    return belief._replace(head=head)
+
+
+def _working(belief: Belief) -> Finite:
+    head = belief.head
+    given = head.given._replace(mean=head.given.mean + (belief.finite.mean - head.shown))
+    return jax.tree.map(lambda a, b: jnp.where(head.active[0] != 0, a, b), given, belief.finite)
+
+
+def _finish(
+    belief: Belief,
+    after: Finite,
+    unknown: Matrix,
+    change: Callable[[Head], Head],
+    differentiable: bool,
+) -> Belief:
+    """The belief to show. Once `d` is well determined, that is all there is."""
+    n = len(unknown)
+
+    def with_head() -> Belief:
+        head = change(belief.head)
+        slack = head.regression.slack or belief.head.regression.slack
+        solution = least_squares.solve(_for(head.regression, differentiable))
+        columns = matmul(head.X, solution.root)
+        shown = _widened(after, columns, solution.variances, differentiable)
+        shown = shown._replace(mean=after.mean + matmul(head.X, solution.mean))
+        free = exact_product(head.prior, solution.free, rank_tolerance(unknown))
+        cov = matmul(after.loadings[:n], after.weights, after.loadings[:n].T)
+        ready = jnp.all(free == 0) & diffuse.is_small(
+            columns[:n], solution.variances, diagonal(cov)
+        )
+        head = head._replace(
+            given=after, regression=head.regression._replace(slack=slack), shown=shown.mean
+        )
+        return Belief(shown, free, jax.tree.map(lambda a: jnp.where(ready, 0, a), head))
+
+    return lax.cond(
+        belief.head.active[0] != 0, with_head, lambda: Belief(after, unknown, belief.head)
+    )
+
+
+def _for(regression: Regression, differentiable: bool) -> Regression:
+    return regression if differentiable else regression._replace(slack=None)
+
+
+def _above_zeros(rows: Matrix) -> Matrix:
+    return jnp.pad(rows, [(0, len(rows)), (0, 0)])
+
+
+def _open(finite: Finite, differentiable: bool) -> Factors:
+    """The loadings on uncorrelated sources."""
+    inner = factor(symmetrize(finite.weights), differentiable)
+    return Factors(matmul(finite.loadings, inner.basis), inner.sources)
+
+
+def _close(mean: Vector, joint: Factors, explained: Matrix) -> Finite:
+    """Keep as many sources as the state needs. What they leave of `w` is not explained."""
+    n = len(explained)
+    state, found = compress(*joint, n)
+    loadings = jnp.vstack([state.basis, found.coefficients[n:]])
+    return Finite(
+        mean, loadings, state.sources.matrix, explained - joint.sources.covariance(found.rest[n:])
+    )
+
+
+def _widened(finite: Finite, columns: Matrix, variances: Vector, differentiable: bool) -> Finite:
+    more = Factors(columns, Sources.of(variances, differentiable))
+    return _close(finite.mean, added(_open(finite, differentiable), more), finite.explained)

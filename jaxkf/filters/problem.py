@@ -1,0 +1,145 @@
+"""One linear model with one series.
+
+x[t+1] = A x[t] + B u[t] + state_offset + w[t]
+y[t]   = C x[t] + D u[t] + obs_offset + v[t],      Cov(w, v) = [[Q, S], [S', R]]
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxkf.linalg.ldl import is_semidefinite
+from jaxkf.linalg.matrices import Flag, Mask, Matrix, Vector, symmetrize
+from jaxkf.linalg.products import matmul
+
+VECTORS = ("y", "u", "observed", "m0", "state_offset", "obs_offset")
+SYSTEM = ("A", "C", "Q", "R", "S")
+
+
+class Given(NamedTuple):
+    """The model and the data at one step."""
+
+    A: Matrix
+    C: Matrix
+    Q: Matrix
+    R: Matrix
+    y: Vector
+    observed: Mask
+    S: Matrix | None = None
+    B: Matrix | None = None
+    D: Matrix | None = None
+    u: Vector | None = None
+    state_offset: Vector | None = None
+    obs_offset: Vector | None = None
+    noise: Any = None
+    """What a form has made of `Q`, `R` and `S`, if they are the same at every step."""
+
+    @property
+    def system(self) -> "Given":
+        """Only what the covariances depend on."""
+        return self._replace(**dict.fromkeys(("y", "B", "D", "u", "state_offset", "obs_offset")))  # type: ignore[arg-type]
+
+    def next_state(self, x: Vector) -> Vector:
+        return self._driven(matmul(self.A, x), self.B, self.state_offset)
+
+    def reading(self, x: Vector) -> Vector:
+        return self._driven(matmul(self.C, x), self.D, self.obs_offset)
+
+    def _driven(self, value: Vector, loading: Matrix | None, offset: Vector | None) -> Vector:
+        if loading is not None and self.u is not None:
+            value = value + matmul(loading, self.u)
+        return value if offset is None else value + offset
+
+
+class Problem(NamedTuple):
+    m0: Vector
+    P0: Matrix
+    fixed: dict[str, Any]
+    timed: dict[str, Array]
+    """The fields of `Given` that have a row for each step."""
+
+    @classmethod
+    def of(cls, arrays: dict[str, Array]) -> "Problem":
+        """A reading is missing where `y` is NaN, or `gaps` if that is given.
+
+        What only leads to the next state may lack its last row.
+        """
+        steps, gaps = len(arrays["y"]), arrays.get("gaps", arrays["y"])
+        arrays = {k: a for k, a in arrays.items() if k in (*Given._fields, "m0", "P0")}
+        arrays["observed"] = ~jnp.isnan(gaps)
+        m0 = arrays.pop("m0")
+        P0 = symmetrize(arrays.pop("P0")) if "P0" in arrays else jnp.zeros(m0.shape * 2, m0.dtype)
+        timed = {k: a for k, a in arrays.items() if a.ndim > (1 if k in VECTORS else 2)}
+        fixed = {k: a for k, a in arrays.items() if k not in timed}
+        for name, array in timed.items():
+            if len(array) < steps:
+                timed[name] = jnp.pad(array, [(0, 1)] + [(0, 0)] * (array.ndim - 1))
+        for name in "QR":
+            if name in timed:
+                timed[name] = jax.vmap(symmetrize)(timed[name])
+            else:
+                fixed[name] = symmetrize(fixed[name])
+        time = lax.iota(jnp.int32, steps)[:, None]
+        if "S" in arrays and not timed.keys().isdisjoint("QRS"):
+            # Nothing depends on the last step's S, and its Q may be padding.
+            S = timed["S"] if "S" in timed else fixed.pop("S")[None]
+            timed["S"] = jnp.where(time[:, None] == steps - 1, 0, S)
+        if "u" in timed:
+            # A ragged batch may pad its inputs with NaN after the last reading.
+            last = jnp.max(jnp.where(timed["observed"], time, -1))
+            timed["u"] = jnp.where(jnp.isnan(timed["u"]) & (time > last), 0, timed["u"])
+        return cls(m0, P0, fixed, timed)
+
+    @property
+    def steps(self) -> int:
+        return len(self.timed["y"])
+
+    @property
+    def first(self) -> Given:
+        return self.given({name: rows[0] for name, rows in self.timed.items()})
+
+    def varies(self, names: str | tuple[str, ...] = SYSTEM) -> bool:
+        return not self.timed.keys().isdisjoint(names)
+
+    def given(self, rows: dict[str, Array]) -> Given:
+        return Given(**self.fixed, **rows)
+
+    def between(self, start: int, stop: int | None) -> "Problem":
+        return self._replace(timed={name: a[start:stop] for name, a in self.timed.items()})
+
+    def scan(
+        self, step: Callable[..., tuple], start: Any, *others: Any, reverse: bool = False
+    ) -> tuple:
+        """`lax.scan` of `step(carry, given, *rows of the others)` over time."""
+
+        def body(carry: Any, rows: tuple) -> tuple:
+            return step(carry, self.given(rows[0]), *rows[1:])
+
+        return lax.scan(body, start, (self.timed, *others), reverse=reverse)
+
+    def map(self, function: Callable[..., Any], *others: Any) -> Any:
+        """`function(given, *rows of the others)` at all steps at once."""
+        return jax.vmap(lambda rows, *rest: function(self.given(rows), *rest))(self.timed, *others)
+
+    def is_valid(self) -> Flag:
+        """The check of the covariances that a model built inside a trace could not be given."""
+        fields, valid = self.fixed | self.timed, is_semidefinite(self.P0)
+        for names in ["QRS"] if "S" in fields else "QR":
+
+            def check(rows: dict[str, Array], names: str = names) -> Flag:
+                parts = [(self.fixed | rows)[name] for name in names]
+                return is_semidefinite(joint_noise(*parts) if parts[1:] else parts[0])
+
+            rows = {name: self.timed[name] for name in names if name in self.timed}
+            valid &= jnp.all(lax.map(check, rows)) if rows else check({})
+        return valid
+
+
+def joint_noise(Q: Matrix, R: Matrix, S: Matrix | None = None) -> Matrix:
+    """The covariance of the state noise stacked on the reading noise."""
+    S = jnp.zeros((len(Q), len(R)), Q.dtype) if S is None else S
+    return lax.concatenate([lax.concatenate([Q, S], 1), lax.concatenate([S.T, R], 1)], 0)

@@ -1,0 +1,120 @@
+"""Small operations on matrices and vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxkf.linalg.products import matmul
+
+Matrix = Float[Array, "rows cols"]
+Vector = Float[Array, " rows"]
+Columns = Float[Array, "rows *cols"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Mask = Bool[Array, " rows"]
+
+# A loop over rows is written out if it touches no more entries than this in all its turns.
+_WRITTEN_ENTRIES = 128
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def grid(size: int) -> tuple[Int[Array, "size size"], Int[Array, "size size"]]:
+    """The row and the column number of each entry."""
+    rows, cols = (lax.broadcasted_iota(jnp.int32, (size, size), axis) for axis in (0, 1))
+    return rows, cols
+
+
+def identity(size: int, like: Array) -> Matrix:
+    return lax.eq(*grid(size)).astype(like.dtype)
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return lax.slice(lax.reshape(matrix, (matrix.size,)), [0], [matrix.size], [len(matrix) + 1])
+
+
+def diagonal_matrix(vector: Vector) -> Matrix:
+    spread = lax.broadcast(vector, [len(vector)])
+    return lax.select(lax.eq(*grid(len(vector))), spread, lax.full_like(spread, 0))
+
+
+def mirror(matrix: Matrix) -> Matrix:
+    """The symmetric matrix with this lower triangle."""
+    return lax.select(lax.ge(*grid(len(matrix))), matrix, matrix.T)
+
+
+def symmetrize(matrix: Matrix) -> Matrix:
+    return mirror((matrix + matrix.T) / 2)
+
+
+def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
+    """`outside inside outside'`, exactly symmetric."""
+    return mirror(matmul(outside, inside, outside.T))
+
+
+def scale_rows(factors: Vector, columns: Columns) -> Columns:
+    """`diag(factors) columns`."""
+    return lax.mul(lax.broadcast_in_dim(factors, columns.shape, [0]), columns)
+
+
+def gram(left: Matrix, weights: Vector, right: Matrix | None = None) -> Matrix:
+    """`left diag(weights) right'`. Without `right` it is `left` again, and exactly symmetric."""
+    product = matmul(left, scale_rows(weights, (left if right is None else right).T))
+    return mirror(product) if right is None else product
+
+
+def outer(left: Vector, right: Vector) -> Matrix:
+    return lax.mul(lax.expand_dims(left, [1]), lax.expand_dims(right, [0]))
+
+
+def magnitude(matrix: Matrix, variances: Vector) -> Vector:
+    """The variances of `matrix x` if the entries of `x` were uncorrelated, so nothing cancelled."""
+    return matmul(lax.square(matrix), variances)
+
+
+def divide(top: Array | float, bottom: Array) -> Array:
+    """The quotient, but zero where `bottom` is zero, and with finite derivatives there."""
+    is_zero = bottom == 0
+    return jnp.where(is_zero, 0, top / jnp.where(is_zero, 1, bottom))
+
+
+def safe_sqrt(array: Array) -> Array:
+    """The root, with the derivative zero at zero."""
+    return jnp.where(array == 0, 0, jnp.sqrt(jnp.where(array == 0, 1, array)))
+
+
+def tangent_only(array: Array) -> Array:
+    """Zero, with the derivatives of `array`."""
+    return array - lax.stop_gradient(array)
+
+
+def flush(value: Array, bound: Array) -> Array:
+    """Set to exactly zero what is smaller than its `bound`, but keep its derivatives."""
+    return lax.select(lax.abs(value) < bound, tangent_only(value), value)
+
+
+def exact_product(a: Matrix, b: Matrix, tolerance: float) -> Matrix:
+    """`a b`, without the entries that cancel to less than `tolerance` times their terms."""
+    size = matmul(lax.abs(lax.stop_gradient(a)), lax.abs(lax.stop_gradient(b)))
+    return flush(matmul(a, b), tolerance * size)
+
+
+def keeps_digits(result: Array, terms: Array) -> Array:
+    """Whether a variance computed from terms of the given size is good to 1e-10 (float32: 1e-4)."""
+    return terms <= (5e5 if result.dtype == jnp.float64 else 500) * result
+
+
+def row(array: Array, number: Int[Array, ""]) -> Array:
+    return lax.dynamic_index_in_dim(array, number, keepdims=False, allow_negative_indices=False)
+
+
+def over_rows(step: Callable[[Any, Array], tuple], carry: PyTree, count: int) -> tuple[Any, Any]:
+    """`lax.scan` over the numbers of `count` rows."""
+    entries = count * sum(leaf.size for leaf in jax.tree.leaves(carry))
+    return lax.scan(step, carry, lax.iota(jnp.int32, count), unroll=entries <= _WRITTEN_ENTRIES)

@@ -1,0 +1,104 @@
+"""Run a member function on each kind of kernel, and the bare kernels between guard zones."""
+
+import ctypes
+import math
+
+import jax
+import numpy as np
+
+import jaxkf as kf
+from jaxkf.engine import entrywise, limits
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.fused import cpu, cuda, ffi, jaxprs
+from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.stacks import Stack
+
+GUARD, PATTERN = 4096, 0xA5
+
+
+def fused(function, *arrays):
+    """`jax.vmap(function)(*arrays)` as one CPU kernel."""
+    stacks = {f"{k:02}": Stack(jax.numpy.asarray(a), a.ndim - 1) for k, a in enumerate(arrays)}
+    with kf.backend("fused"):
+        return over_batch(lambda own: function(*(own[k] for k in sorted(own))), stacks)
+
+
+def problem_of(function, arrays, masked=False):
+    """Each array has one batch axis, which may be 1. Also gives the operands."""
+    closed = jax.make_jaxpr(function)(*(a[0] for a in arrays))
+    jaxpr, consts = jaxprs.without_constants(closed)
+    batches = [()] * len(consts) + [a.shape[:1] for a in arrays]
+    return Problem(jaxpr, max(batches), tuple(batches), masked), [*consts, *arrays]
+
+
+def written_out(function, *arrays):
+    """As the scan back end runs on a GPU."""
+    closed = jax.make_jaxpr(function)(*(a[0] for a in arrays))
+    return jax.jit(jax.vmap(lambda *own: entrywise.evaluate(closed, *own)))(*arrays)
+
+
+class Guarded:
+    """A buffer in the middle of memory that is filled with a pattern."""
+
+    def __init__(self, shape, dtype, values=None):
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        self.memory = np.full(size + 2 * GUARD, PATTERN, np.uint8)
+        self.array = self.memory[GUARD : GUARD + size].view(dtype).reshape(shape)
+        self.address = self.memory.ctypes.data + GUARD
+        if values is not None:
+            # Read as a number, a NaN outside an operand would show in the results.
+            self.memory[:] = 0xFF
+            self.array[...] = values
+        self.before = self.memory.copy()
+
+    def is_intact(self, whole):
+        parts = [slice(None)] if whole else [slice(GUARD), slice(-GUARD, None)]
+        return all((self.memory[part] == self.before[part]).all() for part in parts)
+
+
+def _guarded_run(run, problem, operands, mask, scratch_bytes):
+    given = [np.asarray(a) for a in ([] if mask is None else [mask]) + operands]
+    inputs = [Guarded(a.shape, a.dtype, a) for a in given]
+    outputs = [Guarded(a.shape, a.dtype) for a in problem.results]
+    outputs.append(Guarded((scratch_bytes,), np.uint8))
+    run([each.address for each in inputs], [each.address for each in outputs])
+    assert all(each.is_intact(whole=True) for each in inputs)
+    assert all(each.is_intact(whole=False) for each in outputs)
+    if mask is not None:
+        for each in outputs[:-1]:
+            assert (each.array[~mask].view(np.uint8) == PATTERN).all()
+    return [each.array for each in outputs[:-1]]
+
+
+def on_emulated_gpu(function, *arrays, mask=None):
+    """The CUDA kernel's own IR, for every thread of its grid, the last first."""
+    problem, operands = problem_of(function, arrays, mask is not None)
+    kernel = cuda.write(problem, emulated=True)
+    engine = cpu.load(kernel.source)
+
+    def run(inputs, outputs):
+        kinds = [ctypes.c_void_p] * len(inputs + outputs) + [ctypes.c_int32] * 2
+        call = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("jaxkf"))
+        for block, thread in reversed(list(np.ndindex(kernel.blocks, limits.CUDA_BLOCK))):
+            call(*inputs, *outputs, block, thread)
+
+    return _guarded_run(run, problem, operands, mask, kernel.scratch_bytes)
+
+
+def on_bare_cpu(function, *arrays, width, mask=None):
+    """The CPU kernel's handler, with a call frame made by hand."""
+    problem, operands = problem_of(function, arrays, mask is not None)
+    source, scratch_bytes = cpu.write(problem, width, cores=1)
+    engine, at = cpu.load(source), {name: offset // 8 for name, offset in ffi.OFFSETS.items()}
+
+    def run(inputs, outputs):
+        addresses = inputs + outputs[:-1] * problem.masked + outputs
+        buffers, frame = np.zeros((len(addresses), 8), np.uint64), np.zeros(32, np.uint64)
+        buffers[:, at["Buffer.data"]] = addresses
+        table = np.array([row.ctypes.data for row in buffers], np.uint64)
+        frame[at["CallFrame.args.args"]] = table.ctypes.data
+        frame[at["CallFrame.rets.rets"]] = table[-len(outputs) :].ctypes.data
+        kind = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
+        assert kind(engine.get_function_address("handler"))(frame.ctypes.data) is None
+
+    return _guarded_run(run, problem, operands, mask, scratch_bytes)

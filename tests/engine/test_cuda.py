@@ -1,0 +1,75 @@
+"""XLA's GPU compiler and ptxas, on the calls that users make. See `make test-gpu`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkf as kf
+from benchmarks import gpu, gpu_compiler
+from benchmarks.workloads import filtering
+from jaxkf.engine import agreement
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.stacks import Stack
+
+pytestmark = pytest.mark.gpu
+
+
+@pytest.mark.parametrize("prior", [True, False])
+@pytest.mark.parametrize("verb", gpu.VERBS)
+@pytest.mark.parametrize("batch", gpu.BATCHES)
+def test_a_call_is_a_few_launches_of_kernels_that_assemble(batch, verb, prior):
+    with gpu_compiler.kernels_written() as kernels:
+        found = gpu.work(gpu.ours(verb, prior), gpu.BATCHES[batch])
+    assert 0 < found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
+    assert len(kernels) == {"systems": 2, "runs": 6}[batch]
+    for ptx in kernels:
+        for architecture in gpu_compiler.ARCHITECTURES[:: 1 if prior else 6]:
+            assert gpu_compiler.assemble(ptx, architecture).registers > 0
+
+
+def test_launches_do_not_grow_with_the_length_or_the_batch():
+    sizes = filtering.Size(64, 64, 600), filtering.Size(200_000, 200_000, 10)
+    for size in sizes:
+        found = gpu.work(gpu.ours("gradient"), size)
+        assert found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
+
+
+def test_the_standard_likelihood_spills_nothing():
+    with gpu_compiler.kernels_written() as kernels:
+        gpu.work(gpu.ours("likelihood"), filtering.SYSTEMS)
+    for architecture in gpu_compiler.ARCHITECTURES:
+        assert gpu_compiler.assemble(kernels[0], architecture).spilled_bytes == 0
+
+
+def test_the_scan_back_end_takes_few_launches_a_step():
+    assert 1 <= gpu.launches_a_step_on_scan() <= gpu.MOST_A_STEP_ON_SCAN
+
+
+def test_the_other_kernels_compile_and_assemble():
+    def calls(y):
+        model = kf.LinearGaussian(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=0.1, R=1)
+        belief = kf.predict(model, kf.update(model, model.prior, y[:, 0]))
+        paths = kf.sample_posterior(jax.random.key(0), model, y)
+        A = Stack(y[:, :9, 0].reshape(-1, 3, 3), 2)
+        probe = over_batch(agreement.member, {"A": A, "same": A, "y": Stack(jnp.tile(y, 3), 2)})
+        return belief, paths, probe, kf.filter(model, y), kf.smooth(model, y, lag=2)
+
+    with jax.enable_x64(False), gpu_compiler.kernels_written() as kernels:
+        gpu_compiler.compiled_text(calls, np.zeros((5, 30, 1), np.float32))
+    assert len(kernels) == 8
+    assert all(gpu_compiler.assemble(ptx, "sm_90").registers > 0 for ptx in kernels)
+
+
+def test_the_count_sees_every_turn_of_a_loop_and_each_wait():
+    def program(x):
+        x = jax.lax.scan(lambda x, _: (jnp.sin(x[::-1]), None), x, length=50)[0]
+        return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + 1, x)
+
+    found = gpu_compiler.count(gpu_compiler.compiled_text(program, np.zeros(1000)))
+    assert 50 <= found.launches < 250 and found.waits == 1
+
+
+def test_ptxas_refuses_what_is_not_ptx():
+    with pytest.raises(RuntimeError, match="refuses"):
+        gpu_compiler.assemble("kernel", "sm_90")

@@ -1,0 +1,158 @@
+"""Every rule of the fused back end against JAX, on small arrays and on ones that need loops."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxkf.engine.fused import jaxprs, loops, reductions, rules
+from jaxkf.linalg.products import matmul
+from tests.engine.bare import fused, on_emulated_gpu, written_out
+
+
+def arithmetic(a, b):
+    comparisons = a < b, a <= b, a > b, a >= b, a == b, a != b
+    extremes = lax.max(a, b), lax.min(a, b), lax.clamp(-b, a, b)
+    powers = lax.square(a), a**3, lax.integer_pow(a, 0)
+    others = lax.stop_gradient(a), jnp.copy(a)
+    return a + b, a - b, a * b, -a, abs(a), a * 0, *comparisons, *extremes, *powers, *others
+
+
+def real(a, b):
+    whole = (a.astype(kind) for kind in (jnp.int32, jnp.int64, bool, jnp.float32, jnp.float64))
+    slope = jax.jvp(lambda x: x * x, (a,), (jnp.ones_like(a),))[1]
+    return *arithmetic(a, b), a / b, a**-2, jnp.sqrt(a), jnp.log(a), lax.is_finite(a), slope, *whole
+
+
+def integer(a, b):
+    flag, other = a > 0, b > 0
+    logic = flag & other, flag | other, flag ^ other, ~flag, flag < other, lax.max(flag, other)
+    casts = a.astype(float), a.astype(jnp.int32), a.astype(jnp.int64), flag.astype(float), flag * a
+    chosen = lax.select_n(jnp.clip(a, 0, 2).astype(jnp.int32), a, b, -b)
+    plain = a + b, a - b, a * b, -a, abs(a), a < b, a >= b, a == b, lax.min(a, b), a & b, ~a
+    return *plain, lax.div(a, a.dtype.type(7)), lax.rem(a, a.dtype.type(7)), *logic, *casts, chosen
+
+
+def assert_same(found, expected, rtol=1e-12):
+    pairs = zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True)
+    for k, (a, b) in enumerate(pairs):
+        assert a.dtype == b.dtype
+        tolerance = max(rtol, 4e-7) if a.dtype == np.float32 else rtol
+        np.testing.assert_allclose(a, b, rtol=tolerance * (a.dtype.kind == "f"), err_msg=str(k))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.int64])
+def test_elementwise_rules_on_awkward_numbers(dtype):
+    if np.dtype(dtype).kind == "f":
+        huge, function = np.finfo(dtype).max, real
+        values = [0, -0.0, 1, -2.5, 1e-9, 3e9, 1e19, huge, -huge, np.inf, -np.inf, np.nan]
+    else:
+        values, function = [0, 1, 2, -9, 15, np.iinfo(dtype).max, np.iinfo(dtype).min], integer
+    a, b = np.array(list(itertools.product(values, repeat=2)), dtype).T
+    expected = jax.jit(jax.vmap(function))(a, b)
+    assert_same(fused(function, a, b), expected)
+    assert_same(on_emulated_gpu(function, a, b), expected)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_logarithm_is_good_to_two_units_in_the_last_place(dtype):
+    info, rng = np.finfo(dtype), np.random.default_rng(0)
+    spread = 2.0 ** rng.uniform(info.minexp, info.maxexp - 1, 300)
+    near_one = 1 + rng.normal(size=300) * 10.0 ** rng.uniform(-7, -1, 300)
+    edges = [info.max, info.smallest_normal, info.smallest_subnormal, 0.5**0.5, 2**0.5, 1]
+    x = np.concatenate([spread, near_one, rng.uniform(0.5, 2, 300), edges]).astype(dtype)
+    with mpmath.workdps(40):
+        expected = np.array([float(mpmath.log(float(value))) for value in x])
+    # Outside XLA, which flushes subnormal numbers to zero.
+    np.testing.assert_allclose(on_emulated_gpu(jnp.log, x)[0], expected, rtol=2 * info.eps)
+
+
+def structure(a, k):
+    n = len(a)
+    views = a.T, a[1:, ::2], a[::-1], a.reshape(-1), a.reshape(n + 1, n), a[None], a[1], *a[:2]
+    moved = (
+        lax.dynamic_slice(a, (k, k - 1), (2, 2)),
+        lax.dynamic_update_slice(a, -a[:2, :1], (k, k)),
+    )
+    joined = jnp.concatenate([a, 2 * a[:1]]), jnp.stack([a, -a], 1), *jnp.split(a, [1], axis=1)
+    padded = lax.pad(a, 7.0, [(1, 2, 0), (-1, 1, 0)]), jnp.broadcast_to(a[0], (3, n + 1))
+    return *views, *moved, *joined, *padded, jnp.eye(n), lax.empty((2,), a.dtype) * 0, a[:0]
+
+
+def reducing(a, k):
+    holes = jnp.where(a > 1.9, jnp.nan, jnp.where(a < 0.52, -jnp.inf, a))
+    each = (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)
+    found = [f(x, axis=axis) for f in each for x, axis in ((a, None), (holes, 0), (holes, 1))]
+    products = a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ij->i", a, a), matmul(a.T, a)
+    return (
+        *found,
+        *products,
+        jnp.all(a > 0.6, 1),
+        jnp.any(a > 1.9, 0),
+        jax.vmap(matmul, (None, 0))(a, a),
+    )
+
+
+def looping(a, k):
+    def step(carry, row):
+        first, second, count = carry
+        second = lax.cond(row[0] > 1, lambda: second * 0.5 + row[None], lambda: second)
+        return (second, first, count + 1), (first, count, a[0])
+
+    def halve(carry):
+        return carry[0] / 2 + carry[1], carry[0] / 8, carry[2] + 1
+
+    there = lax.scan(step, (a, -a, 0), a)
+    back = lax.scan(lambda c, x: (c / 2 + x, c), a[0], there[1][0][:, 1], reverse=True)
+    unrolled = lax.scan(lambda c, x: (c * x, c), a[0], a[:3], unroll=True)
+    settled = lax.while_loop(lambda c: c[2] < k, halve, (a, a, 0))
+    picked = lax.switch(k, [lambda: a + 1, lambda: a * a, lambda: jax.checkpoint(jnp.abs)(-a)])
+    return (
+        there,
+        back,
+        unrolled,
+        settled,
+        picked,
+        lax.fori_loop(0, 4, lambda i, x: x + a[i % 2], a[0]),
+    )
+
+
+@pytest.mark.parametrize("size", [3, 15, 23])
+@pytest.mark.parametrize("function", [structure, reducing, looping])
+def test_array_rules(function, size):
+    rng = np.random.default_rng(size)
+    a, k = rng.uniform(0.5, 2, (7, size, size + 1)), np.array([0, 1, 2, 5, -3, 1, 40])
+    expected = jax.jit(jax.vmap(function))(a, k)
+    assert_same(fused(function, a, k), expected)
+    assert_same(on_emulated_gpu(function, a, k), expected)
+
+
+def test_steps_that_are_written_out_for_a_gpu():
+    def function(a, y):
+        def step(carry, row):
+            x = jnp.where(row > 1, matmul(a, carry[0]), jnp.log(carry[0] + row))
+            return (x + 1, carry[1] & jnp.all(x > 0.4)), jnp.outer(x, row)
+
+        return lax.scan(step, (a[0], True), y, reverse=True), looping(a, 2)
+
+    rng = np.random.default_rng(0)
+    a, y = rng.uniform(0.5, 2, (5, 3, 3)), rng.uniform(0.5, 2, (5, 9, 3))
+    assert_same(written_out(function, a, y), jax.jit(jax.vmap(function))(a, y))
+
+
+def test_every_rule_is_reached_by_these_tests():
+    a, k = np.ones((3, 4)), np.int64(1)
+    cases = [
+        (real, 1.0, 1.0),
+        (integer, k, k),
+        *((f, a, k) for f in (structure, reducing, looping)),
+    ]
+    traced = (jax.make_jaxpr(function)(*args) for function, *args in cases)
+    reached = {eqn.primitive.name for jaxpr in traced for eqn in jaxprs.equations(jaxpr)}
+    named = {*rules.VIEWS, *rules.FORMULAS, *reductions.REDUCTIONS, *loops.CONTROL}
+    # Not every version of JAX has these.
+    assert named - reached <= {"empty", "empty2", "unstack", "stack"}
