@@ -61,9 +61,8 @@ def main() -> None:
         ]
         cells += [_cell(work(peer(name, verb, size), size)) for name in ("kalman_py", "dynamax")]
         print(f"| `{batch}`, {verb} | {' | '.join(cells)} |", flush=True)
-    print(
-        f"\nOn `scan`, the likelihood of `systems` takes {launches_a_step_on_scan():g} launches a step.\n"
-    )
+    launches = launches_a_step_on_scan()
+    print(f"\nOn `scan`, the likelihood of `systems` takes {launches:g} launches a step.\n")
 
     names = gpu_compiler.ARCHITECTURES
     print(

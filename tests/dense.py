@@ -163,6 +163,29 @@ class Dense:
         )
 
 
+def case_of(model, y):
+    fields = {name: np.asarray(getattr(model, name), float) for name in ("A", "C", "Q", "R", "m0")}
+    return Case(fields, np.reshape(y, (len(y), -1)), diffuse=model.diffuse)
+
+
+def by_regression(case):
+    """The log-likelihood, and the first state with its covariance, by generalized least squares."""
+    A, (C,), Q, R = (case.fields[name] for name in "ACQR")
+    steps, seen = len(case.y), ~np.isnan(case.y[:, 0])
+    X = np.array([C @ np.linalg.matrix_power(A, t) for t in range(steps)])
+    cov, products = np.zeros((steps, steps)), X @ Q @ X.T
+    for t in range(1, steps):
+        cov[t, 1:] = cov[t - 1, :-1] + products[t - 1, :-1]
+    cov += R[0, 0] * np.eye(steps)
+    X, cov, y = X[seen], cov[seen][:, seen], case.y[seen, 0]
+    information = X.T @ np.linalg.solve(cov, X)
+    first = np.linalg.solve(information, X.T @ np.linalg.solve(cov, y))
+    error = y - X @ first
+    deviance = len(y) * np.log(2 * np.pi) + error @ np.linalg.solve(cov, error)
+    deviance += np.linalg.slogdet(cov)[1] + np.linalg.slogdet(information)[1]
+    return -deviance / 2, first, np.linalg.inv(information)
+
+
 def assert_matches(result, expected, tolerance=1e-9, member=()):
     """Each array agrees relative to its largest finite entry, with NaN and inf in place."""
     for name, wanted in expected.items():

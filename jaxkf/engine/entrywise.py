@@ -29,7 +29,7 @@ _CASTS = {"convert": lax.convert_element_type, "bitcast": lax.bitcast_convert_ty
 
 
 def evaluate(jaxpr: Any, *operands: Array) -> list[Array]:
-    """The results of a member's jaxpr. A scan whose step has loops or large arrays runs as it is."""
+    """Run a member's jaxpr. A scan whose step has loops or large arrays runs as it is."""
     jaxpr, consts = jaxprs.opened(jaxpr)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *operands], strict=True))
 
@@ -97,6 +97,7 @@ def _scan(eqn: Any, step: Callable[..., list[list[Array]]], args: list[Array]) -
         return found[:count], whole(found[count:], avals[count:])
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    stacked: list[Array]
     carried, stacked = lax.scan(
         body, entries(args[fixed:][:count]), args[fixed + count :], **options
     )

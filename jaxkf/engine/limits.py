@@ -8,7 +8,7 @@ CUDA_WIDEST = 16
 
 # An array of at most this many entries is held as scalars, and a larger one in memory.
 SCALAR_ENTRIES = 64
-# A product or a reduction of at most this many terms is written out, and a larger one is a loop.
+# A matrix product of at most this many terms is written out, and a larger one is a loop.
 WRITTEN_TERMS = 512
 # The outputs that one pass of such a loop accumulates, which must fit in the registers.
 PRODUCT_BLOCK = (4, 3)

@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.stacks import Stack, is_stack, map_stacks
 from jaxkf.support.tracing import is_concrete
 
@@ -40,7 +41,7 @@ def call_batched(kernel: Callable[[PyTree[Stack], bool], PyTree], stacks: PyTree
         return jax.jvp(of_moving, ({k: leaves[k] for k in changes},), (changes,))
 
     call.defjvp(derivative, symbolic_zeros=True)
-    return call(stacks)
+    return on_each_device(call, stacks)
 
 
 def branch(condition: bool | Array, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:

@@ -5,7 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.engine.transforms import is_perturbed
@@ -59,7 +59,8 @@ def _derivative(options: Options, primals: tuple[Stacks], tangents: tuple[Stacks
     changes = {name: change for name, change in changes.items() if is_perturbed(change.value)}
     timed = {name for name in changes if stacks[name].core > len(AXES.get(name, "v"))}
     value, ok, scores = solve(Score(frozenset(changes), frozenset(timed)), stacks, options)
-    return (value, ok), (_along(scores, changes, ok, value), np.zeros(ok.shape, jax.dtypes.float0))
+    unmoved = SymbolicZero(jax.typeof(ok).to_tangent_aval())
+    return (value, ok), (_along(scores, changes, ok, value), unmoved)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Run a task over a batch, by a quick attempt and then careful ones for the members that need it."""
+"""Run a task over a batch, by a quick attempt and careful ones for the members that need them."""
 
 import dataclasses
 import functools
@@ -197,7 +197,7 @@ def _run(
 
 
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:
-    """The batch axes of `y` along which the covariances' matrices do not change, if they are long."""
+    """The batch axes of `y` along which many series have the same covariance fields."""
     own = stacks["y"].batch_shape
     models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
     models = ((1,) * len(own) + models)[len(models) :]

@@ -40,16 +40,15 @@ class Plan:
         style = self.platform.style(self.differentiable)
         return Style.ENTRYWISE if self.entrywise and style.inlines else style
 
-    def may_write_out(self, size: int, steps: int, *, one_way: bool = False) -> bool:
+    def may_write_out(self, size: int, steps: int) -> bool:
         """Whether `entrywise` pays for so many steps. The factored form's would be too long."""
         if self.form == "factored" or not self.style.inlines:
             return False
-        efforts = [self.platform.entrywise] + [self.platform.entrywise_one_way] * one_way
-        return any(effort.pays(size, steps) for effort in efforts)
+        return self.platform.entrywise.pays(size, steps)
 
     @property
     def skips(self) -> bool:
-        """Whether loops may skip steps, and switch form when the diffuse phase ends."""
+        """Whether loops may skip steps."""
         return self.platform.open_loops and not self.differentiable
 
 

@@ -5,10 +5,10 @@ all of those at once. Each must arrive at the next prediction, or the run is not
 head of the series is taken in sequence, in the factored form, which disposes of diffuse and vague
 priors.
 
-A step takes the covariance `base + X` to `step(base) + L X (I + G X)^-1 L'`, with its closed loop `L`
-and the information `G` in its readings. Two such maps compose to another. The base is what the last
-disturbance alone leaves unknown, so `X` is semidefinite, and `G` needs the inverse of `C base C' + R`
-instead of that of `R`.
+A step takes the covariance `base + X` to `step(base) + L X (I + G X)^-1 L'`, with its closed loop
+`L` and the information `G` in its readings. Two such maps compose to another. The base is what the
+last disturbance alone leaves unknown, so `X` is semidefinite, and `G` needs the inverse of
+`C base C' + R` instead of that of `R`.
 """
 
 import dataclasses
@@ -132,7 +132,8 @@ def _both(problem: Problem, plan: Plan, keep: Keep) -> tuple[Pass, Problem, Pass
     def motion(given: Given, step: Step) -> tuple[Matrix, Vector]:
         return step.gains.closed_loop(given)[1], step_mean(jnp.zeros_like(x), step.gains, given)[0]
 
-    predicted = affine_states(matmul, *tail.map(motion, steps), x)
+    loops, pushes = tail.map(motion, steps)
+    predicted = affine_states(matmul, loops, pushes, x)
     following, e = tail.map(
         lambda given, step, x: step_mean(x, step.gains, given), steps, predicted
     )

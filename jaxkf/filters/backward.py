@@ -70,7 +70,7 @@ def next_loadings(given: Given, now: Record) -> Loadings:
 def through_fold(
     given: Given, now: Record, unknown: Unknown, r: Vector, N: Matrix
 ) -> tuple[Unknown, Matrix, Flag]:
-    """If `d` was folded in after this step, take it out. Also gives `N`, and whether it is accurate."""
+    """Take `d` out if it was folded in after this step. Also gives `N`, and the accuracy."""
 
     def cross() -> tuple[Unknown, Matrix, Flag]:
         solution, columns, *rest = unfold(unknown.solution, next_loadings(given, now).error, r, N)

@@ -172,7 +172,7 @@ def unfold(
 ) -> tuple[Solution, Matrix, Matrix, Flag]:
     """Take `d` out of the state again, on the way back. `r` and `N` sum up the later readings.
 
-    With `G = Cov(d, x) = Cov(d) X'`, the mean of `d` moves by `G r` and its covariance by `-G N G'`.
+    With `G = Cov(d, x) = Cov(d) X'`, the mean of `d` moves by `G r`, its covariance by `-G N G'`.
     Gives that solution, how `r` depends on the columns of its root, `N` given `d`, and whether
     enough digits were kept.
     """

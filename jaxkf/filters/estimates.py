@@ -35,7 +35,8 @@ def estimates(given: Given, now: Moment, added: Vector | None) -> Estimates:
     )
     if before is not None and after is not None and added is not None:
 
-        def marginal(mean: Vector, cov: Matrix, on: Loadings, solution: Solution) -> tuple:
+        def marginal(moments: tuple[Vector, Matrix], on: Loadings, solution: Solution) -> tuple:
+            mean, cov = moments
             whitened = on._replace(error=matmul(on.error, solution.root))
             return mean + matmul(on.error, solution.mean), diffuse.marginal_cov(
                 cov, solution, added, whitened
@@ -45,9 +46,9 @@ def estimates(given: Given, now: Moment, added: Vector | None) -> Estimates:
             X = before.loadings
             filtered = X.corrected(update.gain, X.innovations(now.step.gains, given))
             return (
-                marginal(*found[0], X, before.solution),
-                marginal(*found[1], X.times(given.C), before.solution),
-                marginal(*found[2], filtered, after.solution),
+                marginal(found[0], X, before.solution),
+                marginal(found[1], X.times(given.C), before.solution),
+                marginal(found[2], filtered, after.solution),
             )
 
         found = lax.cond(before.active, with_unknown, lambda same: same, found)

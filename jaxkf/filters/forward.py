@@ -181,7 +181,8 @@ def _fold(form: Form, state: Any, x: Vector, head: Head, added: Any) -> tuple[An
         )
 
     ready = diffuse.is_well_determined(head, form.cov(state), added)
-    return *lax.cond(ready, fold, lambda: (state, x)), head._replace(active=~ready)
+    state, x = lax.cond(ready, fold, lambda: (state, x))
+    return state, x, head._replace(active=~ready)
 
 
 def _regression_rows(given: Given, now: Moment) -> tuple | None:

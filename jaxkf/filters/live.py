@@ -8,7 +8,7 @@ the steps run on the belief given `d`, and what the caller sees is worked out fr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,10 @@ from jaxkf.linalg.products import matmul
 
 
 class Finite(NamedTuple):
-    """`(x, w) = mean + loadings z + (0, rest)`, with `Cov(z) = weights`, `Cov(rest) = Q - explained`."""
+    """`(x, w) = mean + loadings z + (0, rest)`.
+
+    The covariance of `z` is `weights`, and that of the rest is `Q - explained`.
+    """
 
     mean: Vector
     loadings: Matrix
@@ -62,13 +65,10 @@ class Head(NamedTuple):
     @classmethod
     def unpacked(cls, rows: Matrix) -> "Head":
         n = rows.shape[1]
-        one, two, square, tall = (
-            jax.ShapeDtypeStruct(s, rows.dtype) for s in [(n,), (2 * n,), (n, n), (2 * n, n)]
-        )
-        regression: Any = Regression(square, one, one, one, (square, one))  # type: ignore[arg-type]
-        shapes, structure = jax.tree.flatten(
-            cls(one, Finite(two, tall, square, square), tall, square, regression, two)
-        )  # type: ignore[arg-type]
+        one, two, square, tall = (jnp.zeros(size) for size in [n, 2 * n, (n, n), (2 * n, n)])
+        regression = Regression(square, one, one, one, (square, one))
+        like = cls(one, Finite(two, tall, square, square), tall, square, regression, two)
+        shapes, structure = jax.tree.flatten(like)
         parts = lax.split(rows, [shape.size // n for shape in shapes])
         return jax.tree.unflatten(
             structure, [a.reshape(s.shape) for a, s in zip(parts, shapes, strict=True)]

@@ -1,6 +1,7 @@
 """Draws of the whole path given the readings, by sampling backward in the factored form.
 
-    z[t] = from_reading e[t] + from_next z[t+1] + residual,         x[t] = predicted x[t] + basis z[t]
+    z[t] = from_reading e[t] + from_next z[t+1] + residual
+    x[t] = predicted x[t] + basis z[t]
 
 The diffuse part is drawn first, and the path given it.
 """

@@ -35,7 +35,9 @@ from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 
 Terms = dict[str, Array]
-_PAIRS = {"Q": "rr", "R": "qq", "S": "rq", "A": "rx", "C": "qx", "B": "ru", "D": "qu"}
+# The vectors whose outer product each matrix has for its derivative.
+_PAIRS = {"Q": ("r", "r"), "R": ("q", "q"), "S": ("r", "q"), "A": ("r", "x"), "C": ("q", "x")}
+_PAIRS |= {"B": ("r", "u"), "D": ("q", "u")}
 
 
 class Spread(NamedTuple):
@@ -54,7 +56,7 @@ class Later(NamedTuple):
     """Those of the smoother's coordinates. `unknown` has those of `r`."""
     repeats: Flag
     accurate: Flag
-    sums: tuple[Sum, Sum]
+    sums: tuple[Sum, ...]
     """Of the outer products, and of their expectations."""
 
 
@@ -147,7 +149,7 @@ def _pull_back(
 
 
 def _products(vectors: Terms, given: Given, names: Collection[str]) -> Terms:
-    r, q, both = vectors["r"], vectors["q"], vectors | {"u": given.u}
+    r, q, both = vectors["r"], vectors["q"], dict[str, Any](vectors, u=given.u)
     terms = {"state_offset": r, "obs_offset": q, "y": -q}
     terms |= {name: outer(both[a], both[b]) for name, (a, b) in _PAIRS.items() if name in names}
     if "u" in names:

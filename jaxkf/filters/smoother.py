@@ -86,8 +86,8 @@ def retreat(
     def with_unknown(s: Vector, unknown: Unknown) -> tuple:
         assert added is not None and now.loadings is not None
         solution, following = unknown.solution, backward.next_loadings(given, now)
-        means, columns = backward.at_solution(given, now, solution)
-        (s, mean), (columns, own) = link.back(s, *means), link.back(unknown.columns, *columns)
+        means, loadings = backward.at_solution(given, now, solution)
+        (s, mean), (columns, own) = link.back(s, *means), link.back(unknown.columns, *loadings)
         after = matmul(following.error, solution.root) + matmul(link.next_basis, unknown.columns)
         both = following._replace(error=after), now.loadings._replace(error=own)
         covs = (

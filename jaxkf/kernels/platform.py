@@ -44,8 +44,6 @@ class Platform:
     """Whether a loop whose length depends on the data is as cheap as one of fixed length."""
     entrywise: Effort = _NEVER
     """Which loops to write out entry by entry. Their compile time grows as the cube of the size."""
-    entrywise_one_way: Effort = _NEVER
-    """Which others, if they have no backward pass."""
 
     def style(self, differentiable: bool) -> Style:
         """That of a loop over small arrays, if it is not written out."""
@@ -75,7 +73,6 @@ CPU = Platform(
     inline_loops=True,
     open_loops=True,
     entrywise=Effort(most_rows=6, fewest_steps=2**12),
-    entrywise_one_way=Effort(most_rows=8, fewest_steps=2**17),
 )
 GPU = Platform(
     models=2**20, members=2**20, large_models=2**20, tile_bytes=2**30, inline_loops=False

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxkf.kernels.entrywise import Body, as_given, written_out
 from jaxkf.kernels.loops import Style
@@ -35,12 +35,6 @@ class Held(eqx.Module):
             return self.values
         rows = self.source
         return jax.tree.map(lambda a: a.at[rows].get(mode="promise_in_bounds"), self.values)
-
-    def repeats_backward(self) -> Bool[Array, " time"] | None:
-        """Whether each step has the same row as the step after it."""
-        if self.source is None:
-            return None
-        return jnp.append(self.source[:-1] == self.source[1:], False)
 
 
 class Outcome(NamedTuple):

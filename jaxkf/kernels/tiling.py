@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
-from jaxkf.kernels.pieces import Place, Tuning, fill, fill_wanted, read
+from jaxkf.kernels.pieces import Place, Tuning, fill, read
 
-_MANY_SERIES, _FEW_READINGS = 32, 4
 _UNTUNED = Tuning()
 
 
@@ -20,15 +18,12 @@ def map_tiles(
     stacks: PyTree[Stack],
     tile: int,
     tuning: Tuning = _UNTUNED,
-    wanted: Stack | None = None,
 ) -> PyTree:
     """Apply `function` to at most `tile` members at a time.
 
     It takes and returns arrays `(*core, 1, members)`. The results are `(*batch, *core)`.
     """
-    return map_shared_tiles(
-        function, lambda done, _: done, stacks, None, (tile, tile), tuning, wanted
-    )
+    return map_shared_tiles(function, lambda done, _: done, stacks, None, (tile, tile), tuning)
 
 
 def map_shared_tiles(
@@ -38,7 +33,6 @@ def map_shared_tiles(
     own: PyTree[Stack],
     tile: tuple[int, int],
     tuning: Tuning = _UNTUNED,
-    wanted: Stack | None = None,
 ) -> PyTree:
     """Compute `finish(prepare(shared), own)` for a batch, without repeating `prepare`.
 
@@ -47,9 +41,6 @@ def map_shared_tiles(
     or `(*core, 1, series)` for a single model.
     `tile` is the most models and the most members worked on at once. Results are `(*batch, *core)`
     and are written in place, so the memory beyond them is that of one tile.
-
-    `wanted` marks the members whose results will be read. Other models are skipped, which cannot be
-    differentiated.
     """
     batch = batch_shape((shared, own))
     if 0 in batch:
@@ -64,7 +55,7 @@ def map_shared_tiles(
     shared, own = map_stacks(lambda stack: _flatten(stack, batch, groups), (shared, own))
 
     def cut(tree: PyTree, corner: tuple[Place, Place], rows: int) -> PyTree:
-        return jax.tree.map(lambda array: _cut(array, corner, (width, rows), tuning.staged), tree)
+        return jax.tree.map(lambda array: _cut(array, corner, (width, rows)), tree)
 
     def turn(tree: PyTree) -> PyTree:
         """One model's series go on the last axis, since XLA may vectorize along no other."""
@@ -84,10 +75,7 @@ def map_shared_tiles(
         array = array.reshape(*(batch[axis] for axis in order), *array.shape[2:])
         return jnp.moveaxis(array, range(len(order)), order)
 
-    if wanted is None:
-        return jax.tree.map(restore, fill(model_tile, models, width, 0, tuning))
-    marks = jnp.broadcast_to(_flatten(wanted, batch, groups).any(axis=1), models)
-    return jax.tree.map(restore, fill_wanted(model_tile, marks, width, tuning))
+    return jax.tree.map(restore, fill(model_tile, models, width, 0, tuning))
 
 
 def _even_tile(size: int, most: int) -> int:
@@ -110,14 +98,10 @@ def _flatten(stack: Stack, batch: tuple[int, ...], groups: tuple[list[int], list
     return array.reshape(*sizes, *stack.core_shape)
 
 
-def _cut(array: Array, corner: tuple[Place, Place], sizes: tuple[int, int], staged: bool) -> Array:
+def _cut(array: Array, corner: tuple[Place, Place], sizes: tuple[int, int]) -> Array:
     for axis, (start, size) in enumerate(zip(corner, sizes, strict=True)):
         if array.shape[axis] > size:
             array = read(array, start, size, axis)
-    has_many_series = staged and array.ndim == 4 and array.shape[1] >= _MANY_SERIES
-    if has_many_series and 1 < array.shape[3] <= _FEW_READINGS:
-        # Two moves are faster than one here, if the first keeps the readings of a step together.
-        array = jnp.moveaxis(lax.optimization_barrier(jnp.moveaxis(array, 2, 0)), 0, 2)
     array = jnp.moveaxis(array, (0, 1), (-1, -2))
     return jnp.broadcast_to(array, (*array.shape[:-2], *reversed(sizes)))
 

@@ -48,7 +48,7 @@ class LDL(NamedTuple):
 
 
 def whiten(cov: Matrix, floor: Vector) -> Whitening:
-    """Eliminate in the order given, leaving out each variable whose variance is at most its floor."""
+    """Eliminate in order, leaving out each variable whose variance is at most its `floor`."""
     rows, cols = grid(len(cov))
 
     def eliminate(carry: tuple[Matrix, Matrix], k: Array) -> tuple[tuple, tuple]:

@@ -1,7 +1,7 @@
 """Weighted least squares, a few rows at a time, by Givens rotations without roots (Gentleman).
 
-The rows `X` with weights `w` are reduced to `X' diag(w) X = U' diag(weights) U`, with `U` unit upper
-triangular. The observations are rotated apart from them, so that many series can share the rest.
+The rows `X` with weights `w` are reduced to `X' diag(w) X = U' diag(weights) U`, with `U` unit
+upper triangular. The observations are rotated apart from them, so many series can share the rest.
 """
 
 from typing import NamedTuple

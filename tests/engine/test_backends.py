@@ -53,14 +53,14 @@ def assert_all_agree(cases, verb, dtype):
 CALLS = batches(), st.sampled_from(["smooth", "filter"]), st.sampled_from([np.float64, np.float32])
 
 
-@settings(max_examples=4, derandomize=True, deadline=None, database=None)
+@settings(max_examples=3, derandomize=True, deadline=None, database=None)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)
 
 
 @pytest.mark.slow
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree_at_length(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)

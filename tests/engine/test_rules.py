@@ -42,7 +42,10 @@ def assert_same(found, expected, rtol=1e-12):
     for k, (a, b) in enumerate(pairs):
         assert a.dtype == b.dtype
         tolerance = max(rtol, 4e-7) if a.dtype == np.float32 else rtol
-        np.testing.assert_allclose(a, b, rtol=tolerance * (a.dtype.kind == "f"), err_msg=str(k))
+        if a.dtype.kind == "f":  # XLA flushes subnormal numbers to zero, and a bare kernel does not
+            np.testing.assert_allclose(a, b, tolerance, np.finfo(a.dtype).tiny, err_msg=str(k))
+        else:
+            np.testing.assert_array_equal(a, b, err_msg=str(k))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.int64])

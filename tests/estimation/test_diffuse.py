@@ -5,35 +5,13 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from tests.dense import Case, Dense, assert_matches
+from tests.dense import Case, Dense, assert_matches, by_regression, case_of
 from tests.estimation.test_gradients import assert_gradient, call, inputs
-
-
-def case_of(model, y):
-    fields = {name: np.asarray(getattr(model, name), float) for name in ("A", "C", "Q", "R", "m0")}
-    return Case(fields, np.reshape(y, (len(y), -1)), diffuse=model.diffuse)
 
 
 def wave(steps, period):
     noise = np.random.default_rng(0).normal(size=steps)
     return 20 + 5 * np.sin(2 * np.pi * np.arange(steps) / period) + noise
-
-
-def by_regression(case):
-    """The log-likelihood, and the first state with its covariance, by generalized least squares."""
-    A, (C,), Q, R = (case.fields[name] for name in "ACQR")
-    steps, seen = len(case.y), ~np.isnan(case.y[:, 0])
-    X = np.array([C @ np.linalg.matrix_power(A, t) for t in range(steps)])
-    cov, products = R[0, 0] * np.eye(steps), X @ Q @ X.T
-    for t in range(1, steps):
-        cov[t:, t:] += products[:-t, :-t]
-    X, cov, y = X[seen], cov[seen][:, seen], case.y[seen, 0]
-    information = X.T @ np.linalg.solve(cov, X)
-    first = np.linalg.solve(information, X.T @ np.linalg.solve(cov, y))
-    error = y - X @ first
-    deviance = len(y) * np.log(2 * np.pi) + error @ np.linalg.solve(cov, error)
-    deviance += np.linalg.slogdet(cov)[1] + np.linalg.slogdet(information)[1]
-    return -deviance / 2, first, np.linalg.inv(information)
 
 
 def harmonics(count=10, period=365.25):
@@ -129,9 +107,11 @@ def test_exact_readings_of_diffuse_states(form):
 
 
 def test_two_levels_that_are_never_told_apart_beside_a_slow_cycle():
-    case = harmonics(1, 30)
-    both = kf.models.local_level(level_variance=0.2, noise_variance=0.0) + case.model()
-    case = case_of(both, case.y)
+    levels = (kf.models.local_level(level_variance=q, noise_variance=0.5) for q in (0.2, 0.01))
+    model = (
+        next(levels) + kf.models.seasonal(30, harmonics=1, seasonal_variance=1e-3) + next(levels)
+    )
+    case = case_of(model, wave(40, 30))
     assert_matches(kf.smooth(*case.args), Dense(case).smoothed(), 1e-8)
     assert_matches(kf.filter(*case.args), Dense(case).filtered(), 1e-7)
 

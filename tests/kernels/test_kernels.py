@@ -78,28 +78,6 @@ def test_tiles_cover_a_broadcast_batch(tile):
     np.testing.assert_allclose(found, shared**2 + own)
 
 
-def test_only_wanted_models_are_worked_on():
-    shared, own, seen = np.arange(21.0).reshape(21, 1, 1), RNG.normal(size=(5, 1)), []
-
-    def prepare(tile):
-        jax.debug.callback(seen.append, tile)
-        return tile**2
-
-    @jax.jit
-    def run(wanted):
-        arguments = Stack(shared, 1), Stack(own, 1), (4, 8)
-        return map_shared_tiles(prepare, jnp.add, *arguments, wanted=Stack(wanted, 0))
-
-    for chosen, tiles in [([], 0), ([20], 1), ([1, 2, 7, 11, 19], 2), (range(21), 6)]:
-        wanted = np.zeros((21, 5), bool)
-        wanted[list(chosen), 3] = True
-        seen.clear()
-        found = np.asarray(run(wanted))
-        jax.effects_barrier()
-        np.testing.assert_allclose(found[wanted], (shared**2 + own)[wanted])
-        assert len(seen) == tiles
-
-
 @pytest.mark.parametrize("reverse", [False, True])
 def test_settled_steps_are_skipped_and_still_counted(reverse):
     targets = np.repeat([3.0, 0.0, 9.0], 60)

@@ -6,6 +6,7 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from tests.dense import by_regression, case_of
 from tests.learning.cases import DATA, NILE, NILE_Q, NILE_R
 
 models = kf.models
@@ -60,10 +61,17 @@ def test_trend_and_season_of_co2_against_statsmodels(sm):
     fit = kf.fit(models.local_linear_trend() + models.seasonal(period, harmonics=2), y)
     season = [{"period": period, "harmonics": 2}]
     peer = sm.tsa.UnobservedComponents(y, "lltrend", freq_seasonal=season, use_exact_diffuse=True)
-    ours = np.array([fit.params[f"{k}_variance"] for k in ("noise", "level", "slope", "seasonal")])
+    names = [f"{k}_variance" for k in ("noise", "level", "slope", "seasonal")]
+    ours = [fit.params[name] for name in names]
+
+    def exact(variances):
+        """On a season this long, the peer's own diffuse start is off in the sixth digit."""
+        model = fit.model.with_parameters(**dict(zip(names, variances, strict=True)))
+        return by_regression(case_of(model, y))[0]
+
     assert fit.converged
-    assert_allclose(fit.log_likelihood, peer.loglike(ours), rtol=1e-6)
-    assert peer.loglike(ours) >= peer.fit(disp=False).llf - 1e-6
+    assert_allclose(fit.log_likelihood, exact(ours), rtol=1e-8)
+    assert fit.log_likelihood >= exact(peer.fit(disp=False).params) - 1e-6
 
 
 @peer_may_warn

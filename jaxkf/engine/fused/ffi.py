@@ -36,7 +36,8 @@ def _write(name: str, pointer: str, offset: int, value: str) -> str:
 
 
 def _bump(name: str, offset: int, change: int = 1) -> str:
-    return f"{_field(name, '%job', offset)}\n%{name} = atomicrmw add ptr %{name}.at, i64 {change} acq_rel"
+    add = f"%{name} = atomicrmw add ptr %{name}.at, i64 {change} acq_rel"
+    return f"{_field(name, '%job', offset)}\n{add}"
 
 
 def _field(name: str, pointer: str, offset: int) -> str:

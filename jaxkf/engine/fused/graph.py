@@ -96,7 +96,7 @@ class Graph:
         return self._node("given", dtype, (), self.root, False, None)
 
     def apply(self, op: str, *args: Node, dtype: np.dtype | None = None) -> Node:
-        """An elementwise operation. `select` takes the condition, then the values for yes and no."""
+        """An elementwise operation. `select` takes a condition, and values for yes and no."""
         if dtype is None:
             dtype = BOOL if op in COMPARISONS else args[-1].dtype
         if op in _COMMUTING and _rank(args[0]) > _rank(args[1]):

@@ -119,7 +119,7 @@ def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
         rows: list[Any] = [None] * steps
         for number in range(steps):
             step, carried, found = advance(number, carried)
-            carried, rows[step] = [arrays.cheap(graph, value) for value in carried], found  # type: ignore[call-overload]
+            carried, rows[step] = [arrays.cheap(graph, value) for value in carried], found  # type: ignore[index]
         stacks = enumerate(var.aval for var in eqn.outvars[count:])
         return carried + [_stacked(graph, [row[k] for row in rows], aval) for k, aval in stacks]
 

@@ -18,15 +18,21 @@ Accumulate = Callable[[list[Node], Where, Index], list[Node]]
 
 
 def _accumulated(
-    graph: Graph, shape: Shape, varying: bool, count: int, start: list[Node], add: Accumulate
+    graph: Graph,
+    shape: Shape,
+    varying: bool,
+    count: int,
+    start: list[Node],
+    add: Accumulate,
+    most: int = limits.SCALAR_ENTRIES,
 ) -> Value:
-    """The first running value of each entry after `count` terms."""
+    """The first running value of each entry after `count` terms. `most` are written out."""
 
     def written_out(where: Where) -> Node:
         return functools.reduce(lambda so_far, k: add(so_far, where, k), range(count), start)[0]
 
     result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
-    if result.size * count <= limits.WRITTEN_TERMS:
+    if result.size * count <= most:
         return result
     column = arrays.allocate(result)
 
@@ -120,7 +126,9 @@ def _dot(
         return [graph.apply("add", running[0], term)]
 
     start = [graph.constant(0, dtype)]
-    return _accumulated(graph, shape, a.varying or b.varying, math.prod(sizes), start, add)
+    return _accumulated(
+        graph, shape, a.varying or b.varying, math.prod(sizes), start, add, limits.WRITTEN_TERMS
+    )
 
 
 def _is_zero(node: Node) -> bool:

@@ -42,7 +42,7 @@ def evaluate(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]
     jaxpr, consts = jaxprs.opened(jaxpr)
     atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
     uses = collections.Counter(atom for atom in atoms if not isinstance(atom, core.Literal))
-    values = {}
+    values: dict[Any, Value] = {}
 
     def read(atom: Any) -> Value:
         return (
