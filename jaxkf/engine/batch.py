@@ -85,7 +85,7 @@ def over_batch(
 def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], PyTree]:
     """A jaxpr without dead code that takes its constants first, those, and its results' shapes."""
     arrays = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in kinds}
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), jax.disable_jit(False):
         closed, results = jax.make_jaxpr(member, return_shape=True)(arrays)
     return *jaxprs.without_constants(closed), results
 
@@ -175,6 +175,11 @@ def _refuse(call: Call, reason: str) -> None:
         )
 
 
+def _execute(*operands: Array, call: Call) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*operands, call=call)
+
+
 def _shapes(*avals: Any, call: Call) -> list[Any]:
     return [jax.core.ShapedArray(a.shape, a.dtype) for a in call.problem(avals).results]
 
@@ -212,7 +217,8 @@ def _map(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -
 
 _batch_p = core.Primitive("over_batch")
 _batch_p.multiple_results = True
-_batch_p.def_impl(jax.jit(_batch_p.bind, static_argnames="call"))
+_compiled = jax.jit(_batch_p.bind, static_argnames="call")
+_batch_p.def_impl(_execute)
 _batch_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_batch_p] = _differentiate
 batching.primitive_batchers[_batch_p] = _map

@@ -1,5 +1,7 @@
 """Choosing a back end, and the two against each other and the dense Gaussian."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxkf as kf
 from jaxkf.engine.batch import over_batch
+from jaxkf.engine.fused import cpu, llvm
 from jaxkf.engine.stacks import Stack
 from tests.dense import Dense, assert_matches, batched, random_case
 
@@ -152,11 +155,13 @@ def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
             call()
 
 
+def test_a_call_with_jit_disabled():
+    with jax.disable_jit():
+        found = kf.log_likelihood(*CASE.args)
+    np.testing.assert_allclose(found, Dense(CASE).log_likelihood(), rtol=1e-12)
+
+
 def test_without_llvmlite_the_scan_back_end_serves(monkeypatch):
-    import sys
-
-    from jaxkf.engine.fused import cpu, llvm
-
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
     llvm.binding.cache_clear()
     cpu._host.cache_clear()

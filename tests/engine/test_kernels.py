@@ -11,7 +11,7 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.engine import agreement, limits, probe
-from jaxkf.engine.fused import ffi
+from jaxkf.engine.fused import cpu, ffi, rules
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import runner
 from jaxkf.estimation.likelihood import Score
@@ -116,8 +116,6 @@ def test_a_probe_that_dies_gives_one_warning_and_the_scan_back_end(with_a_gpu, m
 
 
 def test_the_probe_notices_a_wrong_number(monkeypatch):
-    from jaxkf.engine.fused import cpu, rules
-
     agreement.check()
     monkeypatch.setitem(rules._SCALAR, "log", lambda graph, x: x)
     monkeypatch.setattr(cpu, "kernel", cpu.kernel.__wrapped__)
