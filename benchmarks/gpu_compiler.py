@@ -16,7 +16,7 @@ from unittest import mock
 
 import jax
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxkf.engine.fused import cuda
 
@@ -73,7 +73,7 @@ def compiled_text(function: Callable[..., Any], *arguments: Any) -> str:
     card = " ".join(f"{name}: {value}" for name, value in _CARD.items())
     config = f'gpu_device_info {{ {card} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
-    there = SingleDeviceSharding(topology.devices[0])
+    there = NamedSharding(Mesh(topology.devices, ("card",)), PartitionSpec())
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arguments
     )

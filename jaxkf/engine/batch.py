@@ -66,7 +66,7 @@ def over_batch(
     A member that is not `in_sequence` is parallel work itself, which one thread must not do alone.
     """
     kinds = tuple((k, s.core_shape, s.value.dtype) for k, s in sorted(stacks.items()))
-    jaxpr, consts, results = _traced(member, kinds, jax.config.jax_enable_x64)
+    jaxpr, consts, results = _traced(member, kinds, jax.enable_x64.value)
     operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
     marks = (True,) * len(consts) + tuple(name in shared for name, _, _ in kinds)
     call = Call(jaxpr, marks, where is not None, backends.current())

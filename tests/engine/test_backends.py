@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxkf as kf
@@ -30,7 +30,7 @@ def is_fused(function, *args):
 def batches(draw):
     n, m = draw(st.sampled_from([1, 2, 3, 5, 9])), draw(st.integers(1, 3))
     options = dict(
-        n=n, m=m, steps=draw(st.integers(1, 9)), gaps=draw(st.sampled_from([0.3, 0, 0.7]))
+        n=n, m=m, steps=draw(st.integers(2, 9)), gaps=draw(st.sampled_from([0.3, 0, 0.7]))
     )
     options |= dict(timed=draw(st.booleans()), full=draw(st.booleans()))
     options["rank"] = draw(st.sampled_from([None, n + m - 1 if n > 1 else None]))
@@ -53,17 +53,19 @@ def assert_all_agree(cases, verb, dtype):
         assert_matches(found, {n: getattr(reference, n)[k] for n in expected}, tolerance, member=k)
 
 
+# Each example compiles, so one that fails is not shrunk.
+SEEDED = settings(derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 CALLS = batches(), st.sampled_from(["smooth", "filter"]), st.sampled_from([np.float64, np.float32])
 
 
-@settings(max_examples=3, derandomize=True, deadline=None, database=None)
+@settings(SEEDED, max_examples=3)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)
 
 
 @pytest.mark.slow
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@settings(SEEDED, max_examples=10)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree_at_length(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)

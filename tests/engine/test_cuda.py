@@ -1,5 +1,7 @@
 """XLA's GPU compiler and ptxas, on the calls that users make. See `make test-gpu`."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,12 @@ from jaxkf.engine.stacks import Stack
 pytestmark = pytest.mark.gpu
 
 
+@pytest.fixture(autouse=True, scope="module")
+def without_the_compilation_cache():
+    """A program for a device that is not there cannot be read back."""
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
 @pytest.mark.parametrize("prior", [True, False])
 @pytest.mark.parametrize("verb", gpu.VERBS)
 @pytest.mark.parametrize("batch", gpu.BATCHES)
@@ -23,9 +31,11 @@ def test_a_call_is_a_few_launches_of_kernels_that_assemble(batch, verb, prior):
         found = gpu.work(gpu.ours(verb, prior), gpu.BATCHES[batch])
     assert 0 < found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
     assert len(kernels) == {"systems": 2, "runs": 6}[batch]
-    for ptx in kernels:
-        for architecture in gpu_compiler.ARCHITECTURES[:: 1 if prior else 6]:
-            assert gpu_compiler.assemble(ptx, architecture).registers > 0
+    # ptxas is slow, so the variants of a kernel take the architectures in turn.
+    names = gpu_compiler.ARCHITECTURES
+    is_plain = batch == "systems" and prior
+    pairs = itertools.product(kernels, names) if is_plain else zip(itertools.cycle(kernels), names)
+    assert all(gpu_compiler.assemble(ptx, name).registers > 0 for ptx, name in pairs)
 
 
 def test_launches_do_not_grow_with_the_length_or_the_batch():
