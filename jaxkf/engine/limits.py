@@ -20,10 +20,10 @@ CLASHING_ROW = 16
 
 # Work that members have in common is done once if at least this many share it.
 FEWEST_SHARING = 8
-# A recursion skips its settled steps if it has this many steps, or states. With fewer, the test for
-# the steady state costs about what it saves.
-FEWEST_STEPS_TO_SKIP = 512
-FEWEST_STATES_TO_SKIP = 24
+# A recursion skips its settled steps if it has this many: with few states, and with `MANY_STATES`.
+# In a shorter one, the test for the steady state costs about what it saves.
+FEWEST_STEPS_TO_SKIP = 512, 64
+MANY_STATES = 8
 
 # A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
 INSTRUCTIONS_PER_THREAD = 200_000

@@ -95,7 +95,7 @@ def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
 def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool) -> list[Member]:
     """The ways to run the task, in the order in which they are tried."""
     steps, states = stacks["y"].core_shape[0], len(options.diffuse)
-    pays = steps >= limits.FEWEST_STEPS_TO_SKIP or states >= limits.FEWEST_STATES_TO_SKIP
+    pays = steps >= limits.FEWEST_STEPS_TO_SKIP[states >= limits.MANY_STATES]
     skips = pays and not differentiable
     careful = Plan(Factored(differentiable), options.diffuse, False, differentiable, skips)
     if options.form == "factored":
