@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool
 from jaxkf.estimation.step import (
     Covariances,
     Gains,
-    Link,
     Mask,
     Step,
     System,
@@ -25,7 +24,6 @@ from jaxkf.kernels.algebra import (
     epsilon,
     everywhere,
     identity,
-    is_settled,
     magnitude,
     matmul,
     mirror,
@@ -81,31 +79,14 @@ def step(state: State, system: System, observed: Mask, wants: Wants, joseph: boo
     if wants.covariances:
         covariances = Covariances(P, filtered, F)
         accurate &= everywhere(keeps_digits(diagonal(filtered), state.peak))
-    link = _link(P, following, gains, system) if wants.link else None
     size = lax.stop_gradient(magnitude(A, diagonal(P)) + diagonal(Q))
     return Outcome(
         State(following, jnp.maximum(state.peak, size), accurate),
-        Step(gains, gain if wants.filter_gain else None, covariances, link),
+        Step(gains, gain if wants.filter_gain else None, covariances, None),
         log_normalizer(variances, observed & ~exact),
     )
-
-
-def is_same(old: State, new: State) -> Bool[Array, "*lanes"]:
-    return is_settled(old.cov, new.cov)
-
-
-def closed_loop(gains: Gains, system: System) -> tuple[Matrix, Matrix]:
-    """How the prediction error enters `e[t]`, and how it enters the next prediction error."""
-    seen = matmul(gains.whitener, system.C)
-    return seen, system.A - matmul(gains.predictor, seen)
 
 
 def _joseph(P: Matrix, gain: Matrix, whitener: Matrix, system: System) -> Matrix:
     K = matmul(gain, whitener)
     return sandwich(identity(len(P), P) - matmul(K, system.C), P) + sandwich(K, system.R)
-
-
-def _link(P: Matrix, following: Matrix, gains: Gains, system: System) -> Link:
-    seen, loop = closed_loop(gains, system)
-    from_reading = transpose(gains.precisions * seen)
-    return Link(P, from_reading, transpose(loop), -matmul(from_reading, seen), following, None)

@@ -12,8 +12,6 @@ from jaxkf.kernels.loops import Style
 from jaxkf.kernels.platform import Platform
 from jaxkf.kernels.recursion import each_step, is_timed
 
-# The covariances depend on these fields, and on which readings are missing.
-COVARIANCE_FIELDS = (*System._fields, "P0")
 VECTORS = ("y", "u", "m0", "state_offset", "obs_offset", "observed", "normals")
 
 

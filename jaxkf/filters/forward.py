@@ -85,7 +85,7 @@ class Pass(NamedTuple):
 Keep = Callable[[Given, Moment, Vector | None], Any]
 
 
-def forward(problem: Problem, plan: Plan, keep: Keep = lambda given, now, added: now) -> Pass:
+def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     """Filter, stacking `keep(given, moment, added)` over time."""
     form, P0, head, added, own = plan.form, problem.P0, None, None, None
     if any(plan.diffuse):

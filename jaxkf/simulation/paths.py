@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.problem import check_model, with_inputs
-from jaxkf.estimation.runner import Stacks
+from jaxkf.estimation.runner import COVARIANCE_FIELDS, Stacks
 from jaxkf.estimation.step import joint_noise
-from jaxkf.estimation.tile import COVARIANCE_FIELDS, Drive, as_matrices, as_system
+from jaxkf.estimation.tile import Drive, as_matrices, as_system
 from jaxkf.kernels import platform
 from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
 from jaxkf.kernels.platform import Platform
