@@ -6,6 +6,8 @@ import os
 import jax
 
 NAMES = ("auto", "scan", "fused")
+# Not for users: while a direct call is traced, the members' code becomes part of its own.
+INLINE = "inline"
 # JAX compiles a function anew when such a setting differs.
 _chosen = jax.make_user_context(None)
 
@@ -20,8 +22,20 @@ def backend(name: str) -> contextlib.AbstractContextManager[None]:
     return _chosen(_checked("name", name))
 
 
+def inline() -> contextlib.AbstractContextManager[None]:
+    return _chosen(INLINE)
+
+
 def current() -> str:
     return _chosen.value or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
+
+
+def refuse(name: str, reason: str) -> None:
+    """The fused back end cannot serve a call, which is an error only if it was asked for."""
+    if name == "fused":
+        raise NotImplementedError(
+            f'The "fused" back end cannot serve this call: {reason}. Use "auto" or "scan".'
+        )
 
 
 def _checked(what: str, name: str) -> str:

@@ -1,6 +1,7 @@
 """Run a function of one member over a batch. The meaning is that of `jax.vmap`.
 
-The call is one primitive, whose back end is chosen when it is lowered for a platform.
+The call is one primitive, whose back end is chosen when it is lowered for a platform. Its
+derivatives are calls of the same kind, which run the member again instead of keeping its steps.
 """
 
 import dataclasses
@@ -16,10 +17,11 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from jaxkf.engine import backends, entrywise, limits, probe, scan, sharing
-from jaxkf.engine.fused import cpu, cuda, jaxprs
+from jaxkf.engine import backends, entrywise, limits, members, probe, scan, sharing
+from jaxkf.engine.fused import coverage, cpu, cuda, jaxprs
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.members import Function, Pullback, Tangent, Traced
 from jaxkf.engine.stacks import Stack, batch_shape
 
 Member = Callable[[dict[str, Array]], PyTree]
@@ -27,26 +29,41 @@ Member = Callable[[dict[str, Array]], PyTree]
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Call:
-    """The operands are those of `jaxpr`, and then, if `masked`, a mask and the earlier results."""
+    """The operands are those of `function` and, if `masked`, a mask and the earlier results."""
 
-    jaxpr: Any
+    function: Function
     shared: tuple[bool, ...]
     masked: bool
     backend: str
+    rare: bool = False
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.function.jaxpr
 
     @property
     def cores(self) -> list[int]:
-        plain = jaxprs.opened(self.jaxpr)[0]
-        mask = [0, *(var.aval.ndim for var in plain.outvars)] if self.masked else []
-        return [var.aval.ndim for var in plain.invars] + mask
+        mask = [0, *(aval.ndim for aval in self.function.outputs)] if self.masked else []
+        return [aval.ndim for aval in self.function.inputs] + mask
 
     def batches(self, operands: Sequence[Any]) -> tuple[tuple[int, ...], ...]:
         return tuple(a.shape[: a.ndim - core] for a, core in zip(operands, self.cores, strict=True))
 
+    def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(*self.batches(operands))
+
     def problem(self, operands: Sequence[Any]) -> Problem:
-        batches = self.batches(operands)
-        batch = jnp.broadcast_shapes(*batches)
-        return Problem(self.jaxpr, batch, batches[: len(self.shared)], self.masked)
+        batches = self.batches(operands)[: len(self.shared)]
+        return Problem(self.jaxpr, self.batch(operands), batches, self.masked)
+
+    def groups(self, operands: Sequence[Any]) -> tuple[int, ...] | None:
+        """The batch shape of the shared operands, if enough members share each."""
+        common = _partition(self.batches(operands)[: len(self.shared)], self.shared)[0]
+        groups, count = jnp.broadcast_shapes(*common), math.prod(self.batch(operands))
+        return groups if common and count >= limits.FEWEST_SHARING * math.prod(groups) else None
+
+    def derived(self, function: Function) -> "Call":
+        return dataclasses.replace(self, function=function, shared=(False,) * len(function.inputs))
 
 
 def over_batch(
@@ -57,6 +74,7 @@ def over_batch(
     where: Bool[Array, "*batch"] | None = None,
     otherwise: PyTree = None,
     in_sequence: bool = True,
+    rare: bool = False,
 ) -> PyTree:
     """`member` of each member's arrays, with the broadcast batch axes first in every result.
 
@@ -64,30 +82,44 @@ def over_batch(
     `shared` stacks alone is not repeated along the axes that all of those are broadcast along.
     Members that `where` leaves out cost nothing, and get the results `otherwise`, or zeros.
     A member that is not `in_sequence` is parallel work itself, which one thread must not do alone.
+    A `rare` call may never have work to do, so a CPU compiles it only when it has.
     """
     kinds = tuple((k, s.core_shape, s.value.dtype) for k, s in sorted(stacks.items()))
     jaxpr, consts, results = _traced(member, kinds, jax.enable_x64.value)
     operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
-    marks = (True,) * len(consts) + tuple(name in shared for name, _, _ in kinds)
-    call = Call(jaxpr, marks, where is not None, backends.current())
+    marks = (bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds)
+    call = Call(Traced(jaxpr), marks, where is not None, backends.current(), rare)
     if not in_sequence:
-        _refuse(call, "it would take in sequence the steps that are meant to run in parallel")
+        backends.refuse(call.backend, "it would take in sequence the steps that are meant to run in parallel")
         call = dataclasses.replace(call, backend="scan")
     if where is not None:
         batch = jnp.broadcast_shapes(batch_shape(stacks), where.shape)
         if otherwise is None:
             otherwise = jax.tree.map(lambda a: jnp.zeros((*batch, *a.shape), a.dtype), results)
         operands += [jnp.broadcast_to(where, batch), *jax.tree.leaves(otherwise)]
-    return jax.tree.unflatten(jax.tree.structure(results), _batch_p.bind(*operands, call=call))
+    if call.backend == backends.INLINE:
+        found = _on_scan(call, None, *operands)
+    else:
+        found = _batch_p.bind(*operands, call=call)
+    return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-@functools.lru_cache(maxsize=256)
+def over_each(member: Callable[..., PyTree], *stacks: Stack) -> PyTree:
+    """`over_batch` for a member that takes its arrays in order."""
+    return over_batch(_InOrder(member), {f"{k:03}": stack for k, stack in enumerate(stacks)})
+
+
+@dataclasses.dataclass(frozen=True)
+class _InOrder:
+    member: Callable[..., PyTree]
+
+    def __call__(self, arrays: dict[str, Array]) -> PyTree:
+        return self.member(*(arrays[name] for name in sorted(arrays)))
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
 def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], PyTree]:
-    """A jaxpr without dead code that takes its constants first, those, and its results' shapes."""
-    arrays = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in kinds}
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), jax.disable_jit(False):
-        closed, results = jax.make_jaxpr(member, return_shape=True)(arrays)
-    return *jaxprs.without_constants(closed), results
+    return members.trace(member, {k: jax.ShapeDtypeStruct(*kind) for k, *kind in kinds})
 
 
 def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:
@@ -99,7 +131,7 @@ def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:
 
     def compute() -> list[Array]:
         results = scan.run(member, call.cores[:count], most, *operands[:count])
-        pairs = zip(results, call.problem(operands).results, strict=True)
+        pairs = zip(results, _shapes(*operands, call=call), strict=True)
         return [jnp.broadcast_to(result, like.shape) for result, like in pairs]
 
     return scan.overwrite(compute, *operands[count:]) if call.masked else compute()
@@ -109,13 +141,13 @@ def _on_kernels(call: Call, device: Any, avals: Sequence[Any]) -> Callable[..., 
     """One kernel, or first one for what the members share. Raises `Unservable`."""
     problem, count = call.problem(avals), len(call.shared)
     common, own = _partition(problem.batches, call.shared)
-    groups, before = jnp.broadcast_shapes(*common), None
-    if common and problem.members >= limits.FEWEST_SHARING * math.prod(groups):
+    groups, before = call.groups(avals), None
+    if groups is not None:
         first, consts, second = sharing.split(call.jaxpr, call.shared)
-        before = device.kernel(Problem(first, groups, (*[()] * len(consts), *common)))
+        before = device.kernel(Problem(first, groups, (*[()] * len(consts), *common)), call.rare)
         batches = (*[groups] * len(before.problem.results), *own)
         problem = dataclasses.replace(problem, jaxpr=second, batches=batches)
-    kernel = device.kernel(problem)
+    kernel = device.kernel(problem, call.rare)
 
     def run(*operands: Array) -> list[Array]:
         operands, mask = operands[:count], operands[count:]
@@ -149,8 +181,10 @@ def _fused(context: Any, call: Call, platform: str | None) -> Callable[..., list
     if platform is None:
         raise Unservable("it has kernels only for CPUs and CUDA")
     device: Any = {"cpu": cpu, "cuda": cuda}[platform]
-    members, width = call.problem(context.avals_in).members, jaxprs.widest_product(call.jaxpr)
-    if call.backend == "auto" and width > device.widest(members):
+    if reason := coverage.refusal(call.jaxpr):
+        raise Unservable(reason)
+    count, width = math.prod(call.batch(context.avals_in)), jaxprs.widest_product(call.jaxpr)
+    if call.backend == "auto" and width > device.widest(count):
         raise Unservable("XLA multiplies such large matrices faster")
     if platform == "cuda" and (fault := probe.fault()):
         raise Unservable(fault)
@@ -164,36 +198,75 @@ def _lower(platform: str | None, context: Any, *operands: Any, call: Call) -> An
         try:
             function = _fused(context, call, platform)
         except Unservable as reason:
-            _refuse(call, str(reason))
+            backends.refuse(call.backend, str(reason))
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
-
-
-def _refuse(call: Call, reason: str) -> None:
-    if call.backend == "fused":
-        raise NotImplementedError(
-            f'The "fused" back end cannot serve this call: {reason}. Use "auto" or "scan".'
-        )
 
 
 def _execute(*operands: Array, call: Call) -> list[Array]:
     with jax.disable_jit(False):
-        return _compiled(*operands, call=call)
+        return _compiled(call)(*operands)
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def _compiled(call: Call) -> Callable[..., list[Array]]:
+    return jax.jit(lambda *operands: _batch_p.bind(*operands, call=call))
 
 
 def _shapes(*avals: Any, call: Call) -> list[Any]:
-    return [jax.core.ShapedArray(a.shape, a.dtype) for a in call.problem(avals).results]
+    batch = call.batch(avals)
+    return [jax.core.ShapedArray((*batch, *a.shape), a.dtype) for a in call.function.outputs]
 
 
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: Call) -> tuple:
-    _refuse(call, "only the log-likelihood has a first derivative that it can compile")
     moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
+    if reason := _derivative_refusal(call, primals, moving):
+        backends.refuse(call.backend, reason)
+        results, changes = _derivative_on_scan(call, primals, moving)
+    else:
+        tangent, results = Tangent(call.function, tuple(moving)), _batch_p.bind(*primals, call=call)
+        found = _batch_p.bind(*primals, *moving.values(), call=call.derived(tangent))
+        changes = dict(zip(tangent.results, found, strict=True))
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [changes.get(k, zero) for k, zero in enumerate(zeros)]
 
+
+def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> str | None:
+    """Why the derivative is better taken of the whole batch than of each member, if it is."""
+    if call.backend == "scan" or call.masked or not isinstance(call.function, Traced):
+        return "it compiles only the first derivative of a whole batch"
+    if call.groups(operands) is not None:
+        return "its derivative would repeat the work that the members share"
+    count, inputs = math.prod(call.batch(operands)), call.function.inputs
+    copies = sum(count * inputs[k].size - operands[k].size for k in moving)
+    if 8 * copies > limits.GRADIENT_BYTES:
+        return "each member would hold a derivative of the large arrays that they share"
+    return coverage.refusal(call.jaxpr)
+
+
+def _derivative_on_scan(call: Call, primals: Sequence[Array], moving: dict) -> tuple[list, dict]:
     def of_moving(values: dict[int, Array]) -> list[Array]:
-        operands = (values.get(k, primal) for k, primal in enumerate(primals))
-        return _on_scan(call, None, *operands)
+        return _on_scan(call, None, *(values.get(k, primal) for k, primal in enumerate(primals)))
 
     results, changes = jax.jvp(of_moving, ({k: primals[k] for k in moving},), (moving,))
-    return results, [ad.Zero(jax.typeof(t)) if t.dtype == jax.dtypes.float0 else t for t in changes]
+    return results, {k: t for k, t in enumerate(changes) if t.dtype != jax.dtypes.float0}
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: Call) -> list[Any]:
+    tangent = call.function
+    assert isinstance(tangent, Tangent)
+    count, pairs = len(tangent.base.inputs), zip(tangent.results, cotangents, strict=True)
+    weights = {k: weight for k, weight in pairs if not isinstance(weight, ad.Zero)}
+    pullback = call.derived(Pullback(tangent, tuple(weights)))
+    found = _batch_p.bind(*operands[:count], *weights.values(), call=pullback)
+
+    def summed(slope: Array, shape: tuple[int, ...]) -> Array:
+        sizes = (1,) * (slope.ndim - len(shape)) + shape
+        return jnp.sum(slope, [k for k, size in enumerate(sizes) if size == 1]).reshape(shape)
+
+    return [None] * count + [
+        summed(slope, change.aval.shape) if ad.is_undefined_primal(change) else None
+        for slope, change in zip(found, operands[count:], strict=True)
+    ]
 
 
 def _map(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -> tuple:
@@ -206,7 +279,7 @@ def _map(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -
         else jnp.expand_dims(jnp.moveaxis(a, axis, 0), range(1, 2 + rank + core - a.ndim))
         for a, axis, core in triples
     ]
-    batch, count = call.problem(moved).batch, len(call.shared)
+    batch, count = call.batch(moved), len(call.shared)
     for k in range(count, len(moved)):
         moved[k] = jnp.broadcast_to(
             moved[k], batch + moved[k].shape[moved[k].ndim - call.cores[k] :]
@@ -217,10 +290,10 @@ def _map(operands: Sequence[Array], axes: Sequence[int | None], *, call: Call) -
 
 _batch_p = core.Primitive("over_batch")
 _batch_p.multiple_results = True
-_compiled = jax.jit(_batch_p.bind, static_argnames="call")
 _batch_p.def_impl(_execute)
 _batch_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_batch_p] = _differentiate
+ad.primitive_transposes[_batch_p] = _transpose
 batching.primitive_batchers[_batch_p] = _map
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(_batch_p, functools.partial(_lower, _platform), platform=_platform)

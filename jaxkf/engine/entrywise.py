@@ -16,14 +16,17 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, tracing
-from jaxkf.engine.fused.graph import COMPARISONS, Graph, Node, Unservable
+from jaxkf.engine.fused import arrays, coverage, jaxprs, tracing
+from jaxkf.engine.fused.graph import COMPARISONS, Graph, Node
 
 _OPERATIONS: dict[str, Callable[..., Array]] = {
     **{op: getattr(lax, op) for op in ("add", "sub", "mul", "div", "rem", *COMPARISONS)},
-    **{op: getattr(lax, op) for op in ("neg", "abs", "sqrt", "select")},
+    **{op: getattr(lax, op) for op in ("neg", "abs", "sqrt", "floor", "ceil", "select")},
     **{op: getattr(lax, f"bitwise_{op}") for op in ("and", "or", "xor")},
+    "shl": lax.shift_left,
     "shr": lax.shift_right_logical,
+    "sar": lax.shift_right_arithmetic,
+    "rint": jnp.rint,
 }
 _CASTS = {"convert": lax.convert_element_type, "bitcast": lax.bitcast_convert_type}
 
@@ -53,18 +56,14 @@ def evaluate(jaxpr: Any, *operands: Array) -> list[Array]:
 def _written_out(body: Any) -> Callable[[Sequence[Array]], list[list[Array]]] | None:
     """A function from the entries of all operands to those of each result."""
     graph, plain = Graph(), jaxprs.opened(body)[0]
-    if any(var.aval.size > limits.SCALAR_ENTRIES for var in (*plain.invars, *plain.outvars)):
+    sizes = (var.aval.size for var in (*plain.invars, *plain.outvars))
+    if max(sizes, default=0) > limits.SCALAR_ENTRIES or coverage.refusal(body):
         return None
     avals = [var.aval for var in plain.invars]
     inputs = [[graph.given(np.dtype(aval.dtype)) for _ in range(aval.size)] for aval in avals]
-    try:
-        operands = [
-            arrays.of_scalars(graph, nodes, a.shape, a.dtype)
-            for nodes, a in zip(inputs, avals, strict=True)
-        ]
-        results = [value.scalars() for value in tracing.evaluate(graph, body, operands)]
-    except Unservable:
-        return None
+    pairs = zip(inputs, avals, strict=True)
+    operands = [arrays.of_scalars(graph, nodes, a.shape, a.dtype) for nodes, a in pairs]
+    results = [value.scalars() for value in tracing.evaluate(graph, body, operands)]
     if any(node.op not in (*_OPERATIONS, *_CASTS) for node in graph.root.nodes):
         return None
 

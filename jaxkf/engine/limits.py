@@ -25,6 +25,15 @@ FEWEST_SHARING = 8
 FEWEST_STEPS_TO_SKIP = 512, 64
 MANY_STATES = 8
 
+# A CPU kernel reads lengths above this when it runs, so that one kernel serves them all.
+LONGEST_FIXED = 16
+# The traced functions, kernels and programs that each cache holds.
+REMEMBERED = 64
+# Past this many kernels that wait to be compiled until they are needed, the others are at once.
+MOST_WAITING = 256
+# A derivative runs as kernels if the members' own copies of shared gradients fit in this.
+GRADIENT_BYTES = 1 << 28
+
 # A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
 INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8

@@ -10,10 +10,11 @@ import jax
 from jax.extend import core, linear_util
 from jax.interpreters import partial_eval
 
+from jaxkf.engine import limits
 from jaxkf.engine.fused import jaxprs
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=limits.REMEMBERED)
 def split(jaxpr: Any, shared: tuple[bool, ...]) -> tuple[Any, list[Any], Any]:
     """The first part, its constants, and the second part.
 

@@ -189,6 +189,7 @@ def _run(
             where=where,
             otherwise=otherwise,
             in_sequence=not member.parallel,
+            rare=earlier is not None,
         )
 
     earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)

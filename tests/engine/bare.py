@@ -9,7 +9,7 @@ import numpy as np
 import jaxkf as kf
 from jaxkf.engine import entrywise, limits
 from jaxkf.engine.batch import over_batch
-from jaxkf.engine.fused import cpu, cuda, ffi, jaxprs
+from jaxkf.engine.fused import coverage, cpu, cuda, ffi, jaxprs, native
 from jaxkf.engine.fused.kernels import Problem
 from jaxkf.engine.stacks import Stack
 
@@ -27,6 +27,7 @@ def problem_of(function, arrays, masked=False):
     """Each array has one batch axis, which may be 1. Also gives the operands."""
     closed = jax.make_jaxpr(function)(*(a[0] for a in arrays))
     jaxpr, consts = jaxprs.without_constants(closed)
+    assert coverage.refusal(jaxpr) is None
     batches = [()] * len(consts) + [a.shape[:1] for a in arrays]
     return Problem(jaxpr, max(batches), tuple(batches), masked), [*consts, *arrays]
 
@@ -74,7 +75,7 @@ def on_emulated_gpu(function, *arrays, mask=None):
     """The CUDA kernel's own IR, for every thread of its grid, the last first."""
     problem, operands = problem_of(function, arrays, mask is not None)
     kernel = cuda.write(problem, emulated=True)
-    engine = cpu.load(kernel.source)
+    engine = native.load(kernel.source)
 
     def run(inputs, outputs):
         kinds = [ctypes.c_void_p] * len(inputs + outputs) + [ctypes.c_int32] * 2
@@ -88,11 +89,11 @@ def on_emulated_gpu(function, *arrays, mask=None):
 def on_bare_cpu(function, *arrays, width, mask=None):
     """The CPU kernel's handler, with a call frame made by hand."""
     problem, operands = problem_of(function, arrays, mask is not None)
-    source, scratch_bytes = cpu.write(problem, width, cores=1)
-    engine, at = cpu.load(source), {name: offset // 8 for name, offset in ffi.OFFSETS.items()}
+    source, sizes, scratch_bytes = cpu.write(problem, width, cores=1)
+    engine, at = native.load(source), {name: offset // 8 for name, offset in ffi.OFFSETS.items()}
 
     def run(inputs, outputs):
-        addresses = inputs + outputs[:-1] * problem.masked + outputs
+        addresses = inputs + outputs[:-1] * problem.masked + [sizes.ctypes.data] + outputs
         buffers, frame = np.zeros((len(addresses), 8), np.uint64), np.zeros(32, np.uint64)
         buffers[:, at["Buffer.data"]] = addresses
         table = np.array([row.ctypes.data for row in buffers], np.uint64)

@@ -11,7 +11,7 @@ import pytest
 
 import jaxkf as kf
 from jaxkf.engine import agreement, limits, probe
-from jaxkf.engine.fused import cpu, ffi, rules
+from jaxkf.engine.fused import cpu, elementary, ffi
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import runner
 from jaxkf.estimation.likelihood import Score
@@ -78,6 +78,7 @@ def test_offsets_are_those_of_the_header_that_jaxlib_ships():
         structure, field = name.split(".", 1)
         source += f'static_assert(offsetof(XLA_FFI_{structure}, {field}) == {offset}, "{name}");\n'
     source += "static_assert(offsetof(XLA_FFI_ThreadPool_Schedule_Args, data) == 32);"
+    source += "static_assert(XLA_FFI_Error_Create_Args_STRUCT_SIZE == 28);"
     source += "static_assert(XLA_FFI_API_MAJOR == 0 && XLA_FFI_Extension_Metadata == 1);"
     command = ["cc", "-xc++", "-std=c++17", "-fsyntax-only", "-I", jax.ffi.include_dir(), "-"]
     done = subprocess.run(command, input=source, capture_output=True, text=True)
@@ -117,7 +118,7 @@ def test_a_probe_that_dies_gives_one_warning_and_the_scan_back_end(with_a_gpu, m
 
 def test_the_probe_notices_a_wrong_number(monkeypatch):
     agreement.check()
-    monkeypatch.setitem(rules._SCALAR, "log", lambda graph, x: x)
+    monkeypatch.setitem(elementary.FUNCTIONS, "log", lambda x: x)
     monkeypatch.setattr(cpu, "kernel", cpu.kernel.__wrapped__)
     jax.clear_caches()
     with pytest.raises(AssertionError, match="different numbers"):

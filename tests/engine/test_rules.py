@@ -4,7 +4,6 @@ import itertools
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from jax import lax
@@ -12,6 +11,7 @@ from jax import lax
 from jaxkf.engine.fused import jaxprs, loops, reductions, rules
 from jaxkf.linalg.products import matmul
 from tests.engine.bare import fused, on_emulated_gpu, written_out
+from tests.engine.test_elementary import FUNCTIONS
 
 
 def arithmetic(a, b):
@@ -25,7 +25,9 @@ def arithmetic(a, b):
 def real(a, b):
     whole = (a.astype(kind) for kind in (jnp.int32, jnp.int64, bool, jnp.float32, jnp.float64))
     slope = jax.jvp(lambda x: x * x, (a,), (jnp.ones_like(a),))[1]
-    return *arithmetic(a, b), a / b, a**-2, jnp.sqrt(a), jnp.log(a), lax.is_finite(a), slope, *whole
+    rounded = jnp.floor(a), jnp.ceil(a), jnp.round(a), lax.round(a), jnp.sign(a), lax.rem(a, b)
+    roots = a**-2, jnp.sqrt(a), lax.rsqrt(a), a.astype(jnp.uint32), jnp.signbit(a)
+    return *arithmetic(a, b), a / b, *roots, *rounded, lax.is_finite(a), slope, *whole
 
 
 def integer(a, b):
@@ -34,7 +36,9 @@ def integer(a, b):
     casts = a.astype(float), a.astype(jnp.int32), a.astype(jnp.int64), flag.astype(float), flag * a
     chosen = lax.select_n(jnp.clip(a, 0, 2).astype(jnp.int32), a, b, -b)
     plain = a + b, a - b, a * b, -a, abs(a), a < b, a >= b, a == b, lax.min(a, b), a & b, ~a
-    return *plain, lax.div(a, a.dtype.type(7)), lax.rem(a, a.dtype.type(7)), *logic, *casts, chosen
+    shifts = lax.shift_left(a, b), lax.shift_right_logical(a, b), lax.shift_right_arithmetic(a, b)
+    ratios = [f(a, c) for f in (lax.div, lax.rem) for c in (b, a.dtype.type(7))]
+    return *plain, *ratios, *shifts, *logic, *casts, chosen, lax.sign(a), a.astype(jnp.uint32)
 
 
 def assert_same(found, expected, rtol=1e-12):
@@ -48,30 +52,17 @@ def assert_same(found, expected, rtol=1e-12):
             np.testing.assert_array_equal(a, b, err_msg=str(k))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, np.int64, np.uint32])
 def test_elementwise_rules_on_awkward_numbers(dtype):
     if np.dtype(dtype).kind == "f":
         huge, function = np.finfo(dtype).max, real
         values = [0, -0.0, 1, -2.5, 1e-9, 3e9, 1e19, huge, -huge, np.inf, -np.inf, np.nan]
     else:
-        values, function = [0, 1, 2, -9, 15, np.iinfo(dtype).max, np.iinfo(dtype).min], integer
-    a, b = np.array(list(itertools.product(values, repeat=2)), dtype).T
+        values, function = [0, 1, 2, -1, -9, 15, 40, np.iinfo(dtype).max, np.iinfo(dtype).min], integer
+    a, b = np.array(list(itertools.product(values, repeat=2))).astype(dtype).T
     expected = jax.jit(jax.vmap(function))(a, b)
     assert_same(fused(function, a, b), expected)
     assert_same(on_emulated_gpu(function, a, b), expected)
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_logarithm_is_good_to_two_units_in_the_last_place(dtype):
-    info, rng = np.finfo(dtype), np.random.default_rng(0)
-    spread = 2.0 ** rng.uniform(info.minexp, info.maxexp - 1, 300)
-    near_one = 1 + rng.normal(size=300) * 10.0 ** rng.uniform(-7, -1, 300)
-    edges = [info.max, info.smallest_normal, info.smallest_subnormal, 0.5**0.5, 2**0.5, 1]
-    x = np.concatenate([spread, near_one, rng.uniform(0.5, 2, 300), edges]).astype(dtype)
-    with mpmath.workdps(40):
-        expected = np.array([float(mpmath.log(float(value))) for value in x])
-    # Outside XLA, which flushes subnormal numbers to zero.
-    np.testing.assert_allclose(on_emulated_gpu(jnp.log, x)[0], expected, rtol=2 * info.eps)
 
 
 def structure(a, k):
@@ -86,14 +77,24 @@ def structure(a, k):
     return *views, *moved, *joined, *padded, jnp.eye(n), lax.empty((2,), a.dtype) * 0, a[:0]
 
 
+def indexed(a, k):
+    rows = jnp.stack([k, 1, -1])
+    read = a[rows], a[rows, rows], a[:, rows], jnp.diag(a), jnp.take(a, rows, 1), jnp.tile(a[0], 2)
+    written = a.at[k, 1].set(3.0), a.at[rows, 0].add(1.0), a.at[0, 1:3].multiply(a[1, :2])
+    strided = jax.vjp(lambda a: lax.slice(a, (0, 1), a.shape, (2, 3)), a)
+    return *read, *written, a.at[k].subtract(a[0], mode="clip"), strided[1](strided[0]), jnp.take_along_axis(a[:3], rows[:, None], 1)
+
+
 def reducing(a, k):
     holes = jnp.where(a > 1.9, jnp.nan, jnp.where(a < 0.52, -jnp.inf, a))
     each = (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)
     found = [f(x, axis=axis) for f in each for x, axis in ((a, None), (holes, 0), (holes, 1))]
+    running = jnp.cumsum(a, 1), lax.cumprod(a[0], reverse=True), lax.cummax(a[0]), lax.cummin(a[0])
     products = a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ij->i", a, a), matmul(a.T, a)
     return (
         *found,
         *products,
+        *running,
         jnp.all(a > 0.6, 1),
         jnp.any(a > 1.9, 0),
         jax.vmap(matmul, (None, 0))(a, a),
@@ -125,7 +126,7 @@ def looping(a, k):
 
 
 @pytest.mark.parametrize("size", [3, 15, 23])
-@pytest.mark.parametrize("function", [structure, reducing, looping])
+@pytest.mark.parametrize("function", [structure, indexed, reducing, looping])
 def test_array_rules(function, size):
     rng = np.random.default_rng(size)
     a, k = rng.uniform(0.5, 2, (7, size, size + 1)), np.array([0, 1, 2, 5, -3, 1, 40])
@@ -152,10 +153,12 @@ def test_every_rule_is_reached_by_these_tests():
     cases = [
         (real, 1.0, 1.0),
         (integer, k, k),
-        *((f, a, k) for f in (structure, reducing, looping)),
+        *((f, a, k) for f in (structure, indexed, reducing, looping)),
+        *((f, 1.0) for f in FUNCTIONS.values()),
+        *((f, 1.0, 1.0) for f in (lax.pow, lax.atan2)),
     ]
     traced = (jax.make_jaxpr(function)(*args) for function, *args in cases)
     reached = {eqn.primitive.name for jaxpr in traced for eqn in jaxprs.equations(jaxpr)}
     named = {*rules.VIEWS, *rules.FORMULAS, *reductions.REDUCTIONS, *loops.CONTROL}
     # Not every version of JAX has these.
-    assert named - reached <= {"empty", "empty2", "unstack", "stack"}
+    assert named - reached <= {"empty", "empty2", "unstack", "stack", "tile", "one_minus_square"}

@@ -1,103 +1,90 @@
 """A kernel for a CPU: members side by side in vectors, and pieces of the batch on XLA's threads."""
 
-import ctypes
 import dataclasses
 import functools
-import hashlib
 import math
 import os
-import threading
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import ffi, jaxprs
-from jaxkf.engine.fused.graph import Unservable
+from jaxkf.engine.fused import deferred, ffi, jaxprs, native
 from jaxkf.engine.fused.kernels import Problem
-from jaxkf.engine.fused.llvm import Code, binding
+from jaxkf.engine.fused.llvm import Code
+from jaxkf.engine.fused.native import Program
 
 # Whether a masked kernel writes into the earlier results.
 OVERWRITES = True
-# The machine code of every target that XLA knows, which must outlive whatever may call it.
-_LOADED: dict[str, Any] = {}
-_LOADING = threading.Lock()
+# The table of sizes starts with these, and goes on with those of the member's code.
+_OWN_SIZES = ("pieces", "size", "members", "bytes")
 
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     problem: Problem
     target: str
-    scratch_bytes: int
+    program: Program | None
+    """None if it is compiled when it is first needed. Then it finds its own sizes and memory."""
 
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
         """`mask` is the booleans and the earlier results, which are overwritten in place."""
-        results = self.problem.results
-        scratch = jax.ShapeDtypeStruct((self.scratch_bytes,), np.uint8)
+        arguments, results = [*mask[:1], *operands, *mask[1:]], self.problem.results
+        if self.program is not None:
+            arguments.append(self.program.sizes.view(np.uint8))  # type: ignore[arg-type]
+            results.append(jax.ShapeDtypeStruct((self.program.scratch_bytes,), np.uint8))
         aliases = {1 + len(operands) + k: k for k in range(len(mask[1:]))}
-        call = jax.ffi.ffi_call(self.target, [*results, scratch], input_output_aliases=aliases)
-        return list(call(*mask[:1], *operands, *mask[1:]))[:-1]
+        call = jax.ffi.ffi_call(self.target, results, input_output_aliases=aliases)
+        return list(call(*arguments))[: len(self.problem.results)]
 
 
 def widest(members: int) -> int:
     return limits.CPU_WIDEST if members > 2 else limits.CPU_WIDEST_ALONE
 
 
-@functools.lru_cache(maxsize=256)
-def kernel(problem: Problem) -> Kernel:
-    source, scratch_bytes = write(problem, width_for(problem), _cores())
-    # JAX's persistent cache keeps programs that call a target by its name.
-    target = "jaxkf_" + hashlib.sha256((source + repr(_host())).encode()).hexdigest()[:32]
-    with _LOADING:
-        if target not in _LOADED:
-            engine = load(source)
-            address = engine.get_function_address("handler")
-            handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address))
-            try:
-                jax.ffi.register_ffi_target(target, handler, platform="cpu")
-            except RuntimeError as error:
-                raise Unservable(f"XLA refuses its kernels ({error})") from error
-            _LOADED[target] = engine
-    return Kernel(problem, target, scratch_bytes)
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def kernel(problem: Problem, rare: bool = False) -> Kernel:
+    """A `rare` kernel may never run, so it is not compiled until it does."""
+
+    def build() -> Program:
+        return write(problem, width_for(problem), _cores())
+
+    if rare and (target := deferred.target(problem, build)):
+        return Kernel(problem, target, None)
+    program = build()
+    return Kernel(problem, native.target(program.source), program)
 
 
 def width_for(problem: Problem) -> int:
     """As many members as fill a vector register, or as there are."""
     avals = [var.aval for var in jaxprs.opened(problem.jaxpr)[0].invars]
     size = max((aval.dtype.itemsize for aval in avals if aval.dtype.kind == "f"), default=8)
-    register = 64 if "+avx512f" in _host()[1] else 32
+    register = 64 if "+avx512f" in native.host()[1] else 32
     return min(register // size, 1 << (problem.members - 1).bit_length())
 
 
-def write(problem: Problem, width: int, cores: int) -> tuple[str, int]:
-    """The IR of the handler, and the bytes of scratch memory that it needs."""
-    code, vectors = problem.writer(width).write(), math.ceil(problem.members / width)
+def write(problem: Problem, width: int, cores: int) -> Program:
+    code, vectors = problem.writer(width).write(general=True), math.ceil(problem.members / width)
     worth = code.instructions * vectors // limits.INSTRUCTIONS_PER_THREAD
     threads = max(1, min(cores, vectors, worth))
     size = width * math.ceil(vectors / (threads * limits.PIECES_PER_THREAD if threads > 1 else 1))
     results = len(problem.results)
     operands = problem.masked * (1 + results) + len(problem.batches)
-    handler = ffi.handler(operands, results + 1, math.ceil(problem.members / size), threads)
-    return _piece(problem, code, width, size) + handler, max(threads * code.scratch_bytes, 1)
+    handler = ffi.handler(f"""{ffi.buffer("sizes", "%args", operands)}
+{ffi.buffer("scratch", "%rets", results)}
+call void @launch(ptr %frame, ptr %sizes, ptr %scratch)
+ret ptr null""")
+    own = math.ceil(problem.members / size), size, problem.members, code.scratch_bytes
+    return Program(
+        _piece(problem, code, width) + ffi.launcher(operands, results, threads) + handler,
+        np.array([*own, *code.sizes], np.int64),
+        max(threads * code.scratch_bytes, 1),
+    )
 
 
-def load(source: str) -> Any:
-    """Compile IR for this machine. The graph has merged, hoisted and dropped what it could."""
-    llvm, (name, features) = binding(), _host()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = target.create_target_machine(cpu=name, features=features, opt=1, jit=True)
-    try:
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
-        engine.finalize_object()
-    except (RuntimeError, OSError) as error:
-        raise Unservable(f"LLVM cannot load its kernel ({error})") from error
-    return engine
-
-
-def _piece(problem: Problem, code: Code, width: int, size: int) -> str:
+def _piece(problem: Problem, code: Code, width: int) -> str:
     """Collect the wanted members of a piece, `width` at a time. The first fills spare lanes."""
     count, results = len(problem.batches), len(problem.results)
     first_result = count + problem.masked * (1 + results)
@@ -115,24 +102,32 @@ def _piece(problem: Problem, code: Code, width: int, size: int) -> str:
     ]
     flag = "%at = getelementptr i8, ptr %mask, i64 %number\n%flag = load i8, ptr %at"
     newline = "\n"
+    own = newline.join(
+        [ffi.read("table", "%job", ffi.SIZES)]
+        + [ffi.read(name, "%table", 8 * k, "i64") for k, name in enumerate(_OWN_SIZES)]
+    )
     return f"""{code.declarations}
 define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) noinline nounwind {{
 {newline.join(buffers + members)}
 {ffi.read("memory", "%job", ffi.FIRST_BUFFER + 8 * (first_result + results))}
-%scratch = getelementptr [{code.scratch_bytes} x i8], ptr %memory, i64 %thread
+{own}
+%sizes = getelementptr i64, ptr %table, i64 {len(_OWN_SIZES)}
+%others = mul i64 %thread, %bytes
+%scratch = getelementptr i8, ptr %memory, i64 %others
 {code.text}
 finished:
 ret void
 }}
 
-define internal void @piece(ptr %job, i64 %thread, i64 %piece) {{
+define void @piece(ptr %job, i64 %thread, i64 %piece) {{
 entry:
 %chosen = alloca [{width} x i64]
 {ffi.read("mask", "%job", ffi.FIRST_BUFFER)}
-%first = mul i64 %piece, {size}
-%limit = add i64 %first, {size}
-%short = icmp sgt i64 %limit, {problem.members}
-%stop = select i1 %short, i64 {problem.members}, i64 %limit
+{own}
+%first = mul i64 %piece, %size
+%limit = add i64 %first, %size
+%short = icmp sgt i64 %limit, %members
+%stop = select i1 %short, i64 %members, i64 %limit
 br label %look
 look:
 %number = phi i64 [%first, %entry], [%following, %next]
@@ -158,15 +153,6 @@ end:
 ret void
 }}
 """
-
-
-@functools.cache
-def _host() -> tuple[str, str]:
-    llvm = binding()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list the features of every processor
-        return llvm.get_host_cpu_name(), ""
 
 
 def _cores() -> int:

@@ -61,8 +61,9 @@ def widest(members: int) -> int:
     return limits.CUDA_WIDEST
 
 
-@functools.lru_cache(maxsize=256)
-def kernel(problem: Problem) -> Kernel:
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def kernel(problem: Problem, rare: bool = False) -> Kernel:
+    """Even a `rare` kernel is compiled at once, since its PTX is part of the program."""
     built = write(problem)
     assert built.ptx
     return built

@@ -19,12 +19,14 @@ OFFSETS = {
     "Metadata.api_version.major_version": 24,
     "Metadata.api_version.minor_version": 28,
     "Metadata.traits": 32,
+    "Api.XLA_FFI_Error_Create": 48,
     "Api.XLA_FFI_Error_Destroy": 64,
     "Api.XLA_FFI_ThreadPool_Schedule": 136,
 }
 _VERSION = (0, 3)
-# A job is four counters, and then the address of each buffer.
-_NEXT_PIECE, _FINISHED, _HOLDERS, _NEXT_THREAD, FIRST_BUFFER = range(0, 40, 8)
+_INTERNAL_ERROR = 13
+# A job is four counters, the number of pieces, and the addresses of the sizes and of each buffer.
+_NEXT_PIECE, _FINISHED, _HOLDERS, _NEXT_THREAD, _PIECES, SIZES, FIRST_BUFFER = range(0, 56, 8)
 
 
 def read(name: str, pointer: str, offset: int, kind: str = "ptr") -> str:
@@ -44,15 +46,21 @@ def _field(name: str, pointer: str, offset: int) -> str:
     return f"%{name}.at = getelementptr i8, ptr {pointer}, i64 {offset}"
 
 
-def handler(operands: int, results: int, pieces: int, threads: int) -> str:
-    """IR for `@handler`, which calls `@piece(job, thread, piece)` for every piece."""
-    at, buffers = (
-        OFFSETS,
-        [("%args", k) for k in range(operands)] + [("%rets", k) for k in range(results)],
-    )
+def buffer(name: str, table: str, place: int) -> str:
+    """The address of one of the `%args` or the `%rets`."""
+    found = read(f"{name}.buffer", table, 8 * place)
+    return f"{found}\n{read(name, f'%{name}.buffer', OFFSETS['Buffer.data'])}"
+
+
+def launcher(operands: int, results: int, threads: int) -> str:
+    """IR for `@launch(frame, sizes, scratch)`, which calls `@piece(job, thread, piece)` for each.
+
+    The first of the sizes is the number of pieces.
+    """
+    at = OFFSETS
+    buffers = [("%args", k) for k in range(operands)] + [("%rets", k) for k in range(results)]
     gather = "\n".join(
-        f"""{read(f"buffer{k}", table, 8 * place)}
-{read(f"data{k}", f"%buffer{k}", at["Buffer.data"])}
+        f"""{buffer(f"data{k}", table, place)}
 {_write(f"slot{k}", "%job", FIRST_BUFFER + 8 * k, f"ptr %data{k}")}"""
         for k, (table, place) in enumerate(buffers)
     )
@@ -64,10 +72,11 @@ declare i32 @sched_yield()
 
 define internal void @work(ptr %job) {{
 {_bump("thread", _NEXT_THREAD)}
+{read("pieces", "%job", _PIECES, "i64")}
 br label %take
 take:
 {_bump("piece", _NEXT_PIECE)}
-%exists = icmp slt i64 %piece, {pieces}
+%exists = icmp slt i64 %piece, %pieces
 br i1 %exists, label %run, label %end
 run:
 call void @piece(ptr %job, i64 %thread, i64 %piece)
@@ -116,6 +125,52 @@ end:
 ret void
 }}
 
+define void @launch(ptr %frame, ptr %sizes, ptr %scratch) {{
+%job = call ptr @calloc(i64 1, i64 {FIRST_BUFFER + 8 * len(buffers) + 8})
+%pieces = load i64, ptr %sizes
+{_write("count", "%job", _PIECES, "i64 %pieces")}
+{_write("table", "%job", SIZES, "ptr %sizes")}
+{_write("memory", "%job", FIRST_BUFFER + 8 * len(buffers), "ptr %scratch")}
+{_write("holders", "%job", _HOLDERS, f"i64 {threads}")}
+{read("args", "%frame", at["CallFrame.args.args"])}
+{read("rets", "%frame", at["CallFrame.rets.rets"])}
+{gather}
+{"call void @schedule(ptr %frame, ptr %job) " * (threads - 1)}
+call void @work(ptr %job)
+{_field("finished", "%job", _FINISHED)}
+br label %look.again
+look.again:
+%finished = load atomic i64, ptr %finished.at acquire, align 8
+%done = icmp eq i64 %finished, %pieces
+br i1 %done, label %end, label %wait
+wait:
+{pause}
+br label %look.again
+end:
+call void @release(ptr %job)
+ret void
+}}
+"""
+
+
+def failure(message: str) -> tuple[str, str]:
+    """A global, and the end of a handler that reports it as an error."""
+    kind = "{i64, ptr, ptr, i32}"
+    return (
+        f'@message = private constant [{len(message) + 1} x i8] c"{message}\\00"',
+        f"""%report = alloca {kind}
+store {kind} {{i64 28, ptr null, ptr @message, i32 {_INTERNAL_ERROR}}}, ptr %report
+{read("api", "%frame", OFFSETS["CallFrame.api"])}
+{read("create", "%api", OFFSETS["Api.XLA_FFI_Error_Create"])}
+%error = call ptr %create(ptr %report)
+ret ptr %error""",
+    )
+
+
+def handler(body: str) -> str:
+    """IR for `@handler(frame)`. It answers XLA's questions, or else runs `body`, which returns."""
+    at = OFFSETS
+    return f"""
 define ptr @handler(ptr %frame) {{
 {read("extension", "%frame", at["CallFrame.extension_start"])}
 %extended = icmp ne ptr %extension, null
@@ -131,24 +186,8 @@ describe:
 {_write("traits", "%metadata", at["Metadata.traits"], "i32 0")}
 ret ptr null
 run:
-%job = call ptr @calloc(i64 1, i64 {FIRST_BUFFER + 8 * len(buffers)})
-{_write("holders", "%job", _HOLDERS, f"i64 {threads}")}
 {read("args", "%frame", at["CallFrame.args.args"])}
 {read("rets", "%frame", at["CallFrame.rets.rets"])}
-{gather}
-{"call void @schedule(ptr %frame, ptr %job) " * (threads - 1)}
-call void @work(ptr %job)
-{_field("finished", "%job", _FINISHED)}
-br label %look.again
-look.again:
-%finished = load atomic i64, ptr %finished.at acquire, align 8
-%done = icmp eq i64 %finished, {pieces}
-br i1 %done, label %end, label %wait
-wait:
-{pause}
-br label %look.again
-end:
-call void @release(ptr %job)
-ret ptr null
+{body}
 }}
 """

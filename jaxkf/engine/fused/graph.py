@@ -82,10 +82,11 @@ class Graph:
         self.root = self.scope = self._floor = Scope()
         self.effects: list[Node] = []
         self._known: dict[tuple, Node] = {}
+        self._made: dict[tuple, list[Node]] = {}
         self._count = 0
 
     def constant(self, value: Any, dtype: np.dtype) -> Node:
-        value = dtype.type(value)
+        value = dtype.type(int(value) % 256**dtype.itemsize if dtype.kind == "u" else value)
         key = (dtype, value.tobytes())
         if key not in self._known:
             self._known[key] = self._node("constant", dtype, (), self.root, False, value)
@@ -176,6 +177,12 @@ class Graph:
             for (found, old), flag, *both in zip(pairs, varying, news, olds, strict=True)
         ]
 
+    def once(self, key: tuple, make: Callable[[], list[Node]]) -> list[Node]:
+        """Merge what has loops or branches, as equal operations are merged."""
+        if key not in self._made or not all(node.scope.is_open for node in self._made[key]):
+            self._made[key] = make()
+        return self._made[key]
+
     @contextlib.contextmanager
     def earliest(self, nodes: Sequence[Node]) -> Iterator[Scope]:
         """Put stores in the outermost loop that has all the `nodes`."""
@@ -212,6 +219,8 @@ class Graph:
     def _simplify(self, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
         """A product with zero is kept, since the other factor may be infinite or NaN."""
         first, last = args[0], args[-1]
+        if op == "bitcast" and first.op == op and first.args[0].dtype == dtype:
+            return first.args[0]
         if op == "select":
             if first.op == "constant":
                 return args[1] if first.data else last
@@ -221,6 +230,8 @@ class Graph:
         if first.op == "constant" and op in _FOLDS:
             with np.errstate(all="ignore"):
                 return self.constant(_FOLDS[op](*(arg.data for arg in args)), dtype)
+        if op == "bitcast":
+            return self.constant(first.data.view(dtype), dtype)
         if op == "convert" and first.dtype.kind != "f":
             return self.constant(first.data.astype(dtype), dtype)
         if dtype == BOOL and op in ("and", "or"):

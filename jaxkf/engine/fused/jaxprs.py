@@ -1,9 +1,11 @@
 """Questions about a jaxpr, answered alike for the versions of JAX that differ in its details."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
@@ -15,6 +17,7 @@ CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
 }
 
 
@@ -38,6 +41,14 @@ def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
     return core.ClosedJaxpr(partial_eval.dce_jaxpr(plain, used, instantiate=True)[0], []), list(
         consts
     )
+
+
+def with_constants(jaxpr: Any, consts: Sequence[Any]) -> Any:
+    """The jaxpr of `without_constants`, with its first operands given."""
+    if not consts:
+        return jaxpr
+    avals = [var.aval for var in opened(jaxpr)[0].invars[len(consts) :]]
+    return jax.make_jaxpr(functools.partial(core.jaxpr_as_fun(jaxpr), *consts))(*avals)
 
 
 def scan_counts(eqn: Any) -> tuple[int, int]:

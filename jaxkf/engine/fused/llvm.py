@@ -1,7 +1,7 @@
 """A graph as LLVM IR, for `width` members side by side. A CPU and CUDA get the same text.
 
 The text reads `%arg0`, `%arg1`, ... for the buffers, `%member0`, `%member1`, ... for the members'
-numbers, `%scratch` and `%thread`. It ends by branching to `%finished`.
+numbers, `%scratch`, `%thread` and perhaps a table of `%sizes`. It ends by branching to `%finished`.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf.engine import limits
 from jaxkf.engine.fused.graph import (
     BOOL,
     COMPARISONS,
@@ -25,10 +26,13 @@ from jaxkf.engine.fused.graph import (
 )
 
 Shape = tuple[int, ...]
-_TYPES = {"b1": "i1", "i4": "i32", "i8": "i64", "f4": "float", "f8": "double"}
+_TYPES = {"b1": "i1", "f4": "float", "f8": "double"}
+_TYPES |= {f"{kind}{size}": f"i{8 * size}" for kind in "iu" for size in (4, 8)}
 _REAL = {op: f"f{op} contract" for op in ("add", "sub", "mul")} | {"div": "fdiv"}
-_WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor")}
-_WHOLE |= {"div": "sdiv", "rem": "srem", "shr": "lshr"}
+_WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor", "shl")}
+_WHOLE |= {"shr": "lshr", "sar": "ashr"}
+_INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "rint")} | {"abs": "fabs"}
+_SCALING = ("mul", "div", "rem", "shl", "shr", "sar", "and", "or", "xor")
 _ALIGNMENT = 64
 
 
@@ -52,6 +56,7 @@ class Code:
     """For each thread."""
     instructions: int
     """About how many one pass executes."""
+    sizes: tuple[int, ...]
 
 
 class Writer:
@@ -73,15 +78,30 @@ class Writer:
                 self.starts[buffer] = self.scratch_bytes
                 self.scratch_bytes += -(-size // _ALIGNMENT) * _ALIGNMENT
 
-    def write(self, threads: int = 1) -> Code:
-        """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole."""
+    def write(self, threads: int = 1, general: bool = False) -> Code:
+        """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole.
+
+        A `general` text reads lengths and offsets from the table, so that it serves other lengths.
+        """
+        self.general, self.sizes, self.tabled = general, list[int](), dict[Node, str]()
         self.threads, self.label, self.count = threads, "start", 0
         self.lines, self.declared = ["br label %start", "start:"], dict[str, None]()
-        self.names: dict[Node, Any] = {}
+        self.names, self.preamble = dict[Node, Any](), list[str]()
         self.bases = {buffer: self._bases(buffer) for buffer in self.columns}
         instructions = self._scope(self.graph.root)
-        text = "\n".join([*self.lines, "br label %finished"])
-        return Code(text, "\n".join(self.declared), self.scratch_bytes, instructions)
+        text, declared = "\n".join([*self.preamble, *self.lines, "br label %finished"]), self.declared
+        return Code(text, "\n".join(declared), self.scratch_bytes, instructions, tuple(self.sizes))
+
+    def _size(self, value: int, kind: str = "i64") -> Any:
+        if not self.general:
+            return value
+        name = f"%size{len(self.sizes)}"
+        self.preamble += [
+            f"{name}.at = getelementptr i64, ptr %sizes, i64 {len(self.sizes)}",
+            f"{name} = load {kind}, ptr {name}.at",
+        ]
+        self.sizes.append(value)
+        return name
 
     def _lanes(self, holder: Buffer | Node) -> int:
         return self.width if holder.varying else 1
@@ -95,9 +115,13 @@ class Writer:
         name = "i8" if in_memory and dtype == BOOL else _TYPES[dtype.str[1:]]
         return f"<{self.width} x {name}>" if varying else name
 
-    def _name(self, node: Node, varying: bool) -> str:
+    def _name(self, node: Node, varying: bool, factor: bool = False) -> str:
         if node.op != "constant":
             return self.names[node]
+        if _may_be_a_length(node) and not (varying or factor):
+            if node not in self.tabled:
+                self.tabled[node] = str(self._size(int(node.data), self._type(node.dtype, False)))
+            return self.tabled[node]
         text = str(int(node.data)) if node.dtype.kind != "f" else _hexadecimal(node.data)
         return f"splat ({self._type(node.dtype, False)} {text})" if varying else text
 
@@ -111,13 +135,12 @@ class Writer:
         """Where the first row is: in scratch for all the members, or in an argument for each."""
         kind = self._type(buffer.dtype, False, True)
         if buffer.position is None:
-            start = self._offset("%scratch", "i8", self.starts[buffer] * self.threads)
+            start = self._offset("%scratch", "i8", self._size(self.starts[buffer] * self.threads))
             return [self._offset(start, kind, "%thread") if self.threads > 1 else start]
-        members = (
-            self._member(self.batches[buffer.position], k) for k in range(self._lanes(buffer))
-        )
-        row = f"[{buffer.rows} x {kind}]"
-        return [self._offset(f"%arg{buffer.position}", row, member) for member in members]
+        own, rows = self.batches[buffer.position], self._size(buffer.rows)
+        members = (self._member(own, lane) for lane in range(self._lanes(buffer)))
+        firsts = (member and self._emit(f"mul i64 {member}, {rows}") for member in members)
+        return [self._offset(f"%arg{buffer.position}", kind, first) for first in firsts]
 
     def _member(self, own: Shape, lane: int) -> str | None:
         """The member's number in a buffer that is broadcast along some axes."""
@@ -219,6 +242,8 @@ class Writer:
     def _pointers(self, node: Node, column: Column) -> list[str]:
         places, kind = self.columns[column.buffer], self._type(node.dtype, False, True)
         count = (node.data[1] * len(places) + places[column]) * self._spacing(column.buffer)
+        if abs(node.data[1]) > limits.LONGEST_FIXED and (node.scope.depth < 1 or node.args[0].args[0].op == "constant"):
+            count = self._size(count)
         return [self._offset(pointer, kind, count) for pointer in self.names[node.args[0]]]
 
     def _on_load(self, node: Node) -> str:
@@ -267,12 +292,14 @@ class Writer:
 
     def _on_convert(self, node: Node) -> str:
         old, new = node.args[0].dtype, node.dtype
-        if old.kind == "f" and new.kind == "i":
-            return self._call("fptosi.sat", node, new, old)
-        if old.kind == new.kind:
-            longer, shorter = ("fpext", "fptrunc") if new.kind == "f" else ("sext", "trunc")
-            return self._cast(longer if new.itemsize > old.itemsize else shorter, node)
-        return self._cast({"bi": "zext", "bf": "uitofp", "if": "sitofp"}[old.kind + new.kind], node)
+        sign, change = "s" if old.kind == "i" else "u", new.itemsize - old.itemsize
+        if old.kind == "f" and new.kind != "f":
+            return self._call(f"fpto{'s' if new.kind == 'i' else 'u'}i.sat", node, new, old)
+        if new.kind == "f":
+            resize = "fpext" if change > 0 else "fptrunc"
+            return self._cast(resize if old.kind == "f" else f"{sign}itofp", node)
+        longer = "sext" if sign == "s" else "zext"
+        return self._cast(longer if change > 0 else "trunc" if change else "bitcast", node)
 
     def _cast(self, op: str, node: Node) -> str:
         value = self._typed(node.args[0], node.varying)
@@ -280,31 +307,35 @@ class Writer:
 
     def _call(self, intrinsic: str, node: Node, *dtypes: np.dtype) -> str:
         lanes, (arg,) = f"v{self.width}" * node.varying, node.args
-        suffix = "".join(f".{lanes}{dtype.kind}{8 * dtype.itemsize}" for dtype in dtypes)
+        suffix = "".join(f".{lanes}{dtype.kind.replace('u', 'i')}{8 * dtype.itemsize}" for dtype in dtypes)
         head = f"{self._type(node.dtype, node.varying)} @llvm.{intrinsic}{suffix}"
         self.declared[f"declare {head}({self._type(arg.dtype, node.varying)})"] = None
         return self._emit(f"call {head}({self._typed(arg, node.varying)})")
 
     def _arithmetic(self, node: Node) -> str:
         op, first = node.op, self._typed(node.args[0], node.varying)
-        kind, last = node.args[0].dtype.kind, self._name(node.args[-1], node.varying)
+        kind, last = node.args[0].dtype.kind, self._name(node.args[-1], node.varying, op in _SCALING)
+        sign = "s" if kind == "i" else "u"
         if op in COMPARISONS:
             if kind == "f":
                 return self._emit(f"fcmp {'u' if op == 'ne' else 'o'}{op} {first}, {last}")
-            sign = "" if op in ("eq", "ne") else "u" if kind == "b" else "s"
-            return self._emit(f"icmp {sign}{op} {first}, {last}")
-        if kind == "f" and op in ("abs", "sqrt"):
-            return self._call("fabs" if op == "abs" else op, node, node.dtype)
+            return self._emit(f"icmp {sign * (op not in ('eq', 'ne'))}{op} {first}, {last}")
+        if kind == "f" and op in _INTRINSICS:
+            return self._call(_INTRINSICS[op], node, node.dtype)
         if kind == "f":
             return self._emit(f"fneg {first}" if op == "neg" else f"{_REAL[op]} {first}, {last}")
         if op not in ("neg", "abs"):
-            return self._emit(f"{_WHOLE[op]} {first}, {last}")
+            return self._emit(f"{_WHOLE.get(op, sign + op)} {first}, {last}")
         whole, truth = (self._type(dtype, node.varying) for dtype in (node.dtype, BOOL))
         negated = self._emit(f"sub {whole} zeroinitializer, {last}")
         if op == "neg":
             return negated
         negative = self._emit(f"icmp slt {first}, zeroinitializer")
         return self._emit(f"select {truth} {negative}, {whole} {negated}, {first}")
+
+
+def _may_be_a_length(node: Node) -> bool:
+    return node.dtype.kind == "i" and abs(int(node.data)) > limits.LONGEST_FIXED
 
 
 def _hexadecimal(value: float) -> str:

@@ -107,7 +107,7 @@ def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
     carried, sequences = args[fixed:][:count], args[fixed + count :]
 
     def advance(number: Index, carried: list[Value]) -> tuple[Index, list[Value], list[Value]]:
-        step = number * -1 + (steps - 1) if eqn.params["reverse"] else number
+        step = _from_the_end(graph, number, steps) if eqn.params["reverse"] else number
         rows = [
             Value(a.shape[1:], a.dtype, a.varying, rules.row(a, step), a.cost) for a in sequences
         ]
@@ -133,6 +133,12 @@ def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
 
     ends = arrays.count_up(graph, steps, variables.starts, variables.varying, turn)
     return variables.read(ends) + records[0].read()
+
+
+def _from_the_end(graph: Graph, number: Index, steps: int) -> Index:
+    """The length stays out of the offset, which would put it into every address."""
+    ends = arrays.as_node(graph, steps - 1), arrays.as_node(graph, number)
+    return arrays.as_index(graph, graph.apply("sub", *ends))
 
 
 def while_loop(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:

@@ -10,8 +10,10 @@ import numpy as np
 from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays
 from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
-from jaxkf.engine.fused.graph import Graph, Node, Unservable
-from jaxkf.engine.fused.rules import convert, extreme, stretched, unflatten
+from jaxkf.engine.fused.elementary import extreme
+from jaxkf.engine.fused.graph import Graph, Node
+from jaxkf.engine.fused.rules import stretched, unflatten
+from jaxkf.engine.fused.scalars import Scalar, convert
 
 # From the running values of one entry, its index and the number of the term, the next values.
 Accumulate = Callable[[list[Node], Where, Index], list[Node]]
@@ -65,31 +67,52 @@ def _terms(a: Value, axes: Sequence[int]) -> tuple[int, Callable[[Where, Index],
 
 def _limit(dtype: np.dtype, op: str) -> Any:
     """The value that every other one beats in the comparison `op`."""
-    if dtype.kind == "i":
+    if dtype.kind in "iu":
         return np.iinfo(dtype).min if op == "gt" else np.iinfo(dtype).max
     if dtype.kind == "b":
         return op == "lt"
     return -math.inf if op == "gt" else math.inf
 
 
+def _combine(op: str, graph: Graph, a: Node, b: Node) -> Node:
+    if op in ("gt", "lt"):
+        return extreme(op, Scalar(graph, a), Scalar(graph, b)).node
+    return graph.apply(op, a, b)
+
+
+def _neutral(op: str, graph: Graph, dtype: np.dtype) -> Node:
+    start = _limit(dtype, op) if op in ("gt", "lt") else {"mul": 1, "and": -1}.get(op, 0)
+    return graph.constant(start, dtype)
+
+
 def _reduce(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
     count, term = _terms(a, params["axes"])
-    if op in ("gt", "lt"):
-        start, combine = _limit(dtype, op), functools.partial(extreme, op, graph)
-    else:
-        start, combine = {"mul": 1, "and": -1}.get(op, 0), functools.partial(graph.apply, op)
 
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
-        return [term(where, k) if k == 0 else combine(running[0], term(where, k))]
+        return [term(where, k) if k == 0 else _combine(op, graph, running[0], term(where, k))]
 
-    return _accumulated(graph, shape, a.varying, count, [graph.constant(start, dtype)], add)
+    return _accumulated(graph, shape, a.varying, count, [_neutral(op, graph, dtype)], add)
+
+
+def _running(
+    op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, *, axis: int, reverse: bool
+) -> Value:
+    """Each entry goes through all the terms, so this is for short axes."""
+    a, size = arrays.cheap(graph, a), shape[axis]
+
+    def add(running: list[Node], where: Where, k: Index) -> list[Node]:
+        k = k * -1 + (size - 1) if reverse else k
+        ends = arrays.as_node(graph, k), arrays.as_node(graph, where[axis])
+        more = _combine(op, graph, running[0], a.at((*where[:axis], k, *where[axis + 1 :])))
+        return [graph.apply("select", graph.apply("ge" if reverse else "le", *ends), more, *running)]
+
+    start = [_neutral(op, graph, dtype)]
+    return _accumulated(graph, shape, a.varying, size, start, add, limits.WRITTEN_TERMS)
 
 
 def _find(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
     """The index of the first largest or smallest entry, or of the first NaN."""
     count, term = _terms(a, params["axes"])
-    if a.dtype.kind == "b":
-        raise Unservable("it has no rule for the position of an extreme among booleans")
 
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
         (index, best), value, do = running, term(where, k), graph.apply
@@ -105,8 +128,6 @@ def _find(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **para
 def _dot(
     graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value, /, **params: Any
 ) -> Value:
-    if a.dtype.kind == "b":
-        raise Unservable("it has no rule for a product of boolean matrices")
     summed, shared = params["dimension_numbers"]
     operands = [arrays.cheap(graph, a), arrays.cheap(graph, b)]
     places = [
@@ -150,7 +171,9 @@ def _matmul(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value) -> 
 
 
 _OPERATIONS = {"sum": "add", "prod": "mul", "max": "gt", "min": "lt", "and": "and", "or": "or"}
+RUNNING = {f"cum{name}": _OPERATIONS[name] for name in ("sum", "prod", "max", "min")}
 REDUCTIONS: dict[str, Callable[..., Value]] = {
+    **{name: functools.partial(_running, op) for name, op in RUNNING.items()},
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _OPERATIONS.items()},
     "argmax": functools.partial(_find, "gt"),
     "argmin": functools.partial(_find, "lt"),

@@ -1,14 +1,12 @@
 """How each of JAX's primitives gives an entry of its result from entries of its operands."""
 
-import functools
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxkf.engine.fused import elementary
+from jaxkf.engine.fused import elementary, indexing
 from jaxkf.engine.fused.arrays import (
     Cost,
     Index,
@@ -21,7 +19,8 @@ from jaxkf.engine.fused.arrays import (
     clip,
     flatten,
 )
-from jaxkf.engine.fused.graph import BOOL, COMPARISONS, Graph, Node, Unservable
+from jaxkf.engine.fused.graph import BOOL, Graph, Node
+from jaxkf.engine.fused.scalars import Scalar, convert
 
 Entry = Callable[[Where], Node]
 # A rule takes the graph, the result's shape and type, the operands and the parameters. It gives the
@@ -29,89 +28,16 @@ Entry = Callable[[Where], Node]
 Rule = Callable[..., Entry | list[Entry]]
 
 
-def extreme(op: str, graph: Graph, a: Node, b: Node) -> Node:
-    """The larger (`op` is "gt") or the smaller ("lt") of two numbers. NaN wins."""
-    if a.dtype == BOOL:
-        return graph.apply("or" if op == "gt" else "and", a, b)
-    first = graph.apply(op, a, b)
-    if a.dtype.kind == "f":
-        first = graph.apply("or", first, graph.apply("ne", a, a))
-    return graph.apply("select", first, a, b)
-
-
-def convert(graph: Graph, a: Node, dtype: np.dtype) -> Node:
-    if a.dtype == dtype:
-        return a
-    if dtype == BOOL:
-        return graph.apply("ne", a, graph.constant(0, a.dtype))
-    return graph.apply("convert", a, dtype=dtype)
-
-
-def _divide(op: str, graph: Graph, a: Node, b: Node) -> Node:
-    if a.dtype.kind == "f" and op == "rem":
-        raise Unservable("it has no rule for the remainder of floating-point numbers")
-    if a.dtype.kind != "f" and not (b.op == "constant" and b.data > 0):
-        raise Unservable("it divides integers only by positive constants")
-    return graph.apply(op, a, b)
-
-
-def _power(graph: Graph, a: Node, *, y: int) -> Node:
-    if y < 0:
-        return graph.apply("div", graph.constant(1, a.dtype), _power(graph, a, y=-y))
-    if y < 2:
-        return a if y else graph.constant(1, a.dtype)
-    half = _power(graph, a, y=y // 2)
-    return graph.apply("mul", graph.apply("mul", half, half), _power(graph, a, y=y % 2))
-
-
-def _select(graph: Graph, which: Node, *cases: Node) -> Node:
-    if which.dtype == BOOL:
-        return graph.apply("select", which, cases[-1], cases[0])
-    result = cases[0]
-    for number, case in enumerate(cases[1:], 1):
-        reached = graph.apply("ge", which, graph.constant(number, which.dtype))
-        result = graph.apply("select", reached, case, result)
-    return result
-
-
-def _not(graph: Graph, a: Node) -> Node:
-    return graph.apply("xor", a, graph.constant(-1, a.dtype))
-
-
-def _is_finite(graph: Graph, a: Node) -> Node:
-    return graph.apply("lt", graph.apply("abs", a), graph.constant(math.inf, a.dtype))
-
-
-def _native(op: str) -> Callable[..., Node]:
-    return lambda graph, *args: graph.apply(op, *args)
-
-
-_NATIVE = {"add", "sub", "mul", "neg", "abs", "sqrt", "and", "or", "xor"} | COMPARISONS
-_SCALAR: dict[str, Callable[..., Node]] = {
-    **{op: _native(op) for op in _NATIVE},
-    "add_any": _native("add"),
-    "div": functools.partial(_divide, "div"),
-    "rem": functools.partial(_divide, "rem"),
-    "max": functools.partial(extreme, "gt"),
-    "min": functools.partial(extreme, "lt"),
-    "clamp": lambda graph, low, a, high: extreme("lt", graph, extreme("gt", graph, a, low), high),
-    "square": functools.partial(_power, y=2),
-    "integer_pow": _power,
-    "not": _not,
-    "is_finite": _is_finite,
-    "select_n": _select,
-    "log": elementary.log,
-    "convert_element_type": lambda graph, a: a,
-}
-
-
 def _elementwise(name: str) -> Rule:
     def rule(graph: Graph, shape: Shape, dtype: np.dtype, *args: Value, **params: Any) -> Entry:
-        function = functools.partial(_SCALAR[name], graph)
-        if name == "integer_pow":
-            function = functools.partial(function, y=params["y"])
+        extra = [params[elementary.PARAMETERS[name]]] if name in elementary.PARAMETERS else []
         entries = [stretched(arg, shape, range(len(arg.shape))) for arg in args]
-        return lambda where: convert(graph, function(*[at(where) for at in entries]), dtype)
+
+        def at(where: Where) -> Node:
+            operands = [Scalar(graph, entry(where)) for entry in entries]
+            return convert(graph, elementary.FUNCTIONS[name](*operands, *extra).node, dtype)
+
+        return at
 
     return rule
 
@@ -133,8 +59,6 @@ def _broadcast(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **param
 
 
 def _reshape(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **params: Any) -> Entry:
-    if params.get("new_sizes") is not None and params["dimensions"] is not None:
-        raise Unservable("it has no rule for a reshape that also transposes")
     long = [axis for axis, size in enumerate(shape) if size != 1]
     if [shape[axis] for axis in long] == [size for size in a.shape if size != 1]:
         axes = iter(long)
@@ -215,10 +139,23 @@ def _dynamic_update(
 def _pad(
     graph: Graph, shape: Shape, dtype: np.dtype, a: Value, fill: Value, **params: Any
 ) -> Entry:
-    if any(interior for _, _, interior in params["padding_config"]):
-        raise Unservable("it has no rule for padding between entries")
     corner = [int(low) for low, _, _ in params["padding_config"]]
-    return _overlay(graph, a, corner, shape, lambda _: fill.at(()))
+    steps = [int(gap) + 1 for _, _, gap in params["padding_config"]]
+
+    def spaced(where: Where) -> Node:
+        pairs = [(i, 0) if k == 1 else divmod(i, k) for i, k in zip(where, steps, strict=True)]
+        entry = Scalar(graph, a.at(tuple([index for index, _ in pairs])))
+        for _, rest in pairs:
+            is_entry = Scalar(graph, as_node(graph, rest)).equals(0)
+            entry = entry.where(is_entry, Scalar(graph, fill.at(())))
+        return entry.node
+
+    wider = tuple(max(0, (size - 1) * k + 1) for size, k in zip(a.shape, steps, strict=True))
+    return _overlay(graph, Value(wider, dtype, a.varying, spaced), corner, shape, lambda _: fill.at(()))
+
+
+def _tile(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **_: Any) -> Entry:
+    return lambda where: a.at(tuple([divmod(i, k)[1] for i, k in zip(where, a.shape, strict=True)]))
 
 
 def _concatenate(
@@ -268,6 +205,7 @@ VIEWS: dict[str, Rule] = {
     "transpose": _transpose,
     "slice": _slice,
     "rev": _reverse,
+    "tile": _tile,
     "dynamic_slice": _dynamic_slice,
     "unstack": _unstack,
     "split": _split,
@@ -275,7 +213,9 @@ VIEWS: dict[str, Rule] = {
     **dict.fromkeys(("empty", "empty2"), _empty),
 }
 FORMULAS: dict[str, Rule] = {
-    **{name: _elementwise(name) for name in _SCALAR},
+    **{name: _elementwise(name) for name in elementary.FUNCTIONS},
+    **indexing.SCATTERS,
+    "gather": indexing.gather,
     "dynamic_update_slice": _dynamic_update,
     "pad": _pad,
     "concatenate": _concatenate,

@@ -1,4 +1,4 @@
-"""From the jaxpr of one member to a graph of scalars."""
+"""From the jaxpr of one member, which `coverage` has passed, to a graph of scalars."""
 
 import collections
 import math
@@ -10,11 +10,10 @@ from jax.extend import core
 
 from jaxkf.engine.fused import arrays, jaxprs, rules
 from jaxkf.engine.fused.arrays import Cost, Value
-from jaxkf.engine.fused.graph import Buffer, Column, Graph, Unservable
+from jaxkf.engine.fused.graph import Buffer, Column, Graph
 from jaxkf.engine.fused.loops import CONTROL
 from jaxkf.engine.fused.reductions import REDUCTIONS
 
-_TYPES = frozenset(map(np.dtype, ("bool", "int32", "int64", "float32", "float64")))
 _RULES = rules.VIEWS | rules.FORMULAS
 
 
@@ -26,7 +25,7 @@ def build(jaxpr: Any, varying: Sequence[bool], side_by_side: bool) -> Graph:
     graph, plain = Graph(), jaxprs.opened(jaxpr)[0]
 
     def column(position: int, aval: Any, flag: bool) -> Column:
-        return Column(Buffer(_type_of(aval), math.prod(aval.shape), flag, position))
+        return Column(Buffer(aval.dtype, math.prod(aval.shape), flag, position))
 
     operands = [
         arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
@@ -63,15 +62,13 @@ def evaluate(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]
 
 
 def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
-    name, kinds = eqn.primitive.name, [(var.aval.shape, _type_of(var.aval)) for var in eqn.outvars]
+    name, kinds = eqn.primitive.name, [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
     if name in jaxprs.CALLS:
         return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args)
     if name in CONTROL:
         return CONTROL[name](graph, evaluate, eqn, args)
     if name in REDUCTIONS:
         return [REDUCTIONS[name](graph, *kinds[0], *args, **eqn.params)]
-    if name not in _RULES:
-        raise Unservable(f"it has no rule for the operation {name}")
     found = _RULES[name](graph, *kinds[0], *args, **eqn.params)
     varying, cost = any(arg.varying for arg in args), rules.cost_of(name, args)
     entries = found if isinstance(found, list) else [found]
@@ -86,12 +83,5 @@ def _settled(graph: Graph, value: Value, uses: int) -> Value:
 
 
 def _literal(graph: Graph, value: Any, aval: Any) -> Value:
-    dtype = _type_of(aval)
-    scalars = [graph.constant(entry, dtype) for entry in np.asarray(value).ravel()]
-    return arrays.of_scalars(graph, scalars, aval.shape, dtype)
-
-
-def _type_of(aval: Any) -> np.dtype:
-    if not isinstance(aval.dtype, np.dtype) or aval.dtype not in _TYPES:
-        raise Unservable(f"it has no rules for numbers of type {aval.dtype}")
-    return aval.dtype
+    scalars = [graph.constant(entry, aval.dtype) for entry in np.asarray(value).ravel()]
+    return arrays.of_scalars(graph, scalars, aval.shape, aval.dtype)

@@ -1,0 +1,66 @@
+"""Call a small function from Python again and again, on NumPy arrays, with nothing in between.
+
+A jitted call spends tens of microseconds on its way into XLA. Here the function is one CPU kernel
+that reads and writes arrays which the caller owns. What cannot be a kernel goes through `jit`.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxkf.engine import backends, limits, members
+from jaxkf.engine.fused import coverage, cpu, ffi, jaxprs, native
+from jaxkf.engine.fused.graph import Unservable
+from jaxkf.engine.fused.kernels import Problem
+
+# It keeps Python's lock, which takes longer to pass around than such a kernel takes to run.
+_PIECE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+Arrays = Sequence[np.ndarray]
+
+
+class Direct:
+    """`function`, which takes and returns a flat list of arrays, for the shapes of `examples`."""
+
+    def __init__(self, function: Callable[..., Sequence[Any]], examples: Sequence[Any]) -> None:
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
+        with backends.inline():
+            jaxpr, consts, self.results = members.trace(function, *shapes)
+        self._consts = [np.ascontiguousarray(const) for const in consts]
+        self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
+        self._program = None
+        try:
+            self._program = None if backends.current() == "scan" else _compiled(jaxpr)
+        except Unservable as reason:
+            backends.refuse(backends.current(), str(reason))
+
+    def bound(self, inputs: Arrays, outputs: Arrays) -> Callable[[], None]:
+        """A call that fills `outputs`. All arrays are contiguous, and no output is an input."""
+        if self._program is None:
+            return functools.partial(self._through_xla, inputs, outputs)
+        source, sizes, scratch_bytes = self._program
+        arrays = [sizes, *self._consts, *inputs, *outputs, np.empty(scratch_bytes, np.uint8)]
+        job = np.array([0] * (ffi.SIZES // 8) + [a.ctypes.data for a in arrays], np.uint64)
+        arguments = ctypes.c_void_p(job.ctypes.data), ctypes.c_int64(0), ctypes.c_int64(0)
+        call = functools.partial(_PIECE(native.address(source, "piece")), *arguments)
+        call.memory = job, arrays  # type: ignore[attr-defined]
+        return call
+
+    def _through_xla(self, inputs: Arrays, outputs: Arrays) -> None:
+        with jax.enable_x64(any(a.dtype.itemsize == 8 for a in inputs)):
+            for output, found in zip(outputs, self._jitted(*self._consts, *inputs), strict=True):
+                output[...] = found
+
+
+def _compiled(jaxpr: Any) -> native.Program:
+    if reason := coverage.refusal(jaxpr):
+        raise Unservable(reason)
+    if backends.current() == "auto" and jaxprs.widest_product(jaxpr) > limits.CPU_WIDEST_ALONE:
+        raise Unservable("XLA multiplies such large matrices faster")
+    program = cpu.write(Problem(jaxpr, (), ((),) * len(jaxprs.opened(jaxpr)[0].invars)), 1, 1)
+    native.address(program.source, "piece")
+    return program

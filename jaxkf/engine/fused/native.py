@@ -1,0 +1,73 @@
+"""Machine code for this CPU, and the names under which XLA calls it."""
+
+import ctypes
+import functools
+import hashlib
+import threading
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxkf.engine.fused.graph import Unservable
+from jaxkf.engine.fused.llvm import binding
+
+# XLA cannot forget a target, so its code stays. Kernels that differ only in their sizes share it.
+_LOADED: dict[str, Any] = {}
+_REGISTERED: set[str] = set()
+_LOCK = threading.RLock()
+
+
+class Program(NamedTuple):
+    source: str
+    sizes: np.ndarray
+    scratch_bytes: int
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256((text + repr(host())).encode()).hexdigest()[:32]
+
+
+def address(source: str, function: str) -> int:
+    """Where a function of this IR is, for as long as the process lives."""
+    with _LOCK:
+        if (key := digest(source)) not in _LOADED:
+            _LOADED[key] = load(source)
+        return _LOADED[key].get_function_address(function)
+
+
+def target(source: str, name: str | None = None) -> str:
+    """Register the `@handler`. JAX's persistent cache keeps programs that call it by this name."""
+    name = name or f"jaxkf_{digest(source)}"
+    with _LOCK:
+        if name not in _REGISTERED:
+            handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address(source, "handler")))
+            try:
+                jax.ffi.register_ffi_target(name, handler, platform="cpu")
+            except RuntimeError as error:
+                raise Unservable(f"XLA refuses its kernels ({error})") from error
+            _REGISTERED.add(name)
+    return name
+
+
+def load(source: str) -> Any:
+    """Compile IR for this machine. The graph has merged, hoisted and dropped what it could."""
+    llvm, (name, features) = binding(), host()
+    kind = llvm.Target.from_triple(llvm.get_process_triple())
+    machine = kind.create_target_machine(cpu=name, features=features, opt=1, jit=True)
+    try:
+        module = llvm.parse_assembly(source)
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+    except (RuntimeError, OSError) as error:
+        raise Unservable(f"LLVM cannot load its kernel ({error})") from error
+    return engine
+
+
+@functools.cache
+def host() -> tuple[str, str]:
+    llvm = binding()
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list the features of every processor
+        return llvm.get_host_cpu_name(), ""
