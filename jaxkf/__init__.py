@@ -25,13 +25,13 @@ from jaxkf.equations import (
     riccati_ode,
     riccati_recursion,
 )
-from jaxkf.estimation.filtering import Filtered, Forecast
 from jaxkf.estimation.fixed_gain import FixedGainEstimates, fixed_gain_filter
 from jaxkf.estimation.kalman_bucy import ContinuousEstimates, kalman_bucy
 from jaxkf.estimation.live import predict, update
-from jaxkf.estimation.nonlinear.approximations import Extended, Unscented
-from jaxkf.estimation.smoothing import Smoothed
+from jaxkf.estimation.live_filter import LiveFilter
+from jaxkf.estimation.results import Filtered, Forecast, Smoothed
 from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
+from jaxkf.filters.approximations import Extended, Unscented
 from jaxkf.learning import realization
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
 from jaxkf.learning.fitting import fit, fit_parameters
@@ -48,11 +48,6 @@ from jaxkf.simulation.paths import Simulation, simulate
 from jaxkf.simulation.study import monte_carlo
 from jaxkf.simulation.verdict import Study
 from jaxkf.support.reporting import JaxkfWarning
-
-# isort: split
-# These register the nonlinear models with `fit`, `simulate` and `monte_carlo`.
-from jaxkf.learning import nonlinear as _fitting  # noqa: F401
-from jaxkf.simulation import nonlinear as _simulating  # noqa: F401
 
 __version__ = "0.1.0"
 
@@ -71,6 +66,7 @@ __all__ = [
     "JaxkfWarning",
     "LinearController",
     "LinearGaussian",
+    "LiveFilter",
     "LyapunovSolution",
     "NonlinearGaussian",
     "PerStep",

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from jaxkf.kernels import platform
 
 KEY = jax.random.key(0)
 A = np.array([[0.9, 0.2], [-0.1, 0.7]])
@@ -17,11 +16,6 @@ Y, U, TIMES = np.zeros((20, 1)), np.zeros((20, 1)), np.linspace(0, 1, 20)
 COST = kf.QuadraticCost(state=1, input=1)
 TRANSITIONS = np.full((3, 2, 3), 1 / 3)
 LIBRARIES = re.compile("solver|lapack|blas|magma|cholesky|triangular_solve")
-
-
-@pytest.fixture(autouse=True)
-def choose_as_for_a_gpu(monkeypatch):
-    monkeypatch.setattr(platform, "current", lambda: platform.GPU)
 
 
 def model(s, kind=kf.LinearGaussian):
@@ -130,9 +124,3 @@ def test_fitting_lowers_for_cuda(method):
 def test_the_check_finds_each_kind_of_fault(fault, message):
     with pytest.raises((AssertionError, ValueError), match=message):
         assert_ready(fault)
-
-
-def test_the_gpu_branches_of_design_give_the_known_answer():
-    trap = kf.LinearGaussian(A=1, B=1, C=1, Q=np.ones((70, 1, 1)), R=1)
-    found = kf.lqg(trap, kf.QuadraticCost(state=1, input=0)).expected_cost
-    np.testing.assert_allclose(found, (1 + 5**0.5) / 2, rtol=1e-12)

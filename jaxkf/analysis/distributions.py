@@ -7,24 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxkf.analysis.system import identities, variances
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import (
-    Matrix,
-    epsilon,
-    matmul,
-    sandwich,
-    tangent_only,
-    transpose,
-)
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.spread import Rows, Sources, eliminate, exact_product
+from jaxkf.linalg.factors import factor
+from jaxkf.linalg.gram_schmidt import orthogonalize
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import Matrix, epsilon, exact_product, rank_tolerance
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.gaussian import Factors, Gaussian, head_shape
-from jaxkf.models.members import Matrices, aligned, map_members, nan_unless, product
+from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.members import Matrices, aligned, nan_unless, product
 from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.support.reporting import Result, warn_if_failed
 from jaxkf.support.tracing import is_concrete
@@ -132,8 +127,7 @@ def from_moments(mean: Array, cov: Matrices, diffuse: Matrices | None = None) ->
     cov = jnp.broadcast_to(cov, (*batch, *cov.shape[-2:]))
     zero = jnp.zeros_like(cov)
     diffuse = zero if diffuse is None else jnp.broadcast_to(diffuse, cov.shape)
-    head = jnp.zeros((*cov.shape[:-2], *head_shape(cov.shape[-1])), cov.dtype)
-    factors = Factors(identities(cov), cov, diffuse, zero[..., 0], zero, zero, head)
+    factors = Factors.plain(identities(cov), cov, diffuse)
     return Gaussian._from_factors(jnp.broadcast_to(mean, cov.shape[:-1]), factors)
 
 
@@ -214,27 +208,24 @@ class _Regression(NamedTuple):
 def _regress(gaussian: Gaussian, matrix: Matrices, count: int) -> _Regression:
     """Regress the later entries of `matrix x` on the first `count`."""
 
-    def member(arrays: tuple[Matrix, ...]) -> _Regression:
-        matrix, basis, weights, diffuse = arrays
-        factors = ldl(lax.stop_gradient(weights))
-        sources = Sources(factors.weights, sandwich(factors.inverse, tangent_only(weights)))
-        finite = exact_product(matrix, matmul(basis, factors.basis))
-        rows = Rows(finite, exact_product(matrix, diffuse, diffuse=True))
-        done = eliminate(rows, sources, count)
-        error = done.rest.part(count, None)
-        assert error.diffuse is not None
+    def member(matrix: Matrix, basis: Matrix, weights: Matrix, diffuse: Matrix) -> _Regression:
+        inner = factor(weights, differentiable=True)
+        finite = exact_product(matrix, matmul(basis, inner.basis), 4 * epsilon(matrix))
+        diffuse = exact_product(matrix, diffuse, rank_tolerance(matrix))
+        done = orthogonalize(finite, inner.sources, count, diffuse=diffuse)
+        assert done.diffuse is not None and done.is_diffuse is not None
         return _Regression(
             done.coefficients[:count],
             done.coefficients[count:],
-            done.variances,
-            done.is_diffuse,
-            sources.covariance(error.finite) if len(error.finite) else error.finite,
-            _square_loading(error.diffuse),
+            done.variances[:, None],
+            done.is_diffuse[:, None],
+            inner.sources.covariance(done.rest[count:]),
+            _square_loading(done.diffuse[count:]),
         )
 
     factors = gaussian._factors
     arrays = (matrix, factors.basis, factors.weights, factors.diffuse)
-    return map_members(member, tuple(Stack(array, 2) for array in arrays))
+    return over_each(member, *(Stack(array, 2) for array in arrays))
 
 
 def _square_loading(loading: Matrix) -> Matrix:
@@ -242,7 +233,7 @@ def _square_loading(loading: Matrix) -> Matrix:
     rows, columns = loading.shape[:2]
     if rows == 0 or rows == columns:
         return loading
-    return ldl(exact_product(loading, transpose(loading), diffuse=True)).root
+    return ldl(exact_product(loading, loading.T, rank_tolerance(loading))).root
 
 
 def _regress_entries(gaussian: Gaussian, given: tuple, rest: tuple) -> _Regression:
@@ -302,7 +293,7 @@ def _log_density(gaussian: Gaussian, x: Array) -> tuple[Array, Array]:
 @jax.jit(static_argnums=2)
 def _sample(key: Array, gaussian: Gaussian, shape: tuple[int, ...]) -> Array:
     factors, mean = gaussian._factors, gaussian.mean
-    root = map_members(lambda weights: ldl(weights).root, Stack(factors.weights, 2))
+    root = over_each(lambda weights: ldl(weights).root, Stack(factors.weights, 2))
     root = nan_unless(jnp.all(factors.diffuse == 0, axis=(-2, -1)), product(factors.basis, root))
     normal = jax.random.normal(key, (*shape, *mean.shape, 1), mean.dtype)
     return _added(mean, product(root, normal)[..., 0])

@@ -13,15 +13,17 @@ from jaxkf.analysis.obstacles import first_failure, unstable_modes
 from jaxkf.analysis.stationary import stationary_prior
 from jaxkf.analysis.system import full, has_sampled_noise, identities, is_continuous, precision
 from jaxkf.analysis.transitions import Lags, check_lags, markov_parameters
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.equations import dlyap, lyap
-from jaxkf.kernels.algebra import Matrix, matmul, sandwich, symmetrize
+from jaxkf.linalg.matrices import Matrix, sandwich, symmetrize
+from jaxkf.linalg.products import matmul
 from jaxkf.models.dense import Dense, check_constant, dense
 from jaxkf.models.discretization import check_step_count
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import StateSpace
-from jaxkf.models.members import Matrices, congruent, map_members, product
+from jaxkf.models.members import Matrices, congruent, product
 from jaxkf.support.inputs import as_array, check_count, check_finite, on_device
 from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
@@ -129,13 +131,11 @@ def _moments(model: StateSpace, u: Array | None, steps: int) -> Moments:
         )
         shift = shift + product(system.D, u[..., None])
 
-    def propagate(arrays: tuple[Matrix, ...]) -> tuple[Array, Array]:
-        m0, P0, *fields = arrays
-
+    def propagate(m0: Array, P0: Array, *fields: Array) -> tuple[Array, Array]:
         def step(carry: tuple[Matrix, Matrix], t: Array) -> tuple[tuple, tuple]:
             # Indexing clamps, so a constant field gives its one entry at every step.
             A, Q, push = (lax.dynamic_index_in_dim(field, t, keepdims=False) for field in fields)
-            return (matmul(A, carry[0]) + push, symmetrize(sandwich(A, carry[1])) + Q), carry
+            return (matmul(A, carry[0]) + push, sandwich(A, symmetrize(carry[1])) + Q), carry
 
         return lax.scan(step, (m0[0], P0[0]), jnp.arange(steps))[1]
 
@@ -143,7 +143,7 @@ def _moments(model: StateSpace, u: Array | None, steps: int) -> Moments:
     if steps == 1:
         means, covs = system.m0, system.P0
     else:
-        means, covs = map_members(propagate, tuple(Stack(field, 3) for field in fields))
+        means, covs = over_each(propagate, *(Stack(field, 3) for field in fields))
     obs_means = product(system.C, means) + shift
     parts = (means, covs, obs_means, congruent(system.C, covs) + system.R)
     means, covs, obs_means, obs_covs = (

@@ -28,7 +28,7 @@ from jaxkf.analysis.system import (
     variances,
 )
 from jaxkf.analysis.transitions import Lags, markov_parameters
-from jaxkf.kernels.algebra import epsilon, safe_sqrt
+from jaxkf.linalg.matrices import epsilon, safe_sqrt
 from jaxkf.models.dense import Dense, check_constant, check_intensity
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import (

@@ -4,23 +4,16 @@ from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import (
-    Matrix,
-    matmul,
-    symmetrize,
-    tangent_only,
-    transpose,
-)
-from jaxkf.kernels.ldl import ldl
+from jaxkf.linalg.ldl import cleaned
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import Dense, dense
 from jaxkf.models.fields import values_of
 from jaxkf.models.linear import StateSpace
-from jaxkf.models.members import Matrices, joined, map_members, product
+from jaxkf.models.members import Matrices, joined, product
 
 Source = Literal["input", "noise"]
 
@@ -83,15 +76,8 @@ def as_covariance(matrix: Matrices, like: Matrices | None = None) -> tuple[Matri
 
     Round-off is judged against the variances of `like`: the terms that were subtracted.
     """
-
-    def member(arrays: tuple[Matrix, Matrix]) -> tuple[Matrix, Array]:
-        matrix, scale = symmetrize(arrays[0]), arrays[1]
-        factors = ldl(lax.stop_gradient(matrix), scale)
-        clean = symmetrize(matmul(factors.root, transpose(factors.root)))
-        return clean + tangent_only(matrix), factors.semidefinite
-
-    scale = jnp.abs(variances(matrix if like is None else like))[..., None]
-    return map_members(member, (Stack(matrix, 2), Stack(scale, 2)))
+    scale = jnp.abs(variances(matrix if like is None else like))
+    return over_each(cleaned, Stack((matrix + matrix.mT) / 2, 2), Stack(scale, 1))
 
 
 def mapped_covariance(matrix: Matrices, cov: Matrices) -> Matrices:

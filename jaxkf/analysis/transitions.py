@@ -18,13 +18,15 @@ from jaxkf.analysis.system import (
     loadings,
     precision,
 )
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import Matrix, identity, matmul
+from jaxkf.linalg.matrices import Matrix, identity
+from jaxkf.linalg.products import matmul
 from jaxkf.models.dense import check_constant
 from jaxkf.models.fields import PerStep, values_of
 from jaxkf.models.flow import flow
 from jaxkf.models.linear import StateSpace
-from jaxkf.models.members import Matrices, map_members, product
+from jaxkf.models.members import Matrices, product
 from jaxkf.support.inputs import AnyArray, as_array, check_count, check_finite, on_device
 from jaxkf.support.tracing import is_concrete
 
@@ -108,12 +110,10 @@ def markov_parameters(A: Matrices, B: Matrices, C: Matrices, D: Matrices, lags: 
 def powers(A: Matrices, exponents: Int[Array, " L"], bits: int) -> Float[Array, "*batch L n n"]:
     """`A^exponent` by repeated squaring, for all exponents at once."""
 
-    def member(arrays: tuple[Matrix, Array]) -> Matrix:
-        A, exponent = arrays
-
+    def member(A: Matrix, exponent: Array) -> Matrix:
         def step(carry: tuple[Matrix, Matrix], bit: Array) -> tuple[tuple[Matrix, Matrix], None]:
             result, square = carry
-            rest = (exponent >> bit)[None, None]
+            rest = exponent >> bit
             result = jnp.where(rest % 2 == 1, matmul(result, square), result)
             # A square that is not needed could overflow, and spoil the derivative.
             return (result, jnp.where(rest > 1, matmul(square, square), 0)), None
@@ -121,7 +121,7 @@ def powers(A: Matrices, exponents: Int[Array, " L"], bits: int) -> Float[Array, 
         digits = jnp.arange(bits, dtype=exponent.dtype)
         return lax.scan(step, (identity(len(A), A), A), digits)[0][0]
 
-    return map_members(member, (Stack(A[..., None, :, :], 2), Stack(exponents, 0)))
+    return over_each(member, Stack(A[..., None, :, :], 2), Stack(exponents, 0))
 
 
 @jax.jit(static_argnums=(2, 3, 4))

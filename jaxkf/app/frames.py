@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxkf.app import labels
-from jaxkf.estimation.filtering import Forecast
+from jaxkf.estimation.results import Forecast
 from jaxkf.learning.result import Fit
 from jaxkf.simulation.paths import Simulation
 from jaxkf.simulation.verdict import Study

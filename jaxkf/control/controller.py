@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxkf.control.linear import ControllerState, as_vector, at_step, check_time, starting_state
 from jaxkf.control.loop import Feedback, Realization, closed_loop
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import as_dense, dense
 from jaxkf.models.linear import StateSpace

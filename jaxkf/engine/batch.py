@@ -21,8 +21,10 @@ from jaxkf.engine import backends, entrywise, limits, members, probe, scan, shar
 from jaxkf.engine.fused import coverage, cpu, cuda, jaxprs
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.members import Function, Pullback, Tangent, Traced
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.support.tracing import remembered
 
 Member = Callable[[dict[str, Array]], PyTree]
 
@@ -90,7 +92,9 @@ def over_batch(
     marks = (bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds)
     call = Call(Traced(jaxpr), marks, where is not None, backends.current(), rare)
     if not in_sequence:
-        backends.refuse(call.backend, "it would take in sequence the steps that are meant to run in parallel")
+        backends.refuse(
+            call.backend, "it would take in sequence the steps that are meant to run in parallel"
+        )
         call = dataclasses.replace(call, backend="scan")
     if where is not None:
         batch = jnp.broadcast_shapes(batch_shape(stacks), where.shape)
@@ -100,24 +104,11 @@ def over_batch(
     if call.backend == backends.INLINE:
         found = _on_scan(call, None, *operands)
     else:
-        found = _batch_p.bind(*operands, call=call)
+        found = on_each_device(lambda own: _batch_p.bind(*own, call=call), operands)
     return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-def over_each(member: Callable[..., PyTree], *stacks: Stack) -> PyTree:
-    """`over_batch` for a member that takes its arrays in order."""
-    return over_batch(_InOrder(member), {f"{k:03}": stack for k, stack in enumerate(stacks)})
-
-
-@dataclasses.dataclass(frozen=True)
-class _InOrder:
-    member: Callable[..., PyTree]
-
-    def __call__(self, arrays: dict[str, Array]) -> PyTree:
-        return self.member(*(arrays[name] for name in sorted(arrays)))
-
-
-@functools.lru_cache(maxsize=limits.REMEMBERED)
+@remembered(limits.REMEMBERED)
 def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], PyTree]:
     return members.trace(member, {k: jax.ShapeDtypeStruct(*kind) for k, *kind in kinds})
 

@@ -27,9 +27,9 @@ class Direct:
     """`function`, which takes and returns a flat list of arrays, for the shapes of `examples`."""
 
     def __init__(self, function: Callable[..., Sequence[Any]], examples: Sequence[Any]) -> None:
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
+        self._shapes = shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
         with backends.inline():
-            jaxpr, consts, self.results = members.trace(function, *shapes)
+            jaxpr, consts, self._results = members.trace(function, *shapes)
         self._consts = [np.ascontiguousarray(const) for const in consts]
         self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
         self._program = None
@@ -40,6 +40,10 @@ class Direct:
 
     def bound(self, inputs: Arrays, outputs: Arrays) -> Callable[[], None]:
         """A call that fills `outputs`. All arrays are contiguous, and no output is an input."""
+        pairs = zip([*inputs, *outputs], [*self._shapes, *self._results], strict=True)
+        assert all(
+            (a.shape, a.dtype) == (b.shape, b.dtype) and a.flags.c_contiguous for a, b in pairs
+        )
         if self._program is None:
             return functools.partial(self._through_xla, inputs, outputs)
         source, sizes, scratch_bytes = self._program

@@ -12,6 +12,8 @@ SCALAR_ENTRIES = 64
 WRITTEN_TERMS = 512
 # The outputs that one pass of such a loop accumulates, which must fit in the registers.
 PRODUCT_BLOCK = (4, 3)
+# A choice among this many rows, that differs between members, is made without memory.
+CHOSEN_ROWS = 8
 # The entries that one turn of a loop over an array handles.
 TURN_ENTRIES = 16
 
@@ -24,6 +26,17 @@ FEWEST_SHARING = 8
 # In a shorter one, the test for the steady state costs about what it saves.
 FEWEST_STEPS_TO_SKIP = 512, 64
 MANY_STATES = 8
+
+
+def skipping_pays(steps: int, states: int) -> bool:
+    return steps >= FEWEST_STEPS_TO_SKIP[states >= MANY_STATES]
+
+
+# A study cuts its runs into shares of about this many. On a CPU, and on a GPU, there are between
+# so many shares, unless their sums would take more than this memory.
+RUNS_IN_A_SHARE = 128
+SHARES = (32, 256), (1 << 14, 1 << 16)
+SHARES_BYTES = 1 << 28
 
 # A CPU kernel reads lengths above this when it runs, so that one kernel serves them all.
 LONGEST_FIXED = 16
@@ -42,6 +55,9 @@ CUDA_BLOCK = 32
 # Threads take further members in turn, so that working memory does not grow with the batch.
 CUDA_MOST_THREADS = 1 << 16
 CUDA_SCRATCH_BYTES = 1 << 30
+
+# The memory that large members work in at once: on a CPU, and on a GPU.
+WORKING_BYTES = 1 << 21, 1 << 30
 
 # The members that the scan back end works on at once.
 SCAN_MEMBERS_CPU = 256

@@ -80,7 +80,9 @@ class Tangent:
 
         def function(*moved: Array) -> list[Array]:
             new = dict(zip(self.moving, moved, strict=True))
-            found = core.jaxpr_as_fun(self.base.jaxpr)(*(new.get(k, a) for k, a in enumerate(operands)))
+            found = core.jaxpr_as_fun(self.base.jaxpr)(
+                *(new.get(k, a) for k, a in enumerate(operands))
+            )
             return [found[k] for k in results]
 
         return function, [operands[k] for k in self.moving]

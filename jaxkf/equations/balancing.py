@@ -4,73 +4,88 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.equations.terms import Problem, largest, row_sums
-from jaxkf.kernels.algebra import Lanes, Matrix, diagonal, divide, identity, total, transpose
-from jaxkf.kernels.wide import truncate
+from jaxkf.equations.terms import Problem, largest
+from jaxkf.linalg.compensated import truncate
+from jaxkf.linalg.matrices import (
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    divide,
+    identity,
+    magnitude,
+    scale_rows,
+)
+from jaxkf.linalg.products import matmul
 
 _MOST_SWEEPS = 200
 # Small imbalances multiply along a chain of states, so this is well under a factor of two.
 _SETTLED = 0.1
 
 
-def balance(A: Matrix, weight: Matrix, reach: Matrix) -> Matrix:
+def balance(A: Matrix, weight: Vector, reach: Vector) -> Vector:
     """Powers of two `s` such that the states `s x` have equal couplings into and out of them.
 
-    This is Osborne's iteration on the Hamiltonian matrix, with the columns `weight` and `reach` for
-    the diagonals of `Q` and `B R^-1 B'`.
+    This is Osborne's iteration on the Hamiltonian matrix, with `weight` and `reach` for the
+    diagonals of `Q` and `B R^-1 B'`.
     """
     A = jnp.abs(A)
 
-    def sweep(carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
+    def sweep(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         s, _, count = carry
-        out = (row_sums(transpose(A * s)) + weight / s) / s
-        into = (row_sums(A / transpose(s)) + reach * s) * s
-        factor = jnp.sqrt(jnp.sqrt(out)) / jnp.sqrt(jnp.sqrt(into))
+        inverse = 1 / s
+        out = (matmul(A.T, s) + weight * inverse) * inverse
+        into = (matmul(A, inverse) + reach * s) * s
+        factor = jnp.sqrt(jnp.sqrt(out) / jnp.sqrt(into))
         factor = jnp.where((factor > 0) & jnp.isfinite(factor), factor, 1)
-        return s * factor, jnp.any(largest(factor - 1) > _SETTLED), count + 1
+        return s * factor, largest(factor - 1) > _SETTLED, count + 1
 
-    carry = (_start(A, weight, reach), jnp.array(True), jnp.array(0))
-    s, _, _ = lax.while_loop(lambda c: c[1] & (c[2] < _MOST_SWEEPS), sweep, carry)
-    return truncate(s, 1)
+    carry = _start(A, weight, reach), jnp.array(True), jnp.array(0)
+    return truncate(lax.while_loop(lambda c: c[1] & (c[2] < _MOST_SWEEPS), sweep, carry)[0], 1)
 
 
-def _start(A: Matrix, weight: Matrix, reach: Matrix) -> Matrix:
+def _start(A: Matrix, weight: Vector, reach: Vector) -> Vector:
     """The units that the costs suggest, unless the given ones are clearly better balanced.
 
     Costs that fade along a chain of states suggest a grading that sweeps take too long to undo.
     """
     couplings = jnp.where(identity(len(A), A) > 0, 0, A)
 
-    def norm(s: Matrix) -> Lanes:
-        costs = jnp.sqrt(total(weight / s / s)) * jnp.sqrt(total(reach * s * s))
-        return (total(row_sums(couplings / transpose(s)) * s) + costs)[0]
+    def norm(s: Vector) -> Scalar:
+        costs = jnp.sqrt(jnp.sum(weight / s / s)) * jnp.sqrt(jnp.sum(reach * s * s))
+        return jnp.sum(matmul(couplings, 1 / s) * s) + costs
 
     suggested = jnp.where(weight > 0, jnp.sqrt(weight), jnp.where(reach > 0, lax.rsqrt(reach), 1))
-    overall = jnp.where(largest(weight) > 0, jnp.sqrt(largest(weight)), 1)
-    given = jnp.broadcast_to(overall, weight.shape)
-    return jnp.where((norm(given) < 0.75 * norm(suggested))[None, None], given, suggested)
+    given = jnp.full_like(weight, jnp.where(largest(weight) > 0, jnp.sqrt(largest(weight)), 1))
+    return jnp.where(norm(given) < 0.75 * norm(suggested), given, suggested)
 
 
-def weight_and_reach(problem: Problem, *, continuous: bool) -> tuple[Matrix, Matrix]:
+def weight_and_reach(problem: Problem, *, continuous: bool) -> tuple[Vector, Vector]:
     """Rough diagonals of `Q` and `B R^-1 B'`, which exist even if `R` is singular."""
-    weight, B = jnp.abs(diagonal(problem.Q)), problem.B
-    if not B.shape[1]:
-        return weight, jnp.zeros_like(weight)
-    price = jnp.abs(diagonal(problem.R))
+    weight, price, B = jnp.abs(diagonal(problem.Q)), jnp.abs(diagonal(problem.R)), problem.B
     if not continuous:
-        price = price + row_sums(transpose(B * weight * B))
-    return weight, row_sums(B * divide(B, transpose(price)))
+        price = price + magnitude(B.T, weight)
+    return weight, jnp.sum(B * divide(B, price[None]), axis=1)
 
 
-def in_units(problem: Problem, s: Matrix) -> Problem:
-    """The problem for the states `s x`. Its solution is `X / (s s')`."""
+def in_units(problem: Problem, s: Vector) -> Problem:
+    """The problem for the states `s x`. Its solution is `rescaled(X, 1 / s)`."""
     A, B, Q, R, S = problem
-    return Problem(
-        A * (s / transpose(s)), B * s, Q / s / transpose(s), R, None if S is None else S / s
-    )
+    S = None if S is None else scale_rows(1 / s, S)
+    return Problem(similar(A, s), scale_rows(s, B), rescaled(Q, 1 / s), R, S)
 
 
-def root_sizes(problem: Problem, *, continuous: bool) -> tuple[Lanes, Lanes]:
+def similar(A: Matrix, s: Vector) -> Matrix:
+    """`diag(s) A diag(s)^-1`."""
+    return A * (s[:, None] * (1 / s)[None])
+
+
+def rescaled(X: Matrix, s: Vector) -> Matrix:
+    """`diag(s) X diag(s)`."""
+    return scale_rows(s, X) * s[None]
+
+
+def root_sizes(problem: Problem, *, continuous: bool) -> tuple[Scalar, Scalar]:
     """The size of a balanced `X` if the states' cost decides it, and if the inputs' cost does."""
     weight, reach = map(largest, weight_and_reach(problem, continuous=continuous))
     rate = jnp.ones_like(weight)

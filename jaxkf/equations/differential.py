@@ -8,33 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import most_in_vmap
 from jaxkf.equations.arguments import check_batches, check_matrices
-from jaxkf.equations.balancing import balance, in_units, root_sizes, weight_and_reach
-from jaxkf.equations.batching import in_tiles
+from jaxkf.equations.balancing import balance, in_units, rescaled, root_sizes, weight_and_reach
 from jaxkf.equations.doubling import Flow, after, authority
 from jaxkf.equations.recursion import RiccatiHistory, as_history, count_steps, split_horizon
-from jaxkf.equations.terms import Problem, best_policy, largest, riccati_residual, row_sums
-from jaxkf.kernels import platform as platforms
-from jaxkf.kernels.algebra import (
-    Lanes,
+from jaxkf.equations.terms import Problem, best_policy, largest, riccati_residual, row_norm
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import (
+    Flag,
     Matrix,
-    block,
+    Scalar,
     diagonal,
     divide,
     epsilon,
     identity,
-    matmul,
     sandwich,
     symmetrize,
-    transpose,
 )
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.solve import solve
+from jaxkf.linalg.products import matmul
+from jaxkf.linalg.solve import solve
 from jaxkf.support.inputs import as_array, check_finite, on_device
 from jaxkf.support.reporting import warn_if_failed
 from jaxkf.support.tracing import is_concrete
@@ -70,7 +67,7 @@ def riccati_ode(
     gaps = _gaps(times, stacks["A"].value.dtype)
     check_batches(stacks | {"times": Stack(gaps, 1)})
     count_steps(stacks, gaps.shape[-1], "times")
-    result = _solve(stacks, Stack(gaps, 1), platforms.current())
+    result = _solve(stacks, Stack(gaps, 1))
     cause = (
         "R is not positive definite, or X escapes to infinity within the horizon (as it can when "
         "the cost is indefinite) or grows beyond what this precision resolves. Give every input a "
@@ -95,42 +92,42 @@ def _gaps(times: ArrayLike, dtype: np.dtype) -> Array:
     return on_device(stamps[..., 1:] - stamps[..., :-1], dtype)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solve(stacks: dict[str, Stack], gaps: Stack, platform: Platform) -> RiccatiHistory:
-    return as_history(*in_tiles(_solve_tile, (stacks, gaps), platform))
+@jax.jit
+def _solve(stacks: dict[str, Stack], gaps: Stack) -> RiccatiHistory:
+    return over_each(_history, stacks, gaps)
 
 
-def _solve_tile(tile: tuple[dict[str, Array], Array]) -> tuple[Array, Array]:
-    (fixed, timed, terminal), gaps = split_horizon(tile[0]), tile[1]
+def _history(arrays: dict[str, Array], gaps: Array) -> RiccatiHistory:
+    fixed, timed, terminal = split_horizon(arrays)
 
     def gain(X: Matrix, now: dict[str, Matrix]) -> Matrix:
         return best_policy(Problem.of(fixed | now), X, continuous=True).gain
 
     @jax.checkpoint
-    def step(X: Matrix, xs: tuple[dict[str, Matrix], Lanes]) -> tuple[Matrix, tuple]:
+    def step(X: Matrix, xs: tuple[dict[str, Matrix], Scalar]) -> tuple[Matrix, tuple]:
         X = _step_back(Problem.of(fixed | xs[0]), X, xs[1])
         return X, (X, gain(X, xs[0]))
 
     _, (X, gains) = lax.scan(step, terminal, (timed, gaps), reverse=True)
     last = gain(terminal, {name: array[-1] for name, array in timed.items()})
-    return jnp.concatenate([X, terminal[None]]), jnp.concatenate([gains, last[None]])
+    return as_history(jnp.concatenate([X, terminal[None]]), jnp.concatenate([gains, last[None]]))
 
 
-def _step_back(problem: Problem, X: Matrix, gap: Lanes) -> Matrix:
+def _step_back(problem: Problem, X: Matrix, gap: Scalar) -> Matrix:
     """`X` one interval earlier, or NaN if it does not exist that long."""
     constant = lax.stop_gradient(problem)
     s = balance(constant.A, *weight_and_reach(constant, continuous=True))
-    problem, X = in_units(problem, s), X / s / transpose(s)
+    problem, X = in_units(problem, s), rescaled(X, 1 / s)
     origin = _origin(*lax.stop_gradient((problem, X)))
     policy = best_policy(problem, origin, continuous=True)
     A, G = problem.A - policy.feedback, authority(problem.B, problem.R)
     H = riccati_residual(problem, origin, policy, continuous=True)
-    hamiltonian = block([[-A, G], [H, transpose(A)]]) * gap[None, None]
-    norm = largest(row_sums(jnp.abs(lax.stop_gradient(hamiltonian))))
+    hamiltonian = jnp.block([[-A, G], [H, A.T]]) * gap
+    norm = row_norm(lax.stop_gradient(hamiltonian))
     halvings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
-    flow = _short_flow(hamiltonian * jnp.exp2(-halvings)[None, None])
+    flow = _short_flow(hamiltonian * 2**-halvings)
     X, sound = _follow(flow, halvings, X, origin)
-    return jnp.where((sound & (gap >= 0))[None, None], X * s * transpose(s), jnp.nan)
+    return jnp.where(sound & (gap >= 0), rescaled(X, s), jnp.nan)
 
 
 def _origin(problem: Problem, X: Matrix) -> Matrix:
@@ -140,12 +137,10 @@ def _origin(problem: Problem, X: Matrix) -> Matrix:
     """
     by_weight, by_reach = root_sizes(problem, continuous=True)
     most = jnp.where(by_weight > 0, 16 * by_weight, by_reach)
-    return X * jnp.minimum(divide(most, largest(X)), 1)[None, None]
+    return X * jnp.minimum(divide(most, largest(X)), 1)
 
 
-def _follow(
-    flow: Flow, doublings: Lanes, X: Matrix, origin: Matrix
-) -> tuple[Matrix, Bool[Array, "*lanes"]]:
+def _follow(flow: Flow, doublings: Scalar, X: Matrix, origin: Matrix) -> tuple[Matrix, Flag]:
     """Apply `flow` to `X` 2^doublings times, and say whether it stayed bounded and accurate."""
     zero = jnp.zeros_like(X)
     end = Flow(zero, zero, X - origin)
@@ -159,7 +154,7 @@ def _follow(
         return _select(wanted, joined, flow), sound & (passed | ~wanted)
 
     def step(carry: tuple[Flow, Array], count: Array) -> tuple[tuple[Flow, Array], None]:
-        needed = most_in_vmap(jnp.any(count <= doublings))
+        needed = most_in_vmap(count <= doublings)
         return lax.cond(needed, join, lambda *a: a[:2], *carry, count), None
 
     counts = jnp.arange(_MOST_DOUBLINGS, dtype=X.dtype)
@@ -167,22 +162,22 @@ def _follow(
     return origin + flow.H, sound
 
 
-def _round_off(G: Matrix, costate: Matrix) -> Lanes:
+def _round_off(G: Matrix, costate: Matrix) -> Scalar:
     """How far rounding `G` can move `X`, whose change is `-costate' dG costate`."""
-    return _GATHERED_ERROR * epsilon(G) * largest(sandwich(transpose(jnp.abs(costate)), jnp.abs(G)))
+    return _GATHERED_ERROR * epsilon(G) * largest(sandwich(jnp.abs(costate).T, jnp.abs(G)))
 
 
-def _select(condition: Bool[Array, "*lanes"], yes: Flow, no: Flow) -> Flow:
-    return jax.tree.map(functools.partial(jnp.where, condition[None, None]), yes, no)
+def _select(condition: Flag, yes: Flow, no: Flow) -> Flow:
+    return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
 
 
-def _stays_bounded(G: Matrix, X: Matrix) -> Bool[Array, "*lanes"]:
+def _stays_bounded(G: Matrix, X: Matrix) -> Flag:
     """Whether `I + G X` kept its rank while `G` grew from zero: `G + G X G` is semidefinite."""
     size = jnp.abs(G)
     scale = diagonal(size + sandwich(size, jnp.abs(X)))
     # The states that no input reaches hold only the round-off of the others.
-    scale = scale + epsilon(G) ** 0.5 * largest(scale)[None, None]
-    return ldl(G + symmetrize(sandwich(G, X)), scale).semidefinite
+    scale = scale + epsilon(G) ** 0.5 * largest(scale)
+    return ldl(G + sandwich(G, X), scale).semidefinite
 
 
 def _short_flow(hamiltonian: Matrix) -> Flow:

@@ -8,15 +8,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
-from jaxkf.equations.balancing import balance
-from jaxkf.equations.batching import from_lanes, in_tiles, lanes_like, to_lanes
+from jaxkf.equations.balancing import balance, rescaled, similar
 from jaxkf.equations.doubling import lyapunov_sum
 from jaxkf.equations.terms import drift, growth, largest, relative_residual
-from jaxkf.kernels import platform as platforms
-from jaxkf.kernels.algebra import Matrix, divide, epsilon, symmetrize, transpose
-from jaxkf.kernels.platform import Platform
+from jaxkf.linalg.matrices import Matrix, divide, epsilon, symmetrize
 from jaxkf.support.reporting import Result, warn_if_failed
 
 _MOST_PASSES = 6
@@ -37,7 +35,7 @@ def dlyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
     `Q` is symmetric and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is
     not inside the unit circle, `X` is NaN and `ok` is False.
     """
-    result = _solve(check_matrices({"A": A, "Q": Q}), False, platforms.current())
+    result = _solve(check_matrices({"A": A, "Q": Q}), False)
     warn_if_failed(result.ok, "dlyap", _CAUSE.format("on or outside the unit circle"))
     return result
 
@@ -48,7 +46,7 @@ def lyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
     `Q` is symmetric and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is
     not in the open left half-plane, `X` is NaN and `ok` is False.
     """
-    result = _solve(check_matrices({"A": A, "Q": Q}), True, platforms.current())
+    result = _solve(check_matrices({"A": A, "Q": Q}), True)
     warn_if_failed(result.ok, "lyap", _CAUSE.format("on or right of the imaginary axis"))
     return result
 
@@ -59,44 +57,37 @@ _CAUSE = (
 )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _solve(stacks: dict[str, Stack], continuous: bool, platform: Platform) -> LyapunovSolution:
-    A, Q = jnp.broadcast_arrays(stacks["A"].value.mT, stacks["Q"].value)
-    X = solve_lyapunov(A, Q, continuous, platform)
-    a, q, x = (to_lanes(lax.stop_gradient(array)) for array in (A, Q, X))
-    left = growth(drift(a, continuous=continuous), x, continuous=continuous) + q
-    residual = relative_residual(left, a, x, q, continuous)
-    ok = jnp.isfinite(largest(x))
-    return LyapunovSolution(X, jnp.where(ok, residual, jnp.nan), ok)
+@jax.jit(static_argnums=1)
+def _solve(stacks: dict[str, Stack], continuous: bool) -> LyapunovSolution:
+    def member(A: Matrix, Q: Matrix) -> LyapunovSolution:
+        X = solve_lyapunov(A.T, Q, continuous)
+        a, q, x = lax.stop_gradient((A.T, Q, X))
+        left = growth(drift(a, continuous=continuous), x, continuous=continuous) + q
+        residual, ok = relative_residual(left, a, x, q, continuous), jnp.isfinite(largest(x))
+        return LyapunovSolution(X, jnp.where(ok, residual, jnp.nan), ok)
+
+    return over_each(member, stacks["A"], stacks["Q"])
 
 
-def solve_lyapunov(
-    A: Float[Array, "*batch n n"],
-    Q: Float[Array, "*batch n n"],
-    continuous: bool,
-    platform: Platform,
-) -> Float[Array, "*batch n n"]:
+def solve_lyapunov(A: Matrix, Q: Matrix, continuous: bool) -> Matrix:
     """Solve `A'XA - X + Q = 0` or `A'X + XA + Q = 0`, with implicit derivatives of every order."""
 
-    def operator(X: Array) -> Array:
-        F = drift(lanes_like(A, X), continuous=continuous)
-        return -from_lanes(growth(F, symmetrize(to_lanes(X)), continuous=continuous))
+    def operator(X: Matrix) -> Matrix:
+        return -growth(drift(A, continuous=continuous), symmetrize(X), continuous=continuous)
 
-    def inverse(A: Array, _: object, Q: Array) -> Array:
-        function = functools.partial(_refined_sum, continuous=continuous)
-        return in_tiles(function, (Stack(A, 2), Stack(Q, 2)), platform)
+    def inverse(A: Matrix, _: object, Q: Matrix) -> Matrix:
+        return _refined_sum(A, Q, continuous)
 
-    forward, backward = (functools.partial(inverse, matrix) for matrix in (A, A.mT))
+    forward, backward = (functools.partial(inverse, matrix) for matrix in (A, A.T))
     return lax.custom_linear_solve(operator, Q, forward, backward)
 
 
-def _refined_sum(matrices: tuple[Matrix, Matrix], *, continuous: bool) -> Matrix:
+def _refined_sum(A: Matrix, Q: Matrix, continuous: bool) -> Matrix:
     """Smith's sum, then sums for its residual: squaring loses digits of slow or skewed modes."""
-    A, Q = matrices
-    eps, none = epsilon(A), jnp.zeros_like(A[:, :1])
+    eps, none = epsilon(A), jnp.zeros(len(A), A.dtype)
     # Only the solve of the continuous form cares for units.
     s = balance(A, none, none) if continuous else none + 1
-    A, Q = A * (s / transpose(s)), symmetrize(Q) / s / transpose(s)
+    A, Q = similar(A, s), rescaled(symmetrize(Q), 1 / s)
     F = drift(A, continuous=continuous)
 
     def refine(carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
@@ -108,8 +99,8 @@ def _refined_sum(matrices: tuple[Matrix, Matrix], *, continuous: bool) -> Matrix
         return X, jnp.where(stable, change, jnp.nan), count + 1
 
     def is_running(carry: tuple[Matrix, Array, Array]) -> Array:
-        return jnp.any(carry[1] > eps**0.5) & (carry[2] < _MOST_PASSES)
+        return (carry[1] > eps**0.5) & (carry[2] < _MOST_PASSES)
 
     start = (jnp.zeros_like(Q), jnp.ones_like(Q[0, 0]), jnp.array(0))
     X, change, _ = lax.while_loop(is_running, refine, start)
-    return jnp.where((change < eps**0.25)[None, None], X * s * transpose(s), jnp.nan)
+    return jnp.where(change < eps**0.25, rescaled(X, s), jnp.nan)

@@ -1,6 +1,5 @@
 """The Riccati recursion over a finite horizon."""
 
-import functools
 import operator
 from collections.abc import Collection
 
@@ -10,13 +9,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
-from jaxkf.equations.batching import in_tiles
 from jaxkf.equations.terms import Problem, riccati_step
-from jaxkf.kernels import platform as platforms
-from jaxkf.kernels.algebra import Matrix, symmetrize
-from jaxkf.kernels.platform import Platform
+from jaxkf.linalg.matrices import Matrix, symmetrize
 from jaxkf.support.reporting import Result, warn_if_failed
 
 
@@ -50,7 +47,7 @@ def riccati_recursion(
     stacks = check_matrices(
         {"A": A, "B": B, "Q": Q, "R": R, "S": S, "terminal": terminal}, per_step
     )
-    result = _solve(stacks, count_steps(stacks, steps, "steps"), platforms.current())
+    result = _solve(stacks, count_steps(stacks, steps, "steps"))
     cause = "R + B'XB became singular, or X overflowed. Give every input a positive weight in R."
     warn_if_failed(result.ok, "riccati_recursion", cause)
     return result
@@ -73,33 +70,30 @@ def count_steps(stacks: dict[str, Stack], steps: int | None, source: str) -> int
     return next(iter(lengths.values()))
 
 
-def split_horizon(lanes: dict[str, Array]) -> tuple[dict[str, Matrix], dict[str, Array], Matrix]:
-    """The constant matrices of a tile, its per-step ones, and its terminal value."""
-    fixed = {name: array for name, array in lanes.items() if array.ndim == 4}
-    timed = {name: array for name, array in lanes.items() if array.ndim == 5}
-    zero = jnp.zeros(lanes["A"].shape[-4:], lanes["A"].dtype)
+def split_horizon(arrays: dict[str, Array]) -> tuple[dict[str, Matrix], dict[str, Array], Matrix]:
+    """The constant matrices of one equation, its per-step ones, and its terminal value."""
+    fixed = {name: array for name, array in arrays.items() if array.ndim == 2}
+    timed = {name: array for name, array in arrays.items() if array.ndim == 3}
+    zero = jnp.zeros(arrays["A"].shape[-2:], arrays["A"].dtype)
     return fixed, timed, symmetrize(fixed.pop("terminal", zero))
 
 
-def as_history(X: Array, gain: Array) -> RiccatiHistory:
-    """Judge whole histories, `(*batch, time, rows, columns)`, and blank those that failed."""
-    ok = jnp.all(jnp.isfinite(X), axis=(-3, -2, -1)) & jnp.all(
-        jnp.isfinite(gain), axis=(-3, -2, -1)
-    )
-    keep = ok[..., None, None, None]
-    return RiccatiHistory(jnp.where(keep, X, jnp.nan), jnp.where(keep, gain, jnp.nan), ok)
+def as_history(X: Float[Array, "times n n"], gain: Float[Array, "steps m n"]) -> RiccatiHistory:
+    """Judge a whole history, and blank it if it failed."""
+    ok = jnp.all(jnp.isfinite(X)) & jnp.all(jnp.isfinite(gain))
+    return RiccatiHistory(jnp.where(ok, X, jnp.nan), jnp.where(ok, gain, jnp.nan), ok)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _solve(stacks: dict[str, Stack], steps: int, platform: Platform) -> RiccatiHistory:
-    def solve_tile(lanes: dict[str, Array]) -> tuple[Array, Array]:
-        fixed, timed, terminal = split_horizon(lanes)
+@jax.jit(static_argnums=1)
+def _solve(stacks: dict[str, Stack], steps: int) -> RiccatiHistory:
+    def member(arrays: dict[str, Array]) -> RiccatiHistory:
+        fixed, timed, terminal = split_horizon(arrays)
 
         def step(X: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, tuple]:
             X, policy = riccati_step(Problem.of(fixed | now), X)
             return X, (X, policy.gain)
 
         _, (X, gain) = lax.scan(step, terminal, timed, length=steps, reverse=True)
-        return jnp.concatenate([X, terminal[None]]), gain
+        return as_history(jnp.concatenate([X, terminal[None]]), gain)
 
-    return as_history(*in_tiles(solve_tile, stacks, platform))
+    return over_each(member, stacks)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
-from jaxkf.equations.batching import from_lanes, in_tiles, lanes_like, to_lanes
 from jaxkf.equations.lyapunov import solve_lyapunov
 from jaxkf.equations.stabilizing import stabilizing_root
 from jaxkf.equations.terms import (
@@ -20,9 +20,7 @@ from jaxkf.equations.terms import (
     relative_residual,
     riccati_residual,
 )
-from jaxkf.kernels import platform as platforms
-from jaxkf.kernels.algebra import Lanes, Matrix
-from jaxkf.kernels.platform import Platform
+from jaxkf.linalg.matrices import Matrix, Scalar
 from jaxkf.support.reporting import Result, warn_if_failed
 
 
@@ -47,7 +45,7 @@ def dare(
     `A'` and `C'` as `A` and `B`.
     """
     stacks = check_matrices({"A": A, "B": B, "Q": Q, "R": R, "S": S})
-    result = _solve(stacks, False, platforms.current())
+    result = _solve(stacks, False)
     warn_if_failed(result.ok, "dare", _CAUSE.format("unit circle", "R + B'XB"))
     return result
 
@@ -62,7 +60,7 @@ def care(
     pass `A'` and `C'` as `A` and `B`.
     """
     stacks = check_matrices({"A": A, "B": B, "Q": Q, "R": R, "S": S})
-    result = _solve(stacks, True, platforms.current())
+    result = _solve(stacks, True)
     warn_if_failed(result.ok, "care", _CAUSE.format("imaginary axis", "R"))
     return result
 
@@ -73,51 +71,43 @@ _CAUSE = (
     "invertible."
 )
 
-_Root = tuple[Array, Array, Array]
+_Root = tuple[Matrix, Matrix, Scalar]
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _solve(stacks: dict[str, Stack], continuous: bool, platform: Platform) -> RiccatiSolution:
-    X, gain, residual = _root({k: stack.value for k, stack in stacks.items()}, continuous, platform)
-    return RiccatiSolution(X, gain, residual, ~jnp.isnan(residual))
+@jax.jit(static_argnums=1)
+def _solve(stacks: dict[str, Stack], continuous: bool) -> RiccatiSolution:
+    def member(matrices: dict[str, Matrix]) -> RiccatiSolution:
+        X, gain, residual = _root(Problem.of(matrices), continuous)
+        return RiccatiSolution(X, gain, residual, ~jnp.isnan(residual))
+
+    return over_each(member, stacks)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _root(matrices: dict[str, Array], continuous: bool, platform: Platform) -> _Root:
-    def solve_tile(lanes: dict[str, Matrix]) -> tuple[Matrix, Matrix, Lanes]:
-        problem = Problem.of(lanes)
-        X = stabilizing_root(problem, continuous=continuous)
-        policy = best_policy(problem, X, continuous=continuous)
-        left = riccati_residual(problem, X, policy, continuous=continuous)
-        residual = relative_residual(left, problem.A, X, problem.Q, continuous)
-        return X, policy.gain, jnp.where(jnp.isfinite(largest(X)), residual, jnp.nan)
-
-    return in_tiles(solve_tile, {k: Stack(array, 2) for k, array in matrices.items()}, platform)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _root(problem: Problem, continuous: bool) -> _Root:
+    X = stabilizing_root(problem, continuous=continuous)
+    policy = best_policy(problem, X, continuous=continuous)
+    left = riccati_residual(problem, X, policy, continuous=continuous)
+    residual = relative_residual(left, problem.A, X, problem.Q, continuous)
+    return X, policy.gain, jnp.where(jnp.isfinite(largest(X)), residual, jnp.nan)
 
 
 @_root.defjvp
-def _root_jvp(
-    continuous: bool, platform: Platform, primals: tuple[dict], tangents: tuple[dict]
-) -> tuple[_Root, _Root]:
+def _root_jvp(continuous: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
     """The change in `X` solves the closed loop's Lyapunov equation for that in the residual."""
-    (matrices,), (changes,) = primals, tangents
-    X, gain, residual = _root(matrices, continuous, platform)
+    (problem,), (change,) = primals, tangents
+    X, gain, residual = _root(problem, continuous)
 
-    def problem_of(matrices: dict[str, Array]) -> Problem:
-        return Problem.of({k: lanes_like(array, X) for k, array in matrices.items()})
+    def gain_at(problem: Problem, X: Matrix) -> Matrix:
+        return best_policy(problem, X, continuous=continuous).gain
 
-    def gain_at(matrices: dict[str, Array], X: Array) -> Array:
-        policy = best_policy(problem_of(matrices), to_lanes(X), continuous=continuous)
-        return from_lanes(policy.gain)
-
-    def left_side(matrices: dict[str, Array]) -> tuple[Array, Array]:
-        problem = problem_of(matrices)
+    def left_side(problem: Problem) -> tuple[Matrix, Matrix]:
         # The gain is optimal, so its own change has no effect to first order.
-        policy = follow(problem, to_lanes(gain))
-        left = riccati_residual(problem, to_lanes(X), policy, continuous=continuous)
-        return from_lanes(left), from_lanes(problem.A - policy.feedback)
+        policy = follow(problem, gain)
+        left = riccati_residual(problem, X, policy, continuous=continuous)
+        return left, problem.A - policy.feedback
 
-    _, forcing, closed = jax.jvp(left_side, (matrices,), (changes,), has_aux=True)
-    dX = solve_lyapunov(closed, forcing, continuous, platform)
-    _, dgain = jax.jvp(gain_at, (matrices, X), (changes, dX))
+    _, forcing, closed = jax.jvp(left_side, (problem,), (change,), has_aux=True)
+    dX = solve_lyapunov(closed, forcing, continuous)
+    _, dgain = jax.jvp(gain_at, (problem, X), (change, dX))
     return (X, gain, residual), (dX, dgain, jnp.zeros_like(residual))

@@ -1,17 +1,16 @@
 """The search for the stabilizing root of an algebraic Riccati equation.
 
 Doubling proposes a root; Newton's method polishes it, and in doing so proves its closed loop stable
-and measures its error. Each loop runs only while some lane needs it, so a tile of ordinary
-equations costs one doubling and one Newton step.
+and measures its error. An ordinary equation costs one doubling and one Newton step.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
-from jaxkf.equations.balancing import balance, in_units, root_sizes, weight_and_reach
+from jaxkf.equations.balancing import balance, in_units, rescaled, root_sizes, weight_and_reach
 from jaxkf.equations.doubling import Flow, authority, cayley, limit, lyapunov_sum, typical_rate
 from jaxkf.equations.terms import (
     Policy,
@@ -21,24 +20,26 @@ from jaxkf.equations.terms import (
     largest,
     precise_residual,
     riccati_residual,
-    row_sums,
 )
-from jaxkf.kernels.algebra import (
-    Lanes,
+from jaxkf.linalg.matrices import (
+    Flag,
     Matrix,
+    Scalar,
+    Vector,
     diagonal,
     diagonal_matrix,
     divide,
     epsilon,
     identity,
-    transpose,
+    magnitude,
+    outer,
 )
 
 _ATTEMPTS = 3
 _MOST_NEWTON_STEPS = 60
 # A closed loop that decays within this many doublings is too far from instability to be in doubt.
 _BRISK = 9
-# The stages of Newton's method in one lane.
+# The stages of Newton's method.
 _POLISH, _MEASURE, _PROBE, _ACCEPTED, _REJECTED = range(5)
 
 
@@ -46,30 +47,29 @@ class _Newton(NamedTuple):
     X: Matrix
     doubt: Matrix
     """How much lower `X` would be if round-off in the equation had all gone one way."""
-    change: Lanes
-    stage: Int[Array, "*lanes"]
+    change: Scalar
+    stage: Int[Array, ""]
     steps: Int[Array, ""]
 
 
 def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
-    """The solution whose closed loop is stable, or NaN in the lanes where none is found."""
+    """The solution whose closed loop is stable, or NaN if none is found."""
     A = problem.A
     weight, reach = weight_and_reach(problem, continuous=continuous)
     s = balance(A if continuous else jnp.abs(A) + identity(len(A), A), weight, reach)
     problem = in_units(problem, s)
     by_weight, by_reach = root_sizes(problem, continuous=continuous)
 
-    def attempt(carry: tuple[Matrix, Array, Array]) -> tuple[Matrix, Array, Array]:
-        X, found, count = carry
+    def attempt(carry: tuple[Matrix, Flag, Array]) -> tuple[Matrix, Flag, Array]:
+        count = carry[2]
         # From zero, the iteration overlooks unstable modes that cost nothing, and needs R^-1.
         level = jnp.where(count == 0, 0, jnp.where(count == 1, by_weight, by_reach))
-        guess = _propose(problem, level[None, None] * identity(len(A), A), continuous)
-        new, accepted = _polish(problem, guess, found, continuous)
-        return jnp.where(accepted[None, None], new, X), found | accepted, count + 1
+        guess = _propose(problem, level * identity(len(A), A), continuous)
+        return *_polish(problem, guess, continuous), count + 1
 
-    start = (jnp.full_like(A, jnp.nan), jnp.zeros(A.shape[2:], bool), jnp.array(0))
-    X, _, _ = lax.while_loop(lambda c: ~jnp.all(c[1]) & (c[2] < _ATTEMPTS), attempt, start)
-    return X * s * transpose(s)
+    start = jnp.zeros_like(A), jnp.array(False), jnp.array(0)
+    X, found, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start)
+    return jnp.where(found, rescaled(X, s), jnp.nan)
 
 
 def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
@@ -81,14 +81,12 @@ def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
     return start + limit(cayley(flow) if continuous else flow)
 
 
-def _polish(
-    problem: Problem, guess: Matrix, skip: Bool[Array, "*lanes"], continuous: bool
-) -> tuple[Matrix, Bool[Array, "*lanes"]]:
+def _polish(problem: Problem, guess: Matrix, continuous: bool) -> tuple[Matrix, Flag]:
     """Newton's method until the corrections are round-off, and whether to accept the result.
 
-    Steps after the first take their residual in wide arithmetic. Where the closed loop is slow,
-    round-off in the data alone may have moved it off the stability boundary. Two more steps then
-    measure the doubt in `X` and probe whether `X - doubt` still stabilizes.
+    Steps after the first take their residual in compensated arithmetic. Where the closed loop is
+    slow, round-off in the data alone may have moved it off the stability boundary. Two more steps
+    then measure the doubt in `X` and probe whether `X - doubt` still stabilizes.
     """
     eps = epsilon(guess)
 
@@ -99,15 +97,15 @@ def _polish(
         closed = problem.A - policy.feedback
         sizes = _term_sizes(problem, point, policy, continuous)
         residual = lax.cond(
-            (state.steps > 0) & jnp.any(stage == _POLISH),
+            (state.steps > 0) & (stage == _POLISH),
             lambda: precise_residual(problem, point, policy.gain, continuous=continuous),
             lambda: riccati_residual(problem, point, policy, continuous=continuous),
         )
-        polishing, measuring = ((stage == k)[None, None] for k in (_POLISH, _MEASURE))
+        polishing, measuring = stage == _POLISH, stage == _MEASURE
         forcing = jnp.where(polishing, residual, diagonal_matrix(2 * eps * sizes))
         correction, stable, steps = lyapunov_sum(closed, forcing, 1e-3, continuous=continuous)
 
-        Q = problem.Q / typical_rate(closed)[None, None] if continuous else problem.Q
+        Q = problem.Q / typical_rate(closed) if continuous else problem.Q
         change = _relative_size(correction, jnp.abs(X) + jnp.abs(Q))
         slow, stalled = steps > _BRISK, (change >= state.change) & (change < eps**0.5)
         finished = ((change < eps**0.75) | stalled) & (~slow | (state.steps > 0))
@@ -117,32 +115,31 @@ def _polish(
             jnp.where(polishing, X + correction, X),
             jnp.where(measuring, correction, state.doubt),
             change,
-            jnp.where(stage < _ACCEPTED, following, stage),
+            following.astype(stage.dtype),
             state.steps + 1,
         )
 
     def is_running(state: _Newton) -> Array:
-        return jnp.any(state.stage < _ACCEPTED) & (state.steps < _MOST_NEWTON_STEPS)
+        return (state.stage < _ACCEPTED) & (state.steps < _MOST_NEWTON_STEPS)
 
-    stage = jnp.where(skip, _REJECTED, _POLISH).astype(int)
-    unknown = jnp.full(skip.shape, jnp.inf, guess.dtype)
+    stage, unknown = jnp.array(_POLISH), jnp.array(jnp.inf, guess.dtype)
     start = _Newton(guess, jnp.zeros_like(guess), unknown, stage, jnp.array(0))
     end = lax.while_loop(is_running, step, start)
     return end.X, end.stage == _ACCEPTED
 
 
-def _term_sizes(problem: Problem, X: Matrix, policy: Policy, continuous: bool) -> Matrix:
-    """The size of the terms that cancel on the diagonal of the equation, as a column."""
+def _term_sizes(problem: Problem, X: Matrix, policy: Policy, continuous: bool) -> Vector:
+    """The size of the terms that cancel on the diagonal of the equation."""
     closed = jnp.abs(problem.A - policy.feedback)
     costs = jnp.abs(diagonal(problem.Q)) + jnp.abs(diagonal(policy.cost))
     if continuous:
-        return costs + 2 * row_sums(transpose(closed * jnp.abs(X)))
+        return costs + 2 * jnp.sum(closed * jnp.abs(X), axis=0)
     values = jnp.abs(diagonal(X))
-    return costs + values + row_sums(transpose(closed * values * closed))
+    return costs + values + magnitude(closed.T, values)
 
 
-def _relative_size(change: Matrix, like: Matrix) -> Lanes:
+def _relative_size(change: Matrix, like: Matrix) -> Scalar:
     """The largest entry of `change`, in the units that the diagonal of `like` gives the states."""
     # A state that costs nothing has no size of its own, only the round-off of the others.
-    root = jnp.sqrt(diagonal(like) + epsilon(like) ** 0.5 * largest(like)[None, None])
-    return largest(divide(change, root * transpose(root)))
+    root = jnp.sqrt(diagonal(like) + epsilon(like) ** 0.5 * largest(like))
+    return largest(divide(change, outer(root, root)))

@@ -1,27 +1,24 @@
-"""The terms of the Riccati and Lyapunov equations, for matrices with their lanes last."""
+"""The terms of the Riccati and Lyapunov equations."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxkf.kernels.algebra import (
-    UNROLL_LIMIT,
-    Lanes,
+from jaxkf.linalg.compensated import Split, compensated_product, split
+from jaxkf.linalg.matrices import (
     Matrix,
-    block,
+    Scalar,
     diagonal_matrix,
     divide,
     identity,
-    matmul,
+    mirror,
+    sandwich,
     symmetrize,
-    total,
-    transpose,
 )
-from jaxkf.kernels.solve import solve_symmetric
-from jaxkf.kernels.wide import Wide, wide_matmul, widen
+from jaxkf.linalg.products import matmul
+from jaxkf.linalg.solve import solve_symmetric
 
 
 class Problem(NamedTuple):
@@ -51,25 +48,25 @@ class Policy(NamedTuple):
 
 def follow(problem: Problem, gain: Matrix) -> Policy:
     _, B, Q, R, S = problem
-    priced = product(R, gain) if S is None else product(R, gain) - 2 * transpose(S)
-    return Policy(gain, product(B, gain), Q + symmetrize(product(transpose(gain), priced)))
+    priced = matmul(R, gain) if S is None else matmul(R, gain) - 2 * S.T
+    return Policy(gain, matmul(B, gain), Q + symmetrize(matmul(gain.T, priced)))
 
 
 def input_terms(problem: Problem, X: Matrix, *, continuous: bool) -> tuple[Matrix, Matrix]:
     """`R + B'XB` and `B'XA + S'`, or `R` and `B'X + S'`: the sides of the equation for the gain."""
     A, B, _, weight, S = problem
-    coupling = product(transpose(B), X)
+    coupling = matmul(B.T, X)
     if not continuous:
-        weight, coupling = weight + symmetrize(product(coupling, B)), product(coupling, A)
-    return weight, coupling if S is None else coupling + transpose(S)
+        weight, coupling = weight + mirror(matmul(coupling, B)), matmul(coupling, A)
+    return weight, coupling if S is None else coupling + S.T
 
 
 def best_policy(problem: Problem, X: Matrix, *, continuous: bool) -> Policy:
     """The feedback that is best against the cost-to-go `x'X x`."""
     weight, coupling = input_terms(problem, X, continuous=continuous)
-    if len(weight) and not continuous:
+    if not continuous:
         # An input that neither costs nor changes anything is left at zero.
-        idle = row_sums(jnp.abs(weight)) + row_sums(jnp.abs(coupling)) == 0
+        idle = jnp.all(weight == 0, axis=1) & jnp.all(coupling == 0, axis=1)
         weight = weight + diagonal_matrix(idle.astype(weight.dtype))
     return follow(problem, solve_symmetric(weight, coupling))
 
@@ -81,8 +78,7 @@ def riccati_step(problem: Problem, X: Matrix) -> tuple[Matrix, Policy]:
     gain enters only to second order. With `A'` and `C'` for `A` and `B` it is a filter's step.
     """
     policy = best_policy(problem, X, continuous=False)
-    closed = problem.A - policy.feedback
-    return policy.cost + symmetrize(matmul(transpose(closed), matmul(X, closed))), policy
+    return policy.cost + sandwich((problem.A - policy.feedback).T, X), policy
 
 
 def drift(A: Matrix, *, continuous: bool) -> Matrix:
@@ -93,8 +89,7 @@ def drift(A: Matrix, *, continuous: bool) -> Matrix:
 def growth(F: Matrix, X: Matrix, *, continuous: bool) -> Matrix:
     """`A'X + XA` or `A'XA - X`, from the `drift` F of A, which keeps slow modes accurate."""
     XF = matmul(X, F)
-    first_order = XF + transpose(XF)
-    return first_order if continuous else first_order + symmetrize(matmul(transpose(F), XF))
+    return XF + XF.T if continuous else XF + XF.T + mirror(matmul(F.T, XF))
 
 
 def riccati_residual(problem: Problem, X: Matrix, policy: Policy, *, continuous: bool) -> Matrix:
@@ -103,44 +98,38 @@ def riccati_residual(problem: Problem, X: Matrix, policy: Policy, *, continuous:
 
 
 def precise_residual(problem: Problem, X: Matrix, gain: Matrix, *, continuous: bool) -> Matrix:
-    """`riccati_residual` in wide arithmetic, for equations that magnify its round-off."""
+    """`riccati_residual` in compensated arithmetic, for equations that magnify its round-off."""
     A, B, Q, R, S = problem
     size, eye = len(A), identity(len(A), A)
     S = jnp.zeros_like(B) if S is None else S
-    loop, value = widen(jnp.concatenate([eye, -gain])), widen(X)
-    both = wide_matmul(widen(block([[A, B], [Q, S], [transpose(S), R]])), loop)
-    closed, priced = Wide(*(part[:size] for part in both)), Wide(*(part[size:] for part in both))
+    loop, value = split(jnp.concatenate([eye, -gain])), split(X)
+    both = compensated_product(split(jnp.block([[A, B], [Q, S], [S.T, R]])), loop)
+    closed, priced = Split(*(part[:size] for part in both)), Split(*(part[size:] for part in both))
     if continuous:
         pairs = [(loop, priced), (value, closed), (closed, value)]
     else:
-        pairs = [(loop, priced), (closed, wide_matmul(value, closed)), (widen(-eye), value)]
+        pairs = [(loop, priced), (closed, compensated_product(value, closed)), (split(-eye), value)]
     left, right = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pairs)
-    head, tail = wide_matmul(Wide(*map(transpose, left)), right)
+    head, tail = compensated_product(left.T, right)
     return symmetrize(head + tail)
 
 
-def relative_residual(residual: Matrix, A: Matrix, X: Matrix, Q: Matrix, continuous: bool) -> Lanes:
+def relative_residual(
+    residual: Matrix, A: Matrix, X: Matrix, Q: Matrix, continuous: bool
+) -> Scalar:
     """The largest entry of a residual, over the sum of those of the equation's linear terms."""
     A, X = jnp.abs(A), jnp.abs(X)
     XA = matmul(X, A)
-    terms = (XA, XA, Q) if continuous else (matmul(transpose(A), XA), X, Q)
+    terms = (XA, XA, Q) if continuous else (matmul(A.T, XA), X, Q)
     return divide(largest(residual), sum(map(largest, terms[1:]), largest(terms[0])))
 
 
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """`matmul`, also for a system without inputs."""
-    if 0 in (len(a), *b.shape[:2]):
-        return jnp.zeros((len(a), *b.shape[1:]), b.dtype)
-    return matmul(a, b)
+def largest(a: jax.Array) -> Scalar:
+    """The largest magnitude, or infinity if there is a NaN."""
+    most = jnp.max(jnp.abs(a))
+    return jnp.where(jnp.isnan(most), jnp.inf, most)
 
 
-def largest(a: Matrix) -> Lanes:
-    """The largest magnitude in each matrix, or infinity if it holds a NaN."""
-    a = jnp.where(jnp.isnan(a), jnp.inf, jnp.abs(a))
-    if max(a.shape[:2]) > UNROLL_LIMIT or a[0, 0].size == 1:
-        return jnp.max(a, axis=(0, 1))
-    return functools.reduce(jnp.maximum, functools.reduce(jnp.maximum, a))
-
-
-def row_sums(a: Matrix) -> Matrix:
-    return total(transpose(a))[:, None] if a.shape[1] else jnp.sum(a, axis=1, keepdims=True)
+def row_norm(a: Matrix) -> Scalar:
+    """The largest sum of the magnitudes in a row."""
+    return largest(jnp.sum(jnp.abs(a), axis=1))

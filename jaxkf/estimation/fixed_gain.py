@@ -1,6 +1,5 @@
 """A filter whose gains do not change, so that it carries no covariance."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,17 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.analysis.steady import check_gains, steady_state
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack, map_stacks
-from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation.problem import check_model, pose, report
-from jaxkf.estimation.tile import Drive, as_matrices
-from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import Matrix, matmul
-from jaxkf.kernels.loops import Style
-from jaxkf.kernels.recursion import sweep
+from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg.matrices import Vector
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.linear import LinearGaussian
-from jaxkf.models.members import map_members, nan_unless
 from jaxkf.support.reporting import Result, has_failed
 
 
@@ -49,7 +45,7 @@ def fixed_gain_filter(
     `error_covariance` gives the errors in the long run.
     """
     check_model(model)
-    stacks, designed = pose(model, y, u), jnp.ones((), bool)
+    stacks, designed = pose(model, y, u)[1], jnp.ones((), bool)
     if filter_gain is None and predictor_gain is None:
         steady = steady_state(model)
         gains, designed = [steady.filter_gain, steady.predictor_gain], steady.ok
@@ -59,39 +55,30 @@ def fixed_gain_filter(
         if gain is not None:
             stacks[name] = Stack(gain, 2)
     broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    result = _run(stacks, platform.current())
+    result = _run(stacks)
     if not has_failed(designed):
-        report("fixed_gain_filter", result.ok, stacks["y"].value, also="the gain is unstable, ")
+        report(
+            "fixed_gain_filter", result.ok, stacks["y"].value, model, also="the gain is unstable, "
+        )
     return result
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _run(stacks: dict[str, Stack], device: platform.Platform) -> FixedGainEstimates:
+@jax.jit
+def _run(stacks: dict[str, Stack]) -> FixedGainEstimates:
     dtype = stacks["y"].value.dtype
-    stacks = map_stacks(lambda stack: Stack(jnp.asarray(stack.value, dtype), stack.core), stacks)
-
-    def kernel(stacks: dict[str, Stack], differentiable: bool) -> tuple[Array, ...]:
-        return map_members(functools.partial(_tile, style=device.style(differentiable)), stacks)
-
-    means, predicted, innovations = call_batched(kernel, stacks)
-    ok = jnp.isfinite(means).all(axis=(-2, -1))
-    means, predicted, innovations = nan_unless(ok, (means, predicted, innovations))
-    return FixedGainEstimates(means, predicted, innovations, ok)
+    return over_each(_member, map_stacks(lambda s: Stack(s.value.astype(dtype), s.core), stacks))
 
 
-def _tile(arrays: dict[str, Array], style: Style) -> tuple[Array, ...]:
-    arrays = as_matrices(arrays, len(arrays["y"]))
-    if "u" in arrays:  # a ragged batch may pad its inputs with NaN
-        arrays["u"] = jnp.where(jnp.isnan(arrays["u"]), 0, arrays["u"])
+def _member(arrays: dict[str, Array]) -> FixedGainEstimates:
+    problem, K, L = Problem.of(arrays), arrays.get("filter_gain"), arrays.get("predictor_gain")
 
-    def advance(x: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, tuple[Array, ...]]:
-        drive, missing = Drive._make(map(now.get, Drive._fields)), jnp.isnan(now["y"])
-        e = jnp.where(missing, 0, now["y"] - drive.reading(now["C"], x))
-        mean = x + matmul(now["filter_gain"], e) if "filter_gain" in now else x
-        if "predictor_gain" in now:
-            following = drive.next_state(now["A"], x) + matmul(now["predictor_gain"], e)
-        else:
-            following = drive.next_state(now["A"], mean)
-        return following, (mean[:, 0], x[:, 0], jnp.where(missing, jnp.nan, e)[:, 0])
+    def advance(x: Vector, given: Given) -> tuple[Vector, tuple[Vector, ...]]:
+        innovation = given.y - given.reading(x)
+        v = jnp.where(given.observed, innovation, 0)
+        mean = x if K is None else x + matmul(K, v)
+        following = given.next_state(mean) if L is None else given.next_state(x) + matmul(L, v)
+        return following, (mean, x, innovation)
 
-    return sweep(advance, arrays["m0"], arrays, style=style)[1]
+    found = problem.scan(advance, problem.m0)[1]
+    ok = jnp.all(jnp.isfinite(found[0]))
+    return FixedGainEstimates(*(jnp.where(ok, rows, jnp.nan) for rows in found), ok)  # type: ignore[call-arg]

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import call_batched
 from jaxkf.estimation.problem import as_series, with_inputs
-from jaxkf.estimation.tile import Drive, as_matrices
-from jaxkf.kernels.algebra import Matrix, divide, epsilon, matmul, symmetrize
-from jaxkf.kernels.recursion import sweep
-from jaxkf.kernels.solve import solve_symmetric
+from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg.matrices import Matrix, Scalar, Vector, divide, epsilon, symmetrize
+from jaxkf.linalg.products import matmul
+from jaxkf.linalg.solve import solve_symmetric
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_intensity
 from jaxkf.models.discretization import intervals
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.members import map_members, nan_unless
+from jaxkf.models.members import nan_unless
 from jaxkf.support.inputs import on_device, warn_if_cut
 from jaxkf.support.reporting import Result, warn_if_failed
 
@@ -62,7 +63,7 @@ def kalman_bucy(
     stacks = with_inputs(model, u, readings.shape[-2], y)
     dtype = stacks["A"].value.dtype
     stacks["y"] = Stack(on_device(readings, dtype), 2)
-    stacks["times"] = Stack(on_device(gaps[..., None, None], dtype), 3)
+    stacks["times"] = Stack(on_device(gaps, dtype), 1)
     broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
     result = _run(stacks, interpolation == "linear", rtol, max_steps)
     cause = (
@@ -99,7 +100,7 @@ def _run(
         cross = functools.partial(
             _cross, rtol=tolerance, max_steps=max_steps, differentiable=differentiable
         )
-        return map_members(functools.partial(_tile, cross=cross, linear=linear), stacks)
+        return over_each(functools.partial(_beliefs, cross=cross, linear=linear), stacks)
 
     beliefs = call_batched(kernel, stacks)
     ok = jnp.isfinite(beliefs).all(axis=(-3, -2, -1))
@@ -107,41 +108,43 @@ def _run(
     return ContinuousEstimates(beliefs[..., -1], beliefs[..., :-1], ok)
 
 
-def _tile(arrays: dict[str, Array], cross: Any, linear: bool) -> Array:
-    """The beliefs `[P, m]` at every stamp. Each member chooses its own steps."""
-    arrays = as_matrices(arrays, len(arrays["y"]))
-    arrays["y_end"] = jnp.roll(arrays["y"], -1, axis=0) if linear else arrays["y"]
-    start = jnp.concatenate([symmetrize(arrays["P0"]), arrays["m0"]], axis=1)
-    by_member = jax.vmap(jax.vmap(cross, -1, -1), -1, -1)
-    return sweep(lambda belief, now: (by_member(belief, now), belief), start, arrays)[1]
+def _beliefs(arrays: dict[str, Array], cross: Any, linear: bool) -> Array:
+    """`[P, m]` at every stamp. Each member chooses its own steps."""
+    problem, y = Problem.of(arrays), arrays["y"]
+    ends, gaps = jnp.roll(y, -1, axis=0) if linear else y, jnp.pad(arrays["times"], (0, 1))
+    start = jnp.column_stack([problem.P0, problem.m0])
+    return problem.scan(lambda belief, *now: (cross(belief, *now), belief), start, ends, gaps)[1]
 
 
 def _cross(
-    belief: Matrix, now: dict[str, Matrix], rtol: float, max_steps: int, differentiable: bool
+    belief: Matrix,
+    given: Given,
+    y_end: Vector,
+    gap: Scalar,
+    rtol: float,
+    max_steps: int,
+    differentiable: bool,
 ) -> Matrix:
-    """One member's belief at the end of an interval, in a time that runs from zero to one."""
+    """The belief at the end of an interval, in a time that runs from zero to one."""
     import diffrax
 
-    padding = jnp.isnan(now["times"][0, 0])
-    gap, A, Q = jnp.where(padding, 0, now["times"][0, 0]), now["A"], now["Q"]
-    drive = Drive._make(map(now.get, Drive._fields))
-    drive = drive if drive.u is None else drive._replace(u=jnp.where(padding, 0, drive.u))
-    seen = ~jnp.isnan(now["y"]) & ~jnp.isnan(now["y_end"])
-    first, last = (jnp.where(seen, now[name], 0) for name in ("y", "y_end"))
-    eye = jnp.eye(len(seen), dtype=A.dtype)
-    precision = solve_symmetric(jnp.where(seen & seen.T, now["R"], eye), jnp.where(seen, eye, 0))
+    padding, A, C = jnp.isnan(gap), given.A, given.C
+    gap, seen = jnp.where(padding, 0, gap), given.observed & ~jnp.isnan(y_end)
+    given = given if given.u is None else given._replace(u=jnp.where(padding, 0, given.u))
+    first, last = (jnp.where(seen, y, 0) for y in (given.y, y_end))
+    eye, both = jnp.eye(len(seen), dtype=A.dtype), seen[:, None] & seen[None]
+    precision = solve_symmetric(jnp.where(both, given.R, eye), jnp.where(both, eye, 0))
 
     def motion(share: Any, belief: Any, _: Any) -> Matrix:
-        P, mean = belief[:, :-1], belief[:, -1:]
-        coupling = matmul(P, now["C"].T) + now.get("S", 0)
+        P, mean = belief[:, :-1], belief[:, -1]
+        coupling = matmul(P, C.T) if given.S is None else matmul(P, C.T) + given.S
         gain = matmul(coupling, precision)
-        innovation = first + share.astype(A.dtype) * (last - first) - drive.reading(now["C"], mean)
-        spread = symmetrize(2 * matmul(A, P) + Q - matmul(gain, coupling.T))
-        drift = drive.next_state(A, mean) + matmul(gain, innovation)
-        return gap * jnp.concatenate([spread, drift], axis=1)
+        innovation = first + share.astype(A.dtype) * (last - first) - given.reading(mean)
+        spread = symmetrize(2 * matmul(A, P) + given.Q - matmul(gain, coupling.T))
+        return gap * jnp.column_stack([spread, given.next_state(mean) + matmul(gain, innovation)])
 
     # A first step that overflowed would be rejected, but would leave NaN in the derivatives.
-    information = matmul(now["C"].T, matmul(precision, now["C"]))
+    information = matmul(C.T, precision, C)
     rate = gap * (jnp.abs(A).sum(axis=1).max() + jnp.sum(belief[:, :-1] * information))
     opening = lax.stop_gradient(1 / jnp.fmax(1, 2 * rate))
     floor = _floor(belief, motion(opening, belief, None) * opening, A * gap * opening)

@@ -9,9 +9,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.engine.transforms import is_perturbed
-from jaxkf.estimation.runner import Arrays, Member, Options, Stacks, solve
-from jaxkf.filters import associative
-from jaxkf.filters.forward import Pass, forward
+from jaxkf.estimation.runner import Arrays, Exact, Member, Options, Stacks, solve
+from jaxkf.filters.forward import Pass
 from jaxkf.filters.problem import Problem
 from jaxkf.filters.score import score
 from jaxkf.models.fields import AXES
@@ -23,8 +22,7 @@ class Evaluate:
     """The task that keeps nothing but the likelihood."""
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, None]:
-        run = associative.filter if member.parallel else forward
-        return run(problem, member.plan, lambda *_: None), None
+        return member.method.filter(problem, member.plan), None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +41,9 @@ def evaluate(
     stacks: Stacks, options: Options
 ) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
     """The log-likelihood of each member, and whether it is `ok`."""
-    return _plain(stacks, options) if is_concrete(stacks) else _with_score(stacks, options)
+    # The hand-written score is that of a linear model, step by step.
+    has_score = options.method == Exact() and not is_concrete(stacks)
+    return (_with_score if has_score else _plain)(stacks, options)
 
 
 def _plain(stacks: Stacks, options: Options) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """One step at a time, for readings that arrive one by one. Always in the factored form."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +9,24 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxkf.engine.batch import over_batch
-from jaxkf.engine.stacks import Stack, map_stacks
+from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import call_batched
-from jaxkf.estimation.nonlinear import live as nonlinear
-from jaxkf.estimation.nonlinear.approximations import Approximation
-from jaxkf.estimation.problem import check_input_given, report
-from jaxkf.estimation.verbs import Model, as_discrete_linear, check_kind
-from jaxkf.filters import live
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.linalg.matrices import symmetrize
+from jaxkf.estimation.live_steps import LiveStep
+from jaxkf.estimation.nonlinear import has_intensity, is_continuous, linearize
+from jaxkf.estimation.problem import (
+    Model,
+    as_discrete_linear,
+    check_input_given,
+    check_kind,
+    report,
+)
+from jaxkf.estimation.runner import Stacks
+from jaxkf.filters.approximations import Approximation
+from jaxkf.filters.linearized import Linearized
 from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.fields import AXES, PerStep, broadcast_batches
-from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.discretization import fixed_step
+from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
+from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
@@ -30,6 +35,7 @@ from jaxkf.support.inputs import (
     check_count,
     check_finite,
     common_precision,
+    on_device,
     stated_precision,
     warn_if_cut,
 )
@@ -51,19 +57,11 @@ def update(
     Start from `model.prior`, and alternate with `predict`. NaN marks what is missing. `u` is needed
     if the reading depends on it, and `t` if the model changes with time. A continuous model whose
     `R` is an intensity needs `dt`, the time that the reading averages over. `approximation` is as
-    in `filter`.
+    in `filter`. The result also has this reading's `innovation`, `nis` and `log_likelihood`.
     """
-    _check_belief(model, belief)
-    warn_if_cut("y", y)
-    reading = _vector("y", y, model.obs_size)
-    if isinstance(model, NonlinearStateSpace):
-        return nonlinear.advance(model, belief, y, u, t, dt, approximation)
-    if dt is None and getattr(model, "obs_noise", None) == "variance":
-        dt = 0
-    model = _linear(model, t, dt, approximation, "update")
-    data = {"y": reading, **_input(model, u, model.D)}
-    belief, ok = _advance("update", model, belief, data, t)
-    report("update", ok, *jax.tree.leaves(reading))
+    request = pose_step("update", model, belief, y, u, t, dt, approximation)
+    belief, ok = request.take(belief)
+    report("update", ok, *jax.tree.leaves(request.data["y"]), model)  # type: ignore[call-arg]
     return belief
 
 
@@ -82,14 +80,53 @@ def predict(
     the step number, but the time for a continuous nonlinear model. What the last `update` revealed
     about correlated noise is taken into account. `approximation` is as in `filter`.
     """
-    _check_belief(model, belief)
-    if isinstance(model, NonlinearStateSpace):
-        return nonlinear.advance(model, belief, None, u, t, dt, approximation)
-    model = _linear(model, t, dt, approximation, "predict")
-    data = _input(model, u, model.B)
-    belief, ok = _advance("predict", model, belief, data, t)
-    report("predict", ok, np.zeros(()))
+    belief, ok = pose_step("predict", model, belief, None, u, t, dt, approximation).take(belief)
+    report("predict", ok, np.zeros(()), model)
     return belief
+
+
+class Request(NamedTuple):
+    """A step whose arguments have been checked."""
+
+    verb: str
+    method: Linearized | None
+    """None for a linear model."""
+    fields: dict[str, Any]
+    data: dict[str, Any]
+    extras: Stacks
+    """The clock of a nonlinear model, and the arrays of its function."""
+    t: Any
+
+    def take(self, belief: Gaussian) -> tuple[Gaussian, Array]:
+        mean, factors, innovation, ok = _advance(*self, belief)
+        return Gaussian._from_factors(mean, factors, innovation), ok
+
+
+def pose_step(
+    verb: str, model: Model, belief: Gaussian, y: Any, u: Any, t: Any, dt: Any, approximation: Any
+) -> Request:
+    _check_belief(model, belief)
+    data, method, extras = {}, None, dict[str, Stack]()
+    if verb == "update":
+        warn_if_cut("y", y)
+        data["y"] = _vector("y", y, model.obs_size)
+    if u is not None:
+        check_finite("u", as_array("u", u))
+    if isinstance(model, NonlinearStateSpace):
+        if u is not None:
+            data["u"] = _vector("u", u, (np.shape(u) or (1,))[-1])
+        method, extras = _nonlinear(verb, model, belief, data, t, dt, approximation)
+        names = ["R" if verb == "update" else "Q"]
+    else:
+        model = _linear(verb, model, dt, approximation)
+        loading, names = model.D if verb == "update" else model.B, _used(model, verb)
+        if (u is not None or loading is not None) and check_input_given(model, u):
+            data["u"] = _vector("u", u, model.input_size)
+    fields = {name: getattr(model, name) for name in names}
+    _check_step_number(verb, fields, t)
+    if method is None and verb == "update":
+        fields |= {f"typical {name}": getattr(model, name) for name in "AQ"}
+    return Request(verb, method, fields, data, extras, t)
 
 
 def _check_belief(model: Model, belief: Gaussian) -> None:
@@ -104,20 +141,60 @@ def _check_belief(model: Model, belief: Gaussian) -> None:
         )
 
 
-def _linear(given: StateSpace, t: Any, dt: Any, approximation: Any, verb: str) -> LinearGaussian:
-    """The discrete model of this step, checked against its number."""
-    if dt is None and isinstance(given, ContinuousLinearGaussian):
-        raise ValueError(f"{verb} needs dt=, the length of the step, for this continuous model.")
-    model = as_discrete_linear(given, approximation, None, dt)
-    for name in _used(model, verb):
-        if not isinstance(field := getattr(model, name), PerStep):
+def _linear(verb: str, model: StateSpace, dt: Any, approximation: Any) -> LinearGaussian:
+    """The discrete model of this step."""
+    if dt is None and isinstance(model, ContinuousLinearGaussian):
+        if verb == "predict" or has_intensity(model):
+            raise ValueError(
+                f"{verb} needs dt=, the length of the step, for this continuous model."
+            )
+        dt = 0
+    return as_discrete_linear(model, approximation, None, dt)
+
+
+def _nonlinear(
+    verb: str, model: NonlinearStateSpace, belief: Gaussian, data: dict, t: Any, dt: Any, rule: Any
+) -> tuple[Linearized, Stacks]:
+    name, noise = ("h", "R") if verb == "update" else ("f", "Q")
+    if is_concrete(belief) and np.asarray(belief._factors.diffuse).any():
+        raise ValueError("belief is diffuse, which a nonlinear model cannot linearize. Give a cov.")
+    dtype = _precision(getattr(model, noise), belief, data)
+    inputs = jax.tree.leaves(data["u"])[0].shape[-1] if "u" in data else None
+    method, parameters = linearize(model, name, inputs, rule, dtype)
+    if t is None and getattr(method, name).uses_time:
+        raise ValueError(f"{name} depends on time, so {verb} needs to know it: pass t=.")
+    if is_continuous(model) and isinstance(getattr(model, noise), PerStep):
+        raise ValueError(f"Give each live step its own {noise} with model.replace({noise}=...).")
+    return method, parameters | _clock(model, verb, 0 if t is None else t, dt, dtype)
+
+
+def _clock(model: NonlinearStateSpace, verb: str, t: Any, dt: Any, dtype: np.dtype) -> Stacks:
+    if not is_continuous(model):
+        if dt is not None:
+            raise ValueError("dt= needs a ContinuousNonlinearGaussian. This model counts steps.")
+        if is_concrete(t):
+            t = check_count("t", t, least=0)
+        return {"t": Stack(on_device(as_array("t", t), jnp.result_type(int)), 0)}
+    clock = {"t": Stack(on_device(as_array("t", t), dtype), 0)}
+    if verb == "update" and not has_intensity(model):
+        return clock
+    if dt is None:
+        why = (
+            "the time to advance by" if verb == "predict" else "by which to divide the intensity R"
+        )
+        raise ValueError(f"{verb} needs dt=, {why}.")
+    return clock | {"dt": Stack(on_device(fixed_step(dt, verb == "update"), dtype), 0)}
+
+
+def _check_step_number(verb: str, fields: dict[str, Any], t: Any) -> None:
+    for name, field in fields.items():
+        if not isinstance(field, PerStep):
             continue
         if t is None:
             raise ValueError(f"{name} is PerStep, so {verb} needs the step number: pass t=.")
         steps = field.values.shape[-len(AXES[name]) - 1] + (verb == "update" and name in "QS")
         if is_concrete(t) and check_count("t", t, least=0) >= steps:
             raise ValueError(f"t must be below {steps}, the steps that {name} covers, but is {t}.")
-    return model
 
 
 def _used(model: LinearGaussian, verb: str) -> list[str]:
@@ -135,16 +212,10 @@ def _vector(name: str, value: Any, size: int) -> Any:
             f"{name} must have shape (..., {size}) for one step, but has shape {array.shape}. "
             + remedy
         )
+    array = array.reshape(array.shape or 1)
     if stated_precision(value) is None and is_concrete(array):
         return _Unstated(array.astype(float))
     return array
-
-
-def _input(model: LinearGaussian, u: Any, loading: Any) -> dict[str, Any]:
-    if (u is None and loading is None) or not check_input_given(model, u):
-        return {}
-    check_finite("u", as_array("u", u))
-    return {"u": _vector("u", u, model.input_size)}
 
 
 class _Unstated(NamedTuple):
@@ -153,80 +224,45 @@ class _Unstated(NamedTuple):
     array: AnyArray
 
 
-@jax.jit(static_argnums=0)
-def _advance(
-    verb: str, model: LinearGaussian, belief: Gaussian, data: dict, t: Any
-) -> tuple[Gaussian, Array]:
-    stacks = _fields_at(model, _used(model, verb), t)
+def _precision(fields: Any, belief: Gaussian, data: dict[str, Any]) -> np.dtype:
     stated = [value for value in data.values() if not isinstance(value, _Unstated)]
-    dtype = common_precision(*jax.tree.leaves((stacks, belief.mean)), *stated)
-    stacks |= {name: Stack(jnp.atleast_1d(jax.tree.leaves(v)[0]), 1) for name, v in data.items()}
-    broadcast_batches(
-        {"belief": belief.mean.shape[:-1]} | {k: s.batch_shape for k, s in stacks.items()}
-    )
+    return common_precision(*jax.tree.leaves((fields, belief.mean)), *stated)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _advance(
+    verb: str,
+    method: Linearized | None,
+    fields: dict[str, Any],
+    data: dict[str, Any],
+    extras: Stacks,
+    t: Any,
+    belief: Gaussian,
+) -> tuple:
+    dtype, stacks = _precision(fields, belief, data), _fields_at(fields, t)
+    stacks |= {name: Stack(jax.tree.leaves(value)[0], 1) for name, value in data.items()}
+    batches = {name: stack.batch_shape for name, stack in (stacks | extras).items()}
+    broadcast_batches({"belief": belief.mean.shape[:-1]} | batches)
     mean, factors = belief._stacks()
     stacks |= factors._asdict() | {"mean": mean}  # type: ignore[operator]
-    if verb == "update":
-        # Only the scale of a diffuse state depends on these, so they add no batch axes.
-        for name, stack in model._stacks().items():
-            if name in ("A", "Q"):
-                average = jnp.mean(lax.stop_gradient(stack.value), range(stack.value.ndim - 2))
-                stacks[f"typical {name}"] = Stack(average, 2)
-    stacks = map_stacks(lambda s: Stack(s.value.astype(dtype), s.core), stacks)
-    mean, factors, ok = call_batched(
-        lambda own, moving: over_batch(_Step(verb, moving), own), stacks
-    )
-    return Gaussian._from_factors(mean, factors), ok
+    stacks = {name: Stack(s.value.astype(dtype), s.core) for name, s in stacks.items()} | extras
+    return call_batched(lambda own, moving: over_batch(LiveStep(verb, method, moving), own), stacks)
 
 
-def _fields_at(model: LinearGaussian, names: list[str], t: Any) -> dict[str, Stack]:
+def _fields_at(fields: dict[str, Any], t: Any) -> Stacks:
     """The fields of step `t`. Past their end they are NaN, but for the noise that a last `update`
     has no use for."""
-    stacks, spare = {}, "S" in names
-    for name in names:
-        field, core = getattr(model, name), len(AXES[name])
+    stacks, spare = {}, "S" in fields
+    for name, field in fields.items():
+        if name not in AXES:
+            # Only the scale of a diffuse state depends on these, so they add no batch axes.
+            values = lax.stop_gradient(values_of(field))
+            stacks[name] = Stack(jnp.mean(values, range(values.ndim - 2)), 2)
+            continue
+        core, fill = len(AXES[name]), 0 if spare and name in "QS" else jnp.nan
         if isinstance(field, PerStep):
-            fill = 0 if spare and name in "QS" else jnp.nan
             field = jnp.take(field.values, t, axis=-core - 1, mode="fill", fill_value=fill)
         stacks[name] = Stack(field, core)
-    if spare and isinstance(model.Q, PerStep):
-        stacks["S"] = Stack(jnp.where(t < model.Q.values.shape[-3], stacks["S"].value, 0), 2)
+    if spare and isinstance(Q := fields["Q"], PerStep):
+        stacks["S"] = Stack(jnp.where(t < Q.values.shape[-3], stacks["S"].value, 0), 2)
     return stacks
-
-
-@dataclasses.dataclass(frozen=True)
-class _Step:
-    """The update or the prediction of one member."""
-
-    verb: str
-    differentiable: bool
-
-    def __call__(self, arrays: dict[str, Array]) -> tuple[Array, Factors, Array]:
-        known, n = Factors._make(arrays[name] for name in Factors._fields), len(arrays["mean"])
-        mean, loadings = (
-            jnp.hstack([arrays["mean"], known.noise_mean]),
-            jnp.vstack([known.basis, known.coupling]),
-        )
-        finite = live.Finite(mean, loadings, known.weights, known.explained)
-        belief = live.Belief(finite, known.diffuse, live.Head.unpacked(known.head))
-        fields: dict[str, Any] = {name: arrays.get(name) for name in Given._fields}
-        fields |= {name: symmetrize(arrays[name]) for name in "QR" if name in arrays}
-        if self.verb == "update":
-            given = Given(**fields | {"observed": ~jnp.isnan(arrays["y"])})
-            scales = {name: arrays[f"typical {name}"] for name in "AQ"} | {
-                "C": given.C,
-                "R": given.R,
-            }
-            typical = Problem(arrays["mean"], known.weights, scales, {})
-            belief, ok = live.update(belief, given, typical, self.differentiable)
-        else:
-            belief, ok = live.predict(belief, Given(**fields), self.differentiable)
-        mean, loadings, weights, explained = belief.finite
-        ok &= jnp.all(jnp.isfinite(mean[:n])) & jnp.all(jnp.isfinite(weights))
-        x, weights = (jnp.where(ok, array, jnp.nan) for array in (mean[:n], weights))
-        head = belief.head.packed()
-        return (
-            x,
-            Factors(loadings[:n], weights, belief.diffuse, mean[n:], loadings[n:], explained, head),
-            ok,
-        )

@@ -9,9 +9,14 @@ from jaxtyping import Array
 
 from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.runner import Options, Stacks
-from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
+from jaxkf.estimation.nonlinear import Clock, is_continuous, linearize, with_clock
+from jaxkf.estimation.runner import Exact, Method, Options, Stacks
+from jaxkf.filters.drift import MOST_STEPS
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
+from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches, check_length
 from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
     AnyArray,
     as_array,
@@ -24,31 +29,74 @@ from jaxkf.support.reporting import has_failed, warn, warn_if_failed
 from jaxkf.support.tracing import is_concrete
 
 FORMS = ("auto", "standard", "joseph", "factored")
+Model = StateSpace | NonlinearStateSpace
+_NO_CLOCK = Clock()
 
 
-def pose(model: LinearGaussian, y: Any, u: Any, *, ahead: int = 0) -> Stacks:
-    """The model's fields and the data in one precision, with `ahead` missing readings added."""
-    check_model(model)
+def pose(
+    model: Model,
+    y: Any,
+    u: Any,
+    approximation: Any = None,
+    clock: Clock = _NO_CLOCK,
+    *,
+    ahead: int = 0,
+) -> tuple[Method, Stacks]:
+    """The model's arrays and the data in one precision, with `ahead` missing readings added."""
+    check_kind(model)
+    if isinstance(model, StateSpace):
+        model = as_discrete_linear(model, approximation, clock.times, clock.dt)
     warn_if_cut("y", y)
-    readings = as_series("y", y, model.obs_size)
+    readings = as_series("y", y, model.obs_size, "rows of " + "RC"[isinstance(model, StateSpace)])
     if ahead:
         xp = np if isinstance(readings, np.ndarray) else jnp
         blank = np.full((*readings.shape[:-2], ahead, model.obs_size), np.nan, common_precision(y))
         readings = xp.concatenate([readings, blank], axis=-2)
-    stacks = with_inputs(model, u, readings.shape[-2], y, why=f" ({ahead} ahead)" * bool(ahead))
-    stacks["y"] = Stack(on_device(readings, stacks["A"].value.dtype), 2)
-    batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    if not math.prod(batch):
-        raise ValueError(f"The batch is empty: y and the model broadcast to the shape {batch}.")
+    steps, why = readings.shape[-2], f" ({ahead} ahead)" * bool(ahead)
+    method, stacks = pose_steps(model, u, steps, y, approximation, clock, why)
+    stacks["y"] = Stack(on_device(readings, stacks["m0"].value.dtype), 2)
+    batch_of(stacks, "y and the model")
     if readings.ndim == 2:
-        warn_if_time_is_a_batch(stacks, readings.shape[-2])
+        warn_if_time_is_a_batch(model._stacks(), steps)
     if "u" in stacks:
         check_inputs_known(stacks["u"].value, stacks["y"].value, padded=not ahead)
-    return place(stacks, mesh_of(stacks))
+    return method, place(stacks, mesh_of(stacks))
 
 
-def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
-    """The model's fields and `u` for `steps` steps, as precise as they or `like` are."""
+def pose_steps(
+    model: Model,
+    u: Any,
+    steps: int,
+    like: Any = None,
+    approximation: Any = None,
+    clock: Clock = _NO_CLOCK,
+    why: str = "",
+) -> tuple[Method, Stacks]:
+    """A nonlinear or a discrete linear model over `steps` steps, without readings."""
+    if isinstance(model, StateSpace):
+        return Exact(), with_inputs(model, u, steps, like, why)
+    stacks, size = _fields(model, u, steps, like, why), None
+    dtype = stacks["m0"].value.dtype
+    if u is not None:
+        if not (inputs := as_array("u", u)).ndim:
+            raise ValueError(f"u must have shape (..., {steps}, k), but is a scalar.")
+        stacks["u"] = Stack(on_device(inputs[:, None] if inputs.ndim == 1 else inputs, dtype), 2)
+        size = stacks["u"].core_shape[-1]
+    method, parameters = linearize(model, "fh", size, approximation, dtype)
+    if u is not None:
+        may_be_short = not (method.h and method.h.uses_input)
+        check_length("u", stacks["u"].core_shape[0], steps, may_be_short, why)
+    return method, with_clock(model, stacks, clock, steps) | parameters
+
+
+def batch_of(stacks: Stacks, what: str = "the arguments") -> tuple[int, ...]:
+    batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
+    if not math.prod(batch):
+        raise ValueError(f"The batch is empty: {what} broadcast to the shape {batch}.")
+    return batch
+
+
+def _fields(model: Model, u: Any, steps: int, like: Any, why: str) -> Stacks:
     stacks = model._stacks()
     dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
     for name, stack in stacks.items():
@@ -56,15 +104,22 @@ def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: st
             check_length(name, stack.core_shape[0], steps, name in TRANSITION, why)
         if stack.value.dtype != dtype:
             stacks[name] = Stack(stack.value.astype(dtype), stack.core)
+    return stacks
+
+
+def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
+    """The model's fields and `u` for `steps` steps, as precise as they or `like` are."""
+    stacks = _fields(model, u, steps, like, why)
     if check_input_given(model, u):
-        inputs = as_series("u", u, model.input_size)
+        inputs = as_series("u", u, model.input_size, "columns of B or D")
         check_length("u", inputs.shape[-2], steps, model.D is None, why)
-        stacks["u"] = Stack(on_device(inputs, dtype), 2)
+        stacks["u"] = Stack(on_device(inputs, stacks["m0"].value.dtype), 2)
     return stacks
 
 
 def choose(
-    model: StateSpace,
+    model: Model,
+    method: Method,
     form: str,
     *,
     guarded: bool = False,
@@ -73,9 +128,42 @@ def choose(
 ) -> Options:
     if form not in FORMS:
         raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, but is {form!r}.")
-    first = "standard" if form == "auto" else form
-    mesh, guarded = as_mesh(devices), guarded or form == "auto"
-    return Options(first, model.diffuse, guarded, devices=mesh, parallel=bool(parallel))
+    if parallel and method != Exact():
+        raise ValueError(
+            "parallel=True needs a linear model: a nonlinear filter cannot linearize a step before "
+            "it has taken the one before. Leave it out."
+        )
+    first, guarded = "standard" if form == "auto" else form, guarded or form == "auto"
+    # Beside an integration the factored form costs little, and a trial would repeat the former.
+    first = "factored" if guarded and is_continuous(model) else first
+    method = Exact(parallel=True) if parallel else method
+    return Options(method, first, model.diffuse, guarded, devices=as_mesh(devices))
+
+
+def check_kind(model: object) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            "model must be a LinearGaussian, a NonlinearGaussian or a continuous form of either, "
+            f"but is a {type(model).__name__}. It comes first."
+        )
+
+
+def as_discrete_linear(model: Any, approximation: Any, times: Any, dt: Any) -> LinearGaussian:
+    """The discrete model of a linear model's readings, if the options suit it."""
+    check_kind(model)
+    if approximation is not None:
+        raise ValueError(
+            "approximation= is for a nonlinear model. The filter of a linear one is exact: leave "
+            "it out."
+        )
+    if isinstance(model, ContinuousLinearGaussian):
+        return discretize(model, dt=dt, times=times)
+    if times is not None or dt is not None:
+        raise ValueError(
+            "times= and dt= need a ContinuousLinearGaussian, since a LinearGaussian has its step "
+            "built in. Mark readings that were skipped with NaN."
+        )
+    return model
 
 
 def check_model(model: object) -> None:
@@ -98,7 +186,7 @@ def check_input_given(model: StateSpace, u: Any) -> bool:
     return u is not None
 
 
-def as_series(name: str, value: Any, width: int) -> AnyArray:
+def as_series(name: str, value: Any, width: int, source: str = "rows of C") -> AnyArray:
     """An array `(..., T, width)`. A 1-D array is one scalar series."""
     array = as_array(name, value)
     given = array.shape
@@ -112,7 +200,6 @@ def as_series(name: str, value: Any, width: int) -> AnyArray:
             remedy = "Time comes first: transpose it."
         else:
             remedy = "Mark readings that are absent with NaN." if name == "y" else ""
-        source = "rows of C" if name == "y" else "columns of B or D"
         raise ValueError(
             f"{name} must have shape (..., T, {width}), to match the {width} {source}, but has "
             f"shape {given}. {remedy}".strip()
@@ -121,34 +208,43 @@ def as_series(name: str, value: Any, width: int) -> AnyArray:
 
 
 def report(
-    what: str, ok: Array, y: AnyArray, options: Options | None = None, also: str = ""
+    what: str, ok: Array, y: AnyArray, model: Model, options: Options | None = None, also: str = ""
 ) -> None:
     """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
     if not has_failed(ok):
         return
+    check_not_infinite(y)
+    if options is not None and options.form != "factored" and not options.guarded:
+        also += f'round-off broke form="{options.form}" (use form="auto"), '
+    warn_if_failed(ok, what, also + causes(model))
+
+
+def check_not_infinite(y: AnyArray) -> None:
     if is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
         raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
-    cause = (
+
+
+def causes(model: Model) -> str:
+    """Why a filter of this model can fail."""
+    exact = (
         "a reading contradicts a prediction that the model holds to be exact (give R some "
-        "variance), a covariance of the model is not positive semidefinite, or the state "
-        "overflowed (look for unstable states that no reading sees)."
+        "variance), "
     )
-    if options is not None and options.form != "factored" and not options.guarded:
-        cause = f'round-off broke form="{options.form}" (use form="auto"), {cause}'
-    warn_if_failed(ok, what, also + cause)
+    indefinite = "a covariance of the model is not positive semidefinite"
+    if isinstance(model, StateSpace):
+        overflow = "the state overflowed (look for unstable states that no reading sees)"
+        return f"{exact}{indefinite}, or {overflow}."
+    stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
+    return (
+        "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
+        f"(start from a better m0, or try another approximation=), {stiff * is_continuous(model)}"
+        f"{exact}or {indefinite}."
+    )
 
 
 def is_readable(array: AnyArray) -> bool:
     """Whether this process holds all the values."""
     return is_concrete(array) and getattr(array, "is_fully_addressable", True)
-
-
-def check_length(name: str, found: int, steps: int, may_be_short: bool, why: str) -> None:
-    if found != steps and not (may_be_short and found == steps - 1):
-        wanted = f"{steps} or {steps - 1}" if may_be_short else f"{steps}"
-        raise ValueError(
-            f"{name} has {found} steps, but needs {wanted} for a series of {steps}{why}."
-        )
 
 
 def check_inputs_known(u: Array, y: Array, padded: bool) -> None:

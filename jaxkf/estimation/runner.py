@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,15 @@ from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.engine.transforms import branch, call_batched
-from jaxkf.filters import associative
+from jaxkf.filters import associative, smoother
+from jaxkf.filters.estimates import estimates
 from jaxkf.filters.factored import Factored
-from jaxkf.filters.forward import Pass, Plan
+from jaxkf.filters.forward import Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance
 from jaxkf.filters.problem import SYSTEM, Problem
-from jaxkf.support.tracing import is_concrete
+from jaxkf.filters.smoother import Smoothed
+from jaxkf.models.fields import AXES
+from jaxkf.support.tracing import bounded_jit, is_concrete
 
 Stacks = dict[str, Stack]
 Arrays = dict[str, Array]
@@ -34,8 +37,37 @@ WANTED = "wanted"
 COVARIANCE_FIELDS = (*SYSTEM, "P0")
 
 
+class Method(Protocol):
+    """A kind of filter, for one member. It is hashable, since it decides what is compiled."""
+
+    def pose(self, arrays: Arrays) -> Problem: ...
+
+    def filter(self, problem: Problem, plan: Plan) -> Pass:
+        """If the plan wants `updates`, the pass keeps the `Estimates` of every step."""
+
+    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """The `Method` of a linear model: step by step, or by associative scans."""
+
+    parallel: bool = False
+
+    def pose(self, arrays: Arrays) -> Problem:
+        return Problem.of(arrays)
+
+    def filter(self, problem: Problem, plan: Plan) -> Pass:
+        keep = estimates if plan.updates else lambda *_: None
+        return (associative.filter if self.parallel else forward)(problem, plan, keep)
+
+    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
+        return (associative if self.parallel else smoother).smooth(problem, plan, lag)
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
+    method: Method
     form: str
     diffuse: tuple[bool, ...]
     guarded: bool
@@ -44,8 +76,6 @@ class Options:
     """Whether the series of each model miss the same readings. None finds out from the data."""
     devices: AnyMesh | None = None
     """The devices that share the batch. None follows the arrays."""
-    parallel: bool = False
-    """Whether to try associative scans first. For `Filter`, `Smooth` and `Evaluate`."""
 
 
 class Answer(NamedTuple):
@@ -67,11 +97,11 @@ class Member:
     """The function of one member that the engine runs."""
 
     task: Task
+    method: Method
     plan: Plan
-    parallel: bool = False
 
     def __call__(self, arrays: Arrays) -> Attempt:
-        problem = Problem.of(arrays)
+        problem = self.method.pose(arrays)
         valid = problem.is_valid()
         run, values = self.task(self, problem, arrays)
         ok = valid & run.ok
@@ -95,17 +125,18 @@ def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
 def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool) -> list[Member]:
     """The ways to run the task, in the order in which they are tried."""
     steps, states = stacks["y"].core_shape[0], len(options.diffuse)
-    pays = steps >= limits.FEWEST_STEPS_TO_SKIP[states >= limits.MANY_STATES]
-    skips = pays and not differentiable
+    skips = limits.skipping_pays(steps, states) and not differentiable
     careful = Plan(Factored(differentiable), options.diffuse, False, differentiable, skips)
-    if options.form == "factored":
-        return [Member(task, careful)]
     quick = dataclasses.replace(careful, form=Covariance(options.form == "joseph"), trial=True)
-    if options.parallel and steps >= associative.FEWEST_STEPS:
-        return [Member(task, quick, parallel=True), Member(task, careful)]
+    parallel = options.method == Exact(parallel=True)
+    last = Member(task, Exact() if parallel else options.method, careful)
+    if options.form == "factored":
+        return [last]
+    if parallel and steps >= associative.FEWEST_STEPS:
+        return [Member(task, options.method, quick), last]
     if options.guarded:
-        return [Member(task, quick), Member(task, careful)]
-    return [Member(task, dataclasses.replace(quick, trial=False))]
+        return [dataclasses.replace(last, plan=quick), last]
+    return [dataclasses.replace(last, plan=dataclasses.replace(quick, trial=False))]
 
 
 def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
@@ -159,7 +190,7 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
     return branch(accurate, lambda: run(first).answer, lambda: run(others[0]).answer)
 
 
-@jax.jit(static_argnums=(3, 4, 5))
+@bounded_jit(static_argnums=(3, 4, 5))
 def _run(
     stacks: Stacks,
     needed: Array | None,
@@ -173,7 +204,8 @@ def _run(
     If it `shares`, the series of a model are taken to have the gaps of the first.
     """
     dtype, rank = stacks["y"].value.dtype, len(batch_shape(stacks))
-    stacks = map_stacks(lambda stack: Stack(stack.value.astype(dtype), stack.core), stacks)
+    fields = stacks.keys() & {*AXES, "y", "u"}
+    stacks = stacks | {k: Stack(stacks[k].value.astype(dtype), stacks[k].core) for k in fields}
     axes = _series_axes(stacks) if shares else ()
 
     def here(arrays: tuple) -> Attempt:
@@ -185,10 +217,10 @@ def _run(
         return over_batch(
             member,
             stacks,
-            shared=shared,
+            shared=shared if "A" in stacks else (),
             where=where,
             otherwise=otherwise,
-            in_sequence=not member.parallel,
+            in_sequence=member.method != Exact(parallel=True),
             rare=earlier is not None,
         )
 
@@ -199,6 +231,8 @@ def _run(
 
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:
     """The batch axes of `y` along which many series have the same covariance fields."""
+    if "A" not in stacks:  # the covariances of a nonlinear model depend on its readings
+        return ()
     own = stacks["y"].batch_shape
     models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
     models = ((1,) * len(own) + models)[len(models) :]

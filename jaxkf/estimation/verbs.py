@@ -1,21 +1,24 @@
-"""The public calls on a whole series, for every kind of model."""
+"""The public calls on a whole series, for every kind of model, and the task of each."""
 
+import dataclasses
 from typing import Any
 
-from jaxtyping import Array, Float, PRNGKeyArray
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxkf.estimation import linear
-from jaxkf.estimation.filtering import Filtered, Forecast
-from jaxkf.estimation.nonlinear import verbs as nonlinear
-from jaxkf.estimation.nonlinear.approximations import Approximation
-from jaxkf.estimation.nonlinear.problem import Clock
-from jaxkf.estimation.smoothing import Smoothed
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.discretization import discretize
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.estimation.likelihood import evaluate
+from jaxkf.estimation.nonlinear import Clock
+from jaxkf.estimation.problem import Model, choose, pose, report
+from jaxkf.estimation.results import Filtered, Forecast, Smoothed
+from jaxkf.estimation.runner import Arrays, Member, solve
+from jaxkf.filters import sampler
+from jaxkf.filters.approximations import Approximation
+from jaxkf.filters.forward import Pass
+from jaxkf.filters.problem import Problem
+from jaxkf.models.linear import StateSpace
 from jaxkf.models.nonlinear import NonlinearStateSpace
-
-Model = StateSpace | NonlinearStateSpace
+from jaxkf.support.inputs import check_count, check_key
 
 
 def filter(
@@ -46,14 +49,11 @@ def filter(
     `parallel=True` works through a linear model's time by associative scans, for a long series on a
     GPU. Where they would lose digits, and with `form="factored"`, it takes the steps in sequence.
     """
-    if isinstance(model, NonlinearStateSpace):
-        _refuse_parallel(parallel)
-        call = nonlinear.Call(model, y, u, approximation, Clock(times, dt), form, devices)
-        return nonlinear.filter(call, covariances)
-    model = as_discrete_linear(model, approximation, times, dt)
-    return linear.filter(
-        model, y, u, form=form, parallel=parallel, covariances=covariances, devices=devices
-    )
+    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
+    options = choose(model, method, form, devices=devices, parallel=parallel)
+    value, ok, values = solve(Filter(bool(covariances)), stacks, options)
+    report("filter", ok, stacks["y"].value, model, options)
+    return Filtered(**values, log_likelihood=value, ok=ok)
 
 
 def smooth(
@@ -76,14 +76,14 @@ def smooth(
     turns to the factored one if it loses digits. For a nonlinear model this is the extended or the
     unscented Rauch-Tung-Striebel smoother, which keeps the filter's linearizations.
     """
-    if isinstance(model, NonlinearStateSpace):
-        _refuse_parallel(parallel)
-        call = nonlinear.Call(model, y, u, approximation, Clock(times, dt), form, devices)
-        return nonlinear.smooth(call, lag, covariances)
-    model = as_discrete_linear(model, approximation, times, dt)
-    return linear.smooth(
-        model, y, u, lag=lag, form=form, parallel=parallel, covariances=covariances, devices=devices
-    )
+    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
+    options = choose(model, method, form, guarded=True, devices=devices, parallel=parallel)
+    if lag is not None:
+        lag = check_count("lag", lag, least=0)
+        lag = lag if lag < stacks["y"].core_shape[0] else None
+    value, ok, values = solve(Smooth(bool(covariances), lag), stacks, options)
+    report("smooth", ok, stacks["y"].value, model, options)
+    return Smoothed(**values, log_likelihood=value, ok=ok)
 
 
 def log_likelihood(
@@ -104,12 +104,11 @@ def log_likelihood(
     is the limit of `log p(y) + d log(k) / 2`. For a nonlinear model it is the likelihood of the
     approximate filter's innovations. The arguments are those of `filter`.
     """
-    if isinstance(model, NonlinearStateSpace):
-        _refuse_parallel(parallel)
-        call = nonlinear.Call(model, y, u, approximation, Clock(times, dt), form, devices)
-        return nonlinear.log_likelihood(call)
-    model = as_discrete_linear(model, approximation, times, dt)
-    return linear.log_likelihood(model, y, u, form=form, parallel=parallel, devices=devices)
+    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
+    options = choose(model, method, form, devices=devices, parallel=parallel)
+    value, ok = evaluate(stacks, options)
+    report("log_likelihood", ok, stacks["y"].value, model, options)
+    return value
 
 
 def forecast(
@@ -128,11 +127,12 @@ def forecast(
     `u`, `times` and any `PerStep` field cover the past and the future: `T + steps` rows. The other
     arguments are those of `filter`.
     """
-    if isinstance(model, NonlinearStateSpace):
-        call = nonlinear.Call(model, y, u, approximation, Clock(times, dt), form)
-        return nonlinear.forecast(call, steps)
-    model = as_discrete_linear(model, approximation, times, dt)
-    return linear.forecast(model, y, u, steps=steps, form=form)
+    steps = check_count("steps", steps)
+    method, stacks = pose(model, y, u, approximation, Clock(times, dt), ahead=steps)
+    options = choose(model, method, form)
+    _, ok, values = solve(Extrapolate(steps), stacks, options)
+    report("forecast", ok, stacks["y"].value, model, options)
+    return Forecast(**values, ok=ok)
 
 
 def sample_posterior(
@@ -149,42 +149,63 @@ def sample_posterior(
 
     `draws` adds a first axis. The other arguments are those of `filter`.
     """
+    check_key(key)
     if isinstance(model, NonlinearStateSpace):
         raise TypeError("sample_posterior needs a linear model. For a nonlinear one use smooth.")
-    if isinstance(model, StateSpace):
-        model = as_discrete_linear(model, None, times, dt)
-    return linear.sample_posterior(key, model, y, u, draws=draws)  # type: ignore[arg-type]
+    method, stacks = pose(model, y, u, None, Clock(times, dt))
+    options = choose(model, method, "factored")
+    lead = () if draws is None else (check_count("draws", draws),)
+    steps, size = stacks["y"].core_shape[0], model.state_size * (1 + any(model.diffuse))
+    shape = (*lead, *batch_shape(stacks), steps + 1, size)
+    stacks["normals"] = Stack(jax.random.normal(key, shape, stacks["y"].value.dtype), 2)
+    _, ok, paths = solve(Sample(), stacks, options)
+    unresolved = "the readings leave a state diffuse (give it a prior), " * any(model.diffuse)
+    report("sample_posterior", ok, stacks["y"].value, model, options, unresolved)
+    return paths
 
 
-def check_kind(model: object) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            "model must be a LinearGaussian, a NonlinearGaussian or a continuous form of either, "
-            f"but is a {type(model).__name__}. It comes first."
-        )
+@dataclasses.dataclass(frozen=True)
+class Filter:
+    """The task whose values are the arrays of `Filtered`."""
+
+    covariances: bool
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
+        values = {name: rows for name, rows in run.kept._asdict().items() if name != "obs_means"}
+        return run, {
+            k: v if self.covariances or "covs" not in k else None for k, v in values.items()
+        }
 
 
-def as_discrete_linear(model: Any, approximation: Any, times: Any, dt: Any) -> LinearGaussian:
-    """The discrete model of a linear model's readings, if the options suit it."""
-    check_kind(model)
-    if approximation is not None:
-        raise ValueError(
-            "approximation= is for a nonlinear model. The filter of a linear one is exact: leave "
-            "it out."
-        )
-    if isinstance(model, ContinuousLinearGaussian):
-        return discretize(model, dt=dt, times=times)
-    if times is not None or dt is not None:
-        raise ValueError(
-            "times= and dt= need a ContinuousLinearGaussian, since a LinearGaussian has its step "
-            "built in. Mark readings that were skipped with NaN."
-        )
-    return model
+@dataclasses.dataclass(frozen=True)
+class Smooth:
+    """The task whose values are the arrays of `Smoothed`."""
+
+    covariances: bool
+    lag: int | None
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        run, (means, covs, lag_one_covs) = member.method.smooth(problem, member.plan, self.lag)
+        values = {"covs": covs, "lag_one_covs": lag_one_covs[:-1]}
+        return run, {"means": means} | (values if self.covariances else dict.fromkeys(values))
 
 
-def _refuse_parallel(parallel: bool) -> None:
-    if parallel:
-        raise ValueError(
-            "parallel=True needs a linear model: a nonlinear filter cannot linearize a step before "
-            "it has taken the one before. Leave it out."
-        )
+@dataclasses.dataclass(frozen=True)
+class Extrapolate:
+    """The task whose values are the arrays of `Forecast`: the last `steps` predictions."""
+
+    steps: int
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
+        names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
+        return run, {k: rows[-self.steps :] for k, rows in zip(names, predictions, strict=True)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The task that turns standard normals into a path. For the factored form."""
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        return sampler.sample(problem, member.plan, arrays["normals"])

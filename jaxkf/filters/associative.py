@@ -21,13 +21,14 @@ from jaxtyping import Array, Float
 
 from jaxkf.filters import backward, diffuse, smoother
 from jaxkf.filters.backward import Record, Unknown
-from jaxkf.filters.factored import Factored, factor
+from jaxkf.filters.factored import Factored
 from jaxkf.filters.form import Step, step_mean
 from jaxkf.filters.forward import Keep, Moment, Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance, State, next_size
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.smoother import Later, Smoothed
 from jaxkf.filters.steady import Recursion
+from jaxkf.linalg.factors import factor
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,

@@ -23,7 +23,7 @@ from jaxkf.filters.form import Gains
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg import least_squares
 from jaxkf.linalg.ldl import invert_unit_lower, whiten
-from jaxkf.linalg.least_squares import Regression, Solution, rank_tolerance
+from jaxkf.linalg.least_squares import Regression, Residuals, Solution
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
@@ -39,8 +39,10 @@ from jaxkf.linalg.matrices import (
     magnitude,
     mirror,
     over_rows,
+    rank_tolerance,
     sandwich,
     scale_rows,
+    with_infinities,
 )
 from jaxkf.linalg.products import matmul
 
@@ -117,17 +119,19 @@ def added_variances(problem: Problem) -> Vector:
 
 def regress(
     known: Regression, X: Matrix, gains: Gains, given: Given, e: Vector
-) -> tuple[Matrix, Regression, Vector]:
-    """Add a reading to the regression. Gives `E`, that, and what the sum of squares gains."""
+) -> tuple[Matrix, Regression, Residuals]:
+    """Add a reading to the regression. Also gives `E`."""
     E = Loadings(X, X).innovations(gains, given)
     sizes = matmul(lax.abs(gains.whitener), matmul(lax.abs(given.C), lax.abs(X)))
     return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
 
 
 def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:
-    E, regression, squares = regress(head.regression, head.loadings.error, gains, given, e)
+    E, regression, residuals = regress(head.regression, head.loadings.error, gains, given, e)
     loadings = head.loadings.advanced(gains, given, E)
-    return Head(loadings, regression, least_squares.solve(regression), head.active), squares
+    return Head(
+        loadings, regression, least_squares.solve(regression), head.active
+    ), residuals.squares
 
 
 def is_resolved(solution: Solution) -> Flag:
@@ -156,15 +160,13 @@ def marginal_cov(
     """
     cov = cov + gram(left.error, solution.variances, right and right.error)
 
-    def with_infinities() -> Matrix:
+    def unresolved() -> Matrix:
         margin, free = rank_tolerance(cov), solution.free
         a, b = (exact_product(each.prior, free, margin) for each in (left, right or left))
-        finite = cov - matmul(a, gram(free.T, added), b.T)
-        infinite = lax.stop_gradient(exact_product(a, b.T, margin))
-        result = jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, finite))
+        result = with_infinities(cov - matmul(a, gram(free.T, added), b.T), a, b)
         return mirror(result) if right is None else result
 
-    return lax.cond(is_resolved(solution), lambda: cov, with_infinities)
+    return lax.cond(is_resolved(solution), lambda: cov, unresolved)
 
 
 def unfold(

@@ -21,32 +21,19 @@ from jax import lax
 from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normalizer
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.filters.steady import tolerance
+from jaxkf.linalg.factors import Factors, added, compress, factor, image
 from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize
-from jaxkf.linalg.ldl import invert_unit_lower, ldl, unit_lower
+from jaxkf.linalg.ldl import Root, cholesky, invert_unit_lower
 from jaxkf.linalg.matrices import (
     Flag,
+    Mask,
     Matrix,
     Vector,
     divide,
-    epsilon,
-    exact_product,
     identity,
     magnitude,
-    sandwich,
-    tangent_only,
 )
 from jaxkf.linalg.products import matmul
-
-
-class Factors(NamedTuple):
-    """A random vector as loadings on uncorrelated sources."""
-
-    basis: Matrix
-    sources: Sources
-
-    @property
-    def cov(self) -> Matrix:
-        return self.sources.covariance(self.basis)
 
 
 class Memory(NamedTuple):
@@ -55,30 +42,14 @@ class Memory(NamedTuple):
     following: Sources
 
 
-def factor(cov: Matrix, differentiable: bool, scale: Vector | None = None) -> Factors:
-    """The factors of a covariance, which may be singular."""
-    basis, weights, inverse = ldl(lax.stop_gradient(cov), scale)
-    slack = sandwich(inverse, tangent_only(cov)) if differentiable else None
-    return Factors(basis, Sources(weights, slack))
-
-
-def compress(rows: Matrix, sources: Sources, size: int) -> tuple[Factors, Orthogonal]:
-    """Write the first `size` rows on as many new sources."""
-    found = orthogonalize(rows, sources, size)
-    slack = None if sources.slack is None else tangent_only(sources.covariance(found.pivots))
-    new = Sources(lax.stop_gradient(found.variances), slack)
-    return Factors(unit_lower(found.coefficients[:size]), new), found
-
-
-def added(first: Factors, second: Factors) -> Factors:
-    """The sum of two independent vectors."""
-    return Factors(
-        lax.concatenate([first.basis, second.basis], 1), first.sources.beside(second.sources)
+def step_of(read: Orthogonal, observed: Mask, size: int) -> Step:
+    """From rows that start with the readings. The predictor is for the `size` rows after those."""
+    m, informative = len(observed), read.variances != 0
+    whitener, predictor = invert_unit_lower(read.coefficients[:m]), read.coefficients[m : m + size]
+    gains = Gains(whitener, divide(1.0, read.variances), predictor)
+    return Step(
+        gains, observed & ~informative, log_normalizer(read.variances, informative), None, None
     )
-
-
-def image(matrix: Matrix, state: Factors) -> Matrix:
-    return exact_product(matrix, state.basis, 4 * epsilon(matrix))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,21 +85,27 @@ class Factored:
         read, carried = orthogonalize(rows, sources, m, given.observed), m + n + n * links
         following, found = compress(read.rest[m:carried], sources, n)
 
-        gain, informative = read.coefficients, read.variances != 0
-        update = memory = None
+        gain, update, memory = read.coefficients, None, None
         if updates:
             covs = state.cov, sources.covariance(rows[:m]), sources.covariance(read.rest[carried:])
             update = Update(gain[carried:], *covs)
         if links:
             link = Link(state.basis, gain[m + n : carried], found.coefficients[n:], following.basis)
             memory = Memory(link, Factors(found.rest[n:], sources), following.sources)
-        return following, Step(
-            Gains(invert_unit_lower(gain[:m]), divide(1.0, read.variances), gain[m : m + n]),
-            given.observed & ~informative,
-            log_normalizer(read.variances, informative),
-            update,
-            memory,
-        )
+        return following, step_of(read, given.observed, n)._replace(update=update, memory=memory)
+
+    def update(self, state: Factors, given: Given) -> tuple[Factors, Step]:
+        m, n = given.C.shape
+        rows, sources = added(state._replace(basis=image(given.C, state)), self.start(given.R))
+        itself = jnp.pad(state.basis, [(0, 0), (0, m)])
+        read = orthogonalize(jnp.vstack([rows, itself]), sources, m, given.observed)
+        filtered, step = compress(read.rest[m:], sources, n)[0], step_of(read, given.observed, n)
+        update = Update(step.gains.predictor, state.cov, sources.covariance(rows), filtered.cov)
+        return filtered, step._replace(update=update)
+
+    def predict(self, state: Factors, given: Given) -> Factors:
+        moved = state._replace(basis=image(given.A, state))
+        return compress(*added(moved, self.start(given.Q)), len(given.A))[0]
 
     def widen(self, state: Factors, loadings: Matrix, variances: Vector) -> Factors:
         more = Factors(loadings, Sources.of(variances, self.differentiable))
@@ -136,6 +113,13 @@ class Factored:
 
     def cov(self, state: Factors) -> Matrix:
         return state.cov
+
+    def root(self, state: Factors) -> Root:
+        """For a basis that is triangular, as every step leaves it."""
+        own = cholesky(state.sources.matrix)
+        return Root(
+            matmul(state.basis, own.factor), matmul(own.inverse, invert_unit_lower(state.basis))
+        )
 
     def is_accurate(self, state: Factors) -> Flag:
         return jnp.ones((), bool)

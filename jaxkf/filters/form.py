@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg.ldl import Root
 from jaxkf.linalg.matrices import Columns, Flag, Mask, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
 
@@ -81,10 +82,18 @@ class Form(Protocol):
     def step(self, state: Any, given: Given, updates: bool, links: bool) -> tuple[Any, Step]:
         """From the covariance of `x[t]` before `y[t]` to that of `x[t+1]`."""
 
+    def update(self, state: Any, given: Given) -> tuple[Any, Step]:
+        """The first half of a step without correlated noise. Its `predictor` is the filter gain."""
+
+    def predict(self, state: Any, given: Given) -> Any:
+        """The second half."""
+
     def widen(self, state: Any, loadings: Matrix, variances: Vector) -> Any:
         """Add `loadings diag(variances) loadings'` to the covariance."""
 
     def cov(self, state: Any) -> Matrix: ...
+
+    def root(self, state: Any) -> Root: ...
 
     def is_accurate(self, state: Any) -> Flag: ...
 

@@ -22,7 +22,7 @@ from jax import lax
 from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normalizer
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.steady import is_same_cov
-from jaxkf.linalg.ldl import whiten
+from jaxkf.linalg.ldl import Root, cholesky, whiten
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
@@ -60,8 +60,9 @@ class Covariance:
     def start(self, cov: Matrix) -> State:
         return State(cov, lax.stop_gradient(diagonal(cov)), jnp.ones((), bool))
 
-    def step(self, state: State, given: Given, updates: bool, links: bool) -> tuple[State, Step]:
-        P, A, C, Q, R, S = state.P, given.A, given.C, given.Q, given.R, given.S
+    def update(self, state: State, given: Given, guarded: bool = True) -> tuple[State, Step]:
+        """Unless `guarded`, nobody will look at the filtered covariance itself."""
+        P, C, R = state.P, given.C, given.R
         CP = matmul(C, P)
         F = mirror(matmul(CP, C.T) + R)
         noise, terms = diagonal(R), magnitude(C, state.peak)
@@ -75,25 +76,39 @@ class Covariance:
             filtered = sandwich(identity(len(P), P) - matmul(K, C), P) + sandwich(K, R)
         else:
             filtered = mirror(P - matmul(gain, cross))
-        predictor, following = matmul(A, gain), sandwich(A, filtered) + Q
-        if S is not None:
-            shared = matmul(W, S.T)
-            noise_gain = scale_rows(precisions, shared).T
-            following -= symmetrize(matmul(2 * predictor + noise_gain, shared))
-            predictor += noise_gain
 
         exact = given.observed & (variances <= floor)
         accurate = state.accurate & jnp.all(
             ~given.observed | keeps_digits(variances, terms + noise)
         )
-        if updates:
+        if guarded:
             accurate &= jnp.all(keeps_digits(diagonal(filtered), state.peak))
-        return State(following, lax.max(state.peak, next_size(P, given)), accurate), Step(
-            Gains(W, precisions, predictor),
-            exact,
-            log_normalizer(variances, given.observed & ~exact),
-            Update(gain, P, F, filtered) if updates else None,
-            (P, following) if links else None,
+        normalizer = log_normalizer(variances, given.observed & ~exact)
+        step = Step(
+            Gains(W, precisions, gain), exact, normalizer, Update(gain, P, F, filtered), None
+        )
+        return State(filtered, state.peak, accurate), step
+
+    def predict(self, state: State, given: Given, before: Matrix | None = None) -> State:
+        """The round-off of an update that was not guarded is relative to the `P` `before` it."""
+        size = next_size(state.P if before is None else before, given)
+        return State(
+            sandwich(given.A, state.P) + given.Q, lax.max(state.peak, size), state.accurate
+        )
+
+    def step(self, state: State, given: Given, updates: bool, links: bool) -> tuple[State, Step]:
+        filtered, step = self.update(state, given, guarded=updates)
+        following, (W, precisions, gain) = self.predict(filtered, given, state.P), step.gains
+        P, predictor = following.P, matmul(given.A, gain)
+        if given.S is not None:
+            shared = matmul(W, given.S.T)
+            noise_gain = scale_rows(precisions, shared).T
+            P -= symmetrize(matmul(2 * predictor + noise_gain, shared))
+            predictor += noise_gain
+        return following._replace(P=P), step._replace(
+            gains=Gains(W, precisions, predictor),
+            update=step.update if updates else None,
+            memory=(state.P, P) if links else None,
         )
 
     def widen(self, state: State, loadings: Matrix, variances: Vector) -> State:
@@ -102,6 +117,9 @@ class Covariance:
 
     def cov(self, state: State) -> Matrix:
         return state.P
+
+    def root(self, state: State) -> Root:
+        return cholesky(state.P)
 
     def is_accurate(self, state: State) -> Flag:
         return state.accurate

@@ -7,7 +7,6 @@ A diffuse belief starts the regression of `diffuse` at its first reading. Until 
 the steps run on the belief given `d`, and what the caller sees is worked out from it each time.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,22 +14,27 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.filters import diffuse
-from jaxkf.filters.factored import Factors, added, compress, factor, image
-from jaxkf.filters.form import Gains, contradicts, reading_size
+from jaxkf.filters.factored import step_of
+from jaxkf.filters.form import contradicts, reading_size
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.linalg import least_squares
+from jaxkf.linalg.factors import Factors, added, compress, factor, image
 from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
-from jaxkf.linalg.ldl import invert_unit_lower, is_semidefinite
-from jaxkf.linalg.least_squares import Regression, rank_tolerance
+from jaxkf.linalg.ldl import is_semidefinite
+from jaxkf.linalg.least_squares import Regression
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
+    Scalar,
     Vector,
     diagonal,
     divide,
     exact_product,
+    gram,
     magnitude,
+    rank_tolerance,
     symmetrize,
+    tangent_only,
 )
 from jaxkf.linalg.products import matmul
 
@@ -81,10 +85,19 @@ class Belief(NamedTuple):
     head: Head
 
 
+class Reading(NamedTuple):
+    """What an update says about its reading."""
+
+    innovation: Vector
+    nis: Scalar
+    log_likelihood: Scalar
+
+
 def update(
     belief: Belief, given: Given, typical: Problem, differentiable: bool
-) -> tuple[Belief, Flag]:
+) -> tuple[Belief, Reading, Flag]:
     """`typical` has the matrices that give the diffuse states their scale."""
+    shown = belief.finite.mean[: len(belief.diffuse)]
     starts = (belief.head.active[0] == 0) & jnp.any(belief.diffuse != 0) & jnp.any(given.observed)
     belief = lax.cond(starts, lambda: _begin(belief, typical, differentiable), lambda: belief)
     finite, n = _working(belief), len(belief.diffuse)
@@ -102,26 +115,40 @@ def update(
     )
     rows, sources = added(Factors(on_state, joint.sources), Factors(on_noise, noise.sources))
     read = orthogonalize(rows, sources, m, given.observed)
-    gains = Gains(
-        invert_unit_lower(read.coefficients[:m]), divide(1.0, read.variances), read.coefficients[m:]
-    )
+    gains, exact, normalizer, *_ = step_of(read, given.observed, 2 * n)
 
     x = finite.mean[:n]
     e = matmul(gains.whitener, jnp.where(given.observed, given.y - given.reading(x), 0))
-    exact = given.observed & (read.variances == 0)
     ok = ~jnp.any(contradicts(gains, exact, e, reading_size(x, given))) & is_semidefinite(whole)
     known = finite.explained if given.S is None else given.Q
     after = _close(finite.mean + matmul(gains.predictor, e), Factors(read.rest[m:], sources), known)
 
-    def regress(head: Head) -> Head:
-        E, regression, _ = diffuse.regress(
-            _for(head.regression, differentiable), head.X[:n], gains, given, e
-        )
-        return head._replace(X=head.X - matmul(gains.predictor, E), regression=regression)
+    def regress(_: Vector) -> tuple[Head, Vector, Scalar]:
+        """Also gives the squares, and what the log-determinant of the information gains."""
+        head, known = belief.head, _for(belief.head.regression, differentiable)
+        E, regression, residuals = diffuse.regress(known, head.X[:n], gains, given, e)
+        (old, new), squares = map(least_squares.solve, (known, regression)), residuals.squares
+        if known.slack is not None:
+            # The rotations have no derivatives, so the rise in the sum of squares is taken anew.
+            left, moved = e - matmul(E, new.mean), new.mean - old.mean
+            normal = gram(known.triangle.T, known.weights) + known.slack[0]
+            squares += tangent_only(
+                left * gains.precisions * left + jnp.sum(moved * matmul(normal, moved)) / m
+            )
+        regression = regression._replace(slack=regression.slack or head.regression.slack)
+        head = head._replace(X=head.X - matmul(gains.predictor, E), regression=regression)
+        return head, squares, new.log_determinant - old.log_determinant
 
-    return _finish(belief, after, belief.diffuse, regress, differentiable), ok & is_semidefinite(
-        symmetrize(finite.weights)
+    head, squares, information = lax.cond(
+        belief.head.active[0] != 0,
+        regress,
+        lambda squares: (belief.head, squares, jnp.zeros_like(normalizer)),
+        e * gains.precisions * e,
     )
+    nis, innovation = jnp.sum(squares), given.y - given.reading(shown)
+    reading = Reading(innovation, nis, normalizer - (nis + information) / 2)
+    ok &= is_semidefinite(symmetrize(finite.weights))
+    return _finish(head, after, belief.diffuse, differentiable), reading, ok
 
 
 def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief, Flag]:
@@ -139,7 +166,8 @@ def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief,
 
     unknown = exact_product(given.A, belief.diffuse, rank_tolerance(x))
     ok = is_semidefinite(given.Q) & is_semidefinite(symmetrize(finite.weights))
-    return _finish(belief, after, unknown, advance, differentiable), ok
+    head = lax.cond(belief.head.active[0] != 0, advance, lambda same: same, belief.head)
+    return _finish(head, after, unknown, differentiable), ok
 
 
 def _begin(belief: Belief, typical: Problem, differentiable: bool) -> Belief:
@@ -157,19 +185,12 @@ def _working(belief: Belief) -> Finite:
     return jax.tree.map(lambda a, b: jnp.where(head.active[0] != 0, a, b), given, belief.finite)
 
 
-def _finish(
-    belief: Belief,
-    after: Finite,
-    unknown: Matrix,
-    change: Callable[[Head], Head],
-    differentiable: bool,
-) -> Belief:
+def _finish(moved: Head, after: Finite, unknown: Matrix, differentiable: bool) -> Belief:
     """The belief to show. Once `d` is well determined, that is all there is."""
     n = len(unknown)
 
     def with_head() -> Belief:
-        head = change(belief.head)
-        slack = head.regression.slack or belief.head.regression.slack
+        head = moved
         solution = least_squares.solve(_for(head.regression, differentiable))
         columns = matmul(head.X, solution.root)
         shown = _widened(after, columns, solution.variances, differentiable)
@@ -179,14 +200,10 @@ def _finish(
         ready = jnp.all(free == 0) & diffuse.is_small(
             columns[:n], solution.variances, diagonal(cov)
         )
-        head = head._replace(
-            given=after, regression=head.regression._replace(slack=slack), shown=shown.mean
-        )
+        head = head._replace(given=after, shown=shown.mean)
         return Belief(shown, free, jax.tree.map(lambda a: jnp.where(ready, 0, a), head))
 
-    return lax.cond(
-        belief.head.active[0] != 0, with_head, lambda: Belief(after, unknown, belief.head)
-    )
+    return lax.cond(moved.active[0] != 0, with_head, lambda: Belief(after, unknown, moved))
 
 
 def _for(regression: Regression, differentiable: bool) -> Regression:

@@ -1,4 +1,4 @@
-"""One linear model with one series.
+"""One model with one series. A nonlinear one has no `A` and `C` until it is linearized.
 
 x[t+1] = A x[t] + B u[t] + state_offset + w[t]
 y[t]   = C x[t] + D u[t] + obs_offset + v[t],      Cov(w, v) = [[Q, S], [S', R]]
@@ -16,7 +16,7 @@ from jaxkf.linalg.ldl import is_semidefinite
 from jaxkf.linalg.matrices import Flag, Mask, Matrix, Vector, symmetrize
 from jaxkf.linalg.products import matmul
 
-VECTORS = ("y", "u", "observed", "m0", "state_offset", "obs_offset")
+VECTORS = ("y", "u", "observed", "m0", "state_offset", "obs_offset", "t", "dt")
 SYSTEM = ("A", "C", "Q", "R", "S")
 
 
@@ -37,6 +37,14 @@ class Given(NamedTuple):
     obs_offset: Vector | None = None
     noise: Any = None
     """What a form has made of `Q`, `R` and `S`, if they are the same at every step."""
+    t: Any = None
+    dt: Vector | None = None
+    parameters: Any = None
+    """For a nonlinear model: the time, the time to the next step, and the arrays of `f` and `h`."""
+
+    @classmethod
+    def of(cls, fields: dict[str, Any]) -> "Given":
+        return cls._make(map(fields.get, cls._fields))
 
     @property
     def system(self) -> "Given":
@@ -89,10 +97,18 @@ class Problem(NamedTuple):
             S = timed["S"] if "S" in timed else fixed.pop("S")[None]
             timed["S"] = jnp.where(time[:, None] == steps - 1, 0, S)
         if "u" in timed:
-            # A ragged batch may pad its inputs with NaN after the last reading.
-            last = jnp.max(jnp.where(timed["observed"], time, -1))
-            timed["u"] = jnp.where(jnp.isnan(timed["u"]) & (time > last), 0, timed["u"])
+            timed["u"] = without_padding(timed["u"], timed["observed"], 0)
         return cls(m0, P0, fixed, timed)
+
+    @classmethod
+    def unread(cls, arrays: dict[str, Array], steps: int) -> "Problem":
+        """A model over so many steps, all of whose readings are zero."""
+        return cls.of(arrays | blank_readings(arrays, steps))
+
+    def replace(self, name: str, array: Array) -> "Problem":
+        fixed, timed = ({k: a for k, a in each.items() if k != name} for each in self[2:])
+        (timed if array.ndim > (1 if name in VECTORS else 2) else fixed)[name] = array
+        return self._replace(fixed=fixed, timed=timed)
 
     @property
     def steps(self) -> int:
@@ -100,13 +116,13 @@ class Problem(NamedTuple):
 
     @property
     def first(self) -> Given:
-        return self.given({name: rows[0] for name, rows in self.timed.items()})
+        return self.given(jax.tree.map(lambda rows: rows[0], self.timed))
 
     def varies(self, names: str | tuple[str, ...] = SYSTEM) -> bool:
         return not self.timed.keys().isdisjoint(names)
 
     def given(self, rows: dict[str, Array]) -> Given:
-        return Given(**self.fixed, **rows)
+        return Given.of(self.fixed | rows)
 
     def between(self, start: int, stop: int | None) -> "Problem":
         return self._replace(timed={name: a[start:stop] for name, a in self.timed.items()})
@@ -137,6 +153,16 @@ class Problem(NamedTuple):
             rows = {name: self.timed[name] for name in names if name in self.timed}
             valid &= jnp.all(lax.map(check, rows)) if rows else check({})
         return valid
+
+
+def blank_readings(arrays: dict[str, Array], steps: int) -> dict[str, Array]:
+    return {"y": jnp.zeros((steps, arrays["R"].shape[-1]), arrays["R"].dtype)}
+
+
+def without_padding(u: Matrix, observed: Array, filler: Array | float) -> Matrix:
+    """Fill in the inputs after the last reading, which a ragged batch may pad with NaN."""
+    time = lax.iota(jnp.int32, len(u))[:, None]
+    return jnp.where(jnp.isnan(u) & (time > jnp.max(jnp.where(observed, time, -1))), filler, u)
 
 
 def joint_noise(Q: Matrix, R: Matrix, S: Matrix | None = None) -> Matrix:

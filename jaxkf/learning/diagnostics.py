@@ -6,9 +6,9 @@ import numpy as np
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float, Int
 
-from jaxkf.estimation.filtering import Filtered
-from jaxkf.kernels.algebra import divide, epsilon
+from jaxkf.estimation.results import Filtered
 from jaxkf.learning.summary import Summary, table
+from jaxkf.linalg.matrices import divide, epsilon
 from jaxkf.support.inputs import check_count
 from jaxkf.support.reporting import Result
 

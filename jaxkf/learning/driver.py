@@ -1,4 +1,4 @@
-"""From a posed fit to its result: choose the start, search, tidy the end and report."""
+"""From a prepared fit to its result: choose the start, search, tidy the end and report."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxkf.kernels.algebra import epsilon
 from jaxkf.learning.em import ExpectationMaximization
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import Descent, Lbfgs
-from jaxkf.learning.posing import FreeTree, Posed, explain
+from jaxkf.learning.preparation import FreeTree, Prepared, explain
 from jaxkf.learning.result import Fit, Optimum
 from jaxkf.learning.search import (
     CONVERGED,
@@ -25,6 +24,7 @@ from jaxkf.learning.search import (
     loss_noise,
     minimize,
 )
+from jaxkf.linalg.matrices import epsilon
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_concrete
 
@@ -52,9 +52,9 @@ class Settings(NamedTuple):
     progress: bool | None
 
 
-def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
-    objective, method = posed.objective, settings.method
-    first, *others = _starts(posed, settings)
+def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
+    objective, method = prepared.objective, settings.method
+    first, *others = _starts(prepared, settings)
     best, history = _search(objective, first, settings)
     for start in others:
         search, losses = _search(objective, start, settings)
@@ -64,7 +64,7 @@ def run_fit(posed: Posed, settings: Settings, diffuse: int) -> Fit:
     xp = np if isinstance(history, np.ndarray) else jnp
     history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
     if not (isinstance(method, Descent) and method.batch_size):
-        _report(posed, best.status)
+        _report(prepared, best.status)
     optimum = Optimum.of(objective, best.point, diffuse)
     return Fit(**fields, history=jax.device_put(history), _optimum=optimum)
 
@@ -96,11 +96,11 @@ def _continued(unfinished: Array, search: Search, end: Search) -> Search:
     return choose(unfinished, end._replace(iterations=search.iterations + end.iterations), search)
 
 
-def _starts(posed: Posed, settings: Settings) -> list[Points]:
+def _starts(prepared: Prepared, settings: Settings) -> list[Points]:
     """The likeliest of the proposed starts, then the others, then random points around it."""
-    first, *others = posed.starts
+    first, *others = prepared.starts
     if others:
-        found = [_evaluate(settings.method, posed.objective, start) for start in posed.starts]
+        found = [_evaluate(settings.method, prepared.objective, start) for start in prepared.starts]
         first, second = _ranked(*found)
         others = [second]
     starts = [first, *others][: settings.starts]
@@ -196,14 +196,18 @@ def _collect(objective: Objective, search: Search) -> dict[str, Any]:
     return {"model": family(values), "params": params} | jax.tree.map(objective.unflatten, flat)
 
 
-def _report(posed: Posed, status: Any) -> None:
+def _report(prepared: Prepared, status: Any) -> None:
     if not is_concrete(status) or (converged := np.asarray(status) == CONVERGED).all():
         return
-    batch, faults, status = posed.objective.batch, np.asarray(posed.faults), np.asarray(status)
+    batch, faults, status = (
+        prepared.objective.batch,
+        np.asarray(prepared.faults),
+        np.asarray(status),
+    )
     causes = []
     for fault, code in sorted(set(zip(faults[~converged], status[~converged], strict=True))):
         members = np.flatnonzero((faults == fault) & (status == code))
-        cause = explain(posed.objective, fault, members[0]) if fault else _CAUSES[code]
+        cause = explain(prepared.objective, fault, members[0]) if fault else _CAUSES[code]
         if batch:
             first = [int(k) for k in np.unravel_index(members[0], batch)]
             cause = f"for {len(members)} of {len(status)} batch members (first: {first}), {cause}"

@@ -23,19 +23,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.estimation.verbs import smooth
-from jaxkf.kernels.algebra import (
-    diagonal,
-    divide,
-    epsilon,
-    magnitude,
-    matmul,
-    sandwich,
-    symmetrize,
-)
-from jaxkf.kernels.ldl import ldl
-from jaxkf.learning.charts import Multiple, Space
 from jaxkf.learning.free_fields import FreeFields, first_of_member
 from jaxkf.learning.objective import Objective, Points, by_member
+from jaxkf.learning.parameterizations import Multiple, Space
 from jaxkf.learning.search import (
     CONVERGED,
     FAILED,
@@ -46,6 +36,9 @@ from jaxkf.learning.search import (
     gradient_tolerance,
     loss_noise,
 )
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import diagonal, divide, epsilon, magnitude, sandwich, symmetrize
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import COVARIANCES, PerStep, values_of
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.support.tracing import is_concrete
@@ -174,12 +167,12 @@ def _noise_step(space: Space, values: dict, slopes: dict, series: int, steps: in
         return symmetrize(V - 2 * sandwich(V, symmetrize(slope)) / count)
 
     new = dict(values)
-    for name, chart in zip(space.names, space.charts, strict=True):
+    for name, parameterization in zip(space.names, space.parameterizations, strict=True):
         if name in COVARIANCES:
             V, count = values[name], series * (steps if name != "P0" else 1)
-            if isinstance(chart, Multiple):
+            if isinstance(parameterization, Multiple):
                 rank = jnp.sum(jnp.diagonal(V, axis1=-2, axis2=-1) > 0).astype(V.dtype)
-                count = series if chart.timed else count
+                count = series if parameterization.timed else count
                 new[name] = V * (1 - 2 * divide(jnp.sum(V * slopes[name]), count * rank))
             else:
                 new[name] = updated(V, slopes[name], count)
@@ -243,7 +236,7 @@ def _inverse(matrix: Float[Array, "n n"], *, floor: bool) -> Float[Array, "n n"]
     if floor:
         terms = magnitude(factors.inverse, diagonal(matrix))
         sizes = jnp.maximum(sizes, 16 * len(matrix) * epsilon(matrix) * terms)
-    return matmul(factors.inverse.T, divide(factors.inverse, sizes))
+    return matmul(factors.inverse.T, divide(factors.inverse, sizes[:, None]))
 
 
 def _second_moments(objective: Objective, model: LinearGaussian, hidden: bool) -> Array:

@@ -15,7 +15,7 @@ from jaxkf.learning.free_fields import FreeFields, free_fields
 from jaxkf.learning.free_parameters import FreeParameters, free_parameters
 from jaxkf.learning.kinds import Data, check_data
 from jaxkf.learning.optimizers import Descent, Lbfgs
-from jaxkf.learning.posing import Family, FreeTree, pose_fit
+from jaxkf.learning.preparation import Family, FreeTree, prepare_fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.search import Method
 from jaxkf.models.components import Structured
@@ -121,7 +121,7 @@ def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen:
         # No series are pooled, so other gaps in new data need not compile anything.
         data.options.pop("same_gaps", None)
     diffuse = sum(getattr(model, "diffuse", ()))
-    return run_fit(pose_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
+    return run_fit(prepare_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
 
 
 def _is_float(leaf: Any) -> bool:

@@ -1,4 +1,4 @@
-"""From `learn=` to charts, with units and starting values chosen from the data."""
+"""From `learn=` to parameterizations, with units and starting values chosen from the data."""
 
 import math
 from collections.abc import Mapping
@@ -11,20 +11,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.kernels.algebra import epsilon, matmul, sandwich
-from jaxkf.learning.charts import (
+from jaxkf.learning.kinds import Data, linearized
+from jaxkf.learning.objective import by_member
+from jaxkf.learning.parameterizations import (
     Affine,
-    Chart,
     Coupling,
     Covariance,
     Leaves,
     Mask,
     Multiple,
+    Parameterization,
     Space,
     as_mask,
 )
-from jaxkf.learning.kinds import Data, linearized
-from jaxkf.learning.objective import by_member
+from jaxkf.linalg.matrices import epsilon, sandwich
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import AXES, COVARIANCES, PerStep, as_stack, values_of
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.support.tracing import is_concrete
@@ -55,7 +56,9 @@ class FreeFields(eqx.Module):
         fields = ((name, getattr(self.model, name)) for name, _ in self.learn)
         return [k for k, field in fields if _is_matrix(k, field) and as_stack(k, field).batch_shape]
 
-    def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
+    def parameterize(
+        self, readings: Readings, data: Data, batch: tuple[int, ...]
+    ) -> tuple[Space, list]:
         """The space of each member, and two starts: the model's values and the data's guess."""
         fields = {}
         for name in {"Q", "R", *dict(self.learn)}:
@@ -80,15 +83,17 @@ class FreeFields(eqx.Module):
 
     def _member(self, fields: dict, maps: list | None, readings: Readings) -> tuple[Space, list]:
         units = _units(fields, maps, readings, getattr(self.model, "obs_noise", None))
-        charts, guesses = {}, {}
+        parameterizations, guesses = {}, {}
         for name, structure in self.learn:
-            charts[name], guesses[name] = self._chart(name, structure, fields, units)
-        space = Space(charts)
+            parameterizations[name], guesses[name] = self._parameterization(
+                name, structure, fields, units
+            )
+        space = Space(parameterizations)
         return space, [space.start(fields), space.start(guesses)]
 
-    def _chart(
+    def _parameterization(
         self, name: str, structure: Structure, fields: dict, units: "Units"
-    ) -> tuple[Chart, PyTree]:
+    ) -> tuple[Parameterization, PyTree]:
         value, field = fields[name], getattr(self.model, name)
         if not _is_matrix(name, field):
             return Leaves(value, relative=True), value
@@ -123,7 +128,7 @@ class Units(NamedTuple):
     """The natural sizes of one member's fields."""
 
     variances: dict[str, tuple[Array, Array]]
-    """For each covariance, a guess at its diagonal, and the knee of its chart."""
+    """For each covariance, a guess at its diagonal, and the knee of its parameterization."""
     deviations: dict[str, Array]
     """By the letters of `AXES`."""
     rate: Array | float
@@ -180,7 +185,9 @@ def _visibility(A: Array, C: Array, noise: Array, steps: int) -> tuple[Array, Ar
     return seen[soon - 1], seen[-1]
 
 
-def _covariance(value: Array, structure: Structure, guess: Array, knee: Array) -> tuple[Chart, Any]:
+def _covariance(
+    value: Array, structure: Structure, guess: Array, knee: Array
+) -> tuple[Parameterization, Any]:
     if structure == "scale":
         variances = _diagonal(value)
         factor = jnp.sum(variances > 0) / jnp.sum(variances / guess)

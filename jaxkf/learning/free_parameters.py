@@ -1,4 +1,4 @@
-"""Charts and starting points for the named parameters of a model from `kf.models`."""
+"""Parameterizations and starting points for the named parameters of a model from `kf.models`."""
 
 from typing import Any
 
@@ -7,9 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxkf.learning.charts import Affine, Chart, Logarithm, Polynomial, Space, Variances
 from jaxkf.learning.kinds import Data
 from jaxkf.learning.objective import by_member
+from jaxkf.learning.parameterizations import (
+    Affine,
+    Logarithm,
+    Parameterization,
+    Polynomial,
+    Space,
+    Variances,
+)
 from jaxkf.models.components import Guess, Parameter, Structured
 from jaxkf.models.readings import Readings
 
@@ -28,7 +35,9 @@ class FreeParameters(eqx.Module):
         specs, values = self.model._structure.parameters, self.model.parameters
         return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
 
-    def chart(self, readings: Readings, data: Data, batch: tuple[int, ...]) -> tuple[Space, list]:
+    def parameterize(
+        self, readings: Readings, data: Data, batch: tuple[int, ...]
+    ) -> tuple[Space, list]:
         specs, values = self.model._structure.parameters, self.model.parameters
         known = [name for name in self.learn if name not in self.unset]
         given = {k: by_member(values[k], batch, len(specs[k].shape))[:, 0] for k in known}
@@ -42,7 +51,9 @@ class FreeParameters(eqx.Module):
             return Guess(*(jnp.broadcast_to(array, specs[name].shape) for array in arrays))
 
         guesses = {name: shaped(name) for name in self.learn}
-        space = Space({name: _chart(specs[name], guess) for name, guess in guesses.items()})
+        space = Space(
+            {name: _parameterization(specs[name], guess) for name, guess in guesses.items()}
+        )
         first = {name: guess.first for name, guess in guesses.items()}
         second = {name: guess.second for name, guess in guesses.items()}
         return space, [space.start(first | given), space.start(first if given else second)]
@@ -69,7 +80,7 @@ def _runnable(model: Structured) -> Structured:
     return model.with_parameters(**unset) if unset else model
 
 
-def _chart(spec: Parameter, guess: Guess) -> Chart:
+def _parameterization(spec: Parameter, guess: Guess) -> Parameterization:
     if spec.kind == "variance":
         return Variances(guess.unit)
     if spec.kind == "positive":

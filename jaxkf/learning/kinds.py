@@ -17,11 +17,13 @@ from jaxkf.engine.devices import mesh_of
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
+from jaxkf.estimation.nonlinear import Clock
 from jaxkf.estimation.problem import choose, pose
 from jaxkf.estimation.runner import WANTED
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
-from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import as_array, common_precision, on_device, warn_if_cut
 from jaxkf.support.tracing import is_concrete
 
@@ -73,8 +75,8 @@ def _(
             f"A fit of a LinearGaussian has no option {min(others)}=."
             + " Time stamps need a ContinuousLinearGaussian." * bool(stamps)
         )
-    mesh = choose(model, form, devices=devices).devices
-    stacks = pose(model, y, u)
+    method, stacks = pose(model, y, u)
+    mesh = choose(model, method, form, devices=devices).devices
     y, options = stacks["y"].value, dict[str, Any](form=form, devices=mesh or mesh_of(stacks))
     if y.size > np.prod((*model.batch_shape, *y.shape[-2:])) and is_concrete(y):
         # Known beforehand, this spares compiling both cases.
@@ -103,33 +105,51 @@ def _(
     return data._replace(options=data.options | clock)
 
 
+@check_data.register
+def _(
+    model: NonlinearStateSpace,
+    y: Any,
+    u: Any,
+    *,
+    approximation: Any = None,
+    times: Any = None,
+    dt: Any = None,
+    form: str = "auto",
+    devices: Any = None,
+    **others: Any,
+) -> Data:
+    if others:
+        raise TypeError(f"A fit of a {type(model).__name__} has no option {min(others)}=.")
+    method, fields = pose(model, y, u, approximation, Clock(times, dt))
+    mesh = choose(model, method, form, devices=devices).devices
+    y, mesh = fields["y"].value, mesh or mesh_of(fields)
+    options = dict[str, Any](approximation=approximation, form=form, devices=mesh)
+    clock = {} if dt is None else {"dt": as_array("dt", dt)}
+    if times is not None:
+        # Counted from the first, large stamps keep their differences in the fit's precision.
+        stamps = as_array("times", times)
+        origin = stamps[..., 0].min()
+        clock = {"times": stamps - origin, "origin": as_array("times", origin)}
+    options |= {name: on_device(array, y.dtype) for name, array in clock.items()}
+    return Data(y, None if u is None else fields["u"].value, options)
+
+
 @log_likelihood_of.register
 def _(
-    model: LinearGaussian,
+    model: StateSpace | NonlinearStateSpace,
     y: Array,
     u: Array | None,
     *,
     form: str,
     devices: Any,
+    approximation: Any = None,
     same_gaps: bool | None = None,
     wanted: Array | None = None,
+    **clock: Any,
 ) -> Array:
-    options = dataclasses.replace(choose(model, form, devices=devices), same_gaps=same_gaps)
-    marks = {} if wanted is None else {WANTED: Stack(wanted, 0)}
-    return evaluate(pose(model, y, u) | marks, options)[0]
-
-
-@log_likelihood_of.register
-def _(
-    model: ContinuousLinearGaussian,
-    y: Any,
-    u: Any,
-    *,
-    dt: Any = None,
-    times: Any = None,
-    **rest: Any,
-) -> Array:
-    return log_likelihood_of(discretize(model, dt=dt, times=times), y, u, **rest)
+    method, stacks = pose(model, y, u, approximation, Clock(**clock))
+    options = dataclasses.replace(choose(model, method, form, devices=devices), same_gaps=same_gaps)
+    return evaluate(stacks | ({} if wanted is None else {WANTED: Stack(wanted, 0)}), options)[0]
 
 
 @linearized.register

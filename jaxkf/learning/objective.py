@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxkf.learning.charts import Space
 from jaxkf.learning.kinds import Data, log_likelihood_of
+from jaxkf.learning.parameterizations import Space
 
 Points = Float[Array, "members coordinates"]
 

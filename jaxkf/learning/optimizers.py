@@ -1,14 +1,13 @@
-"""The gradient methods: optax's L-BFGS under a line search, and any optimizer of the user's."""
+"""The gradient methods: L-BFGS under a line search, and any optax optimizer of the user's."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.learning.curvature import Curvature
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.search import (
     CONVERGED,
@@ -21,6 +20,7 @@ from jaxkf.learning.search import (
     loss_noise,
     minimize,
 )
+from jaxkf.linalg.matrices import epsilon
 
 # Steps without progress, beyond one for each coordinate, after which a search ends.
 _PATIENCE = 24
@@ -32,8 +32,7 @@ class Line(NamedTuple):
     direction: Array
     length: Array
     shortened: Array
-    curvature: PyTree
-    """The state of `optax.scale_by_lbfgs`."""
+    curvature: Curvature
     mark: Array
     """The loss when it last fell by more than round-off."""
     least: Array
@@ -42,7 +41,7 @@ class Line(NamedTuple):
 
 
 class Lbfgs(eqx.Module):
-    """L-BFGS. Optax's own line searches loop until the slowest member of a batch is satisfied.
+    """L-BFGS, in which a member that must shorten its step holds up no other.
 
     It has converged when the gradient is small and the Newton decrement `g' H^-1 g`, the squared
     distance to the optimum in standard errors, is near round-off.
@@ -50,7 +49,7 @@ class Lbfgs(eqx.Module):
 
     def begin(self, objective: Objective, points: Points) -> Line:
         def begin(point: Array) -> Line:
-            one, state = jnp.ones((), point.dtype), _preconditioner(point).init(point)
+            one, state = jnp.ones((), point.dtype), Curvature.unknown(point)
             no, far = jnp.zeros((), bool), one * jnp.inf
             return Line(jnp.zeros_like(point), one, no, state, far, far, jnp.int32(0))
 
@@ -64,29 +63,6 @@ class Lbfgs(eqx.Module):
 def probe(objective: Objective, points: Points) -> Search:
     """The loss and its gradient at `points`, from the code that is compiled for the search."""
     return minimize(Lbfgs(), objective, points, 1)[0]
-
-
-def _preconditioner(point: Array) -> Any:
-    import optax
-
-    return optax.scale_by_lbfgs(memory_size=min(2 * len(point) + 2, 40))
-
-
-def _precondition(point: Array, gradient: Array, state: Any, forget: Array) -> tuple[Array, Any]:
-    """The inverse Hessian times the gradient, and the state that remembers this point.
-
-    Optax keeps the past in a ring. Were each member at a place of its own in it, every read would
-    be a gather, so the ring is turned instead and the newest entry is always the last: that is
-    where Optax writes when its count is the ring's length. It then never takes a step for a first
-    one, so the first after forgetting is shortened here.
-    """
-    lbfgs = _preconditioner(point)
-    state = choose(forget, lbfgs.init(point)._replace(params=point, updates=gradient), state)
-    rings = (name for name in state._fields if name.endswith("_memory"))
-    turned = {name: jnp.roll(getattr(state, name), -1, axis=0) for name in rings}
-    state = state._replace(count=np.int32(len(state.weights_memory)), **turned)
-    uphill, state = lbfgs.update(gradient, state, point)
-    return uphill / jnp.where(forget, jnp.maximum(1, jnp.linalg.norm(gradient)), 1), state
 
 
 def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Array) -> Search:
@@ -130,7 +106,8 @@ def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Ar
 def _turn(search: Search, forget: Array) -> tuple[Line, Array]:
     """The next line from an accepted point, and the decrement there."""
     point, line = search.point, search.memory
-    uphill, state = _precondition(point, search.gradient, line.curvature, forget)
+    state = line.curvature.at(point, search.gradient, forget)
+    uphill = state.newton_step()
     length = jnp.minimum(1, jnp.min(jnp.maximum(2, jnp.abs(point) / 2) / jnp.abs(uphill)))
     turned = line._replace(
         direction=-uphill, length=length, shortened=jnp.zeros((), bool), curvature=state

@@ -15,9 +15,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxkf.learning.charts import Space
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import probe
+from jaxkf.learning.parameterizations import Space
 
 # A coordinate with less curvature than this has a standard error of ten natural units.
 _LEAST_CURVATURE = 1e-2
@@ -149,17 +149,17 @@ def _layout(objective: Objective, points: Points) -> Layout:
     space = objective.space
     values = eqx.filter_eval_shape(jax.vmap(Space.values), space, points)
     leaves, structure = jax.tree.flatten_with_path(values)
-    charts = dict(zip(space.names, space.charts, strict=True))
+    parameterizations = dict(zip(space.names, space.parameterizations, strict=True))
     shapes, labels, free, variances, ranks = [], [], [], [], []
     for path, leaf in leaves:
-        chart, shape = charts[path[0].key], leaf.shape[1:]
+        parameterization, shape = parameterizations[path[0].key], leaf.shape[1:]
         ranks += [space.names.index(path[0].key)] * math.prod(shape)
         path = path[1:] if path[0].key == "params" and len(path) > 1 else path
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         single = math.prod(shape) == 1
         labels += [name if single else f"{name}{list(index)}" for index in np.ndindex(shape)]
         shapes.append(shape)
-        free.append(chart.free(shape).ravel())
-        variances.append(chart.variances(shape).ravel())
+        free.append(parameterization.free(shape).ravel())
+        variances.append(parameterization.variances(shape).ravel())
     listed = sorted(np.flatnonzero(np.concatenate(free)).tolist(), key=ranks.__getitem__)
     return Layout(structure, shapes, objective.batch, labels, listed, np.concatenate(variances))

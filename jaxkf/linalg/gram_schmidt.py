@@ -18,11 +18,14 @@ from jaxkf.linalg.matrices import (
     diagonal_matrix,
     divide,
     epsilon,
+    exact_product,
     flush,
     mirror,
     outer,
     over_rows,
+    rank_tolerance,
     row,
+    safe_sqrt,
     scale_rows,
     tangent_only,
 )
@@ -72,30 +75,61 @@ class Orthogonal(NamedTuple):
     pivots: Matrix
     variances: Vector
     rest: Matrix
+    is_diffuse: Mask | None
+    """Of each pivot. Then its entry of `variances` is the factor of an infinite one."""
+    diffuse: Matrix | None
+    """The loadings of the rest on the diffuse sources."""
 
 
 def orthogonalize(
-    rows: Matrix, sources: Sources, count: int, used: Mask | None = None
+    rows: Matrix,
+    sources: Sources,
+    count: int,
+    used: Mask | None = None,
+    diffuse: Matrix | None = None,
 ) -> Orthogonal:
     """Condition all rows on each of the first `count` in turn, skipping those not `used`.
 
-    A loading that cancels to round-off becomes exactly zero, so that ranks come out right.
+    A loading that cancels to round-off becomes exactly zero, so that ranks come out right. The
+    rows may also have loadings on `diffuse` sources, whose variance is infinite.
     """
 
-    def condition(carry: tuple[Matrix, Matrix], k: Array) -> tuple[tuple, tuple]:
-        rest, size = carry
-        pivot = row(rest, k) if used is None else jnp.where(row(used, k), row(rest, k), 0)
+    def condition(carry: tuple, k: Array) -> tuple[tuple, tuple]:
+        (rest, size, diffuse), is_diffuse = carry, None
+
+        def own(rows: Matrix) -> Vector:
+            return row(rows, k) if used is None else jnp.where(row(used, k), row(rows, k), 0)
+
+        pivot = own(rest)
         cross = matmul(rest, sources.weigh(pivot))
+        if diffuse is not None:
+            infinite = matmul(diffuse, own(diffuse))
+            is_diffuse = row(infinite, k) > 0
+            cross, diffuse = jnp.where(is_diffuse, infinite, cross), _without(diffuse, own(diffuse))
         variance = row(cross, k)
         coefficients = divide(cross, variance)
         change = outer(coefficients, pivot)
         size = lax.max(size, lax.abs(lax.stop_gradient(change)))
-        return (flush(rest - change, 8 * epsilon(rows) * size), size), (
-            coefficients,
-            pivot,
-            variance,
-        )
+        rest = flush(rest - change, 8 * epsilon(rows) * size)
+        return (rest, size, diffuse), (coefficients, pivot, variance, is_diffuse)
 
-    start = rows, lax.abs(lax.stop_gradient(rows))
-    (rest, _), (columns, pivots, variances) = over_rows(condition, start, count)
-    return Orthogonal(columns.T, pivots, variances, rest)
+    start = rows, lax.abs(lax.stop_gradient(rows)), diffuse
+    (rest, _, diffuse), (columns, pivots, variances, flags) = over_rows(condition, start, count)
+    return Orthogonal(columns.T, pivots, variances, rest, flags, diffuse)
+
+
+def _without(rows: Matrix, direction: Vector) -> Matrix:
+    """Remove from the diffuse sources the one combination that has just been observed.
+
+    A reflection turns that combination into a single source, whose column is then cleared. The
+    rank falls by exactly one, and small loadings keep their relative accuracy.
+    """
+    length, margin = safe_sqrt(jnp.sum(direction * direction)), rank_tolerance(rows)
+    chosen = (jnp.arange(len(direction)) == jnp.argmax(jnp.abs(direction))) & (length > 0)
+    normal = direction + jnp.where(chosen, jnp.where(direction < 0, -length, length), 0)
+    change = outer(
+        exact_product(rows, normal, margin), divide(2 * normal, jnp.sum(normal * normal))
+    )
+    return jnp.where(
+        chosen[None], 0, flush(rows - change, margin * jnp.abs(lax.stop_gradient(rows)))
+    )

@@ -15,6 +15,7 @@ from jaxkf.linalg.matrices import (
     diagonal_matrix,
     divide,
     epsilon,
+    gram,
     grid,
     identity,
     outer,
@@ -22,6 +23,7 @@ from jaxkf.linalg.matrices import (
     row,
     safe_sqrt,
     scale_rows,
+    tangent_only,
 )
 
 
@@ -40,11 +42,38 @@ class LDL(NamedTuple):
     basis: Matrix
     weights: Vector
     inverse: Matrix
+    rest: Matrix
+    """What the factors leave out."""
+    scale: Vector
+
+    @property
+    def semidefinite(self) -> Flag:
+        """Whether that is only round-off."""
+        deviations = jnp.sqrt(self.scale)
+        bound = 4 * epsilon(self.rest) ** 0.5 * outer(deviations, deviations)
+        return jnp.all(jnp.abs(self.rest) <= bound)
 
     @property
     def root(self) -> Matrix:
         """A matrix that gives the factored one when multiplied by its own transpose."""
         return scale_rows(safe_sqrt(self.weights), self.basis.T).T
+
+
+class Root(NamedTuple):
+    """A lower triangular factor and its inverse. A direction without variance is zero in both."""
+
+    factor: Matrix
+    inverse: Matrix
+
+
+def cholesky(cov: Matrix) -> Root:
+    """Of a semidefinite matrix. With pivoting it would not be continuous."""
+    floor = 4 * len(cov) * epsilon(cov) * lax.abs(lax.stop_gradient(diagonal(cov)))
+    whitener, variances, precisions = whiten(cov, floor)
+    scale = safe_sqrt(precisions)
+    return Root(
+        scale_rows(variances * scale, invert_unit_lower(whitener).T).T, scale_rows(scale, whitener)
+    )
 
 
 def whiten(cov: Matrix, floor: Vector) -> Whitening:
@@ -93,8 +122,14 @@ def ldl(matrix: Matrix, scale: Vector | None = None) -> LDL:
         return carry, (column, pivot, used)
 
     start = matrix, identity(size, matrix), jnp.ones(size, bool)
-    columns, weights, inverse = over_rows(eliminate, start, size)[1]
-    return LDL(columns.T, weights, inverse)
+    (rest, _, _), (columns, weights, inverse) = over_rows(eliminate, start, size)
+    return LDL(columns.T, weights, inverse, rest, scale)
+
+
+def cleaned(matrix: Matrix, scale: Vector | None = None) -> tuple[Matrix, Flag]:
+    """The matrix without the round-off that makes it indefinite, and whether that was all."""
+    factors = ldl(lax.stop_gradient(matrix), scale)
+    return gram(factors.basis, factors.weights) + tangent_only(matrix), factors.semidefinite
 
 
 def unit_lower(matrix: Matrix) -> Matrix:

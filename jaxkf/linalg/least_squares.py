@@ -18,13 +18,13 @@ from jaxkf.linalg.matrices import (
     Vector,
     diagonal_matrix,
     divide,
-    epsilon,
     flush,
     gram,
     identity,
     magnitude,
     outer,
     over_rows,
+    rank_tolerance,
     row,
     safe_sqrt,
     sandwich,
@@ -53,6 +53,18 @@ class Regression(NamedTuple):
         return cls(identity(size, like), zero, zero, zero, slack)
 
 
+class Residuals(NamedTuple):
+    """What the earlier rows leave of each new one. One that settles a coefficient has no weight."""
+
+    values: Vector
+    weights: Vector
+
+    @property
+    def squares(self) -> Vector:
+        """What each adds to the least sum of squares."""
+        return self.weights * self.values * self.values
+
+
 class Solution(NamedTuple):
     """The shortest solution, with the covariance `root diag(variances) root'`."""
 
@@ -65,15 +77,10 @@ class Solution(NamedTuple):
     """Of the product of the eigenvalues of `X' diag(w) X` that are not zero."""
 
 
-def rank_tolerance(array: Array) -> float:
-    """What is smaller than this share of its terms may be the round-off of many steps."""
-    return epsilon(array) ** 0.7
-
-
 def add_rows(
     old: Regression, rows: Matrix, weights: Vector, values: Vector, sizes: Matrix
-) -> tuple[Regression, Vector]:
-    """Also gives what each row adds to the least sum of squares. `sizes` are those of its terms."""
+) -> tuple[Regression, Residuals]:
+    """`sizes` are those of the terms that the rows were made of."""
     slack = old.slack
     if slack is not None:
         normal = gram(rows.T, weights), matmul(rows.T, weights * values)
@@ -81,7 +88,7 @@ def add_rows(
     rows, weights, values, sizes = lax.stop_gradient((rows, weights, values, sizes))
     norms, index = old.norms + magnitude(sizes.T, weights), lax.iota(jnp.int32, len(old.norms))
 
-    def add_row(known: tuple[Matrix, Vector, Vector], i: Array) -> tuple[tuple, Scalar]:
+    def add_row(known: tuple[Matrix, Vector, Vector], i: Array) -> tuple[tuple, Residuals]:
         def rotate(carry: tuple[Vector, Scalar], k: Array) -> tuple[tuple, tuple]:
             (x, weight), upper, before = carry, row(known[0], k), row(known[1], k)
             lead = row(x, k)
@@ -99,11 +106,11 @@ def add_rows(
         start = row(rows, i), row(weights, i)
         (_, left), (triangle, pivots, rotations) = over_rows(rotate, start, len(index))
         residual, target = over_rows(rotate_value, row(values, i), len(index))
-        return (triangle, pivots, target), left * residual * residual
+        return (triangle, pivots, target), Residuals(residual, left)
 
     known = old.triangle, old.weights, old.target
-    (triangle, pivots, target), squares = over_rows(add_row, known, len(rows))
-    return Regression(triangle, pivots, norms, target, slack), squares
+    (triangle, pivots, target), residuals = over_rows(add_row, known, len(rows))
+    return Regression(triangle, pivots, norms, target, slack), residuals
 
 
 def solve(known: Regression) -> Solution:

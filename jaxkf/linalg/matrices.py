@@ -25,6 +25,11 @@ def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+def rank_tolerance(array: Array) -> float:
+    """What is smaller than this share of its terms may be the round-off of many steps."""
+    return epsilon(array) ** 0.7
+
+
 def grid(size: int) -> tuple[Int[Array, "size size"], Int[Array, "size size"]]:
     """The row and the column number of each entry."""
     rows, cols = (lax.broadcasted_iota(jnp.int32, (size, size), axis) for axis in (0, 1))
@@ -78,15 +83,21 @@ def magnitude(matrix: Matrix, variances: Vector) -> Vector:
     return matmul(lax.square(matrix), variances)
 
 
+@jax.custom_jvp
 def divide(top: Array | float, bottom: Array) -> Array:
-    """The quotient, but zero where `bottom` is zero, and with finite derivatives there."""
-    is_zero = bottom == 0
-    return jnp.where(is_zero, 0, top / jnp.where(is_zero, 1, bottom))
+    """The quotient, but zero where `bottom` is zero. Its derivative does not square a tiny one."""
+    return jnp.where(bottom == 0, 0, top / bottom)
+
+
+@divide.defjvp
+def _change_in_quotient(point: tuple, changes: tuple) -> tuple[Array, Array]:
+    quotient = divide(*point)
+    return quotient, (changes[0] - quotient * changes[1]) * divide(1.0, point[1])
 
 
 def safe_sqrt(array: Array) -> Array:
-    """The root, with the derivative zero at zero."""
-    return jnp.where(array == 0, 0, jnp.sqrt(jnp.where(array == 0, 1, array)))
+    """The root, with the value and the derivative zero at zero and below."""
+    return jnp.where(array <= 0, 0, jnp.sqrt(jnp.where(array <= 0, 1, array)))
 
 
 def tangent_only(array: Array) -> Array:
@@ -103,6 +114,12 @@ def exact_product(a: Matrix, b: Matrix, tolerance: float) -> Matrix:
     """`a b`, without the entries that cancel to less than `tolerance` times their terms."""
     size = matmul(lax.abs(lax.stop_gradient(a)), lax.abs(lax.stop_gradient(b)))
     return flush(matmul(a, b), tolerance * size)
+
+
+def with_infinities(cov: Matrix, left: Matrix, right: Matrix) -> Matrix:
+    """Add the covariance of two sets of loadings on sources of infinite variance."""
+    infinite = lax.stop_gradient(exact_product(left, right.T, rank_tolerance(cov)))
+    return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))
 
 
 def keeps_digits(result: Array, terms: Array) -> Array:

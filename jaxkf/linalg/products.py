@@ -20,6 +20,8 @@ _LONGEST_WRITTEN_SUM = 12
 def matmul(a: Float[Array, "..."], b: Float[Array, "..."], *more: Float[Array, "..."]) -> Array:
     """`a @ b @ ...`, from the left, for matrices and for a vector at the end.
 
+    Matrices may have leading axes, as many each, which broadcast.
+
     A term with a factor that is known to be zero when compiling may be left out, even if its other
     factor is not finite.
     """
@@ -39,7 +41,6 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _shape(a: Any, b: Any) -> Any:
-    """Leading axes, which only `vmap` adds, broadcast."""
     if a.ndim != b.ndim or a.shape[-1] != b.shape[-2] or a.dtype != b.dtype:
         raise TypeError(f"Cannot multiply {a.str_short()} by {b.str_short()}.")
     lead = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2])

@@ -1,14 +1,23 @@
-"""Square systems of equations, with no call to a solver library."""
+"""Square systems of equations. Only large ones call a solver library."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.linalg.matrices import Matrix, outer, over_rows, row
+from jaxkf.linalg.matrices import Matrix, diagonal, outer, over_rows, row, scale_rows
+
+_MOST_ELIMINATED = 48
 
 
 def solve(matrix: Matrix, right: Matrix) -> Matrix:
-    """`matrix^-1 right`, by Gauss-Jordan elimination with partial pivoting."""
+    """`matrix^-1 right`, by Gauss-Jordan elimination with partial pivoting.
+
+    It is not finite if the matrix is singular.
+    """
+    if len(matrix) <= 1:
+        return right / matrix if len(matrix) else right
+    if len(matrix) > _MOST_ELIMINATED:
+        return jnp.linalg.solve(matrix, right)
     index = lax.iota(jnp.int32, len(matrix))
 
     def eliminate(rows: Matrix, k: Array) -> tuple[Matrix, None]:
@@ -20,3 +29,12 @@ def solve(matrix: Matrix, right: Matrix) -> Matrix:
         return jnp.where((index == k)[:, None], pivot[None], rows), None
 
     return over_rows(eliminate, jnp.hstack([matrix, right]), len(matrix))[0][:, len(matrix) :]
+
+
+def solve_symmetric(matrix: Matrix, right: Matrix) -> Matrix:
+    """`solve`, with pivots that do not depend on the units of the variables."""
+    if len(matrix) <= 1:
+        return solve(matrix, right)
+    size = lax.stop_gradient(jnp.abs(diagonal(matrix)))
+    scale = lax.rsqrt(jnp.where(size > 0, size, 1))
+    return solve(scale_rows(scale, matrix), scale_rows(scale, right))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.models.components import Component, Guess, Parameter, Structured, from_component
-from jaxkf.models.flow import flow_in_lanes
+from jaxkf.models.flow import exact_flow
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.models.trends import check_step
 from jaxkf.support.inputs import check_count
@@ -127,8 +127,7 @@ class Oscillator(Component):
             jnp.diag(jnp.stack([zero, q])),
         )
         if self.dt is not None:
-            exact = flow_in_lanes(A[..., None], Q[..., None], zero[None] + self.dt)
-            A, Q = exact.transition[..., 0], exact.covariance[..., 0]
+            A, _, Q = exact_flow(A, Q, zero + self.dt)
         fields = {"A": A, "C": np.eye(1, 2), "Q": Q}
         if not self.diffuse:
             fields["P0"] = jnp.diag(jnp.stack([q / w**2, q])) / (4 * zeta * w)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkf.kernels.algebra import divide
+from jaxkf.linalg.matrices import divide
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import (
     AXES,

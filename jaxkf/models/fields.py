@@ -194,3 +194,11 @@ def check_diffuse(diffuse: Any, size: int, has_prior: bool, prior: str = "P0") -
     if not has_prior and not mask.all():
         raise ValueError(f"{prior} is needed for the states that are not diffuse.")
     return tuple(np.broadcast_to(mask.astype(bool), size).tolist())
+
+
+def check_length(name: str, found: int, steps: int, may_be_short: bool, why: str) -> None:
+    if found != steps and not (may_be_short and found == steps - 1):
+        wanted = f"{steps} or {steps - 1}" if may_be_short else f"{steps}"
+        raise ValueError(
+            f"{name} has {found} steps, but needs {wanted} for a series of {steps}{why}."
+        )

@@ -1,19 +1,22 @@
 """A Gaussian distribution, held in a form that one filter step can hand to the next."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.spread import with_infinities
+from jaxkf.linalg.matrices import Matrix, sandwich, symmetrize, with_infinities
 from jaxkf.models.fields import broadcast_batches, check_diffuse, check_fields
 from jaxkf.support.inputs import as_array
 from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
+
+_FIGURES = 3
 
 
 class Factors(NamedTuple):
@@ -31,10 +34,25 @@ class Factors(NamedTuple):
     explained: Float[Array, "*batch n n"]
     head: Float[Array, "*batch rows n"]
     """What `filters.live` keeps while its readings leave `d` poorly determined, or else zeros."""
+    reading: Float[Array, "*batch slots"]
+    """After an update: the NIS, the log-likelihood, the number of readings and the innovation.
 
+    Its size depends on `n` alone, so that every belief can take another's place in a `lax.scan`.
+    """
 
-def head_shape(size: int) -> tuple[int, int]:
-    return 9 * size + 9, size
+    @classmethod
+    def plain(cls, basis: Array, weights: Array, diffuse: Array) -> "Factors":
+        """With nothing known of the noise, and no reading."""
+        (*batch, size), zero = weights.shape[:-1], jnp.zeros_like(weights)
+        head = jnp.zeros((*batch, 9 * size + 9, size), zero.dtype)
+        reading = jnp.zeros((*batch, _FIGURES + max(2 * size, 16)), zero.dtype)
+        return cls(basis, weights, diffuse, zero[..., 0], zero, zero, head, reading)
+
+    def after(self, innovation: Array, nis: Array, log_likelihood: Array) -> "Factors":
+        """For one member."""
+        figures = jnp.hstack([nis, log_likelihood, jnp.full_like(nis, len(innovation))])
+        row = jnp.concatenate([figures, innovation, jnp.zeros_like(self.reading)])
+        return self._replace(reading=row[: len(self.reading)])
 
 
 class Gaussian(Result):
@@ -43,6 +61,9 @@ class Gaussian(Result):
     A scalar `cov` is a multiple of the identity. Without `cov` every entry is exactly diffuse;
     `diffuse` marks single ones. The covariance is held as factors, so `predict` and `update` lose
     no accuracy between steps.
+
+    The result of `update` also has the `innovation`, the `nis` and the `log_likelihood` of its
+    reading. Any other has no reading: the first is empty, and the others are zero.
     """
 
     mean: Float[Array, "*batch n"]
@@ -64,20 +85,47 @@ class Gaussian(Result):
         self.mean, self._factors = _unfactored(fields["m0"], fields["P0"], mask, batch)
 
     @classmethod
-    def _from_factors(cls, mean: Float[Array, "*batch n"], factors: Factors) -> Self:
+    def _from_factors(
+        cls, mean: Float[Array, "*batch n"], factors: Factors, innovation: Array | None = None
+    ) -> Self:
         belief = object.__new__(cls)
         object.__setattr__(belief, "mean", mean)
         object.__setattr__(belief, "_factors", factors)
+        if innovation is not None:
+            object.__setattr__(belief, "_innovation", innovation)
         return belief
 
     def _stacks(self) -> tuple[Stack, Factors]:
-        cores = (1 if name == "noise_mean" else 2 for name in Factors._fields)
+        cores = (1 if name in ("noise_mean", "reading") else 2 for name in Factors._fields)
         return Stack(self.mean, 1), Factors._make(map(Stack, self._factors, cores))
 
     @property
     def cov(self) -> Float[Array, "*batch n n"]:
         """The covariance. Entries that are still diffuse are infinite."""
         return _covariance(self._factors)
+
+    @property
+    def innovation(self) -> Float[Array, "*batch m"]:
+        """The reading less its prediction, and NaN where it was missing."""
+        if "_innovation" in vars(self):
+            return vars(self)["_innovation"]
+        row = self._factors.reading
+        if is_concrete(row) and (end := _FIGURES + int(row[..., 2].max())) <= row.shape[-1]:
+            return row[..., _FIGURES:end]
+        raise ValueError(
+            "This belief has left the jit, vmap or scan that made it, and its innovation has not "
+            "come along. Read it there, from the result of update, and return it too."
+        )
+
+    @property
+    def nis(self) -> Float[Array, "*batch"]:
+        """The normalized innovation squared, `v' F^-1 v`, of the entries that were predictable."""
+        return self._factors.reading[..., 0]
+
+    @property
+    def log_likelihood(self) -> Float[Array, "*batch"]:
+        """Of this reading given the earlier ones. The terms add up to that of `filter`."""
+        return self._factors.reading[..., 1]
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={self.mean}, cov={self.cov})"
@@ -88,30 +136,18 @@ def _unfactored(
     mean: Array, cov: Array, diffuse: tuple[bool, ...], batch: tuple[int, ...]
 ) -> tuple[Array, Factors]:
     size = len(diffuse)
-    zero = jnp.zeros((*batch, size, size), cov.dtype)
 
     def spread(matrix: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(matrix, cov.dtype), zero.shape)
+        return jnp.broadcast_to(jnp.asarray(matrix, cov.dtype), (*batch, size, size))
 
-    factors = Factors(
-        spread(np.eye(size)),
-        spread(cov),
-        spread(np.diag(diffuse)),
-        zero[..., 0],
-        zero,
-        zero,
-        jnp.zeros((*batch, *head_shape(size)), cov.dtype),
-    )
+    factors = Factors.plain(spread(np.eye(size)), spread(cov), spread(np.diag(diffuse)))
     return jnp.broadcast_to(jnp.asarray(mean, cov.dtype), (*batch, size)), factors
 
 
 @jax.jit
 def _covariance(factors: Factors) -> Array:
-    basis, weights = factors.basis, factors.weights
-    cov = jnp.einsum(
-        "...ik,...kl,...jl->...ij", basis, weights, basis, precision=lax.Precision.HIGHEST
-    )
-    cov, diffuse = (
-        jnp.moveaxis(a, (-2, -1), (0, 1)) for a in ((cov + cov.mT) / 2, factors.diffuse)
-    )
-    return jnp.moveaxis(with_infinities(cov, diffuse), (0, 1), (-2, -1))
+    @functools.partial(jnp.vectorize, signature="(n,n),(n,n),(n,n)->(n,n)")
+    def member(basis: Matrix, weights: Matrix, diffuse: Matrix) -> Matrix:
+        return with_infinities(sandwich(basis, symmetrize(weights)), diffuse, diffuse)
+
+    return member(factors.basis, factors.weights, factors.diffuse)

@@ -1,44 +1,27 @@
 """Formulas for one model, run over a whole batch whose axes come first."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxkf.engine.stacks import Stack, is_stack
-from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import UNROLL_LIMIT, Matrix, divide, matmul, transpose
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.solve import solve as solve_in_lanes
-from jaxkf.kernels.tiling import map_tiles
+from jaxkf.engine.each import over_each
+from jaxkf.engine.stacks import Stack
+from jaxkf.linalg import solve as systems
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import Matrix, divide
+from jaxkf.linalg.products import matmul
 
 Matrices = Float[Array, "*batch rows columns"]
 Model = TypeVar("Model")
 
 
-def map_members(function: Callable[[PyTree], PyTree], stacks: PyTree[Stack]) -> PyTree:
-    """`map_tiles`, with the tile that suits the device and the size of the stacks."""
-    leaves = jax.tree.leaves(stacks, is_leaf=is_stack)
-    size = max((stack.core_shape[-1] for stack in leaves if stack.core > 1), default=1)
-    held = sum(math.prod(stack.core_shape) for stack in leaves)
-    working = 512 * held
-    return map_tiles(function, stacks, platform.current().tile(size, working, working)[0])
-
-
 def product(*factors: Matrices) -> Matrices:
     """The product of matrices whose batch axes come first and broadcast."""
-    result, *rest = aligned(*factors)
-    for factor in rest:
-        if factor.shape[-2] <= UNROLL_LIMIT:
-            result = jnp.sum(result[..., None] * factor[..., None, :, :], axis=-2)
-        else:
-            result = jnp.matmul(result, factor, precision=lax.Precision.HIGHEST)
-    return result
+    arrays = aligned(*factors)
+    return matmul(*(array.astype(jnp.result_type(*arrays)) for array in arrays))
 
 
 def congruent(outer: Matrices, inner: Matrices) -> Matrices:
@@ -75,19 +58,19 @@ def padded(a: Matrices, columns: int) -> Matrices:
 
 def solve(matrix: Matrices, right: Matrices) -> Matrices:
     """The solution of `matrix x = right`. Not finite if `matrix` is singular."""
-    return map_members(lambda arrays: solve_in_lanes(*arrays), (Stack(matrix, 2), Stack(right, 2)))
+    return over_each(systems.solve, Stack(matrix, 2), Stack(right, 2))
 
 
 def solve_semidefinite(matrix: Matrices, right: Matrices) -> Matrices:
     """A solution of `matrix x = right`, with zero for the unknowns that are left open."""
+    return over_each(_solve_semidefinite, Stack(matrix, 2), Stack(right, 2))
 
-    def tile(arrays: tuple[Matrix, Matrix]) -> Matrix:
-        factors = ldl(arrays[0])
-        scaled = matmul(factors.inverse, arrays[1])
-        scaled = divide(scaled, jnp.broadcast_to(factors.weights, scaled.shape))
-        return matmul(transpose(factors.inverse), scaled)
 
-    return map_members(tile, (Stack(matrix, 2), Stack(right, 2)))
+def _solve_semidefinite(matrix: Matrix, right: Matrix) -> Matrix:
+    factors = ldl(matrix)
+    return matmul(
+        factors.inverse.T, divide(matmul(factors.inverse, right), factors.weights[:, None])
+    )
 
 
 def time_first(a: Matrices, steps: int) -> Matrices:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 
 
 class Readings(NamedTuple):

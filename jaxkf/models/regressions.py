@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.equations import dlyap
-from jaxkf.kernels.algebra import matmul
+from jaxkf.linalg.products import matmul
 from jaxkf.models.components import (
     Component,
     Guess,

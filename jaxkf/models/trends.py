@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 from jaxkf.models.components import (
     Component,
     Guess,

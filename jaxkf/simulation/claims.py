@@ -1,30 +1,39 @@
-"""What a linear filter claims about its errors, as a yardstick to measure them with."""
+"""What a linear filter claims about its errors, as a yardstick to measure them with.
+
+Its gains depend only on which readings arrive, so they are found apart from the runs.
+"""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
 
-from jaxkf.estimation.covariances import covariance_pass
-from jaxkf.estimation.step import Mask, Step, Wants
-from jaxkf.estimation.tile import Models, Plan
-from jaxkf.kernels.algebra import (
-    Lanes,
+from jaxkf.filters import diffuse
+from jaxkf.filters.estimates import estimates
+from jaxkf.filters.forward import Moment, Plan, forward
+from jaxkf.filters.problem import SYSTEM, Given, Problem
+from jaxkf.linalg import least_squares
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import (
+    Flag,
     Matrix,
+    Scalar,
+    Vector,
     diagonal,
+    diagonal_matrix,
     divide,
     epsilon,
-    everywhere,
+    exact_product,
+    gram,
+    identity,
     magnitude,
-    matmul,
+    rank_tolerance,
     sandwich,
-    total,
-    transpose,
+    scale_rows,
+    tangent_only,
 )
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.recursion import each_step
-from jaxkf.kernels.spread import exact_product
+from jaxkf.linalg.products import matmul
 
 
 class Yardstick(NamedTuple):
@@ -34,77 +43,118 @@ class Yardstick(NamedTuple):
     """
 
     whitener: Matrix
-    precisions: Matrix
-    slack: Matrix
+    precisions: Vector
+    slack: Vector
     """How large an entry of zero variance may be. It is infinite for the other entries."""
 
-    def squared(self, error: Matrix, size: Matrix) -> Lanes:
+    def squared(self, error: Vector, size: Vector) -> Scalar:
         """`error' cov^+ error`, or infinity for an error that `cov` rules out.
 
         `size` is that of the numbers which `error` is the difference of.
         """
         whitened = matmul(self.whitener, error)
         margin = self.slack + epsilon(error) ** 0.5 * matmul(jnp.abs(self.whitener), size)
-        squares = squared_norm(whitened, self.precisions)
-        return jnp.where(everywhere(~(jnp.abs(whitened) > margin)), squares, jnp.inf)
+        squares = jnp.sum(whitened * self.precisions * whitened)
+        return jnp.where(jnp.any(jnp.abs(whitened) > margin), jnp.inf, squares)
 
 
 class Claims(NamedTuple):
-    """One step of the filter. The gains act on the whitened innovation."""
+    """One step of the filter. The gains act on `e`, the whitened innovation."""
 
     whitener: Matrix
-    precisions: Matrix
+    precisions: Vector
     filter_gain: Matrix
     predictor: Matrix
     cov: Matrix
     yardstick: Yardstick
+    residuals: Matrix | None = None
+    """With a diffuse prior, `precisions` are those of `residuals e`."""
+    slack: Matrix | None = None
+    """Zeros, with those derivatives of the NIS that `residuals` lacks."""
+
+    def nis(self, e: Vector) -> Scalar:
+        own = e if self.residuals is None else matmul(self.residuals, e)
+        squares = jnp.sum(own * self.precisions * own)
+        return squares if self.slack is None else squares + jnp.sum(e * matmul(self.slack, e))
 
 
-def claims(models: Models, plan: Plan) -> tuple[Claims, Bool[Array, "*lanes"]]:
-    """The filter's claims over time, and whether its model is valid. For the factored form."""
-    wants = Wants(filter_gain=True, covariances=True, link=any(plan.diffuse))
-    track = covariance_pass(models, wants, plan)
-    return each_step(_claims_of, track.steps), track.valid
+def claims(problem: Problem, plan: Plan) -> tuple[Claims, Flag]:
+    """The filter's claims over time, and whether they are valid. For the factored form."""
+    fixed, timed = ({k: a[k] for k in SYSTEM if k in a} for a in (problem.fixed, problem.timed))
+    timed |= {"y": jnp.zeros_like(problem.timed["y"]), "observed": problem.timed["observed"]}
+    run = forward(Problem(jnp.zeros_like(problem.m0), problem.P0, fixed, timed), plan, _claims_at)
+    return run.kept, run.ok & problem.is_valid()
 
 
-def yardstick(cov: Matrix, scale: Matrix, diffuse: Matrix | None = None) -> Yardstick:
-    """Whiten what is neither exact nor touched by the loadings on `diffuse` sources.
+def yardstick(cov: Matrix, before: Matrix, free: Matrix | None = None) -> Yardstick:
+    """Whiten what is neither exact nor touched by the loadings on `free` directions.
 
-    A variance counts as zero if it is near the round-off in its entry of the column `scale`.
+    A variance counts as zero if it is near its own round-off, or that of the update from `before`.
     """
-    eps, free = epsilon(cov), None
-    if diffuse is not None:
-        unknown = ldl(matmul(diffuse, transpose(diffuse)))
-        free = jnp.where(unknown.weights == 0, unknown.inverse, 0)
-        cov, scale = sandwich(free, cov), magnitude(free, scale)
+    eps, earlier, known = epsilon(cov), diagonal(before), None
+    scale = diagonal(cov) + eps**0.5 * jnp.where(jnp.isinf(earlier), 0, earlier)
+    if free is not None:
+        unknown = ldl(matmul(free, free.T))
+        known = jnp.where(unknown.weights[:, None] == 0, unknown.inverse, 0)
+        cov, scale = sandwich(known, cov), magnitude(known, scale)
     # A variance just above round-off has no correct digit, and would make its square random.
     scale = lax.stop_gradient(scale) * eps**-0.2
-    _, weights, whitener, _ = ldl(cov, scale)
+    _, weights, whitener, *_ = ldl(cov, scale)
     slack = 20 * jnp.sqrt(len(cov) * eps * lax.stop_gradient(magnitude(whitener, scale)))
     return Yardstick(
-        whitener if free is None else matmul(whitener, free),
-        divide(jnp.ones_like(weights), weights),
+        whitener if known is None else matmul(whitener, known),
+        divide(1.0, weights),
         jnp.where(weights == 0, slack, jnp.inf),
     )
 
 
-def squared_norm(whitened: Matrix, precisions: Matrix) -> Lanes:
-    return total(whitened * precisions * whitened)[0]
+def degrees_of_freedom(precisions: Vector) -> Scalar:
+    return jnp.sum((precisions > 0).astype(precisions.dtype), axis=-1)
 
 
-def degrees_of_freedom(precisions: Matrix) -> Lanes:
-    counted: Mask = precisions > 0
-    return total(counted.astype(precisions.dtype))[0]
+def _claims_at(given: Given, now: Moment, added: Vector | None) -> Claims:
+    (W, precisions, predictor), update = now.step.gains, now.step.update
+    assert update is not None
+
+    def plain() -> Claims:
+        measure = yardstick(update.cov, update.predicted_cov)
+        return Claims(W, precisions, update.gain, predictor, update.cov, measure)
+
+    if now.before is None:
+        return plain()
+    slack = None if now.before.regression.slack is None else jnp.zeros_like(W)
+    return lax.cond(
+        now.before.active,
+        lambda: _with_unknown(given, now, added),
+        lambda: plain()._replace(residuals=identity(len(W), W), slack=slack),
+    )
 
 
-def _claims_of(step: Step) -> Claims:
-    gains, gain, covs, link = step
-    assert gain is not None and covs is not None
-    finite, diffuse = covs.filtered, None
-    if link is not None and link.next_cov is not None:
-        finite = sandwich(link.basis, link.residual + sandwich(link.from_next, link.next_cov))
-        diffuse = exact_product(link.basis, link.from_next[:, len(finite) :], diffuse=True)
-    before = diagonal(covs.predicted)
-    scale = diagonal(finite) + epsilon(finite) ** 0.5 * jnp.where(jnp.isinf(before), 0, before)
-    measure = yardstick(finite, scale, diffuse)
-    return Claims(gains.whitener, gains.precisions, gain, gains.predictor, covs.filtered, measure)
+def _with_unknown(given: Given, now: Moment, added: Vector | None) -> Claims:
+    """The estimate of the diffuse part moves by `G e`, which adds to the gains."""
+    gains, update, before, after = now.step.gains, now.step.update, now.before, now.after
+    assert update is not None and before is not None and after is not None
+
+    def respond(e: Vector) -> tuple[Vector, Vector, Vector]:
+        _, regression, left = diffuse.regress(
+            before.regression, before.loadings.error, gains, given, e
+        )
+        return least_squares.solve(regression).mean, *left
+
+    units = identity(len(gains.whitener), gains.whitener)
+    G, residuals, precisions = jax.vmap(respond, out_axes=(1, 1, None))(units)
+    E, solution = before.loadings.innovations(gains, given), after.solution
+    X, found = before.loadings.corrected(update.gain, E), estimates(given, now, added)
+    finite = update.cov + gram(matmul(X.error, solution.root), solution.variances)
+    free = exact_product(X.prior, solution.free, rank_tolerance(finite))
+    form = diagonal_matrix(gains.precisions) - scale_rows(gains.precisions, matmul(E, G))
+    return Claims(
+        gains.whitener,
+        precisions,
+        update.gain + matmul(X.error, G),
+        gains.predictor + matmul(after.loadings.error, G),
+        found.covs,
+        yardstick(finite, found.predicted_covs, free),
+        residuals,
+        None if before.regression.slack is None else tangent_only(form),
+    )

@@ -1,6 +1,7 @@
-"""Work through the runs of a study in tiles, on any number of devices, for any kind of model.
+"""Work through the runs of a study, on any number of devices, for any kind of model.
 
-To add a kind of model, write an `Experiment` and register it with `study.set_up`.
+The engine's member is a share of the runs of one model. It makes them in turn and adds them up, so
+memory does not grow with their number. To add a kind of model, write an `Experiment`.
 """
 
 import dataclasses
@@ -12,22 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, UInt32
 
+from jaxkf.engine import limits
 from jaxkf.engine.devices import AnyMesh, map_devices, replicate
+from jaxkf.engine.each import is_on_cpu, over_trees
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.random import Words
-from jaxkf.kernels.tiling import map_tiles
+from jaxkf.linalg.matrices import Flag, Scalar
 from jaxkf.linalg.sums import Sum
-from jaxkf.simulation.tally import Counted, Tally, pooled
+from jaxkf.simulation.noise import Chance
+from jaxkf.simulation.random import Word
+from jaxkf.simulation.request import Request
+from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled
 from jaxkf.support.reporting import Result
-
-# Sums over the runs keep a study's loop from being inlined, so its tiles are longer than a
-# filter's, to spread the cost of launching each operation.
-_LONGER = 8
-_FEWEST_RUNS = 64
-_FEWEST_MODELS = 8
 
 
 class Paths(Result):
@@ -51,8 +49,6 @@ class Footprint(NamedTuple):
     readings: int
     inputs: int
     dtype: np.dtype
-    own_covariances: bool
-    """Whether each run holds covariances of its own for all steps."""
 
     @property
     def path_bytes(self) -> int:
@@ -68,133 +64,95 @@ class Footprint(NamedTuple):
         return self.steps * (2 * self.states**2 + self.states + 8) * self.dtype.itemsize
 
 
+class Run(NamedTuple):
+    scores: Scores
+    cost: Scalar | None
+    on_track: Flag
+    """False for a run that has diverged, and is left out."""
+    path: tuple
+    """The arrays of `Paths`, less the cost."""
+
+
 class Experiment(Protocol):
     """Simulates, filters and scores runs. A pytree; leaves that are not arrays are static."""
 
     @property
     def footprint(self) -> Footprint: ...
 
+    @property
+    def request(self) -> Request: ...
+
     def stacks(self) -> PyTree[Stack]:
         """All the arrays that have batch axes."""
 
-    def prepare(self, arrays: PyTree, platform: Platform) -> Any:
-        """Do the work that the runs share, on a tile of the stacks: `(*core, 1, models)`."""
+    def prepare(self, arrays: PyTree) -> tuple[Any, Claimed | None]:
+        """What one model's runs share, and the filter's claims if those are part of it."""
 
-    def run(
-        self, prepared: Any, numbers: Words, wanted: Counted, keep: bool, platform: Platform
-    ) -> tuple[Tally, Paths | None]:
-        """Make the runs with these numbers, `(runs, 1)`, and tally those that are `wanted`.
-
-        A run may depend on its number but not on its place. With `keep`, also return the paths,
-        as `(time, size, runs, models)`.
-        """
+    def run(self, prepared: Any, chance: Chance) -> Run: ...
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How one call of the kernel cuts its work."""
 
-    width: int
-    """The models in a tile."""
-    height: int
-    """The runs in a tile."""
-    tiles: int
-    """The tiles of runs in a share."""
     shares: int
-    """Into how many parts the devices split the runs. With one, they split the models."""
+    """Of each model's runs."""
+    turns: int
+    """The runs in a share."""
     keep: bool
-    platform: Platform
     mesh: AnyMesh | None
 
     @property
     def runs(self) -> int:
-        return self.height * self.tiles * self.shares
+        return self.shares * self.turns
 
 
-def lay_out(
-    size: Footprint, runs: int, keep: bool, eager: bool, platform: Platform, mesh: AnyMesh | None
-) -> Layout:
-    """The tiles for `runs` runs of each model."""
+def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Layout:
+    """Enough shares to keep the devices busy, as far as their sums fit."""
     models, devices = math.prod(size.batch), 1 if mesh is None else mesh.size
-    shares = 1 if models >= max(runs, devices) else devices
-    runs, square = math.ceil(runs / shares), size.covariance_bytes
-    per_run = size.steps * square if size.own_covariances else square
-    # Inside a trace a derivative may be taken, which keeps every step of one tile.
-    per_run += 4 * size.path_bytes * (keep or not eager)
-    most_models, members = platform.tile(size.states, size.steps * square, _LONGER * per_run)
-    lanes = _LONGER * members
-    width = max(1, min(models, most_models, lanes // min(runs, _FEWEST_RUNS)))
-    if models < _FEWEST_MODELS and runs >= lanes:
-        width = 1
-    tiles = math.ceil(runs / max(1, lanes // width))
-    height = math.ceil(runs / tiles)
-    unit = _FEWEST_RUNS if height > _FEWEST_RUNS else 8 if height > 8 else 1
-    platform = dataclasses.replace(platform, inline_loops=platform.inline_loops and eager)
-    height = unit * math.ceil(height / unit)
-    return Layout(width, height, math.ceil(runs / height), shares, keep, platform, mesh)
+    fewest, most = limits.SHARES[not is_on_cpu()]
+    busy = min(max(runs * models // limits.RUNS_IN_A_SHARE, fewest), most) * devices
+    fitting = limits.SHARES_BYTES * devices // size.tally_bytes
+    turns = math.ceil(runs / max(1, min(busy, fitting) // models))
+    return Layout(math.ceil(runs / turns), turns, keep, mesh)
 
 
 @eqx.filter_jit
-def carry_out(experiment: Experiment, span: Words, layout: Layout) -> tuple[Tally, Paths | None]:
+def carry_out(
+    experiment: Experiment, span: UInt32[Array, "2"], layout: Layout
+) -> tuple[Tally, Paths | None]:
     """The runs from `span[0]` up to `span[1]`, at most `layout.runs` of them, batch axes first."""
-    batch = experiment.footprint.batch
-    firsts = span[0] + layout.height * layout.tiles * jnp.arange(layout.shares, dtype=span.dtype)
-    stacks = Stack(firsts.reshape(-1, *(1 for _ in batch)), 0), experiment.stacks()
+    size, request = experiment.footprint, experiment.request
+    chance = Chance.of(request.key, request.noise, size.dtype)
+    firsts = span[0] + layout.turns * jnp.arange(layout.shares, dtype=span.dtype)
 
-    def on_tile(arrays: tuple[Array, PyTree]) -> tuple[Tally, Paths | None]:
-        prepared = experiment.prepare(arrays[1], layout.platform)
-        return _all_runs(experiment, prepared, arrays[0], span[1], layout)
+    def share(arrays: PyTree, first: Word) -> tuple[Tally, Paths | None]:
+        prepared, claimed = experiment.prepare(arrays)
 
-    def on_device(stacks: PyTree[Stack]) -> PyTree:
-        return map_tiles(on_tile, stacks, layout.width)
+        # A gradient makes each run again, instead of holding them all in memory.
+        @jax.jit
+        @jax.checkpoint
+        def one(number: Word) -> tuple[Tally, Paths | None]:
+            scores, cost, on_track, path = experiment.run(prepared, chance._replace(number=number))
+            wanted, tails = number < span[1], request.noise is not None
+            tally = of_one(scores, cost, wanted & on_track, wanted & ~on_track, tails)
+            return tally, Paths(*path, cost) if layout.keep else None  # type: ignore[call-arg]
 
-    shares, paths = map_devices(on_device, stacks, layout.mesh, 0 if layout.shares > 1 else None)
+        def add(total: Sum, turn: Word) -> tuple[Sum, Paths | None]:
+            tally, paths = one(first + turn)
+            return pooled(total, tally), paths
+
+        empty = Sum.empty(jax.eval_shape(one, first)[0])
+        (tally, _), paths = lax.scan(add, empty, jnp.arange(layout.turns, dtype=first.dtype))
+        if claimed is not None:
+            sums = jax.tree.map(lambda a: jnp.where(tally.runs > 0, a, 0) * tally.runs, claimed)
+            tally = tally._replace(scores=tally.scores._replace(claimed=sums))
+        return tally, paths
 
     def runs_first(array: Array) -> Array:
-        array = jnp.moveaxis(array, 1 + len(batch), 1)
+        array = jnp.moveaxis(array, 1 + len(size.batch), 1)
         return array.reshape(-1, *array.shape[2:])
 
-    return merge(replicate(shares, layout.mesh)), jax.tree.map(runs_first, paths)
-
-
-def merge(parts: Tally) -> Tally:
-    """One tally from those along the first axis."""
-    first = jax.tree.map(lambda array: array[0], parts)
-    if len(parts.runs) == 1:
-        return first
-    return lax.scan(lambda total, part: (pooled(total, part), None), Sum.empty(first), parts)[
-        0
-    ].value
-
-
-def _all_runs(
-    experiment: Experiment, prepared: Any, first: Words, end: Words, layout: Layout
-) -> tuple[Tally, Paths | None]:
-    """A share of the runs for a tile of models. `first` is `(1, models)`, alike in all lanes."""
-
-    @jax.jit  # so that it is traced once, for its shapes and for the loop
-    def some_runs(prepared: Any, start: Words) -> tuple[Tally, Paths | None]:
-        numbers = start + jnp.arange(layout.height, dtype=start.dtype)[:, None]
-        found = experiment.run(prepared, numbers, numbers < end, layout.keep, layout.platform)
-        paths = jax.tree.map(
-            lambda array: _with_lanes(array, (layout.height, first.shape[1])), found[1]
-        )
-        return jax.tree.map(lambda array: _with_lanes(array, first.shape), found[0]), paths
-
-    def add(total: Sum, start: Words) -> tuple[Sum, Paths | None]:
-        # A gradient repeats each tile instead of holding all the runs in memory.
-        tally, paths = jax.checkpoint(some_runs, prevent_cse=False)(prepared, start)
-        return pooled(total, tally), paths
-
-    def join(array: Array) -> Array:
-        array = jnp.moveaxis(array, -2, 1)
-        return array.reshape(-1, *array.shape[2:])[..., None, :]
-
-    starts = first[0, 0] + layout.height * jnp.arange(layout.tiles, dtype=first.dtype)
-    empty = Sum.empty(jax.eval_shape(some_runs, prepared, starts[0])[0])
-    total, paths = lax.scan(add, empty, starts)
-    return total.value, jax.tree.map(join, paths)
-
-
-def _with_lanes(array: Array, lanes: tuple[int, ...]) -> Array:
-    return jnp.broadcast_to(array, (*array.shape[:-2], *lanes))
+    stacks = experiment.stacks(), Stack(firsts.reshape(-1, *(1 for _ in size.batch)), 0)
+    shares, paths = map_devices(lambda own: over_trees(share, *own, shared=1), stacks, layout.mesh)
+    return merged(replicate(shares, layout.mesh)), jax.tree.map(runs_first, paths)

@@ -1,4 +1,4 @@
-"""Controllers and their costs on a tile of runs."""
+"""Controllers and their costs in one run."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,11 +11,13 @@ from jaxtyping import Array
 from jaxkf.control.controller import Controller
 from jaxkf.control.loop import Feedback
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.step import Mask
-from jaxkf.kernels.algebra import Lanes, Matrix, identity, matmul, total, transpose
-from jaxkf.kernels.solve import solve
+from jaxkf.linalg.matrices import Mask, Matrix, Scalar, Vector, identity, row
+from jaxkf.linalg.products import matmul
+from jaxkf.linalg.solve import solve
 from jaxkf.models.dense import dense
 from jaxkf.models.members import joined, product
+from jaxkf.simulation.experiment import Footprint
+from jaxkf.simulation.request import Request
 
 Policy = Callable[[Array, Array], Any]
 
@@ -32,13 +34,13 @@ class Law(NamedTuple):
     """What stands in for a reading that is missing. None is zero."""
 
     def respond(
-        self, z: Matrix, y: Matrix, observed: Mask | None, D: Matrix | None
-    ) -> tuple[Matrix, Matrix, Matrix | None]:
+        self, z: Vector, y: Vector, observed: Mask | None, D: Matrix | None
+    ) -> tuple[Vector, Vector, Vector | None]:
         """The next `z`, the input, and the input that `D` adds to the reading `y`."""
         own = jnp.concatenate([z, jnp.ones_like(y[:1])])
         stand_in = 0 if self.expected is None else matmul(self.expected, own)
 
-        def seen(y: Matrix) -> Matrix:
+        def seen(y: Vector) -> Vector:
             return jnp.concatenate(
                 [own, y if observed is None else jnp.where(observed, y, stand_in)]
             )
@@ -46,16 +48,80 @@ class Law(NamedTuple):
         in_force = None
         if D is not None:
             if self.planned is None:
-                heard = D if observed is None else jnp.where(observed, D, 0)
+                heard = D if observed is None else jnp.where(observed[:, None], D, 0)
                 echo = matmul(self.input[:, len(own) :], heard)
-                in_force = solve(identity(len(echo), echo) - echo, matmul(self.input, seen(y)))
+                loop = identity(len(echo), echo) - echo
+                in_force = solve(loop, matmul(self.input, seen(y))[:, None])[:, 0]
             else:
                 in_force = matmul(self.planned, own)
             y = y + matmul(D, in_force)
         return matmul(self.motion, seen(y)), matmul(self.input, seen(y)), in_force
 
 
-def law_stacks(controller: Feedback, steps: int, dtype: np.dtype) -> Law:
+class Loop(NamedTuple):
+    """The arrays of a linear controller, of the cost and of the dropout. Each may be None."""
+
+    law: Any
+    weights: Any
+    dropout: Any
+
+    @classmethod
+    def stacks(cls, request: Request, size: Footprint) -> "Loop":
+        law = weights = dropout = None
+        if isinstance(request.controller, Feedback):
+            law = _law_stacks(request.controller, size.steps, size.dtype)
+        if request.cost is not None:
+            weights = request.cost._stacks(size.states, size.inputs or 1)
+        if request.dropout is not None:
+            dropout = Stack(request.dropout, 1)
+        return jax.tree.map(lambda array: array.astype(size.dtype), cls(law, weights, dropout))
+
+    def over(self, request: Request) -> "Loop":
+        """With the weight of each step in a run's cost: a total, or the average after `burn_in`."""
+        if self.weights is None:
+            return self
+        discount, steps, burn_in = self.weights["discount"], request.steps, request.burn_in
+        times = jnp.arange(steps, dtype=discount.dtype)
+        each = discount**times
+        if burn_in is not None:
+            each = jnp.where(
+                discount < 1, each, (times >= burn_in).astype(each.dtype) / (steps - burn_in)
+            )
+        weights = self.weights | {"steps": each, "discount": discount**steps}
+        return self._replace(
+            weights=weights | ({"terminal": None} if request.cost.terminal is None else {})
+        )
+
+    @property
+    def initial(self) -> Vector | None:
+        return self.law and self.law.initial[:, 0]
+
+    def law_at(self, t: Array) -> Law | None:
+        return _at(self.law, t)
+
+    def stage_cost(self, t: Array, x: Vector, u: Vector | None) -> Scalar | None:
+        """`x' state x + 2 x' cross u + u' input u`."""
+        if (weights := _at(self.weights, t)) is None:
+            return None
+        cost = jnp.sum(x * matmul(weights["state"], x))
+        if u is None:
+            return cost
+        return cost + jnp.sum(u * (2 * matmul(weights["cross"].T, x) + matmul(weights["input"], u)))
+
+    def total(self, stage_costs: Array | None, end: Vector) -> Scalar | None:
+        if stage_costs is None:
+            return None
+        cost, terminal = jnp.sum(self.weights["steps"] * stage_costs), self.weights["terminal"]
+        if terminal is None:
+            return cost
+        return cost + self.weights["discount"] * jnp.sum(end * matmul(terminal, end))
+
+
+def _at(matrices: Any, t: Array) -> Any:
+    return jax.tree.map(lambda array: row(array, t) if array.ndim == 3 else array, matrices)
+
+
+def _law_stacks(controller: Feedback, steps: int, dtype: np.dtype) -> Law:
     """The controller's matrices, as stacks."""
     rank = len(controller.batch_shape)
     law = controller._realize(steps, rank, dtype)
@@ -75,37 +141,12 @@ def reads_state(controller: Any) -> bool:
     return isinstance(controller, Feedback) and getattr(controller, "information", "") == "state"
 
 
-def apply_policy(policy: Policy, x: Matrix, t: Array, inputs: int) -> Matrix:
-    """`policy(x, t)` in every lane."""
-
-    def one(x: Array) -> Array:
+def apply_policy(policy: Policy, x: Vector, t: Array, inputs: int) -> Vector:
+    with jax.default_matmul_precision("highest"):
         u = jnp.asarray(policy(x, t), x.dtype)
-        if u.size != inputs:
-            raise ValueError(
-                f"controller(x, t) must return the model's {inputs} input(s) for one state, but "
-                f"returned the shape {u.shape}. To compare policies, use jax.vmap."
-            )
-        return u.reshape(inputs, 1)
-
-    return jax.vmap(jax.vmap(one, -1, -1), -1, -1)(x[:, 0])
-
-
-def stage_cost(weights: dict[str, Matrix], x: Matrix, u: Matrix | None) -> Lanes:
-    """`x' state x + 2 x' cross u + u' input u`, from the stacks of a `QuadraticCost`."""
-    cost = quadratic(weights["state"], x)
-    if u is None:
-        return cost
-    pull = 2 * matmul(transpose(weights["cross"]), x) + matmul(weights["input"], u)
-    return cost + total(u * pull)[0]
-
-
-def quadratic(weight: Matrix, x: Matrix) -> Lanes:
-    return total(x * matmul(weight, x))[0]
-
-
-def step_weight(discount: Lanes, t: Array, steps: int, burn_in: int | None) -> Lanes:
-    """The weight of step `t` in a run's cost: a total or, given `burn_in`, the later average."""
-    weight = discount ** t.astype(discount.dtype)
-    if burn_in is None:
-        return weight
-    return jnp.where(discount < 1, weight, (t >= burn_in).astype(weight.dtype) / (steps - burn_in))
+    if u.size != inputs:
+        raise ValueError(
+            f"controller(x, t) must return the model's {inputs} input(s) for one state, but "
+            f"returned the shape {u.shape}. To compare policies, use jax.vmap."
+        )
+    return u.reshape(inputs)

@@ -43,12 +43,11 @@ def linear_experiment(
     linear = controller if isinstance(controller, Feedback) else None
     dtype = common_precision(*jax.tree.leaves((model, assumed, linear, request.cost)), u)
     sizes = model.state_size, model.obs_size, model.input_size
-    own = request.dropout is not None
     return LinearExperiment(
         request,
         truth,
         believed,
-        Footprint(batch, steps, *sizes, dtype, own),
+        Footprint(batch, steps, *sizes, dtype),
         assumed.diffuse,
         sum(sizes[:2]) if request.noise is not None else _noise_rank(model),
         differentiable=not is_concrete(assumed),

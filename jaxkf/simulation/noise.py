@@ -1,4 +1,4 @@
-"""The random numbers of a study's runs, and the loadings that turn them into noise."""
+"""The random numbers of one run, and the loadings that turn them into noise."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
-from jaxkf.kernels.algebra import Matrix, matmul, transpose
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.random import Seed, Words, normals, seed_of, uniforms
+from jaxkf.filters.problem import Problem
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.products import matmul
+from jaxkf.simulation.random import Word, normals, seed_of, uniforms
 
 Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Any]
 _FIRST_STATE, _DISTURBANCES, _ARRIVALS, _SAMPLER = range(4)
@@ -26,51 +28,56 @@ def noise_root(cov: Matrix, in_order: bool = False) -> Matrix:
     root = factors.root
     if in_order:
         # A unit triangle and its transposed inverse overlap on the diagonal alone.
-        pivots = (transpose(factors.basis) != 0) & (factors.inverse != 0)
+        pivots = (factors.basis.T != 0) & (factors.inverse != 0)
         root = matmul(root, pivots.astype(root.dtype))
-    return jnp.where(factors.semidefinite[None, None], root, jnp.nan)
+    return jnp.where(factors.semidefinite, root, jnp.nan)
+
+
+def with_noise(problem: Problem, roots: Callable[..., Any], names: str) -> Problem:
+    """The problem whose `noise` is `roots` of the named covariances, found once if it can be."""
+
+    def of(given: Any) -> Any:
+        return roots(*(getattr(given, name) for name in names))
+
+    if problem.varies(names):
+        return problem._replace(timed=problem.timed | {"noise": problem.map(of)})
+    return problem._replace(fixed=problem.fixed | {"noise": of(problem.first)})
 
 
 class Chance(NamedTuple):
-    """The random numbers of some runs, as columns. All the models of a tile share them."""
+    """The random numbers of the run with this `number`. Every model meets the same."""
 
-    numbers: Words
-    """Of the runs, `(runs, 1)`."""
-    key: PRNGKeyArray
-    seeds: list[Seed]
+    seeds: UInt32[Array, "streams 2"]
+    sampler: Sampler | None
+    key: PRNGKeyArray | None
     dtype: np.dtype
+    number: Word = None  # type: ignore[assignment]
 
     @classmethod
-    def of(cls, key: PRNGKeyArray, numbers: Words, dtype: np.dtype) -> "Chance":
-        seeds = [seed_of(key, stream) for stream in range(_SAMPLER)]
-        return cls(numbers, jax.random.fold_in(key, _SAMPLER), seeds, dtype)
+    def of(cls, key: PRNGKeyArray, sampler: Sampler | None, dtype: np.dtype) -> "Chance":
+        seeds = jax.vmap(seed_of, (None, 0))(key, jnp.arange(_SAMPLER))
+        return cls(seeds, sampler, sampler and jax.random.fold_in(key, _SAMPLER), dtype)  # type: ignore[arg-type]
 
-    def first_state(self, count: int) -> Matrix:
-        return normals(self.seeds[_FIRST_STATE], self.numbers, 0, count, self.dtype)[:, None]
+    def first_state(self, m0: Vector, root: Matrix | None) -> Vector:
+        if root is None:
+            return m0
+        return m0 + matmul(
+            root, normals(self.seeds[_FIRST_STATE], self.number, 0, len(m0), self.dtype)
+        )
 
-    def disturbances(self, t: Array, used: int, count: int, sampler: Sampler | None) -> Matrix:
+    def disturbances(self, t: Array, used: int, count: int) -> Vector:
         """The first `used` of step `t`'s `count` sources, each of mean zero and variance one."""
-        if sampler is None:
-            seed = self.seeds[_DISTURBANCES]
-            return normals(seed, self.numbers, t, used, self.dtype, count)[:, None]
+        if self.sampler is None or self.key is None:
+            return normals(self.seeds[_DISTURBANCES], self.number, t, used, self.dtype, count)
+        key = jax.random.fold_in(jax.random.fold_in(self.key, self.number), t)
+        draws = jnp.asarray(self.sampler(key, (count,)), self.dtype)
+        if draws.shape != (count,):
+            raise ValueError(
+                f"noise(key, shape) must return an array of that shape, {(count,)}, but returned "
+                f"the shape {draws.shape}."
+            )
+        return draws[:used]
 
-        def draw(number: Array) -> Array:
-            key = jax.random.fold_in(jax.random.fold_in(self.key, number), t)
-            draws = jnp.asarray(sampler(key, (count,)), self.dtype)
-            if draws.shape != (count,):
-                raise ValueError(
-                    f"noise(key, shape) must return an array of that shape, {(count,)}, but "
-                    f"returned the shape {draws.shape}."
-                )
-            return draws
-
-        return jax.vmap(draw, out_axes=1)(self.numbers[:, 0])[:used, None, :, None]
-
-    def arrivals(self, steps: int, dropout: Matrix) -> Bool[Array, "time m 1 runs models"]:
+    def arrivals(self, t: Array, dropout: Vector) -> Bool[Array, " m"]:
         """Which readings arrive, if each is lost with its probability in `dropout`."""
-
-        def at(t: Array) -> Array:
-            chances = uniforms(self.seeds[_ARRIVALS], self.numbers, t, len(dropout), self.dtype)
-            return chances[:, None] >= dropout
-
-        return jax.vmap(at)(jnp.arange(steps))
+        return uniforms(self.seeds[_ARRIVALS], self.number, t, len(dropout), self.dtype) >= dropout

@@ -11,173 +11,108 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxkf.control.loop import Feedback
-from jaxkf.engine.stacks import Stack, map_stacks
-from jaxkf.estimation.nonlinear.forms import Factored
-from jaxkf.estimation.nonlinear.maps import wrap
-from jaxkf.estimation.nonlinear.problem import (
-    Clock,
-    Problem,
-    as_settings,
-    at_step,
-    batch_of,
-    is_continuous,
-    is_valid,
-    pose_steps,
-    precision_of,
-)
-from jaxkf.estimation.nonlinear.programs import Parameters
-from jaxkf.estimation.nonlinear.step import Belief, Stepper, Update
-from jaxkf.kernels.algebra import Lanes, Matrix, diagonal, epsilon, symmetrize
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.random import Words
-from jaxkf.kernels.recursion import sweep
+from jaxkf.engine.stacks import Stack
+from jaxkf.estimation.nonlinear import Clock, is_continuous
+from jaxkf.estimation.problem import batch_of, pose_steps
+from jaxkf.estimation.runner import Stacks
+from jaxkf.filters.factored import Factored
+from jaxkf.filters.forward import Plan
+from jaxkf.filters.linearized import Belief, Linearized, Update
+from jaxkf.filters.maps import wrap
+from jaxkf.filters.problem import Given, Problem, blank_readings
+from jaxkf.linalg.matrices import Vector
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation import feedback
-from jaxkf.simulation.claims import degrees_of_freedom, squared_norm, yardstick
-from jaxkf.simulation.experiment import Footprint, Paths
-from jaxkf.simulation.linear import study_stacks
+from jaxkf.simulation.claims import degrees_of_freedom, yardstick
+from jaxkf.simulation.experiment import Footprint, Run
+from jaxkf.simulation.feedback import Loop
 from jaxkf.simulation.noise import Chance
-from jaxkf.simulation.plant import Plant, check_substeps, step_numbers
+from jaxkf.simulation.plant import Plant, check_substeps
 from jaxkf.simulation.request import Request
-from jaxkf.simulation.study import set_up
-from jaxkf.simulation.tally import Counted, Scores, Tally, step_sums, tally
-from jaxkf.support.inputs import check_finite
+from jaxkf.simulation.tally import Claimed, Scores
+from jaxkf.support.inputs import check_finite, common_precision
 from jaxkf.support.tracing import is_concrete
 
 
 class Now(NamedTuple):
-    x: Matrix
+    x: Vector
     belief: Belief
-    z: Matrix | None
-    cost: Lanes | None
+    z: Vector | None
 
 
 class NonlinearExperiment(eqx.Module):
     """An `Experiment` on a nonlinear model. The filter runs in the factored form."""
 
     request: Request
-    truth: Problem
-    assumed: Problem
+    truth: Stacks
+    assumed: Stacks
     divergence: Array
     """The NEES for each state beyond which a run that ends there is lost."""
     footprint: Footprint = eqx.field(static=True)
-    substeps: int = eqx.field(static=True)
-    differentiable: bool = eqx.field(static=True)
+    plant: Plant = eqx.field(static=True)
+    filter: Linearized = eqx.field(static=True)
 
     def stacks(self) -> PyTree[Stack]:
-        return study_stacks(self.truth.fields, self.assumed.fields, self.request, self.footprint)
+        return self.truth, self.assumed, Loop.stacks(self.request, self.footprint)
 
-    def prepare(self, arrays: PyTree, platform: Platform) -> PyTree:
-        return arrays
+    def prepare(self, arrays: PyTree) -> tuple[tuple, None]:
+        (plant, model, loop), steps = arrays, self.footprint.steps
+        assumed = self.filter.pose(model | blank_readings(model, steps))
+        m0 = jnp.where(assumed.is_valid(), assumed.m0, jnp.nan)
+        prior = self.filter.start(m0, assumed.P0, self._plan)
+        return (self.plant.pose(plant, steps), assumed, prior, loop.over(self.request)), None
 
-    def run(
-        self, arrays: PyTree, numbers: Words, wanted: Counted, keep: bool, platform: Platform
-    ) -> tuple[Tally, Paths | None]:
-        (truth, assumed, law, weights, dropout), size = arrays, self.footprint
-        chance, form = (
-            Chance.of(self.request.key, numbers, size.dtype),
-            Factored(self.differentiable),
+    def run(self, prepared: tuple[Problem, Problem, Belief, Loop], chance: Chance) -> Run:
+        (truth, assumed, prior, loop), controller = prepared, self.request.controller
+
+        def step(now: Now, actual: Given, t: Array, rows: dict) -> tuple[Now, tuple]:
+            (x, belief, z), u, law = now, actual.u, loop.law_at(t)
+            y = heard = self.plant.read(x, actual, chance, t)
+            observed = None if loop.dropout is None else chance.arrivals(t, loop.dropout)
+            if observed is not None:
+                heard = jnp.where(observed, y, jnp.nan)
+            believed = assumed.given(rows)._replace(y=heard, observed=~jnp.isnan(heard))
+            update = self.filter.update(belief, believed, self._plan)
+            mean = update.belief.mean
+            if law is not None and z is not None:
+                seen = (x, None) if feedback.reads_state(controller) else (y, observed)
+                z, u, _ = law.respond(z, *seen, None)
+            elif controller is not None:
+                u = feedback.apply_policy(controller, mean, t, self.footprint.inputs)
+            scores = self._score(belief, update, x, y)._replace(cost=loop.stage_cost(t, x, u))
+            following = self.plant.move(x, actual._replace(u=u), chance, t)
+            belief = self.filter.predict(update.belief, believed._replace(u=u), self._plan)[0]
+            path = x, heard, mean, None if controller is None else u
+            return Now(following, belief, z), (scores, path)
+
+        start = Now(self.plant.start(truth, chance), prior, loop.initial)
+        end, (scores, path) = truth.scan(step, start, jnp.arange(truth.steps), assumed.timed)
+        cost = loop.total(scores.cost, end.x)
+        squares = scores.error**2, scores.claimed.cov, scores.nis**2, cost
+        is_finite = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(squares))))
+        return Run(
+            scores, cost, is_finite & (scores.nees[-1] <= self.divergence * len(end.x)), path
         )
-        how = self.request.noise, self.substeps, self.differentiable
-        plant = Plant(self.truth.scheme, _values(self.truth), chance, *how)
-        filter = Stepper(self.assumed.scheme, _values(self.assumed), form, self.differentiable)
-        x = plant.start(truth["m0"][:, None], truth["P0"])
 
-        def each_run(tree: PyTree) -> PyTree:
-            return jax.tree.map(lambda a: jnp.broadcast_to(a, a.shape[:-2] + x.shape[2:]), tree)
-
-        actual, believed = as_settings(truth, size.steps), as_settings(assumed, size.steps)
-        m0, P0 = wrap(assumed["m0"][:, None], filter.scheme.state_angles), symmetrize(assumed["P0"])
-        prior = Belief(jnp.where(is_valid(believed, P0)[None, None], m0, jnp.nan), form.start(P0))
-        z, cost = law and law.initial, weights and jnp.zeros_like(x[0, 0])
-        start = Now(x, *each_run((prior, z, cost)))
-
-        def advance(now: Now, inputs: tuple) -> tuple[Now, tuple]:
-            number, actual, believed, *rest = inputs
-            number = number.reshape(())
-            believed = believed._replace(Q=each_run(believed.Q), R=each_run(believed.R))
-            settings = (at_step(setting, number) for setting in (actual, believed))
-            now, scores, path = self._step(plant, filter, now, number, *settings, *rest)
-            return now, (scores, path if keep else None)
-
-        observed = None if dropout is None else chance.arrivals(size.steps, dropout)
-        inputs = (
-            step_numbers(size.steps),
-            actual,
-            believed,
-            plant.roots(actual),
-            law,
-            weights,
-            observed,
+    @property
+    def _plan(self) -> Plan:
+        return Plan(
+            Factored(self.plant.differentiable), (), False, self.plant.differentiable, False
         )
-        end, (scores, paths) = sweep(advance, start, inputs)
-        costs = end.cost
-        if weights is not None and self.request.cost.terminal is not None:
-            final = feedback.quadratic(weights["terminal"], end.x)
-            costs = costs + weights["discount"] ** size.steps * final
-        on_track = self._is_on_track(scores, costs)
-        counted = wanted & on_track
-        sums = lax.map(lambda scores: step_sums(scores, counted), scores)
-        return tally(sums, costs, counted, wanted & ~on_track), paths and Paths(*paths, costs)  # type: ignore[call-arg]
 
-    def _step(
-        self, plant: Plant, filter: Stepper, now: Now, *inputs: Any
-    ) -> tuple[Now, Scores, tuple]:
-        number, actual, believed, roots, law, weights, observed = inputs
-        controller, x, z = self.request.controller, now.x, now.z
-        w, v = plant.sources(number, actual)
-        y = plant.read(x, actual, roots[1], v)
-        heard = y if observed is None else jnp.where(observed, y, jnp.nan)
-        update, u = filter.update(now.belief, heard, believed), actual.u
-        mean = update.belief.mean
-        if law is not None:
-            seen = (x, None) if feedback.reads_state(controller) else (y, observed)
-            z, u, _ = law.respond(z, *seen, None)
-        elif controller is not None:
-            u = feedback.apply_policy(controller, mean, number, self.footprint.inputs)
-        scores, cost = _score(filter, now.belief, update, x, y), None
-        if weights is not None:
-            scores = scores._replace(cost=feedback.stage_cost(weights, x, u))
-            horizon = self.footprint.steps, self.request.burn_in
-            weight = feedback.step_weight(weights["discount"], number, *horizon)
-            cost = now.cost + weight * scores.cost  # type: ignore[operator]
-        following = plant.move(x, actual._replace(u=u), roots[0], w, number)
-        belief = filter.predict(update.belief, believed._replace(u=u))[0]
-        path = x, heard, mean, None if controller is None else u
-        after = Now(following, belief, z, cost)
-        return after, scores, jax.tree.map(lambda column: column[:, 0], path)
-
-    def _is_on_track(self, scores: Scores, costs: Lanes | None) -> Counted:
-        squares = jnp.sum(scores.error**2 + scores.cov, axis=(1, 2)) + scores.nis**2
-        is_finite = jnp.isfinite(jnp.sum(squares, axis=0) + (0 if costs is None else costs))
-        return is_finite & (scores.nees[-1] <= self.divergence * self.footprint.states)
+    def _score(self, before: Belief, update: Update, x: Vector, y: Vector) -> Scores:
+        covs, error = update.step.update, wrap(update.belief.mean - x, self.filter.state_angles)
+        assert covs is not None
+        measure = yardstick(covs.cov, covs.predicted_cov)
+        nees = measure.squared(error, lax.stop_gradient(jnp.abs(x) + jnp.abs(before.mean)))
+        # The filter would take a sensor that returns NaN for one that is merely silent.
+        nis = jnp.where(jnp.all(jnp.isfinite(y)), update.nis, jnp.nan)
+        counts = map(degrees_of_freedom, (measure.precisions, update.step.gains.precisions))
+        return Scores(error, nees, nis, None, Claimed(covs.cov, *counts))
 
 
-def _values(problem: Problem) -> Parameters:
-    return map_stacks(lambda stack: stack.value, problem.parameters)
-
-
-def _score(filter: Stepper, before: Belief, update: Update, x: Matrix, y: Matrix) -> Scores:
-    cov, precisions = filter.form.cov(update.belief.state), update.conditioned.gains.precisions
-    error = wrap(update.belief.mean - x, filter.scheme.state_angles)
-    scale = diagonal(cov) + epsilon(cov) ** 0.5 * diagonal(filter.form.cov(before.state))
-    measure = yardstick(cov, scale)
-    size = lax.stop_gradient(jnp.abs(x) + jnp.abs(before.mean))
-    # The filter would take a sensor that returns NaN for one that is merely silent.
-    failed = 0 * lax.stop_gradient(jnp.sum(y, axis=(0, 1)))
-    return Scores(
-        error,
-        cov,
-        measure.squared(error, size),
-        degrees_of_freedom(measure.precisions),
-        squared_norm(update.whitened, precisions) + failed,
-        degrees_of_freedom(precisions),
-    )
-
-
-@set_up.register
-def _(
+def nonlinear_experiment(
     model: NonlinearStateSpace,
     assumed: Any,
     u: Any,
@@ -196,28 +131,29 @@ def _(
         raise ValueError(f"divergence must be one positive number or inf, but is {divergence!r}.")
     assumed = model if assumed is None else assumed
     _check_assumed(model, assumed)
-    dtype, steps = precision_of(model, u, *jax.tree.leaves(assumed._stacks())), request.steps
+    dtype, steps = (
+        common_precision(*jax.tree.leaves((model._stacks(), assumed._stacks())), u),
+        request.steps,
+    )
     if request.controller is not None:
         u = np.zeros((steps, _input_size(model, u, request.controller, dtype)), dtype)
-    truth, believed = (
-        pose_steps(each, steps, u, approximation, Clock(times, dt), dtype)
+    (method, truth), (filter, believed) = (
+        pose_steps(each, u, steps, np.zeros((), dtype), approximation, Clock(times, dt))
         for each in (model, assumed)
     )
+    assert isinstance(method, Linearized) and isinstance(filter, Linearized)
     if u is not None:
-        check_finite("u", truth.fields["u"].value)
-    _check_loop(truth, believed, request)
-    batches = {"model": batch_of(truth.fields), "assumed": batch_of(believed.fields)}
+        check_finite("u", truth["u"].value)
+    _check_loop(truth, (method, filter), request)
+    batches = {"model": batch_of(truth), "assumed": batch_of(believed)}
     if not math.prod(batch := broadcast_batches(batches | request.batches)):
         raise ValueError(f"The batch is empty: the arguments broadcast to the shape {batch}.")
-    inputs = 0 if u is None else truth.fields["u"].core_shape[-1]
+    inputs = 0 if u is None else truth["u"].core_shape[-1]
+    size = Footprint(batch, steps, model.state_size, model.obs_size, inputs, dtype)
+    moving = not is_concrete((truth, believed, request.controller))
+    plant = Plant(method, check_substeps(model, substeps), moving, request.noise is not None)
     return NonlinearExperiment(
-        request,
-        truth,
-        believed,
-        jnp.asarray(divergence, dtype),
-        Footprint(batch, steps, model.state_size, model.obs_size, inputs, dtype, True),
-        check_substeps(model, substeps),
-        differentiable=not is_concrete((truth, believed, request.controller)),
+        request, truth, believed, jnp.asarray(divergence, dtype), size, plant, filter
     )
 
 
@@ -249,14 +185,14 @@ def _input_size(model: NonlinearStateSpace, u: Any, controller: Any, dtype: np.d
     return law.input.shape[-2]
 
 
-def _check_loop(truth: Problem, assumed: Problem, request: Request) -> None:
-    if request.controller is not None and any(p.scheme.h.uses_input for p in (truth, assumed)):  # type: ignore[union-attr]
+def _check_loop(truth: Stacks, methods: tuple[Linearized, ...], request: Request) -> None:
+    if request.controller is not None and any(m.h and m.h.uses_input for m in methods):
         raise ValueError(
             "With a controller, h must not use u, which is decided after the reading. Make the "
             "last input one of the states."
         )
     if request.cost is not None and request.cost.terminal is not None:
-        timed = [s for name, s in truth.fields.items() if name in ("u", "dt") or s.core == 3]
+        timed = [s for name, s in truth.items() if s.core == {"u": 2, "dt": 2, "Q": 3}.get(name)]
         if any(stack.core_shape[0] < request.steps for stack in timed):
             raise ValueError(
                 "A terminal cost is on the state after the last reading, so it needs a discrete "

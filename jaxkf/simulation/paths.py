@@ -1,27 +1,27 @@
-"""Random paths of a linear model."""
+"""Random paths of a model."""
 
-import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.problem import check_model, with_inputs
-from jaxkf.estimation.runner import COVARIANCE_FIELDS, Stacks
-from jaxkf.estimation.step import joint_noise
-from jaxkf.estimation.tile import Drive, as_matrices, as_system
-from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.recursion import each_step, sweep
-from jaxkf.kernels.tiling import map_shared_tiles
+from jaxkf.estimation.nonlinear import Clock
+from jaxkf.estimation.problem import check_model, pose_steps
+from jaxkf.estimation.runner import Stacks
+from jaxkf.filters.problem import Given, Problem, joint_noise
+from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.simulation.noise import noise_root
+from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.simulation.noise import Chance, noise_root, with_noise
+from jaxkf.simulation.plant import Plant, check_substeps
 from jaxkf.support.inputs import check_count, check_finite, check_key
 from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
 
 
 class Simulation(Result):
@@ -44,74 +44,68 @@ def simulate(
 
     `runs` adds a first axis. Runs and batch members are independent, and a run depends only on the
     key and its own number. A diffuse state starts at `m0`, plus whatever variance `P0` gives it.
+    A continuous nonlinear model takes the `times` or `dt` of `filter`, and `substeps`.
     """
     check_key(key)
     steps = check_count("steps", steps)
-    runs = None if runs is None else check_count("runs", runs)
-    return draw_paths(model, key, steps, u, runs, **options)
-
-
-@functools.singledispatch
-def draw_paths(
-    model: Any, key: PRNGKeyArray, steps: int, u: Any, runs: int | None, **options: Any
-) -> Simulation:
-    """The paths of this kind of model. Another kind adds its own with `draw_paths.register`.
-
-    `options` are the keyword arguments that `simulate` does not know.
-    """
-    check_model(model)
-    if options:
-        raise TypeError(f"simulate has no option {min(options)!r} for a linear model.")
-    stacks = with_inputs(model, u, steps)
+    lead = () if runs is None else (check_count("runs", runs),)
+    is_linear = not isinstance(model, NonlinearStateSpace)
+    if is_linear:
+        check_model(model)
+    if unknown := options.keys() - (set() if is_linear else {"times", "dt", "substeps"}):
+        kind = "linear" if is_linear else "nonlinear"
+        raise TypeError(f"simulate has no option {min(unknown)!r} for a {kind} model.")
+    method, stacks = pose_steps(
+        model, u, steps, clock=Clock(options.get("times"), options.get("dt"))
+    )
     if u is not None:
         check_finite("u", stacks["u"].value)
     batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    return Simulation(*_simulate(key, stacks, steps, runs, batch, platform.current()))
+    if is_linear:
+        return _linear(key, stacks, steps, lead, batch)
+    plant = Plant(method, check_substeps(model, options.get("substeps")), not is_concrete(stacks))  # type: ignore[arg-type]
+    return _nonlinear(key, stacks, steps, lead + batch, plant)
 
 
-@jax.jit(static_argnums=(2, 3, 4, 5))
-def _simulate(
-    key: PRNGKeyArray,
-    stacks: Stacks,
-    steps: int,
-    runs: int | None,
-    batch: tuple[int, ...],
-    device: Platform,
-) -> tuple[Array, Array]:
+@jax.jit(static_argnums=(2, 3, 4))
+def _linear(
+    key: PRNGKeyArray, stacks: Stacks, steps: int, runs: tuple[int, ...], batch: tuple[int, ...]
+) -> Simulation:
     (m, n), dtype = stacks["C"].core_shape[-2:], stacks["C"].value.dtype
-    shared = {name: stack for name, stack in stacks.items() if name in COVARIANCE_FIELDS}
-    own = {name: stack for name, stack in stacks.items() if name not in shared}
     key = key if key.ndim == 0 else jax.random.wrap_key_data(key)
-    keys = jax.vmap(lambda run: jax.random.split(jax.random.fold_in(key, run), batch))(
-        jnp.arange(runs or 1)
+    numbers = jnp.arange(math.prod(runs))
+    keys = jax.vmap(lambda run: jax.random.split(jax.random.fold_in(key, run), batch))(numbers)
+    normals = jax.vmap(lambda key: jax.random.normal(key, (steps + 1, n + m), dtype))(keys.ravel())
+
+    def step(x: Vector, given: Given, normals: Vector) -> tuple[Vector, tuple[Vector, Vector]]:
+        noise = matmul(given.noise, normals)
+        return given.next_state(x) + noise[:n], (x, given.reading(x) + noise[n:])
+
+    def path(arrays: dict[str, Array], normals: Matrix) -> Simulation:
+        problem = with_noise(
+            Problem.unread(arrays, steps), lambda *a: noise_root(joint_noise(*a)), "QRS"
+        )
+        x = problem.m0 + matmul(noise_root(problem.P0), normals[0, :n])
+        return Simulation(*problem.scan(step, x, normals[1:])[1])
+
+    return over_each(
+        path, stacks, Stack(normals.reshape(*runs, *batch, steps + 1, n + m), 2), shared=1
     )
-    own["key"] = Stack(jax.random.key_data(keys if runs else keys[0]), 1)
-
-    def prepare(arrays: dict[str, Array]) -> tuple:
-        system = as_system(as_matrices(arrays, steps), steps)
-        start = noise_root(symmetrize(arrays["P0"])) if "P0" in arrays else None
-        return system, each_step(noise_root, each_step(joint_noise, system.noise)), start
-
-    def draw(data: Array) -> Array:
-        member = jax.random.wrap_key_data(data, impl=jax.random.key_impl(key))
-        return jax.random.normal(member, (steps + 1, n + m, 1), dtype)
-
-    def finish(prepared: tuple, arrays: dict[str, Array]) -> tuple[Array, Array]:
-        system, roots, start = prepared
-        normals = jax.vmap(jax.vmap(draw, -1, -1), -1, -1)(arrays.pop("key"))
-        normals = lax.optimization_barrier(normals)
-        arrays = as_matrices(arrays, steps)
-        x = arrays["m0"] if start is None else arrays["m0"] + matmul(start, normals[0, :n])
-        drive = Drive._make(arrays.get(name) for name in Drive._fields)
-        return sweep(_step, x, (system.A, system.C, roots, drive, normals[1:]))[1]
-
-    memory = 4 * steps * (n + m) * dtype.itemsize
-    tile = device.tile(max(n, m), memory * (n + m), memory)
-    return map_shared_tiles(prepare, finish, shared, own, tile)
 
 
-def _step(x: Matrix, inputs: tuple) -> tuple[Matrix, tuple[Array, Array]]:
-    A, C, root, drive, normals = inputs
-    noise = matmul(root, normals)
-    y = drive.reading(C, x) + noise[len(x) :]
-    return drive.next_state(A, x) + noise[: len(x)], (x[:, 0], y[:, 0])
+@jax.jit(static_argnums=(2, 3, 4))
+def _nonlinear(
+    key: PRNGKeyArray, stacks: Stacks, steps: int, shape: tuple[int, ...], plant: Plant
+) -> Simulation:
+    chance = Chance.of(key, None, stacks["m0"].value.dtype)
+
+    def path(arrays: dict[str, Array], number: Array) -> Simulation:
+        problem, own = plant.pose(arrays, steps), chance._replace(number=number)
+
+        def step(x: Vector, given: Given, t: Array) -> tuple[Vector, tuple[Vector, Vector]]:
+            return plant.move(x, given, own, t), (x, plant.read(x, given, own, t))
+
+        return Simulation(*problem.scan(step, plant.start(problem, own), jnp.arange(steps))[1])
+
+    numbers = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return over_each(path, stacks, Stack(numbers, 0))

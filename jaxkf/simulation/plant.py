@@ -1,93 +1,65 @@
-"""Random paths of a nonlinear model."""
+"""One run of the true system behind a nonlinear model."""
 
-import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear.flow import Flow
-from jaxkf.estimation.nonlinear.maps import wrap
-from jaxkf.estimation.nonlinear.problem import (
-    Clock,
-    as_settings,
-    at_step,
-    batch_of,
-    is_continuous,
-    pose_steps,
-    precision_of,
-)
-from jaxkf.estimation.nonlinear.programs import Parameters, map_lanes
-from jaxkf.estimation.nonlinear.step import Scheme, Setting
-from jaxkf.estimation.runner import Stacks
-from jaxkf.kernels import platform
-from jaxkf.kernels.algebra import Matrix, matmul, symmetrize
-from jaxkf.kernels.platform import Platform
-from jaxkf.kernels.recursion import each_step, sweep
+from jaxkf.estimation.nonlinear import is_continuous
+from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.maps import wrap
+from jaxkf.filters.problem import Given, Problem, blank_readings
+from jaxkf.linalg.matrices import Vector
+from jaxkf.linalg.products import matmul
 from jaxkf.models.nonlinear import NonlinearStateSpace
-from jaxkf.simulation.noise import Chance, Sampler, noise_root
-from jaxkf.simulation.paths import Simulation, draw_paths
-from jaxkf.support.inputs import check_count, check_finite
-from jaxkf.support.tracing import is_concrete
+from jaxkf.simulation.noise import Chance, noise_root, with_noise
+from jaxkf.support.inputs import check_count
 
 _SUBSTEPS = 8
 
 
 class Plant(NamedTuple):
-    """A tile of runs of the true system."""
-
-    scheme: Scheme
-    parameters: Parameters
-    chance: Chance
-    sampler: Sampler | None
+    method: Linearized
     substeps: int
     differentiable: bool
+    in_order: bool = False
+    """Whether each source drives its own entry of the noise, as those of a user's sampler do."""
 
-    def roots(self, settings: Setting) -> tuple[Matrix, Matrix]:
-        """The loadings of the state noise and of the reading noise, for all steps."""
-        Q, R = (each_step(self._root, cov) for cov in (settings.Q, settings.R))
-        return Q, R
+    def pose(self, arrays: dict[str, Array], steps: int) -> Problem:
+        """Its `noise` is the loadings of `w` and of `v`, and its `P0` those of the first state."""
+        problem = self.method.pose(arrays | blank_readings(arrays, steps))
+        problem = with_noise(
+            problem, lambda *covs: [noise_root(c, self.in_order) for c in covs], "QR"
+        )
+        return problem._replace(P0=noise_root(problem.P0))
 
-    def start(self, m0: Matrix, P0: Matrix) -> Matrix:
-        x = m0 + matmul(noise_root(symmetrize(P0)), self.chance.first_state(len(m0)))
-        return wrap(x, self.scheme.state_angles)
+    def start(self, problem: Problem, chance: Chance) -> Vector:
+        return wrap(chance.first_state(problem.m0, problem.P0), self.method.state_angles)
 
-    def sources(self, number: Array, now: Setting, substep: Array | int = 0) -> list[Matrix]:
-        """The unit noise behind `w` and behind `v`."""
-        count, position = len(now.Q) + len(now.R), number * self.substeps + substep
-        draws = self.chance.disturbances(position, count, count, self.sampler)
-        return jnp.split(draws, [len(now.Q)])
+    def read(self, x: Vector, given: Given, chance: Chance, number: Array) -> Vector:
+        v = matmul(given.noise[1], self._sources(given, chance, number, 0)[len(x) :])
+        return wrap(self.method.sensor(given)(x) + v, self.method.obs_angles)
 
-    def read(self, x: Matrix, now: Setting, root: Matrix, sources: Matrix) -> Matrix:
-        y = now.bind(self.scheme.h, self.parameters["h"])(x) + matmul(root, sources)
-        return wrap(y, self.scheme.obs_angles)
+    def move(self, x: Vector, given: Given, chance: Chance, number: Array) -> Vector:
+        def step(k: Array | int, x: Vector) -> Vector:
+            """In continuous time: the exact flow, plus the noise that its linearization gathers."""
+            now = given
+            if given.dt is not None:
+                now = given._replace(
+                    t=given.t + k * given.dt / self.substeps, dt=given.dt / self.substeps
+                )
+            motion = self.method.motion(now, jnp.zeros_like(x), self.differentiable)
+            x, _, noise = motion.around(x, x[None][:0])
+            root = given.noise[0] if given.dt is None else noise_root(noise, self.in_order)
+            return x + matmul(root, self._sources(given, chance, number, k)[: len(x)])
 
-    def move(self, x: Matrix, now: Setting, root: Matrix, sources: Matrix, number: Array) -> Matrix:
-        if now.dt is None:
-            x = now.bind(self.scheme.f, self.parameters["f"])(x) + matmul(root, sources)
-        else:
-            x = lax.fori_loop(0, self.substeps, lambda k, x: self._drift(x, now, number, k), x)
-        return wrap(x, self.scheme.state_angles)
+        x = step(0, x) if given.dt is None else lax.fori_loop(0, self.substeps, step, x)
+        return wrap(x, self.method.state_angles)
 
-    def _drift(self, x: Matrix, now: Setting, number: Array, substep: Array) -> Matrix:
-        """The exact flow, plus the noise that its linearization gathers on the way."""
-        assert now.dt is not None
-        dt = now.dt / self.substeps
-        drift = now._replace(t=now.t + substep * dt).bind(self.scheme.f, self.parameters["f"])
-        flow = Flow(drift, now.Q, dt, jnp.zeros_like(x), self.differentiable)
-        x, _, noise = flow.around(x, x[:, :0])
-        return x + matmul(self._root(noise), self.sources(number, now, substep)[0])
-
-    def _root(self, cov: Matrix) -> Matrix:
-        return noise_root(cov, in_order=self.sampler is not None)
-
-
-def step_numbers(steps: int) -> Array:
-    """The numbers of the steps, as an input of `sweep` that changes with time."""
-    return jnp.arange(steps).reshape(-1, 1, 1, 1, 1)
+    def _sources(self, given: Given, chance: Chance, number: Array, substep: Array | int) -> Vector:
+        count = len(given.Q) + len(given.R)
+        return chance.disturbances(number * self.substeps + substep, count, count)
 
 
 def check_substeps(model: NonlinearStateSpace, substeps: Any) -> int:
@@ -97,64 +69,3 @@ def check_substeps(model: NonlinearStateSpace, substeps: Any) -> int:
     if substeps is not None:
         raise ValueError("substeps= needs a ContinuousNonlinearGaussian. This model counts steps.")
     return 1
-
-
-@draw_paths.register
-def _(
-    model: NonlinearStateSpace,
-    key: PRNGKeyArray,
-    steps: int,
-    u: Any,
-    runs: int | None,
-    *,
-    times: Any = None,
-    dt: Any = None,
-    substeps: int | None = None,
-    **others: Any,
-) -> Simulation:
-    if others:
-        raise TypeError(f"simulate has no option {min(others)!r} for a nonlinear model.")
-    dtype = precision_of(model, u)
-    scheme, fields, parameters = pose_steps(model, steps, u, None, Clock(times, dt), dtype)
-    if u is not None:
-        check_finite("u", fields["u"].value)
-    shape = (() if runs is None else (runs,)) + batch_of(fields)
-    sizes = steps, shape, check_substeps(model, substeps)
-    arrays = fields, parameters
-    paths = _simulate(key, arrays, scheme, sizes, not is_concrete(arrays), platform.current())
-    return Simulation(*paths)
-
-
-@jax.jit(static_argnums=(2, 3, 4, 5))
-def _simulate(
-    key: PRNGKeyArray,
-    arrays: tuple[Stacks, Parameters],
-    scheme: Scheme,
-    sizes: tuple[int, tuple[int, ...], int],
-    differentiable: bool,
-    device: Platform,
-) -> tuple[Array, Array]:
-    (fields, parameters), (steps, shape, substeps) = arrays, sizes
-    dtype = fields["m0"].value.dtype
-    numbers = Stack(jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape), 0)
-
-    def on_tile(own: dict[str, Array], parameters: Parameters) -> tuple[Array, Array]:
-        chance = Chance.of(key, own["numbers"], dtype)
-        plant = Plant(scheme, parameters, chance, None, substeps, differentiable)
-        settings = as_settings(own, steps)
-
-        def advance(x: Matrix, inputs: tuple) -> tuple[Matrix, tuple[Array, Array]]:
-            now, roots, number = inputs
-            number = number.reshape(())
-            now = at_step(now, number)
-            w, v = plant.sources(number, now)
-            y = plant.read(x, now, roots[1], v)
-            return plant.move(x, now, roots[0], w, number), (x[:, 0], y[:, 0])
-
-        inputs = settings, plant.roots(settings), step_numbers(steps)
-        return sweep(advance, plant.start(own["m0"][:, None], own["P0"]), inputs)[1]
-
-    size = fields["m0"].core_shape[0] + fields["R"].core_shape[-1]
-    held = 4 * steps * size * dtype.itemsize
-    tile = device.tile(size, held, held)[1]
-    return map_lanes(on_tile, (fields | {"numbers": numbers}, parameters), tile)

@@ -1,7 +1,6 @@
 """Monte Carlo studies: the public call."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -13,12 +12,13 @@ from jaxtyping import PRNGKeyArray
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.engine.devices import AnyMesh, as_mesh, mesh_of, place
 from jaxkf.estimation.problem import check_model
-from jaxkf.kernels import platform
 from jaxkf.linalg.sums import Sum
+from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
 from jaxkf.simulation.linear_setup import linear_experiment
 from jaxkf.simulation.noise import Sampler
+from jaxkf.simulation.nonlinear import nonlinear_experiment
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Tally, pooled
 from jaxkf.simulation.verdict import Study, conclude
@@ -30,7 +30,7 @@ from jaxkf.support.tracing import is_concrete, is_eager
 
 # Counts are 32-bit integers, and a run's number is one word of the generator's counter.
 _MOST_RUNS = 2**31 - 1
-_TILE_STEPS_PER_PIECE = 2**14
+_STEPS_PER_PIECE, _FEWEST_TURNS = 2**26, 32
 
 
 def monte_carlo(
@@ -85,11 +85,11 @@ def monte_carlo(
     burn_in = checks.check_cost(cost, controller, steps, burn_in)
     dropout = checks.as_dropout(dropout, model.obs_size)
     request = Request(key, steps, controller, cost, burn_in, noise, dropout)
-    experiment = set_up(model, assumed, u, request, **options)
+    experiment = _set_up(model, assumed, u, request, **options)
     _check_memory(experiment.footprint, kept)
     mesh = as_mesh(devices) or mesh_of(experiment)
     tally, found = _conduct(place(experiment, mesh), runs, kept, mesh, progress)
-    study = conclude(tally, found, runs, float(false_alarm), gaussian=noise is None)
+    study = conclude(tally, found, runs, float(false_alarm))
     cause = (
         "the runs overflowed (look for an unstable plant or loop), a covariance is not positive "
         "semidefinite, or the controller or the noise gave NaN."
@@ -103,12 +103,9 @@ def monte_carlo(
     return study
 
 
-@functools.singledispatch
-def set_up(model: Any, assumed: Any, u: Any, request: Request, **options: Any) -> Experiment:
-    """The experiment for this kind of model. Another kind adds its own with `set_up.register`.
-
-    `options` are the keyword arguments that `monte_carlo` does not know.
-    """
+def _set_up(model: Any, assumed: Any, u: Any, request: Request, **options: Any) -> Experiment:
+    if isinstance(model, NonlinearStateSpace):
+        return nonlinear_experiment(model, assumed, u, request, **options)
     check_model(model)
     if options:
         raise TypeError(f"monte_carlo has no option {min(options)!r} for a linear model.")
@@ -146,7 +143,7 @@ def _conduct(
     size, eager = experiment.footprint, is_eager(experiment)
 
     def layout(runs: int, keep: bool) -> Layout:
-        return lay_out(size, runs, keep, eager, platform.current(), mesh)
+        return lay_out(size, runs, keep, mesh)
 
     paths = None
     if kept:
@@ -162,11 +159,10 @@ def _conduct(
 def _in_pieces(experiment: Experiment, runs: int, whole: Layout, progress: bool | None) -> Tally:
     """Come back to Python now and then, to show progress and to let an interrupt through."""
     size = experiment.footprint
-    work = size.steps * math.ceil(math.prod(size.batch) / whole.width)
-    # Each piece repeats the work that the runs share, so it should hold many tiles of them.
-    most = max(1 if size.own_covariances else 16, _TILE_STEPS_PER_PIECE // work)
-    pieces = math.ceil(whole.tiles / most)
-    layout = dataclasses.replace(whole, tiles=math.ceil(whole.tiles / pieces))
+    work = size.steps * math.prod(size.batch) * whole.shares
+    # Each piece repeats the work that the runs share, so it should hold many of them.
+    pieces = math.ceil(whole.turns / max(_FEWEST_TURNS, _STEPS_PER_PIECE // work))
+    layout = dataclasses.replace(whole, turns=math.ceil(whole.turns / pieces))
     if pieces == 1 and not progress:
         return carry_out(experiment, _span(0, runs), layout)[0]
     total = None

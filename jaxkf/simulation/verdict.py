@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkf.kernels.algebra import divide, safe_sqrt
+from jaxkf.linalg.matrices import divide, safe_sqrt
 from jaxkf.simulation.experiment import Paths
 from jaxkf.simulation.tally import Tally
 from jaxkf.support.reporting import Result
@@ -85,8 +85,10 @@ class Quantiles(NamedTuple):
 
     def at(self, dof: Array) -> Float[Array, "... 2"]:
         node = lax.rsqrt(jnp.maximum(dof, 1))
-        nodes = jnp.asarray(self.nodes, dof.dtype)
-        offsets = (jnp.interp(node, nodes, row) for row in jnp.asarray(self.offsets, dof.dtype))
+        nodes, table = (jnp.asarray(array, dof.dtype) for array in self)
+        above = jnp.searchsorted(nodes, node, method="scan_unrolled").clip(1, len(nodes) - 1)
+        share = (node - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
+        offsets = (row[above - 1] + share * (row[above] - row[above - 1]) for row in table)
         return jnp.stack([dof * (1 + offset * node) ** 3 for offset in offsets], axis=-1)
 
 
@@ -102,52 +104,45 @@ def quantiles(tail: float) -> Quantiles:
     return Quantiles(np.append(0, dof**-0.5), np.concatenate([limit, offsets], axis=1))
 
 
-def conclude(
-    tally: Tally, paths: Paths | None, runs: int, false_alarm: float, gaussian: bool
-) -> Study:
+def conclude(tally: Tally, paths: Paths | None, runs: int, false_alarm: float) -> Study:
     """The study, from a tally whose batch axes come first."""
-    steps = tally.steps.nees_squares.shape[-1]
+    steps = tally.scores.nees.shape[-1]
     # Bonferroni's bound holds however the two tails of two statistics at all steps are related.
-    fields = _statistics(tally, quantiles(false_alarm / (4 * steps)), gaussian)
+    fields = _statistics(tally, quantiles(false_alarm / (4 * steps)))
     return Study(**fields, paths=paths, runs=runs, false_alarm=false_alarm)
 
 
-@jax.jit(static_argnums=2)
-def _statistics(tally: Tally, table: Quantiles, gaussian: bool) -> dict[str, Array | None]:
-    count = tally.runs.astype(tally.steps.outer.dtype)
+@jax.jit
+def _statistics(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
+    count = tally.runs.astype(tally.outer.dtype)
 
     def each_run(array: Array) -> Array:
         return jnp.expand_dims(count, range(count.ndim, array.ndim))
 
-    means = jax.tree.map(lambda array: array / each_run(array), tally.steps)
-    scores, bias = means.scores, means.scores.error[..., 0]
+    means = jax.tree.map(lambda array: array / each_run(array), tally)
+    scores, bias, claimed = means.scores, means.scores.error, means.scores.claimed
     spread = means.outer - bias[..., None] * bias[..., None, :]
     fields = {
-        "rmse": _root(jnp.diagonal(means.outer, 0, -2, -1)),
+        "rmse": safe_sqrt(jnp.diagonal(means.outer, 0, -2, -1)),
         "bias": bias,
         "error_covs": spread * each_run(spread) / (each_run(spread) - 1),
-        "filter_covs": scores.cov,
+        "filter_covs": claimed.cov,
         "stage_costs": scores.cost,
         "cost": None,
         "cost_error": None,
         "diverged": tally.diverged,
     }
     ok = consistent = jnp.all(jnp.isfinite(means.outer), axis=(-3, -2, -1))
-    for name in ("nees", "nis"):
-        mean, dof = getattr(scores, name), getattr(scores, f"{name}_dof")
-        square = None if gaussian else getattr(means, f"{name}_squares")
+    for name, square in zip(("nees", "nis"), means.squares or (None, None), strict=True):
+        mean, dof = getattr(scores, name), getattr(claimed, f"{name}_dof")
         bounds = _bounds(*lax.stop_gradient((mean, square, dof, each_run(mean))), table)
         consistent &= jnp.all((mean >= bounds[..., 0]) & (mean <= bounds[..., 1]), axis=-1)
         fields |= {name: mean, f"{name}_dof": dof, f"{name}_bounds": bounds}
     if tally.cost is not None and tally.cost_spread is not None:
-        error = _root(tally.cost_spread / (count * (count - 1)))
+        error = safe_sqrt(tally.cost_spread / (count * (count - 1)))
         fields |= {"cost": tally.cost / count, "cost_error": error}
         ok &= jnp.isfinite(tally.cost)
     return fields | {"ok": ok, "consistent": consistent & ok}
-
-
-def _root(square: Array) -> Array:
-    return jnp.where(jnp.isnan(square), jnp.nan, safe_sqrt(square))
 
 
 def _bounds(mean: Array, square: Array | None, dof: Array, runs: Array, table: Quantiles) -> Array:

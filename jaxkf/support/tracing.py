@@ -1,4 +1,8 @@
-"""Whether Python can look at values, or JAX is tracing them."""
+"""Whether Python can look at values or JAX is tracing them, and what JAX keeps of a trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,3 +20,52 @@ _probe = jax.jit(lambda: jnp.zeros((), bool))
 def is_eager(tree: PyTree) -> bool:
     """Whether results computed from `tree` will be concrete. Under `jit` none are."""
     return is_concrete(tree) and is_concrete(_probe())
+
+
+def bounded_jit(static_argnums: tuple[int, ...], most: int = 64) -> Callable[[Any], Any]:
+    """`jax.jit` that keeps the programs of only the `most` latest shapes, not thousands."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.lru_cache(maxsize=most)
+        def compiled(*_: Any) -> Any:
+            # JAX keeps a program for as long as its function lives, so each gets its own.
+            return jax.jit(
+                functools.wraps(function)(lambda *args: function(*args)),
+                static_argnums=static_argnums,
+            )
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            static = (args[k] for k in static_argnums)
+            arrays = jax.tree.leaves([a for k, a in enumerate(args) if k not in static_argnums])
+            return compiled(*static, *(array.shape for array in arrays))(*args)
+
+        return call
+
+    return decorate
+
+
+def remembered(most: int) -> Callable[[Any], Any]:
+    """`functools.lru_cache`, but not for results with tracers, which must not outlive a trace."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.lru_cache(maxsize=most)
+        def cached(*args: Any) -> Any:
+            if not is_concrete(result := function(*args)):
+                raise _Uncached(result)
+            return result
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            try:
+                return cached(*args)
+            except _Uncached as passed:
+                return passed.args[0]
+
+        return call
+
+    return decorate
+
+
+class _Uncached(Exception):
+    """Carries a result past the cache."""

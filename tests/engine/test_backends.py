@@ -149,7 +149,9 @@ def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
     refused = {
         "no rule for the operation": lambda: over_batch(member, stacks),
         "exported": lambda: jax.export.export(jax.jit(likelihood))(Q),
-        "derivative": lambda: jax.grad(lambda Q: kf.filter(CASE.model(Q=Q), CASE.y).means.sum())(Q),
+        "derivative": lambda: jax.grad(
+            lambda Q: kf.filter(CASE.model(Q=Q), np.stack([CASE.y] * 8)).means.sum()
+        )(Q),
         "parallel": lambda: kf.log_likelihood(*CASE.args, parallel=True),
     }
     for reason, call in refused.items():

@@ -44,7 +44,10 @@ def on_both(function, *arrays):
 @PRECISIONS
 def test_functions_are_good_to_three_units_in_the_last_place(dtype):
     x, info = arguments(dtype), np.finfo(dtype)
-    bounded = {name: name in ("exp", "exp2", "expm1", "logistic", "sinh", "cosh", "tanh") for name in FUNCTIONS}
+    bounded = {
+        name: name in ("exp", "exp2", "expm1", "logistic", "sinh", "cosh", "tanh")
+        for name in FUNCTIONS
+    }
     runs = on_both(lambda x: [function(x) for function in FUNCTIONS.values()], x)
     for name, *found in zip(FUNCTIONS, *runs, strict=True):
         # These have overflowed, vanished or levelled off long before 1e4.
@@ -57,7 +60,10 @@ def test_functions_are_good_to_three_units_in_the_last_place(dtype):
 @PRECISIONS
 def test_functions_of_two_arguments(dtype):
     x, info, rng = arguments(dtype), np.finfo(dtype), np.random.default_rng(1)
-    y, exponents = x * rng.normal(size=len(x)).clip(-1, 1).astype(dtype), rng.uniform(-4, 4, len(x)).astype(dtype)
+    y, exponents = (
+        x * rng.normal(size=len(x)).clip(-1, 1).astype(dtype),
+        rng.uniform(-4, 4, len(x)).astype(dtype),
+    )
     y[::2] = x[::-1][::2]
     y[abs(y) < info.tiny] = 1
     expected = exactly(mpmath.atan2, dtype, y, x), exactly(mpmath.power, dtype, x, exponents)
@@ -71,7 +77,9 @@ def test_zeros_infinities_and_nan(dtype):
     special = [0.0, -0.0, 1, -1, 0.5, -2, 3, np.inf, -np.inf, np.nan, np.finfo(dtype).max]
     x, y = np.array(list(itertools.product(special, repeat=2)), dtype).T
     with np.errstate(all="ignore"):
-        expected = [1 / (1 + np.exp(-x)) if k == "logistic" else getattr(np, k)(x) for k in FUNCTIONS]
+        expected = [
+            1 / (1 + np.exp(-x)) if k == "logistic" else getattr(np, k)(x) for k in FUNCTIONS
+        ]
         expected += [np.arctan2(x, y), np.power(x, y)]
 
     def everything(x, y):
@@ -79,5 +87,7 @@ def test_zeros_infinities_and_nan(dtype):
 
     for found in on_both(everything, x, y):
         for name, a, b in zip([*FUNCTIONS, "atan2", "pow"], found, expected, strict=True):
-            np.testing.assert_allclose(a, b, 4 * np.finfo(dtype).eps, np.finfo(dtype).tiny, err_msg=name)
+            np.testing.assert_allclose(
+                a, b, 4 * np.finfo(dtype).eps, np.finfo(dtype).tiny, err_msg=name
+            )
             assert (np.signbit(a) == np.signbit(b))[~np.isnan(b)].all(), name

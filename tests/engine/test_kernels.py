@@ -15,7 +15,7 @@ from jaxkf.engine.fused import cpu, elementary, ffi
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import runner
 from jaxkf.estimation.likelihood import Score
-from jaxkf.estimation.smoothing import Smooth
+from jaxkf.estimation.verbs import Smooth
 from tests.dense import Dense, batched, random_case
 from tests.engine.bare import on_bare_cpu, on_emulated_gpu
 
@@ -29,7 +29,7 @@ def filtering(task, form, count):
     cases = [random_case(k, n=2, timed=False, full=False, diffuse=diffuse) for k in range(count)]
     arrays = [np.stack([case.fields[name] for case in cases]) for name in NAMES]
     arrays = [arrays[0][:1], *arrays[1:], np.stack([case.y for case in cases])]
-    options = runner.Options(form, diffuse, guarded=False)
+    options = runner.Options(runner.Exact(), form, diffuse, guarded=False)
     member = runner._members(TASKS[task], {"y": Stack(arrays[-1], 2)}, options, False)[0]
 
     def function(*own):

@@ -58,7 +58,10 @@ def test_elementwise_rules_on_awkward_numbers(dtype):
         huge, function = np.finfo(dtype).max, real
         values = [0, -0.0, 1, -2.5, 1e-9, 3e9, 1e19, huge, -huge, np.inf, -np.inf, np.nan]
     else:
-        values, function = [0, 1, 2, -1, -9, 15, 40, np.iinfo(dtype).max, np.iinfo(dtype).min], integer
+        values, function = (
+            [0, 1, 2, -1, -9, 15, 40, np.iinfo(dtype).max, np.iinfo(dtype).min],
+            integer,
+        )
     a, b = np.array(list(itertools.product(values, repeat=2))).astype(dtype).T
     expected = jax.jit(jax.vmap(function))(a, b)
     assert_same(fused(function, a, b), expected)
@@ -82,7 +85,13 @@ def indexed(a, k):
     read = a[rows], a[rows, rows], a[:, rows], jnp.diag(a), jnp.take(a, rows, 1), jnp.tile(a[0], 2)
     written = a.at[k, 1].set(3.0), a.at[rows, 0].add(1.0), a.at[0, 1:3].multiply(a[1, :2])
     strided = jax.vjp(lambda a: lax.slice(a, (0, 1), a.shape, (2, 3)), a)
-    return *read, *written, a.at[k].subtract(a[0], mode="clip"), strided[1](strided[0]), jnp.take_along_axis(a[:3], rows[:, None], 1)
+    return (
+        *read,
+        *written,
+        a.at[k].subtract(a[0], mode="clip"),
+        strided[1](strided[0]),
+        jnp.take_along_axis(a[:3], rows[:, None], 1),
+    )
 
 
 def reducing(a, k):
@@ -121,6 +130,7 @@ def looping(a, k):
         unrolled,
         settled,
         picked,
+        lax.custom_linear_solve(lambda x: a[0] * x, a[1], lambda _, b: b / a[0], symmetric=True),
         lax.fori_loop(0, 4, lambda i, x: x + a[i % 2], a[0]),
     )
 

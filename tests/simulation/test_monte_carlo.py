@@ -6,10 +6,10 @@ import pytest
 import scipy.stats
 
 import jaxkf as kf
-from jaxkf.kernels import platform
+from jaxkf.simulation import experiment
 from jaxkf.simulation import study as driver
-from jaxkf.simulation.experiment import Footprint
-from jaxkf.simulation.tally import Scores, step_sums, tally
+from jaxkf.simulation.experiment import Footprint, Run
+from jaxkf.simulation.tally import Claimed, Scores
 from tests.dense import Dense, assert_matches, random_case
 
 KEY = jax.random.key(0)
@@ -153,9 +153,9 @@ def test_a_run_does_not_depend_on_pieces_tiles_or_the_kind_of_device(monkeypatch
         return kf.monte_carlo(KEY, WALK, 4, 20_001, cost=cost, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(platform, "current", lambda: platform.GPU)
+        patch.setattr(experiment, "is_on_cpu", lambda: False)
         whole = run(paths=True)
-    monkeypatch.setattr(driver, "_TILE_STEPS_PER_PIECE", 1)
+    monkeypatch.setattr(driver, "_STEPS_PER_PIECE", 1)
     assert not capsys.readouterr().err
     pieces = run(paths=3, progress=True)
     assert "20001" in capsys.readouterr().err
@@ -186,29 +186,28 @@ def test_an_overflow_fails_its_member_alone():
     assert "Failed" in study.summary()
 
 
-def test_another_kind_of_model_can_leave_out_its_diverged_runs():
+def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
     class Counter(eqx.Module):
         """The error of a run is its number, and every third run is lost."""
 
         obs_size = 1
-        footprint = Footprint((), 2, 1, 1, 0, np.dtype(float), False)
+        footprint = Footprint((), 2, 1, 1, 0, np.dtype(float))
+        request: object = None
 
         def stacks(self):
             return None
 
-        def prepare(self, arrays, platform):
-            return None
+        def prepare(self, arrays):
+            return None, Claimed(jnp.ones((2, 1, 1)), jnp.ones(2), jnp.ones(2))
 
-        def run(self, prepared, numbers, wanted, keep, platform):
-            lost = numbers % 3 == 0
-            error = jnp.broadcast_to(jnp.where(lost, jnp.nan, numbers), (2, *numbers.shape))
-            scores = Scores(error[:, None, None], error[:, None, None], *[error] * 4)
-            sums = jax.vmap(step_sums, (0, None))(scores, wanted & ~lost)
-            return tally(sums, None, wanted & ~lost, wanted & lost), None
+        def run(self, prepared, chance):
+            lost = chance.number % 3 == 0
+            error = jnp.full(2, jnp.where(lost, jnp.nan, chance.number.astype(float)))
+            return Run(Scores(error[:, None], error, error, None, None), None, ~lost, ())
 
-    driver.set_up.register(Counter, lambda model, assumed, u, request, colour: model)
+    monkeypatch.setattr(driver, "_set_up", lambda model, assumed, u, request: Counter(request))
     with pytest.warns(kf.JaxkfWarning, match="1,000 runs diverged"):
-        study = kf.monte_carlo(KEY, Counter(), 2, 3000, colour="red")
+        study = kf.monte_carlo(KEY, Counter(), 2, 3000)
     assert study.diverged == 1000 and study.ok and "1,000 runs diverged" in study.summary()
     np.testing.assert_allclose(study.bias, 1500, rtol=1e-14)
 

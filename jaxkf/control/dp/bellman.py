@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 
 Values = Float[Array, " states"]
 Backup = Callable[[Values, Array], tuple[Values, Array]]

@@ -16,7 +16,7 @@ from jaxkf.control.dp.checks import check_discount
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, interpolate, node, tabulate
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
-from jaxkf.kernels.problems import map_indices, tile_size
+from jaxkf.engine.each import members_at_once, over_indices
 from jaxkf.models.fields import PerStep
 from jaxkf.models.functions import call_scalar, call_vector
 from jaxkf.support.inputs import check_count, common_precision, on_device
@@ -121,7 +121,7 @@ def _solve_grid(
 def solve_stages(stages: Stages, grid: Grid, inputs: Inputs, horizon: int | None) -> GridSolution:
     dtype, zero = stages.discount.dtype, jnp.zeros((), int)
     width = input_shape(inputs)[0] * len(stages.noise(zero).values)
-    tile = tile_size(2 * width * dtype.itemsize)
+    tile = members_at_once(2 * width * dtype.itemsize)
 
     def total(index: Array, u: Array, t: Array, noise: Outcomes, later: Values) -> Array:
         x = node(grid, index, dtype)
@@ -139,7 +139,7 @@ def solve_stages(stages: Stages, grid: Grid, inputs: Inputs, horizon: int | None
             kept = None if last is None else last[i]
             return minimize(lambda u: total(i, u, t, noise, later), inputs, dtype, kept)
 
-        return map_indices(at, grid.size, tile)
+        return over_indices(at, grid.size, tile)
 
     if horizon is not None:
         final = at_nodes("terminal", stages.terminal, grid, dtype)
@@ -150,7 +150,7 @@ def solve_stages(stages: Stages, grid: Grid, inputs: Inputs, horizon: int | None
 
     def follow(value: Values, chosen: Array) -> Values:
         noise = stages.noise(zero)
-        return map_indices(lambda i: total(i, chosen[i], zero, noise, value), grid.size, grid.size)
+        return over_indices(lambda i: total(i, chosen[i], zero, noise, value), grid.size, grid.size)
 
     return solve_stationary(lambda v, u: backup(v, zero, u), follow, stages.discount, grid, inputs)
 
@@ -185,4 +185,4 @@ def at_nodes(name: str, function: Any, grid: Grid, dtype: np.dtype, *args: Any) 
     def at(index: Array) -> Array:
         return call_scalar(name, function, node(grid, index, dtype), *args)
 
-    return map_indices(at, grid.size, grid.size)
+    return over_indices(at, grid.size, grid.size)

@@ -19,8 +19,8 @@ from jaxkf.control.dp.checks import (
 )
 from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import best, make_table
+from jaxkf.engine.each import members_at_once, over_large
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.kernels.problems import map_problems, tile_size
 from jaxkf.support.inputs import as_array, check_count, locate, on_device
 from jaxkf.support.memory import require_memory
 from jaxkf.support.reporting import has_failed, warn_if_failed
@@ -120,7 +120,7 @@ def backward_induction(
 
 @jax.jit(static_argnums=(0, 1))
 def _solve(method: Callable[..., Any], tile: int, problem: Problem, *options: Any) -> Any:
-    return map_problems(lambda member: method(member, *options), problem, tile)
+    return over_large(lambda member: method(member, *options), problem, tile)
 
 
 @jax.jit(static_argnums=0)
@@ -134,7 +134,7 @@ def _evaluate(tile: int, problem: Problem, actions: Stack) -> Solution:
         policy = TablePolicy(jnp.where(only.ok, actions, -1))
         return Solution(only.value, policy, only.error_bound, None, only.ok)
 
-    return map_problems(evaluate, (problem, actions), tile)
+    return over_large(evaluate, (problem, actions), tile)
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -157,7 +157,7 @@ def _induct(horizon: int, tile: int, problem: Problem, terminal: Stack) -> Solut
         policy = TablePolicy(jnp.where(ok & jnp.isfinite(value[:-1]), actions, -1), per_step=True)
         return Solution(jnp.where(ok, value, jnp.nan), policy, None, None, ok)
 
-    return map_problems(solve, (problem, terminal), tile)
+    return over_large(solve, (problem, terminal), tile)
 
 
 _CORES = Problem(probabilities=3, successors=3, costs=2, discount=0)
@@ -165,7 +165,7 @@ _CORES = Problem(probabilities=3, successors=3, costs=2, discount=0)
 
 def _tile(problem: Problem) -> int:
     rows = problem.probabilities
-    return tile_size(2 * math.prod(rows.core_shape) * rows.value.dtype.itemsize)
+    return members_at_once(2 * math.prod(rows.core_shape) * rows.value.dtype.itemsize)
 
 
 def _report(problem: Problem, ok: Array, what: str, cause: str, dead_ends: bool = False) -> None:

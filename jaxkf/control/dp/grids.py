@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 from jaxkf.support.memory import require_memory
 from jaxkf.support.reporting import Result
 from jaxkf.support.tracing import is_concrete

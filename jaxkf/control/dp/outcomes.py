@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.control.dp.tables import row_tolerance
-from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.ldl import ldl
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.products import matmul
 from jaxkf.support.inputs import (
     as_array,
     check_count,

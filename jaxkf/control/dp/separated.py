@@ -16,10 +16,11 @@ from jaxkf.control.dp.continuous import FAILURE, Stages, read_cost, read_stages,
 from jaxkf.control.dp.grids import Grid, GridSolution
 from jaxkf.control.dp.outcomes import Outcomes, expect
 from jaxkf.control.dp.search import Inputs, input_shape, read_inputs
+from jaxkf.engine.each import members_at_once, over_large
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.verbs import filter
-from jaxkf.kernels.algebra import matmul, sandwich
-from jaxkf.kernels.problems import map_problems, tile_size
+from jaxkf.linalg.matrices import sandwich
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
 from jaxkf.models.functions import call_scalar
 from jaxkf.models.linear import LinearGaussian
@@ -126,8 +127,8 @@ def _solve(
             expected = jnp.where(known, mean, jnp.nan)
         return SeparatedSolution(**vars(solution), expected_cost=expected)
 
-    tile = tile_size(1024 * grid.size * input_shape(inputs)[0])
-    return map_problems(solve, stacks, tile)
+    tile = members_at_once(1024 * grid.size * input_shape(inputs)[0])
+    return over_large(solve, stacks, tile)
 
 
 def _stages(

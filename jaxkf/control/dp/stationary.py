@@ -9,7 +9,7 @@ from jaxkf.control.dp.bellman import Sweep, Values
 from jaxkf.control.dp.checks import Problem
 from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import SHORT_ROW, Table, best, make_table
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 
 # On a small problem a few sweeps cost less than the policy evaluations that they save.
 _WARM_SWEEPS = 4

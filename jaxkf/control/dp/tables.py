@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxkf.control.dp.bellman import Values
-from jaxkf.kernels.algebra import epsilon
+from jaxkf.linalg.matrices import epsilon
 
 # Rows up to this length are summed in place, which spares a batch many tiny matrix products.
 SHORT_ROW = 64

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.control.dp.outcomes import read_probabilities, weigh
+from jaxkf.engine.each import members_at_once, over_large
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import divide, epsilon, tangent_only
-from jaxkf.kernels.problems import map_problems, tile_size
+from jaxkf.linalg.matrices import divide, epsilon, tangent_only
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_scalar
 from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
@@ -94,7 +94,7 @@ def _over_batch(method: Any, utility: Utility, stacks: dict[str, Stack], **optio
     def scalar(wealth: Array) -> Array:
         return call_scalar("utility", utility, wealth)
 
-    return map_problems(lambda one: method(scalar, **one, **options), stacks, tile_size(1024))
+    return over_large(lambda one: method(scalar, **one, **options), stacks, members_at_once(1024))
 
 
 def _aversion(utility: Utility, wealth: Array, relative: bool) -> Array:

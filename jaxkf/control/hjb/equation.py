@@ -16,7 +16,7 @@ from jaxkf.control.dp.continuous import at_nodes, solve_stationary
 from jaxkf.control.dp.grids import Grid, GridSolution, check_grid, node, tabulate
 from jaxkf.control.dp.search import Inputs, candidates, input_shape, minimize, read_inputs
 from jaxkf.control.hjb import scheme
-from jaxkf.kernels.problems import map_indices, tile_size
+from jaxkf.engine.each import members_at_once, over_indices
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
 from jaxkf.support.inputs import as_array, check_count, common_precision, on_device
 from jaxkf.support.reporting import has_failed, warn_if_failed
@@ -44,7 +44,7 @@ class _Equation(eqx.Module):
 
     def over_nodes(self, function: Callable[[Array], Any]) -> Any:
         width = input_shape(self.inputs)[0] * 2 * self.grid.ndim**2
-        return map_indices(function, self.grid.size, tile_size(8 * width))
+        return over_indices(function, self.grid.size, members_at_once(8 * width))
 
     def hamiltonian(
         self, value: Values, t: Array, last: Array | None = None, *, search: bool = True

@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxkf.control.hjb.equation import read_number
+from jaxkf.engine.each import members_at_once, over_large
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import divide, epsilon, matmul
-from jaxkf.kernels.problems import map_problems, tile_size
+from jaxkf.linalg.matrices import divide, epsilon
+from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
 from jaxkf.support.inputs import as_array, check_count, common_precision, on_device
@@ -62,7 +63,7 @@ class PathIntegral(Result):
         broadcast_batches({"x": x.shape[:-1], "t": t.shape})
         size = 8 * self.samples * x.shape[-1] * (1 + self.smooth * x.shape[-1]) * dtype.itemsize
         require_memory(size, "The path integral", "Use fewer samples.")
-        result = _estimate(self, (Stack(x, 1), Stack(t, 0)), tile_size(size))
+        result = _estimate(self, (Stack(x, 1), Stack(t, 0)), members_at_once(size))
         cause = (
             "t is not before the horizon, no path had a finite cost, or the problem is not of the "
             "form drift = f + B u, cost = q + u' R u / 2 with g g' a fixed multiple of B R^-1 B'. "
@@ -118,7 +119,7 @@ def path_integral(
 
 @eqx.filter_jit
 def _estimate(problem: PathIntegral, points: tuple[Stack, Stack], tile: int) -> PathEstimate:
-    return map_problems(lambda point: _estimate_at(problem, *point), points, tile)
+    return over_large(lambda point: _estimate_at(problem, *point), points, tile)
 
 
 def _estimate_at(problem: PathIntegral, x: Array, t: Array) -> PathEstimate:

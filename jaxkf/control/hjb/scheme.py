@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.control.dp.bellman import Values
 from jaxkf.control.dp.grids import Grid
-from jaxkf.kernels.algebra import epsilon, matmul
+from jaxkf.linalg.matrices import epsilon
+from jaxkf.linalg.products import matmul
 
 
 class Jumps(NamedTuple):

@@ -51,7 +51,7 @@ def _compile(number: int) -> None:
             if number in _WAITING:
                 program, record = _WAITING[number](), _RECORDS[number]
                 _SIZES.append(program.sizes)
-                record[:2] = program.sizes.ctypes.data, program.scratch_bytes
+                record[0], record[1] = program.sizes.ctypes.data, program.scratch_bytes
                 record[2] = native.address(program.source, "launch")
                 del _WAITING[number]
     except BaseException:  # the stub reports a failure, and the next call tries again

@@ -28,7 +28,10 @@ def _locator(
         which = [index for axis, index in enumerate(where) if axis not in inside]
         place, fits = list[Index]([0] * len(whole)), Scalar(graph, graph.constant(True, BOOL))
         for k, axis in enumerate(indexed):
-            start, last = Scalar(graph, indices.at((*which, k))).to(INDEX), whole[axis] - sizes[axis]
+            start, last = (
+                Scalar(graph, indices.at((*which, k))).to(INDEX),
+                whole[axis] - sizes[axis],
+            )
             fits &= (start >= 0) & (start <= last)
             place[axis] = arrays.clip(graph, arrays.as_index(graph, start.node), last)
         for axis, source in zip(batched, index_batched, strict=True):
@@ -76,7 +79,9 @@ def scatter(
         for source in arrays.indices(updates.shape):
             place, fits = locate(source)
             own, other = ([arrays.as_node(graph, k) for k in each] for each in (where, place))
-            tests = (Scalar(graph, graph.apply("eq", i, j)) for i, j in zip(own, other, strict=True))
+            tests = (
+                Scalar(graph, graph.apply("eq", i, j)) for i, j in zip(own, other, strict=True)
+            )
             hits = functools.reduce(
                 operator.and_, tests, fits | (params["mode"] == lax.GatherScatterMode.CLIP)
             )

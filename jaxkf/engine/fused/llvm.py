@@ -89,7 +89,10 @@ class Writer:
         self.names, self.preamble = dict[Node, Any](), list[str]()
         self.bases = {buffer: self._bases(buffer) for buffer in self.columns}
         instructions = self._scope(self.graph.root)
-        text, declared = "\n".join([*self.preamble, *self.lines, "br label %finished"]), self.declared
+        text, declared = (
+            "\n".join([*self.preamble, *self.lines, "br label %finished"]),
+            self.declared,
+        )
         return Code(text, "\n".join(declared), self.scratch_bytes, instructions, tuple(self.sizes))
 
     def _size(self, value: int, kind: str = "i64") -> Any:
@@ -242,7 +245,9 @@ class Writer:
     def _pointers(self, node: Node, column: Column) -> list[str]:
         places, kind = self.columns[column.buffer], self._type(node.dtype, False, True)
         count = (node.data[1] * len(places) + places[column]) * self._spacing(column.buffer)
-        if abs(node.data[1]) > limits.LONGEST_FIXED and (node.scope.depth < 1 or node.args[0].args[0].op == "constant"):
+        if abs(node.data[1]) > limits.LONGEST_FIXED and (
+            node.scope.depth < 1 or node.args[0].args[0].op == "constant"
+        ):
             count = self._size(count)
         return [self._offset(pointer, kind, count) for pointer in self.names[node.args[0]]]
 
@@ -307,14 +312,19 @@ class Writer:
 
     def _call(self, intrinsic: str, node: Node, *dtypes: np.dtype) -> str:
         lanes, (arg,) = f"v{self.width}" * node.varying, node.args
-        suffix = "".join(f".{lanes}{dtype.kind.replace('u', 'i')}{8 * dtype.itemsize}" for dtype in dtypes)
+        suffix = "".join(
+            f".{lanes}{dtype.kind.replace('u', 'i')}{8 * dtype.itemsize}" for dtype in dtypes
+        )
         head = f"{self._type(node.dtype, node.varying)} @llvm.{intrinsic}{suffix}"
         self.declared[f"declare {head}({self._type(arg.dtype, node.varying)})"] = None
         return self._emit(f"call {head}({self._typed(arg, node.varying)})")
 
     def _arithmetic(self, node: Node) -> str:
         op, first = node.op, self._typed(node.args[0], node.varying)
-        kind, last = node.args[0].dtype.kind, self._name(node.args[-1], node.varying, op in _SCALING)
+        kind, last = (
+            node.args[0].dtype.kind,
+            self._name(node.args[-1], node.varying, op in _SCALING),
+        )
         sign = "s" if kind == "i" else "u"
         if op in COMPARISONS:
             if kind == "f":

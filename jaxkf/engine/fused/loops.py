@@ -224,4 +224,11 @@ def _stacked(graph: Graph, rows: list[Value], aval: Any) -> Value:
     return Value(aval.shape, np.dtype(aval.dtype), any(row.varying for row in rows), at)
 
 
-CONTROL = {"scan": scan, "while": while_loop, "cond": cond}
+def linear_solve(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:
+    """Of the functions of a `lax.custom_linear_solve`, only the solver runs."""
+    counts = eqn.params["const_lengths"]
+    own = args[counts.matvec + counts.vecmat :][: counts.solve]
+    return evaluate(graph, eqn.params["jaxprs"].solve, own + args[sum(counts) :])
+
+
+CONTROL = {"scan": scan, "while": while_loop, "cond": cond, "custom_linear_solve": linear_solve}

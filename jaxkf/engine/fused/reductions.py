@@ -104,7 +104,9 @@ def _running(
         k = k * -1 + (size - 1) if reverse else k
         ends = arrays.as_node(graph, k), arrays.as_node(graph, where[axis])
         more = _combine(op, graph, running[0], a.at((*where[:axis], k, *where[axis + 1 :])))
-        return [graph.apply("select", graph.apply("ge" if reverse else "le", *ends), more, *running)]
+        return [
+            graph.apply("select", graph.apply("ge" if reverse else "le", *ends), more, *running)
+        ]
 
     start = [_neutral(op, graph, dtype)]
     return _accumulated(graph, shape, a.varying, size, start, add, limits.WRITTEN_TERMS)

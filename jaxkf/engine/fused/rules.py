@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf.engine import limits
 from jaxkf.engine.fused import elementary, indexing
 from jaxkf.engine.fused.arrays import (
     Cost,
@@ -103,7 +104,22 @@ def _corner(graph: Graph, starts: Sequence[Value], whole: Shape, part: Shape) ->
 def _dynamic_slice(
     graph: Graph, shape: Shape, dtype: np.dtype, a: Value, *starts: Value, **_: Any
 ) -> Entry:
-    return _window(a, _corner(graph, starts, a.shape, shape))
+    corner = _corner(graph, starts, a.shape, shape)
+    moving = [(k, start) for k, start in enumerate(corner) if isinstance(start, Position)]
+    if len(moving) != 1 or not a.is_small or a.shape[moving[0][0]] > limits.CHOSEN_ROWS:
+        return _window(a, corner)
+    ((axis, start),) = moving
+    if not start.node.varying:
+        return _window(a, corner)
+
+    def at(where: Where) -> Node:
+        places = (
+            [*corner[:axis], k, *corner[axis + 1 :]] for k in range(a.shape[axis] - shape[axis] + 1)
+        )
+        cases = (Scalar(graph, _window(a, place)(where)) for place in places)
+        return elementary.FUNCTIONS["select_n"](Scalar(graph, as_node(graph, start)), *cases).node
+
+    return at
 
 
 def _overlay(
@@ -151,7 +167,9 @@ def _pad(
         return entry.node
 
     wider = tuple(max(0, (size - 1) * k + 1) for size, k in zip(a.shape, steps, strict=True))
-    return _overlay(graph, Value(wider, dtype, a.varying, spaced), corner, shape, lambda _: fill.at(()))
+    return _overlay(
+        graph, Value(wider, dtype, a.varying, spaced), corner, shape, lambda _: fill.at(())
+    )
 
 
 def _tile(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **_: Any) -> Entry:

@@ -73,7 +73,9 @@ def _reduced_exactly(x: Scalar) -> tuple[Scalar, Scalar]:
     graph, mask, lead = x.graph, 2**_DIGIT - 1, 4
     ratio = 2 ** (_SHIFT + 1 + _DIGIT * _DIGITS) // _pi()
     digits = [ratio >> _DIGIT * k & mask for k in reversed(range(_DIGITS + lead))]
-    table = arrays.of_scalars(graph, [graph.constant(d, INDEX) for d in digits], (len(digits),), INDEX)
+    table = arrays.of_scalars(
+        graph, [graph.constant(d, INDEX) for d in digits], (len(digits),), INDEX
+    )
 
     # x = (own digits) 2^(24 (place - 3))
     exponent = ((x.bits >> 52) - (1075 - 3 * _DIGIT)).clip(0, 1044)

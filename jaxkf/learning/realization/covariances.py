@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.analysis.system import variances
-from jaxkf.kernels.algebra import divide, epsilon, safe_sqrt
+from jaxkf.linalg.matrices import divide, epsilon, safe_sqrt
 from jaxkf.models.members import nan_unless, product
 from jaxkf.support.inputs import (
     AnyArray,

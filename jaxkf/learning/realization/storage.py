@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.analysis.representations import InnovationForm
 from jaxkf.analysis.system import as_covariance, identities, noise_parts, variances
 from jaxkf.equations import dare
-from jaxkf.kernels.algebra import epsilon
 from jaxkf.learning.realization.covariances import CovarianceRealization
+from jaxkf.linalg.matrices import epsilon
 from jaxkf.models.fields import check_fields
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.models.members import (

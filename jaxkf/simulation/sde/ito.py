@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.kernels.algebra import matmul
+from jaxkf.linalg.products import matmul
 from jaxkf.models.functions import call_diffusion, call_vector
 from jaxkf.models.members import aligned
 from jaxkf.support.inputs import (

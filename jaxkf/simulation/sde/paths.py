@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxkf.engine.each import members_at_once, over_large
 from jaxkf.engine.stacks import Stack
-from jaxkf.kernels.algebra import matmul
-from jaxkf.kernels.ldl import ldl
-from jaxkf.kernels.problems import map_problems, tile_size
+from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.products import matmul
 from jaxkf.models.discretization import intervals
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.functions import call_diffusion, call_scalar, call_vector, traced
@@ -94,7 +94,7 @@ def simulate(
     system = _System(
         drift, traced(diffusion), policy, cost, method, check_count("substeps", substeps)
     )
-    paths = _simulate(key, system, stacks, stamps, spans, batch, tile_size(128 * member))
+    paths = _simulate(key, system, stacks, stamps, spans, batch, members_at_once(128 * member))
     cause = (
         "a path left the finite numbers. Raise substeps, or check where the functions are defined."
     )
@@ -128,7 +128,7 @@ def _simulate(
         return _path(own, system, member["x0"], member.get("Q"), times, spans)
 
     index = Stack(jnp.arange(math.prod(batch)).reshape(batch), 0)
-    return Paths(times, *map_problems(path, stacks | {"index": index}, tile))
+    return Paths(times, *over_large(path, stacks | {"index": index}, tile))
 
 
 def _path(

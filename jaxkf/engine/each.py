@@ -1,0 +1,62 @@
+"""The short ways to run a member function that takes its arrays, or trees of them, in order."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxkf.engine import limits, scan
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.devices import map_devices, mesh_of, place
+from jaxkf.engine.stacks import Stack, is_stack
+
+
+def over_each(member: Callable[..., PyTree], *stacks: PyTree[Stack], shared: int = 0) -> PyTree:
+    """`over_trees`, on the devices that hold the arrays."""
+    mesh = mesh_of(stacks)
+    return map_devices(
+        lambda own: over_trees(member, *own, shared=shared), place(stacks, mesh), mesh
+    )
+
+
+def over_trees(member: Callable[..., PyTree], *stacks: PyTree[Stack], shared: int = 0) -> PyTree:
+    """`over_batch`, where so many of the first arguments are `shared`."""
+    leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
+    named = {f"{k:04}": stack for k, stack in enumerate(leaves)}
+    common = list(named)[: len(jax.tree.leaves(stacks[:shared], is_leaf=is_stack))]
+    return over_batch(_InOrder(member, structure), named, shared=common)
+
+
+@dataclasses.dataclass(frozen=True)
+class _InOrder:
+    member: Callable[..., PyTree]
+    structure: Any
+
+    def __call__(self, arrays: dict[str, Array]) -> PyTree:
+        return self.member(*jax.tree.unflatten(self.structure, map(arrays.get, sorted(arrays))))
+
+
+def over_large(member: Callable[[PyTree], PyTree], stacks: PyTree[Stack], most: int) -> PyTree:
+    """The scan back end, `most` members at a time, for those that are large arrays themselves."""
+    leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
+    cores, arrays = [stack.core for stack in leaves], [stack.value for stack in leaves]
+    return scan.run(lambda *own: member(jax.tree.unflatten(structure, own)), cores, most, *arrays)
+
+
+def over_indices(member: Callable[[Array], PyTree], count: int, most: int) -> PyTree:
+    """Stack `member(i)` for `i < count`."""
+    return over_large(member, Stack(jnp.arange(count), 0), most)
+
+
+def members_at_once(bytes_per_member: int) -> int:
+    """How many large members to work on at once: a cache full on a CPU, all that fit on a GPU."""
+    return max(1, limits.WORKING_BYTES[not is_on_cpu()] // max(1, bytes_per_member))
+
+
+def is_on_cpu() -> bool:
+    """Whether JAX's default device is one."""
+    device = jax.default_device.value
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"

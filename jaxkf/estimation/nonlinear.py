@@ -1,0 +1,87 @@
+"""A nonlinear model as arrays and traced functions, checked against its inputs and its clock."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.engine.stacks import Stack
+from jaxkf.estimation.runner import Stacks
+from jaxkf.filters.approximations import check_approximation
+from jaxkf.filters.linearized import Linearized
+from jaxkf.models.discretization import fixed_step, intervals, reading_windows
+from jaxkf.models.fields import broadcast_batches, check_length
+from jaxkf.models.members import aligned
+from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
+from jaxkf.models.programs import Signature, trace
+from jaxkf.support.inputs import as_array, on_device
+
+
+class Clock(NamedTuple):
+    """When the readings of a continuous model are taken."""
+
+    times: Any = None
+    dt: Any = None
+    origin: Any = 0
+    """The time from which `times` are counted."""
+
+
+def linearize(
+    model: NonlinearStateSpace, names: str, inputs: int | None, approximation: Any, dtype: np.dtype
+) -> tuple[Linearized, Stacks]:
+    """Trace those of `f` and `h` that are named. Also gives their arrays."""
+    rule = check_approximation(approximation, model.state_size)
+    signature = Signature(
+        jax.ShapeDtypeStruct((model.state_size,), dtype),
+        None if inputs is None else jax.ShapeDtypeStruct((inputs,), dtype),
+        jax.ShapeDtypeStruct((), dtype if is_continuous(model) else jnp.result_type(int)),
+    )
+    sizes = {"f": model.state_size, "h": model.obs_size}
+    traced = {name: trace(name, getattr(model, name), sizes[name], signature) for name in names}
+    f, h = (traced[name][0] if name in traced else None for name in "fh")
+    stacks = {f"{k} {i:04}": Stack(a, a.ndim) for k in names for i, a in enumerate(traced[k][1])}
+    return Linearized(f, h, model.state_angles, model.obs_angles, rule), stacks
+
+
+def is_continuous(model: object) -> bool:
+    return isinstance(model, ContinuousNonlinearGaussian)
+
+
+def has_intensity(model: object) -> bool:
+    """Whether `R` is to be divided by the time between readings."""
+    return getattr(model, "obs_noise", None) == "intensity"
+
+
+def with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps: int) -> Stacks:
+    """The fields, and in continuous time the `t` of each step and the `dt` to the next."""
+    times, dt, origin = clock
+    if not is_continuous(model):
+        if times is not None or dt is not None:
+            raise ValueError(
+                "times= and dt= need a ContinuousNonlinearGaussian. A NonlinearGaussian counts "
+                "steps; to tell f their lengths, pass those as the input u."
+            )
+        return fields
+    if (dt is None) == (times is None):
+        raise ValueError("Give either dt= for a fixed step or times= for time stamps.")
+    intensity, dtype = has_intensity(model), fields["Q"].value.dtype
+    if times is None:
+        step = on_device(fixed_step(dt, intensity), dtype)[..., None]
+        gaps = windows = jnp.broadcast_to(step, (*step.shape[:-1], steps))
+        stamps = gaps * jnp.broadcast_to(jnp.arange(steps, dtype=dtype), gaps.shape)
+    else:
+        gaps = on_device(intervals(times, positive=intensity), dtype)
+        check_length("times", gaps.shape[-1] + 1, steps, False, "")
+        stamps, windows = on_device(as_array("times", times), dtype), reading_windows(gaps)
+        stamps = jnp.where(jnp.isnan(stamps), jnp.nanmax(stamps, axis=-1, keepdims=True), stamps)
+        stamps = stamps + origin
+        # Stamps that are being traced could not be checked.
+        gaps = jnp.where(gaps < 0, jnp.nan, jnp.where(jnp.isnan(gaps), 0, gaps))
+    batches = {name: stack.batch_shape for name, stack in fields.items()}
+    broadcast_batches(batches | {"dt" if times is None else "times": stamps.shape[:-1]})
+    if intensity:
+        R = fields["R"].value if fields["R"].core == 3 else fields["R"].value[..., None, :, :]
+        fields = fields | {"R": Stack(jnp.divide(*aligned(R, windows[..., None, None])), 3)}
+    clocks = {"t": stamps, "dt": gaps[..., : steps - 1]}
+    return fields | {name: Stack(array[..., None], 2) for name, array in clocks.items()}

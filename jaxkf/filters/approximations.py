@@ -1,0 +1,104 @@
+"""The extended and the unscented filter, as two ways to linearize a noisy map."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.filters.maps import Linearization, NoisyMap
+from jaxkf.linalg.ldl import Root
+from jaxkf.linalg.matrices import Vector, epsilon, flush, mirror
+from jaxkf.linalg.products import matmul
+from jaxkf.support.inputs import check_count
+from jaxkf.support.tracing import is_concrete
+
+
+class Extended(eqx.Module):
+    """The extended Kalman filter: `f(x + d) = f(x) + J d`, with the Jacobian `J` by autodiff.
+
+    With `iterations` above one, `h` is linearized again at the updated mean, that many times in
+    all. These are Gauss-Newton steps toward the mode of the posterior. Innovations and likelihood
+    are those of the last linearization.
+    """
+
+    iterations: int = eqx.field(static=True)
+
+    def __init__(self, iterations: int = 1) -> None:
+        self.iterations = check_count("iterations", iterations)
+
+
+class Unscented(eqx.Module):
+    """The unscented Kalman filter: moments from the images of `2 n + 1` sigma points.
+
+        x,  x +- alpha sqrt(n + kappa) L[:, j]        L L' = P, lower triangular
+
+    The weights are van der Merwe's, where `beta` adds to that of the centre in covariances. The
+    points are drawn anew for each update. `beta + alpha^2 kappa / n` must not be negative, which
+    keeps every covariance positive semidefinite.
+    """
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+        for name, value in dict(alpha=alpha, beta=beta, kappa=kappa).items():
+            if not is_concrete(value):
+                raise ValueError(f"{name} decides what is compiled: pass a Python number.")
+            if (
+                np.ndim(value)
+                or np.asarray(value).dtype.kind not in "iuf"
+                or not np.isfinite(value)
+            ):
+                raise ValueError(f"{name} must be one finite number, but is {value!r}.")
+            setattr(self, name, float(value))
+        if alpha <= 0:
+            raise ValueError(f"alpha must be positive, but is {alpha}.")
+
+
+Approximation = Extended | Unscented
+
+
+def check_approximation(approximation: Any, states: int) -> Approximation:
+    """The approximation to use, which is `Extended()` by default."""
+    if approximation is None:
+        return Extended()
+    if not isinstance(approximation, Approximation):
+        raise TypeError(
+            f"approximation must be Extended() or Unscented(), with the parentheses, but is "
+            f"{approximation!r}."
+        )
+    if isinstance(approximation, Unscented):
+        alpha, beta, kappa = approximation.alpha, approximation.beta, approximation.kappa
+        if states + kappa <= 0:
+            raise ValueError(f"kappa must exceed -n, which is {-states}, but is {kappa}.")
+        if beta < (least := -(alpha**2) * kappa / states):
+            raise ValueError(
+                f"beta must be at least -alpha^2 kappa / n = {least:g}, but is {beta}: covariances "
+                "could come out indefinite. Raise beta or kappa."
+            )
+    return approximation
+
+
+def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linearization:
+    """The line that fits the sigma points best, with what it misses added to the noise.
+
+    A linear filter on this line has exactly the moments of the unscented transform.
+    """
+    n = len(x)
+    radius = rule.alpha * math.sqrt(n + rule.kappa)
+    centre, changes, noise = function.around(
+        x, radius * jnp.vstack([root.factor.T, -root.factor.T])
+    )
+    ahead, behind = changes[:n], changes[n:]
+    bend = (ahead + behind) / 2
+    # Round-off must not pass for curvature, or an exact linear reading would gain noise.
+    bend = flush(bend, 4 * epsilon(x) * (jnp.abs(centre)[None] + jnp.abs(ahead)))
+    shift = jnp.sum(bend, axis=0) * radius**-2
+    # This completes the square in sum(bend bend') / radius^2 + (beta - alpha^2) shift shift'.
+    share = 1 - math.sqrt(max(0, 1 + n * (rule.beta - rule.alpha**2) / radius**2))
+    missed = bend * radius**-1 - (share * radius / n) * shift[None]
+    slope = matmul((ahead - behind).T * (0.5 / radius), root.inverse)
+    return Linearization(centre + shift, slope, noise + mirror(matmul(missed.T, missed)))

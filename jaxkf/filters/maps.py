@@ -1,0 +1,83 @@
+"""Noisy maps of the state, and the two ways in which a filter probes them."""
+
+import functools
+import math
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.models.programs import Function
+
+
+class Linearization(NamedTuple):
+    """Near `x`, the map takes `x + d` to `value + slope d` plus noise of this covariance."""
+
+    value: Vector
+    slope: Matrix
+    noise: Matrix
+
+
+class NoisyMap(Protocol):
+    def tangent(self, x: Vector) -> Linearization:
+        """The value and the Jacobian at `x`."""
+
+    def around(self, x: Vector, offsets: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        """The value at `x`, how much each row of `offsets` changes it, and the noise."""
+
+
+class Direct(NamedTuple):
+    """A function plus noise: the readings, or the dynamics in discrete time."""
+
+    function: Function
+    t: Array
+    noise: Matrix
+    angles: tuple[int, ...]
+    is_affine: bool
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.function(x, self.t)
+
+    def tangent(self, x: Vector) -> Linearization:
+        jacobian, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
+        return Linearization(value, jacobian, self.noise)
+
+    def around(self, x: Vector, offsets: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        value = self(x)
+
+        def change(offset: Vector) -> Vector:
+            found = self(x + offset) - value
+            if not self.angles:
+                return found
+            turns = _whole_turns(found - self._expected_change(*lax.stop_gradient((x, offset))))
+            return jnp.where(_marks(self.angles, found), found - turns, found)
+
+        return value, jax.vmap(change)(offsets), self.noise
+
+    def _expected_change(self, x: Vector, offset: Vector) -> Vector:
+        """A guess, good to half a turn, at how far each angle moves on the way to the offset.
+
+        Under a wide prior that can be many turns, which the two ends alone do not show. The lesser
+        of their slopes is exact for a linear function, and stays below one radian for a bearing.
+        """
+        near, far = (jax.jvp(self.__call__, (end,), (offset,))[1] for end in (x, x + offset))
+        return jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
+
+
+def wrap(values: Array, angles: tuple[int, ...]) -> Array:
+    """Bring the entries of the last axis that are angles into `[-pi, pi)`."""
+    if not angles:
+        return values
+    return jnp.where(_marks(angles, values), values - _whole_turns(values), values)
+
+
+def _whole_turns(angle: Array) -> Array:
+    return 2 * math.pi * jnp.floor(lax.stop_gradient(angle) / (2 * math.pi) + 0.5)
+
+
+def _marks(angles: tuple[int, ...], like: Array) -> Bool[Array, "..."]:
+    index = lax.broadcasted_iota(jnp.int32, like.shape, like.ndim - 1)
+    return functools.reduce(jnp.logical_or, (index == angle for angle in angles))

@@ -1,1 +1,0 @@
-"""Small-matrix algebra, batching and tiling. Knows nothing of filters."""

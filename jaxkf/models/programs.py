@@ -1,0 +1,135 @@
+"""The user's `f` and `h`, traced once.
+
+Tracing tells a function's arrays from its code. The arrays, those it closes over included, travel
+with the model's fields, so they can be batched and differentiated without compiling anew.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, Float
+
+from jaxkf.support.tracing import is_concrete, remembered
+
+# From a state and a time.
+Function = Callable[[Float[Array, " n"], Array], Float[Array, " size"]]
+_LINEAR = frozenset(
+    {"add", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape", "rev"}
+    | {"slice", "split", "squeeze", "stack", "sub", "transpose", "unstack"}
+)
+
+
+class Signature(NamedTuple):
+    """The shapes and types of `x`, `u` and `t`."""
+
+    x: jax.ShapeDtypeStruct
+    u: jax.ShapeDtypeStruct | None
+    t: jax.ShapeDtypeStruct
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """The code of a function. Its arguments are `x`, then `t`, any `u` and its arrays."""
+
+    jaxpr: Jaxpr
+    constants: tuple[Any, ...]
+    """None where a traced value was closed over. Those come last among the arguments."""
+    uses_input: bool
+    uses_time: bool
+    is_affine: bool
+
+    def given(self, u: Array | None, arrays: list[Array]) -> Function:
+        arguments, count = ([] if u is None else [u]) + arrays, len(self.jaxpr.invars) - 2
+        closed = iter(arguments[count:])
+        constants = [next(closed) if value is None else value for value in self.constants]
+        return lambda x, t: jax.core.eval_jaxpr(self.jaxpr, constants, x, t, *arguments[:count])[0]
+
+
+def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Program, list[Array]]:
+    """The code and the arrays of a function that must return `size` numbers."""
+    leaves, structure = jax.tree.flatten(function)
+    arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    rest = tuple(_ARRAY if eqx.is_array(leaf) else leaf for leaf in leaves)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
+    )
+    program, closed = _traced(name, size, signature, structure, rest, shapes)
+    return program, [*arrays, *closed]
+
+
+def uses(jaxpr: Jaxpr, position: int) -> bool:
+    """Whether the function looks at this argument."""
+    read = (*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars))
+    return any(atom is jaxpr.invars[position] for atom in read)
+
+
+def is_affine(jaxpr: Jaxpr) -> bool:
+    """Whether the operations prove the function affine in its first argument."""
+    moving = {id(jaxpr.invars[0])}
+    for equation in jaxpr.eqns:
+        name, moves = equation.primitive.name, [id(atom) in moving for atom in equation.invars]
+        if not any(moves):
+            continue
+        is_scaling = name in ("mul", "dot_general") or (name == "div" and moves[0])
+        if not (name in _LINEAR or (is_scaling and sum(moves) == 1)):
+            return False
+        moving.update(map(id, equation.outvars))
+    return True
+
+
+_ARRAY = object()
+_NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+@remembered(256)
+def _traced(
+    name: str, size: int, signature: Signature, structure: Any, rest: tuple, shapes: tuple
+) -> tuple[Program, list[Array]]:
+    def call(x: Array, t: Array, u: Array | None, arrays: tuple[Array, ...]) -> Array:
+        given = iter(arrays)
+        function = jax.tree.unflatten(structure, [next(given) if a is _ARRAY else a for a in rest])
+        return _checked_call(name, function, size, x, u, t)
+
+    # The code is run within each device's share, where a caller's mesh does not apply.
+    with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(_NO_MESH):
+        traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
+    jaxpr = traced.jaxpr
+    closed = [value for value in traced.consts if not is_concrete(value)]
+    program = Program(
+        jaxpr,
+        tuple(value if is_concrete(value) else None for value in traced.consts),
+        uses_input=signature.u is not None and uses(jaxpr, 2),
+        uses_time=uses(jaxpr, 1),
+        is_affine=is_affine(traced.jaxpr),
+    )
+    return program, closed
+
+
+def _checked_call(name: str, function: Any, size: int, x: Array, u: Any, t: Array) -> Array:
+    try:
+        result = function(x, u, t)
+    except Exception as error:
+        if u is None and "None" in str(error):
+            raise ValueError(
+                f"u is missing: {name}(x, u, t) failed on u=None ({error}). Pass the inputs."
+            ) from error
+        error.add_note(
+            f"This happened in the model's {name}(x, u, t), which must be written with jax.numpy. "
+            f"It got x of shape {x.shape}, u {'= None' if u is None else f'of shape {u.shape}'} "
+            "and a scalar t."
+        )
+        raise
+    each = "state" if name == "f" else "row of R"
+    wanted = f"{name} must return shape ({size},), one real number for each {each}, but returned"
+    try:
+        value = jnp.asarray(result)
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted} a {type(result).__name__} that is no such array.") from None
+    if (value.shape or (1,)) != (size,) or jnp.iscomplexobj(value):
+        raise ValueError(f"{wanted} shape {value.shape} of {value.dtype}.")
+    return value.reshape(size).astype(x.dtype)
