@@ -5,11 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.gpu_compiler import Work
-from benchmarks.workloads import filtering
+from benchmarks.workloads import filtering, riccati, tracking
 from benchmarks.workloads.filtering import RUNS, SYSTEMS, Problem, Size
 
 VERBS = ("likelihood", "gradient", "smoother")
@@ -33,6 +34,41 @@ def peer(name: str, verb: str, size: Size) -> Callable[[Problem], Any]:
 
 def work(function: Callable[[Problem], Any], size: Size) -> Work:
     return gpu_compiler.count(gpu_compiler.compiled_text(function, filtering.make(size)))
+
+
+def _study(p: Problem) -> Any:
+    return kf.monte_carlo(jax.random.key(0), filtering.model_of(p), 200, 100_000)
+
+
+def _closed_loop(p: Problem) -> Any:
+    model, cost = filtering.model_of(p).replace(B=p.C.T), kf.QuadraticCost(state=1, input=1)
+    options: dict[str, Any] = {"controller": lambda x, t: -jax.numpy.tanh(x[:2]), "cost": cost}
+    return kf.monte_carlo(jax.random.key(0), model, 200, 100_000, **options)
+
+
+def _tracks(rule: Any) -> tuple:
+    y = np.zeros((tracking.RUNS, tracking.STEPS, 2))
+    return lambda y: kf.filter(tracking.model(), y, approximation=rule), y
+
+
+def fits(steps: int) -> tuple:
+    """The count takes the search's loop once."""
+    model = kf.LinearGaussian(A=1, C=1, Q=1, R=1)
+    return lambda y: kf.fit(model, y, pool=False).model, np.zeros((1000, steps, 1))
+
+
+# Each gives a function and its arguments.
+OTHERS: dict[str, Callable[[], tuple]] = {
+    "a study of 100,000 runs": lambda: (_study, filtering.make(Size(None, None))),
+    "the same under a policy": lambda: (_closed_loop, filtering.make(Size(None, None))),
+    "`dare`": lambda: (kf.dare, *riccati.problems()),
+    "`ekf`": lambda: _tracks(kf.Extended()),
+    "`ukf`": lambda: _tracks(kf.Unscented()),
+}
+
+
+def count(call: tuple) -> Work:
+    return gpu_compiler.count(gpu_compiler.compiled_text(*call))
 
 
 def launches_a_step_on_scan() -> float:
@@ -63,6 +99,11 @@ def main() -> None:
         print(f"| `{batch}`, {verb} | {' | '.join(cells)} |", flush=True)
     launches = launches_a_step_on_scan()
     print(f"\nOn `scan`, the likelihood of `systems` takes {launches:g} launches a step.\n")
+    print("| Call | Launches (waits) |\n| --- | --- |")
+    for name, call in OTHERS.items():
+        print(f"| {name} | {_cell(count(call()))} |", flush=True)
+    short, long = (_cell(count(fits(steps))) for steps in (100, 1000))
+    print(f"| `fits` with one iteration: 100 steps, and 1,000 | {short}, {long} |\n")
 
     names = gpu_compiler.ARCHITECTURES
     print(

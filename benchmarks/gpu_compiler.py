@@ -113,8 +113,8 @@ def kernels_written() -> Iterator[list[str]]:
     """Collect the PTX of the kernels that are lowered inside the block, in their order."""
     found, write = [], cuda.kernel
 
-    def noting(problem: Any) -> cuda.Kernel:
-        found.append((kernel := write(problem)).ptx)
+    def noting(problem: Any, rare: bool) -> cuda.Kernel:
+        found.append((kernel := write(problem, rare)).ptx)
         return kernel
 
     jax.clear_caches()

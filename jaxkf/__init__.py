@@ -1,127 +1,62 @@
 """Differentiable Kalman filtering and stochastic control on JAX."""
 
-from jaxkf import analysis, models
-from jaxkf.analysis.stationary import StationaryPrior, stationary_prior
-from jaxkf.analysis.steady import SteadyState, error_covariance, steady_state
-from jaxkf.app import plot
-from jaxkf.app.frames import to_frame
-from jaxkf.app.model_files import load, load_cost, save
-from jaxkf.control import dp, hjb
-from jaxkf.control.controller import Controller
-from jaxkf.control.cost import QuadraticCost
-from jaxkf.control.design import lqg, lqr
-from jaxkf.control.evaluation import expected_cost
-from jaxkf.control.linear import LinearController
-from jaxkf.control.loop import closed_loop
-from jaxkf.engine.backends import backend
-from jaxkf.equations import (
-    LyapunovSolution,
-    RiccatiHistory,
-    RiccatiSolution,
-    care,
-    dare,
-    dlyap,
-    lyap,
-    riccati_ode,
-    riccati_recursion,
-)
-from jaxkf.estimation.fixed_gain import FixedGainEstimates, fixed_gain_filter
-from jaxkf.estimation.kalman_bucy import ContinuousEstimates, kalman_bucy
-from jaxkf.estimation.live import predict, update
-from jaxkf.estimation.live_filter import LiveFilter
-from jaxkf.estimation.results import Filtered, Forecast, Smoothed
-from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
-from jaxkf.filters.approximations import Extended, Unscented
-from jaxkf.learning import realization
-from jaxkf.learning.diagnostics import Diagnostics, diagnose
-from jaxkf.learning.fitting import fit, fit_parameters
-from jaxkf.learning.realization.records import Realization, realize
-from jaxkf.learning.result import Fit
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.discretization import discretize
-from jaxkf.models.fields import PerStep
-from jaxkf.models.gaussian import Gaussian
-from jaxkf.models.linear import LinearGaussian
-from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearGaussian
-from jaxkf.simulation import sde
-from jaxkf.simulation.paths import Simulation, simulate
-from jaxkf.simulation.study import monte_carlo
-from jaxkf.simulation.verdict import Study
-from jaxkf.support.reporting import JaxkfWarning
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "ContinuousEstimates",
-    "ContinuousLinearGaussian",
-    "ContinuousNonlinearGaussian",
-    "Controller",
-    "Diagnostics",
-    "Extended",
-    "Filtered",
-    "Fit",
-    "FixedGainEstimates",
-    "Forecast",
-    "Gaussian",
-    "JaxkfWarning",
-    "LinearController",
-    "LinearGaussian",
-    "LiveFilter",
-    "LyapunovSolution",
-    "NonlinearGaussian",
-    "PerStep",
-    "QuadraticCost",
-    "Realization",
-    "RiccatiHistory",
-    "RiccatiSolution",
-    "Simulation",
-    "Smoothed",
-    "StationaryPrior",
-    "SteadyState",
-    "Study",
-    "Unscented",
-    "analysis",
-    "backend",
-    "care",
-    "closed_loop",
-    "dare",
-    "diagnose",
-    "discretize",
-    "dlyap",
-    "dp",
-    "error_covariance",
-    "expected_cost",
-    "filter",
-    "fit",
-    "fit_parameters",
-    "fixed_gain_filter",
-    "forecast",
-    "hjb",
-    "kalman_bucy",
-    "load",
-    "load_cost",
-    "log_likelihood",
-    "lqg",
-    "lqr",
-    "lyap",
-    "models",
-    "monte_carlo",
-    "plot",
-    "predict",
-    "realization",
-    "realize",
-    "riccati_ode",
-    "riccati_recursion",
-    "sample_posterior",
-    "save",
-    "sde",
-    "simulate",
-    "smooth",
-    "stationary_prior",
-    "steady_state",
-    "to_frame",
-    "update",
-]
+# A name is imported when it is first used, so that a script waits only for what it needs.
+_NAMES = {
+    ".": "analysis models",
+    ".analysis.stationary": "StationaryPrior stationary_prior",
+    ".analysis.steady": "SteadyState error_covariance steady_state",
+    ".app": "plot",
+    ".app.frames": "to_frame",
+    ".app.model_files": "load load_cost save",
+    ".control": "dp hjb",
+    ".control.controller": "Controller",
+    ".control.cost": "QuadraticCost",
+    ".control.design": "lqg lqr",
+    ".control.evaluation": "expected_cost",
+    ".control.linear": "LinearController",
+    ".control.loop": "closed_loop",
+    ".engine.backends": "backend",
+    ".equations": "LyapunovSolution RiccatiHistory RiccatiSolution care dare dlyap lyap "
+    "riccati_ode riccati_recursion",
+    ".estimation.fixed_gain": "FixedGainEstimates fixed_gain_filter",
+    ".estimation.kalman_bucy": "ContinuousEstimates kalman_bucy",
+    ".estimation.live": "predict update",
+    ".estimation.live_filter": "LiveFilter",
+    ".estimation.results": "Filtered Forecast Smoothed",
+    ".estimation.verbs": "filter forecast log_likelihood sample_posterior smooth",
+    ".filters.approximations": "Extended Unscented",
+    ".learning": "realization",
+    ".learning.diagnostics": "Diagnostics diagnose",
+    ".learning.fitting": "fit fit_parameters",
+    ".learning.realization.records": "Realization realize",
+    ".learning.result": "Fit",
+    ".models.continuous": "ContinuousLinearGaussian",
+    ".models.discretization": "discretize",
+    ".models.fields": "PerStep",
+    ".models.gaussian": "Gaussian",
+    ".models.linear": "LinearGaussian",
+    ".models.nonlinear": "ContinuousNonlinearGaussian NonlinearGaussian",
+    ".simulation": "sde",
+    ".simulation.paths": "Simulation simulate",
+    ".simulation.study": "monte_carlo",
+    ".simulation.verdict": "Study",
+    ".support.reporting": "JaxkfWarning",
+}
+_HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxkf' has no attribute {name!r}")
+    home = importlib.import_module(_HOMES[name], __name__)
+    globals()[name] = vars(home).get(name) or importlib.import_module(f".{name}", home.__name__)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

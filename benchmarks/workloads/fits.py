@@ -78,8 +78,8 @@ WORKLOADS = [
         unit="fit",
         ours=ours,
         peers={"statsmodels": statsmodels},
-        must=50,
-        aim=300,
+        must=400,
+        aim=1500,
         agree=no_lower,
     ),
     Workload(
@@ -88,6 +88,8 @@ WORKLOADS = [
         unit="fit",
         ours=functools.partial(cold, _OURS),
         peers={"statsmodels": functools.partial(cold, _STATSMODELS)},
+        must=0.8,
+        aim=1.43,
         agree=no_lower,
     ),
 ]

@@ -8,6 +8,8 @@ from benchmarks.harness import Entry, Workload
 from benchmarks.workloads.filtering import Problem, Size, make, model_of
 
 SIZE = Size(None, None)
+# Through the readings, so that setting a filter up weighs as little as in a real loop.
+PASSES = 10
 
 
 def ours(wrap) -> Entry:
@@ -28,6 +30,21 @@ def ours(wrap) -> Entry:
     return Entry(run, SIZE.steps)
 
 
+def live_filter() -> Entry:
+    problem = make(SIZE)
+    model, readings = model_of(problem), np.asarray(problem.y)
+
+    def run():
+        live = kf.LiveFilter(model)
+        for y in np.tile(readings, (PASSES, 1)):
+            live.update(y)
+            live.predict()
+            mean = live.mean
+        return mean
+
+    return Entry(run, PASSES * SIZE.steps)
+
+
 def filterpy() -> Entry:
     from filterpy.kalman import KalmanFilter
 
@@ -36,18 +53,27 @@ def filterpy() -> Entry:
 
     def run():
         peer.x, peer.P = np.zeros(SIZE.states), p.AAt + p.Q
-        for y in p.y:
+        for y in np.tile(p.y, (PASSES, 1)):
             peer.update(y)
             peer.predict()
         return peer.x
 
-    return Entry(run, SIZE.steps)
+    return Entry(run, PASSES * SIZE.steps)
 
 
+PEERS = {"filterpy": filterpy}
 WORKLOADS = [
-    Workload(name, summary, "step", lambda wrap=wrap: ours(wrap), {"filterpy": filterpy})
-    for name, summary, wrap in [
-        ("live", "one update and one predict, called from Python", lambda step: step),
-        ("live-jit", "the same, with the pair under one jit", jax.jit),
-    ]
+    Workload(
+        "live", "one update and one predict of a LiveFilter", "step", live_filter, PEERS, 3, 15
+    ),
+    Workload(
+        "live-pure",
+        "the same by kf.update and kf.predict",
+        "step",
+        lambda: ours(lambda f: f),
+        PEERS,
+    ),
+    Workload(
+        "live-jit", "the same, with that pair under one jit", "step", lambda: ours(jax.jit), PEERS
+    ),
 ]

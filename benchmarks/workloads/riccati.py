@@ -56,7 +56,7 @@ WORKLOADS = [
         unit="equation",
         ours=ours,
         peers={"slycot": slicot, "scipy": scipy},
-        must=10,
-        aim=30,
+        must=25,
+        aim=80,
     )
 ]

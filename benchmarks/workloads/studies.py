@@ -81,8 +81,8 @@ WORKLOADS = [
         "step",
         study,
         {"dynamax": dynamax},
-        must=1.3,
-        aim=4,
+        must=8,
+        aim=20,
         agree=within_chance,
     ),
     Workload(

@@ -103,7 +103,8 @@ WORKLOADS = [
             "dynamax": functools.partial(dynamax, unscented),
             "kalman-py": functools.partial(kalman_py, unscented),
         },
-        must=5,
+        must=20,
+        aim=60,
         # dynamax adds 1e-9 to a bearing's variance of 1e-4.
         agree=functools.partial(close, tolerance=1e-5),
     )

@@ -1,10 +1,12 @@
 """Compare the two back ends on the default device. As a program, it fails if they differ."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxkf.engine.backends import backend
 from jaxkf.engine.batch import over_batch
@@ -32,13 +34,17 @@ def check() -> None:
     A = Stack(jnp.asarray(rng.uniform(-0.3, 0.3, (70, 3, 3)), float), 2)
     y = rng.normal(size=(70, 40, 3))
     y[::3, 5::4] = np.nan
-    stacks, results = {"A": A, "same": A, "y": Stack(jnp.asarray(y, float), 2)}, []
+    stacks, mask = {"A": A, "same": A, "y": Stack(jnp.asarray(y, float), 2)}, jnp.arange(70) % 5 > 0
+    compare(lambda: (over_batch(member, stacks), over_batch(member, stacks, where=mask)))
+
+
+def compare(call: Callable[[], PyTree]) -> None:
+    results = []
     for name in ("scan", "fused"):
         with backend(name):
-            masked = over_batch(member, stacks, where=jnp.arange(70) % 5 > 0)
-            results.append(jax.tree.leaves((over_batch(member, stacks), masked)))
+            results.append(jax.tree.leaves(call()))
     for expected, found in zip(*results, strict=True):
-        tolerance = 1000 * np.finfo(A.value.dtype).eps
+        tolerance = 1000 * np.finfo(jnp.result_type(float)).eps
         if not np.allclose(found, expected, rtol=tolerance, atol=tolerance):
             raise AssertionError("the fused and the scan back end give different numbers")
 

@@ -26,6 +26,11 @@ def inline() -> contextlib.AbstractContextManager[None]:
     return _chosen(INLINE)
 
 
+def without_insisting() -> contextlib.AbstractContextManager[None]:
+    """For the bookkeeping around a call, which need not be fused even where that must."""
+    return _chosen("auto") if current() == "fused" else contextlib.nullcontext()
+
+
 def current() -> str:
     return _chosen.value or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
 

@@ -24,7 +24,6 @@ from jaxkf.engine.fused.kernels import Problem
 from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.members import Function, Pullback, Tangent, Traced
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.support.tracing import remembered
 
 Member = Callable[[dict[str, Array]], PyTree]
 
@@ -77,17 +76,20 @@ def over_batch(
     otherwise: PyTree = None,
     in_sequence: bool = True,
     rare: bool = False,
+    remember: bool = True,
 ) -> PyTree:
     """`member` of each member's arrays, with the broadcast batch axes first in every result.
 
-    `member` is traced once for each shape, so it must be hashable. What it computes from the
-    `shared` stacks alone is not repeated along the axes that all of those are broadcast along.
+    To `remember` its trace, `member` must be hashable. What it computes from the `shared` stacks
+    alone is not repeated along the axes that all of those are broadcast along.
     Members that `where` leaves out cost nothing, and get the results `otherwise`, or zeros.
     A member that is not `in_sequence` is parallel work itself, which one thread must not do alone.
     A `rare` call may never have work to do, so a CPU compiles it only when it has.
     """
     kinds = tuple((k, s.core_shape, s.value.dtype) for k, s in sorted(stacks.items()))
-    jaxpr, consts, results = _traced(member, kinds, jax.enable_x64.value)
+    jaxpr, consts, results = (_remembered if remember else _traced)(
+        member, kinds, jax.enable_x64.value
+    )
     operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
     marks = (bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds)
     call = Call(Traced(jaxpr), marks, where is not None, backends.current(), rare)
@@ -108,9 +110,11 @@ def over_batch(
     return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-@remembered(limits.REMEMBERED)
 def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], PyTree]:
     return members.trace(member, {k: jax.ShapeDtypeStruct(*kind) for k, *kind in kinds})
+
+
+_remembered = functools.lru_cache(maxsize=limits.REMEMBERED)(_traced)
 
 
 def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:

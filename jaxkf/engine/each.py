@@ -1,6 +1,8 @@
 """The short ways to run a member function that takes its arrays, or trees of them, in order."""
 
 import dataclasses
+import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxkf.engine import limits, scan
+from jaxkf.engine import backends, limits, scan
 from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import map_devices, mesh_of, place
 from jaxkf.engine.stacks import Stack, is_stack
@@ -27,7 +29,21 @@ def over_trees(member: Callable[..., PyTree], *stacks: PyTree[Stack], shared: in
     leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
     named = {f"{k:04}": stack for k, stack in enumerate(leaves)}
     common = list(named)[: len(jax.tree.leaves(stacks[:shared], is_leaf=is_stack))]
-    return over_batch(_InOrder(member, structure), named, shared=common)
+    # Anything but a plain function may hold traced values, which must not outlive their trace.
+    is_plain = inspect.isfunction(member) and not member.__closure__
+    return over_batch(_InOrder(member, structure), named, shared=common, remember=is_plain)
+
+
+def over_first_axis(member: Callable[..., PyTree], *trees: PyTree) -> PyTree:
+    """`jax.vmap(member)(*trees)`, as one kernel if it can be and the members are small.
+
+    XLA would compile, and a GPU launch, a kernel for every few operations.
+    """
+    stacks = jax.tree.map(lambda array: Stack(jnp.asarray(array), jnp.ndim(array) - 1), trees)
+    if max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(stacks)) > limits.SMALL_MEMBER:
+        return jax.vmap(member)(*trees)
+    with backends.without_insisting():
+        return over_trees(member, *stacks)
 
 
 @dataclasses.dataclass(frozen=True)

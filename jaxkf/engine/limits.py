@@ -56,6 +56,8 @@ CUDA_BLOCK = 32
 CUDA_MOST_THREADS = 1 << 16
 CUDA_SCRATCH_BYTES = 1 << 30
 
+# Bookkeeping becomes a kernel if none of a member's arrays has more entries than this.
+SMALL_MEMBER = 1 << 14
 # The memory that large members work in at once: on a CPU, and on a GPU.
 WORKING_BYTES = 1 << 21, 1 << 30
 

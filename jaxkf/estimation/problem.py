@@ -11,7 +11,7 @@ from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.nonlinear import Clock, is_continuous, linearize, with_clock
 from jaxkf.estimation.runner import Exact, Method, Options, Stacks
-from jaxkf.filters.drift import MOST_STEPS
+from jaxkf.linalg.ode import MOST_STEPS
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches, check_length

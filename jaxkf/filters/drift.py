@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxkf.engine.transforms import most_in_vmap
 from jaxkf.filters.maps import Linearization
 from jaxkf.linalg.ldl import cleaned
 from jaxkf.linalg.matrices import (
@@ -25,10 +27,9 @@ from jaxkf.linalg.matrices import (
     outer,
     symmetrize,
 )
+from jaxkf.linalg.ode import integrate
 from jaxkf.linalg.products import matmul
 from jaxkf.models.programs import Function
-
-MOST_STEPS = 4096
 
 
 class Drift(NamedTuple):
@@ -50,8 +51,6 @@ class Drift(NamedTuple):
 
     def _integrate(self, points: Matrix, frame: Matrix | None) -> tuple[Matrix, Matrix, Matrix]:
         """How far each point moves; and, along the first, what becomes of `frame` and the noise."""
-        import diffrax
-
         Q, dt = self.Q, self.dt
 
         def velocity(x: Vector, share: Array | float) -> Vector:
@@ -62,37 +61,28 @@ class Drift(NamedTuple):
         reach = lax.stop_gradient(jnp.where(reach == 0, 1, reach))
         spread = lax.stop_gradient(jnp.where(spread == 0, reach, spread))
         units = (
-            reach[None],
+            jnp.broadcast_to(reach, points.shape),
             None if frame is None else outer(spread, 1 / spread),
             outer(spread, spread),
         )
         # A run that is already lost would otherwise use up all its steps in every interval.
         alive = jnp.all(jnp.isfinite(reach))
 
-        def field(share: Array, scaled: tuple, _: None) -> tuple:
-            moved, frame, noise = jax.tree.map(jnp.multiply, scaled, units)
+        start, unravel = ravel_pytree((jnp.zeros_like(points), frame, jnp.zeros_like(Q)))
+        unit = ravel_pytree(units)[0]
+
+        def field(share: Scalar, scaled: Vector) -> Vector:
+            moved, frame, noise = unravel(scaled * unit)
             J = jax.jacfwd(velocity)(points[0] + moved[0], share)
             rates = (
                 jax.vmap(velocity, (0, None))(points + moved, share),
                 None if frame is None else matmul(J, frame),
                 2 * symmetrize(matmul(J, noise)) + dt * Q,
             )
-            return jax.tree.map(lambda rate, unit: jnp.where(alive, rate / unit, 0), rates, units)
+            return jnp.where(alive, ravel_pytree(rates)[0] / unit, 0)
 
-        tolerance = epsilon(Q) ** 0.65
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),  # type: ignore[arg-type]
-            diffrax.Dopri8(),
-            t0=0.0,
-            t1=1.0,
-            dt0=1.0,
-            y0=(jnp.zeros_like(points), frame, jnp.zeros_like(Q)),
-            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-            adjoint=diffrax.DirectAdjoint() if self.differentiable else diffrax.ForwardMode(),
-            max_steps=MOST_STEPS,
-            throw=False,
-        )
-        ok = alive & (solution.result == diffrax.RESULTS.successful)
-        ends = jax.tree.map(lambda a, unit: jnp.where(ok, a[0] * unit, jnp.nan), solution.ys, units)
+        anywhere = most_in_vmap if self.differentiable else None
+        end = integrate(field, start, epsilon(Q) ** 0.65, anywhere)
+        ends = unravel(jnp.where(alive, end * unit, jnp.nan))
         # The integrator's error must not leave a singular covariance indefinite.
-        return *ends[:2], cleaned(symmetrize(ends[2]))[0]  # type: ignore[return-value]
+        return *ends[:2], cleaned(symmetrize(ends[2]))[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data, linearized
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
@@ -79,7 +80,7 @@ class FreeFields(eqx.Module):
             else [first_of_member(k, getattr(linear, k), batch) for k in "AC"]
         )
         fields, maps = jax.tree.map(lambda array: array.astype(data.y.dtype), (fields, maps))
-        return jax.vmap(self._member)(fields, maps, readings)
+        return over_first_axis(self._member, fields, maps, readings)
 
     def _member(self, fields: dict, maps: list | None, readings: Readings) -> tuple[Space, list]:
         units = _units(fields, maps, readings, getattr(self.model, "obs_noise", None))

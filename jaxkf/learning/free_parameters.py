@@ -3,10 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
@@ -41,7 +41,7 @@ class FreeParameters(eqx.Module):
         specs, values = self.model._structure.parameters, self.model.parameters
         known = [name for name in self.learn if name not in self.unset]
         given = {k: by_member(values[k], batch, len(specs[k].shape))[:, 0] for k in known}
-        return jax.vmap(self._member)(given, readings)
+        return over_first_axis(self._member, given, readings)
 
     def _member(self, given: dict[str, Array], readings: Readings) -> tuple[Space, list]:
         specs, found = self.model._structure.parameters, self.model._structure.guess(readings)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data, log_likelihood_of
 from jaxkf.learning.parameterizations import Space
 
@@ -35,7 +36,9 @@ class Objective(eqx.Module):
 
     def __call__(self, points: Points, rows: Array | None = None) -> Float[Array, " members"]:
         """With `rows`, an estimate from only those series."""
-        return self.penalties(points) + self.at(jax.vmap(Space.values)(self.space, points), rows)
+        return self.penalties(points) + self.at(
+            over_first_axis(Space.values, self.space, points), rows
+        )
 
     def at(self, values: dict[str, PyTree], rows: Array | None = None) -> Float[Array, " members"]:
         """Minus the log-likelihood, from values with one row for each member."""
@@ -52,12 +55,12 @@ class Objective(eqx.Module):
         return losses, pull(jnp.ones_like(losses))[0]
 
     def values(self, points: Points) -> dict[str, PyTree]:
-        return jax.tree.map(self.unflatten, jax.vmap(Space.values)(self.space, points))
+        return jax.tree.map(self.unflatten, over_first_axis(Space.values, self.space, points))
 
     def penalties(self, points: Points) -> Float[Array, " members"]:
         if self.penalty is None:
             return jnp.zeros(len(points), points.dtype)
-        values = jax.vmap(Space.values)(self.space, points)
+        values = over_first_axis(Space.values, self.space, points)
         return jax.vmap(self.penalty)(values).astype(points.dtype)
 
     def unflatten(self, array: Any) -> Any:

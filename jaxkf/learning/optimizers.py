@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.curvature import Curvature
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.search import (
@@ -57,7 +58,9 @@ class Lbfgs(eqx.Module):
 
     def step(self, objective: Objective, search: Search) -> Search:
         trial = search.point + search.memory.length[:, None] * search.memory.direction
-        return jax.vmap(_judge)(search, trial, *objective.with_gradient(trial), objective.readings)
+        return over_first_axis(
+            _judge, search, trial, *objective.with_gradient(trial), objective.readings
+        )
 
 
 def probe(objective: Objective, points: Points) -> Search:

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data, typical_step
 from jaxkf.learning.objective import Objective, Points, by_member
 from jaxkf.learning.parameterizations import Leaves, Space
@@ -120,15 +121,18 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
     dt = jnp.full(len(y), typical_step(data.options), y.dtype)
     space, starts = family.parameterize(Readings(y, u, dt), data, batch)
 
-    seen = jnp.sum(~jnp.isnan(y), axis=2)
-    counts = jnp.sum(seen, axis=(1, 2), dtype=jnp.int32)
-    spare = jnp.sum(jnp.maximum(jnp.sum(seen, axis=2) - diffuse, 0), axis=1)
-    varies = jnp.any(jnp.nanmax(y, axis=2) > jnp.nanmin(y, axis=2), axis=1)
-    constant = jnp.any(jnp.any(seen > 1, axis=1) & ~varies, axis=1)
-    constant &= not {"R", NOISE, "innovation_variance", "params"}.isdisjoint(space.names)
-    faults = jnp.where(spare < sum(space.sizes), TOO_FEW, jnp.where(constant, CONSTANT, FINE))
-    if isinstance(family, FreeTree) and family.prior is not None:
-        faults = jnp.zeros_like(faults)
-    faults = jnp.where(counts == 0, UNOBSERVED, faults)
-    starts = [jnp.where(faults[:, None] == FINE, start, jnp.nan) for start in starts]
+    has_noise = not {"R", NOISE, "innovation_variance", "params"}.isdisjoint(space.names)
+    has_prior, size = isinstance(family, FreeTree) and family.prior is not None, sum(space.sizes)
+
+    def member(y: Float[Array, "series time m"], starts: list[Array]) -> tuple:
+        seen = jnp.sum(~jnp.isnan(y), axis=1)
+        count = jnp.sum(seen, dtype=jnp.int32)
+        spare = jnp.sum(jnp.maximum(jnp.sum(seen, axis=1) - diffuse, 0))
+        varies = jnp.any(jnp.nanmax(y, axis=1) > jnp.nanmin(y, axis=1), axis=0)
+        constant = jnp.any(jnp.any(seen > 1, axis=0) & ~varies) & has_noise
+        fault = jnp.where(spare < size, TOO_FEW, jnp.where(constant, CONSTANT, FINE))
+        fault = jnp.where(count == 0, UNOBSERVED, FINE if has_prior else fault)
+        return [jnp.where(fault == FINE, start, jnp.nan) for start in starts], count, fault
+
+    starts, counts, faults = over_first_axis(member, y, starts)
     return space, starts, counts, faults

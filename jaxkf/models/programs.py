@@ -5,6 +5,7 @@ with the model's fields, so they can be batched and differentiated without compi
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float
 
-from jaxkf.support.tracing import is_concrete, remembered
+from jaxkf.support.tracing import is_concrete
 
 # From a state and a time.
 Function = Callable[[Float[Array, " n"], Array], Float[Array, " size"]]
@@ -58,7 +59,10 @@ def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Pr
     shapes = tuple(
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
     )
-    program, closed = _traced(name, size, signature, structure, rest, shapes)
+    try:
+        program, closed = _remembered(name, size, signature, structure, rest, shapes)
+    except _ClosesOverTracers as found:
+        program, closed = found.args
     return program, [*arrays, *closed]
 
 
@@ -86,8 +90,12 @@ _ARRAY = object()
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
-@remembered(256)
-def _traced(
+class _ClosesOverTracers(Exception):
+    """Carries a result past the cache, which must not keep tracers alive."""
+
+
+@functools.lru_cache(maxsize=256)
+def _remembered(
     name: str, size: int, signature: Signature, structure: Any, rest: tuple, shapes: tuple
 ) -> tuple[Program, list[Array]]:
     def call(x: Array, t: Array, u: Array | None, arrays: tuple[Array, ...]) -> Array:
@@ -107,7 +115,9 @@ def _traced(
         uses_time=uses(jaxpr, 1),
         is_affine=is_affine(traced.jaxpr),
     )
-    return program, closed
+    if closed:
+        raise _ClosesOverTracers(program, closed)
+    return program, []
 
 
 def _checked_call(name: str, function: Any, size: int, x: Array, u: Any, t: Array) -> Array:

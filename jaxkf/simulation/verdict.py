@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxkf.linalg.matrices import divide, safe_sqrt
+from jaxkf.engine.each import over_each
+from jaxkf.engine.stacks import Stack
+from jaxkf.linalg.matrices import diagonal, divide, row, safe_sqrt
 from jaxkf.simulation.experiment import Paths
 from jaxkf.simulation.tally import Tally
 from jaxkf.support.reporting import Result
@@ -80,16 +82,21 @@ class Quantiles(NamedTuple):
     interpolated well between the `nodes`, which are values of `1 / sqrt(k)`.
     """
 
-    nodes: np.ndarray
-    offsets: np.ndarray
+    nodes: Any
+    offsets: Any
 
-    def at(self, dof: Array) -> Float[Array, "... 2"]:
-        node = lax.rsqrt(jnp.maximum(dof, 1))
-        nodes, table = (jnp.asarray(array, dof.dtype) for array in self)
-        above = jnp.searchsorted(nodes, node, method="scan_unrolled").clip(1, len(nodes) - 1)
-        share = (node - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
-        offsets = (row[above - 1] + share * (row[above] - row[above - 1]) for row in table)
-        return jnp.stack([dof * (1 + offset * node) ** 3 for offset in offsets], axis=-1)
+    def at(self, dof: Float[Array, ""]) -> Float[Array, "2"]:
+        node, last = lax.rsqrt(jnp.maximum(dof, 1)), len(self.nodes) - 2
+
+        def bisect(k: Array, below: Array) -> Array:
+            trial = jnp.minimum(below + (1 << last.bit_length() >> k + 1), last)
+            return jnp.where(row(self.nodes, trial) <= node, trial, below)
+
+        below = lax.fori_loop(0, last.bit_length(), bisect, jnp.zeros((), int))
+        (low, start), (high, end) = (
+            (row(self.nodes, k), row(self.offsets.T, k)) for k in (below, below + 1)
+        )
+        return dof * (1 + (start + (node - low) / (high - low) * (end - start)) * node) ** 3
 
 
 @functools.lru_cache(maxsize=32)
@@ -114,18 +121,20 @@ def conclude(tally: Tally, paths: Paths | None, runs: int, false_alarm: float) -
 
 @jax.jit
 def _statistics(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
+    tallies = jax.tree.map(lambda array: Stack(array, array.ndim - tally.runs.ndim), tally)
+    tables = (Stack(jnp.asarray(array, tally.outer.dtype), array.ndim) for array in table)
+    return over_each(_of_one_model, tallies, Quantiles._make(tables))
+
+
+def _of_one_model(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
     count = tally.runs.astype(tally.outer.dtype)
-
-    def each_run(array: Array) -> Array:
-        return jnp.expand_dims(count, range(count.ndim, array.ndim))
-
-    means = jax.tree.map(lambda array: array / each_run(array), tally)
+    means = jax.tree.map(lambda array: array / count, tally)
     scores, bias, claimed = means.scores, means.scores.error, means.scores.claimed
     spread = means.outer - bias[..., None] * bias[..., None, :]
     fields = {
-        "rmse": safe_sqrt(jnp.diagonal(means.outer, 0, -2, -1)),
+        "rmse": safe_sqrt(jax.vmap(diagonal)(means.outer)),
         "bias": bias,
-        "error_covs": spread * each_run(spread) / (each_run(spread) - 1),
+        "error_covs": spread * (count / (count - 1)),
         "filter_covs": claimed.cov,
         "stage_costs": scores.cost,
         "cost": None,
@@ -135,7 +144,7 @@ def _statistics(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
     ok = consistent = jnp.all(jnp.isfinite(means.outer), axis=(-3, -2, -1))
     for name, square in zip(("nees", "nis"), means.squares or (None, None), strict=True):
         mean, dof = getattr(scores, name), getattr(claimed, f"{name}_dof")
-        bounds = _bounds(*lax.stop_gradient((mean, square, dof, each_run(mean))), table)
+        bounds = _bounds(*lax.stop_gradient((mean, square, dof, count)), table)
         consistent &= jnp.all((mean >= bounds[..., 0]) & (mean <= bounds[..., 1]), axis=-1)
         fields |= {name: mean, f"{name}_dof": dof, f"{name}_bounds": bounds}
     if tally.cost is not None and tally.cost_spread is not None:
@@ -150,7 +159,7 @@ def _bounds(mean: Array, square: Array | None, dof: Array, runs: Array, table: Q
     excess = jnp.ones_like(mean)
     if square is not None:
         excess = jnp.fmax(1, (divide(square, mean * mean) - 1) * dof / 2)
-    return table.at(dof * runs / excess) * (excess / runs)[..., None]
+    return lax.map(table.at, dof * runs / excess) * (excess / runs)[..., None]
 
 
 def _outside(study: Study, name: str) -> tuple[int, int]:

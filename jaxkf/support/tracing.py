@@ -43,29 +43,3 @@ def bounded_jit(static_argnums: tuple[int, ...], most: int = 64) -> Callable[[An
         return call
 
     return decorate
-
-
-def remembered(most: int) -> Callable[[Any], Any]:
-    """`functools.lru_cache`, but not for results with tracers, which must not outlive a trace."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.lru_cache(maxsize=most)
-        def cached(*args: Any) -> Any:
-            if not is_concrete(result := function(*args)):
-                raise _Uncached(result)
-            return result
-
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            try:
-                return cached(*args)
-            except _Uncached as passed:
-                return passed.args[0]
-
-        return call
-
-    return decorate
-
-
-class _Uncached(Exception):
-    """Carries a result past the cache."""

@@ -45,6 +45,19 @@ def test_launches_do_not_grow_with_the_length_or_the_batch():
         assert found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
 
 
+@pytest.mark.parametrize("name", gpu.OTHERS)
+def test_studies_equations_and_nonlinear_filters_are_a_few_launches(name):
+    with gpu_compiler.kernels_written() as kernels:
+        found = gpu.count(gpu.OTHERS[name]())
+    assert 0 < found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
+    assert kernels and all(gpu_compiler.assemble(ptx, "sm_80").registers > 0 for ptx in kernels)
+
+
+def test_an_iteration_of_fits_has_no_launch_for_each_step():
+    short, long = (gpu.count(gpu.fits(steps)) for steps in (100, 1000))
+    assert abs(long.launches - short.launches) < 10 and long.waits == short.waits
+
+
 def test_the_standard_likelihood_spills_nothing():
     with gpu_compiler.kernels_written() as kernels:
         gpu.work(gpu.ours("likelihood"), filtering.SYSTEMS)

@@ -82,7 +82,14 @@ def structure(a, k):
 
 def indexed(a, k):
     rows = jnp.stack([k, 1, -1])
-    read = a[rows], a[rows, rows], a[:, rows], jnp.diag(a), jnp.take(a, rows, 1), jnp.tile(a[0], 2)
+    read = (
+        a[rows],
+        a[rows, rows],
+        a[:, rows],
+        jnp.diagonal(a[:, 1:]),
+        jnp.take(a, rows, 1),
+        jnp.tile(a[0], 2),
+    )
     written = a.at[k, 1].set(3.0), a.at[rows, 0].add(1.0), a.at[0, 1:3].multiply(a[1, :2])
     strided = jax.vjp(lambda a: lax.slice(a, (0, 1), a.shape, (2, 3)), a)
     return (

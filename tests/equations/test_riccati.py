@@ -194,4 +194,4 @@ def test_gpu_program_calls_no_library_or_host(solver):
 
     traced = jax.jit(jax.grad(cost)).trace(*random_problems(0, batch=16))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "custom_call" not in text and "dot_general" not in text
+    assert text.count("custom_call") == text.count("xla.gpu.ptx") > 0 and "dot_general" not in text

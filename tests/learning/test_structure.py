@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.learning import charts
+from jaxkf.learning import parameterizations
 from tests.dense import Dense, random_case
 from tests.learning.cases import NILE, NILE_Q, NILE_R, level_log_likelihood, maximum
 
@@ -111,5 +111,7 @@ def test_covariance_charts_reach_any_value_and_hold_the_rest(mask):
     roots = np.random.default_rng(0).normal(size=(2, 3, 4))
     held, other = roots @ roots.mT
     wanted = np.where(mask, other + 9 * np.eye(3), held)
-    chart = charts.Covariance(held, np.array([1e-3, 1.0, 1e3]), charts.as_mask(mask))
+    chart = parameterizations.Covariance(
+        held, np.array([1e-3, 1.0, 1e3]), parameterizations.as_mask(mask)
+    )
     assert_allclose(jax.jit(lambda v: chart.value(chart.locate(v)))(wanted), wanted, rtol=1e-12)

@@ -5,7 +5,8 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
@@ -55,15 +56,13 @@ def run(arguments: Sequence[str]) -> int:
         args = build_parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
-    if any(importlib.util.find_spec(name) is None for name in _EXTRA):
+    if args.verb != "check" and any(importlib.util.find_spec(name) is None for name in _EXTRA):
         return _refuse('the command needs the cli extra. Install it with: pip install "jaxkf[cli]"')
     try:
-        from jaxkf.app.command.verbs import VERBS
-
         with warnings.catch_warnings():
             warnings.simplefilter("default", JaxkfWarning)
             warnings.showwarning = _show_warning
-            return VERBS[args.verb](args)
+            return _command(args.verb)(args)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -76,6 +75,17 @@ def run(arguments: Sequence[str]) -> int:
         return _refuse(f"the work does not fit this machine. {error}".strip())
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _command(verb: str) -> Callable[[Namespace], int]:
+    """Imported late, since all but one need the cli extra."""
+    if verb == "check":
+        from jaxkf.app.command.check import check_command
+
+        return check_command
+    from jaxkf.app.command.verbs import VERBS
+
+    return VERBS[verb]
 
 
 def _refuse(message: str) -> int:

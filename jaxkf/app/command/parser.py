@@ -66,6 +66,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub = verbs.add_parser(verb, help=summary, description=summary, epilog=epilog, **style)
         {"monte-carlo": _study, "lqg": _design}.get(verb, _on_a_table)(sub, verb)
         sub.add_argument("--quiet", action="store_true", help="show only warnings and errors")
+    summary = "show the versions and the device, and test and time the back ends on it"
+    verbs.add_parser("check", help=summary, description=summary, **style)
     return parser
 
 

@@ -33,6 +33,8 @@ def _unusual(name: str, eqn: Any) -> str | None:
     operands = [atom.aval for atom in eqn.invars]
     if name in ("argmax", "argmin", "dot_general") and operands[0].dtype == bool:
         return f"{name} of booleans"
+    if name == "platform_index" and None not in eqn.params["platforms"]:
+        return "code that is only for some platforms"
     if name == "reshape" and eqn.params["dimensions"] is not None:
         return "a reshape that also transposes"
     if name == "bitcast_convert_type" and operands[0].shape != eqn.outvars[0].aval.shape:

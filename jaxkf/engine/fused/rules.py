@@ -211,6 +211,11 @@ def _iota(graph: Graph, shape: Shape, dtype: np.dtype, /, **params: Any) -> Entr
     return lambda where: convert(graph, as_node(graph, where[params["dimension"]]), dtype)
 
 
+def _platform(graph: Graph, shape: Shape, dtype: np.dtype, *, platforms: Sequence[Any]) -> Entry:
+    """A kernel takes the branch of `lax.platform_dependent` that serves any platform."""
+    return lambda where: graph.constant(platforms.index(None), dtype)
+
+
 def _empty(graph: Graph, shape: Shape, dtype: np.dtype, /, **_: Any) -> Entry:
     return lambda where: graph.constant(0, dtype)
 
@@ -228,6 +233,7 @@ VIEWS: dict[str, Rule] = {
     "unstack": _unstack,
     "split": _split,
     "iota": _iota,
+    "platform_index": _platform,
     **dict.fromkeys(("empty", "empty2"), _empty),
 }
 FORMULAS: dict[str, Rule] = {

@@ -1,0 +1,124 @@
+# What `__init__.py` loads on first use, for editors and type checkers.
+
+from jaxkf import analysis, models
+from jaxkf.analysis.stationary import StationaryPrior, stationary_prior
+from jaxkf.analysis.steady import SteadyState, error_covariance, steady_state
+from jaxkf.app import plot
+from jaxkf.app.frames import to_frame
+from jaxkf.app.model_files import load, load_cost, save
+from jaxkf.control import dp, hjb
+from jaxkf.control.controller import Controller
+from jaxkf.control.cost import QuadraticCost
+from jaxkf.control.design import lqg, lqr
+from jaxkf.control.evaluation import expected_cost
+from jaxkf.control.linear import LinearController
+from jaxkf.control.loop import closed_loop
+from jaxkf.engine.backends import backend
+from jaxkf.equations import (
+    LyapunovSolution,
+    RiccatiHistory,
+    RiccatiSolution,
+    care,
+    dare,
+    dlyap,
+    lyap,
+    riccati_ode,
+    riccati_recursion,
+)
+from jaxkf.estimation.fixed_gain import FixedGainEstimates, fixed_gain_filter
+from jaxkf.estimation.kalman_bucy import ContinuousEstimates, kalman_bucy
+from jaxkf.estimation.live import predict, update
+from jaxkf.estimation.live_filter import LiveFilter
+from jaxkf.estimation.results import Filtered, Forecast, Smoothed
+from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
+from jaxkf.filters.approximations import Extended, Unscented
+from jaxkf.learning import realization
+from jaxkf.learning.diagnostics import Diagnostics, diagnose
+from jaxkf.learning.fitting import fit, fit_parameters
+from jaxkf.learning.realization.records import Realization, realize
+from jaxkf.learning.result import Fit
+from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.discretization import discretize
+from jaxkf.models.fields import PerStep
+from jaxkf.models.gaussian import Gaussian
+from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearGaussian
+from jaxkf.simulation import sde
+from jaxkf.simulation.paths import Simulation, simulate
+from jaxkf.simulation.study import monte_carlo
+from jaxkf.simulation.verdict import Study
+from jaxkf.support.reporting import JaxkfWarning
+
+__version__: str
+
+__all__ = [
+    "ContinuousEstimates",
+    "ContinuousLinearGaussian",
+    "ContinuousNonlinearGaussian",
+    "Controller",
+    "Diagnostics",
+    "Extended",
+    "Filtered",
+    "Fit",
+    "FixedGainEstimates",
+    "Forecast",
+    "Gaussian",
+    "JaxkfWarning",
+    "LinearController",
+    "LinearGaussian",
+    "LiveFilter",
+    "LyapunovSolution",
+    "NonlinearGaussian",
+    "PerStep",
+    "QuadraticCost",
+    "Realization",
+    "RiccatiHistory",
+    "RiccatiSolution",
+    "Simulation",
+    "Smoothed",
+    "StationaryPrior",
+    "SteadyState",
+    "Study",
+    "Unscented",
+    "analysis",
+    "backend",
+    "care",
+    "closed_loop",
+    "dare",
+    "diagnose",
+    "discretize",
+    "dlyap",
+    "dp",
+    "error_covariance",
+    "expected_cost",
+    "filter",
+    "fit",
+    "fit_parameters",
+    "fixed_gain_filter",
+    "forecast",
+    "hjb",
+    "kalman_bucy",
+    "load",
+    "load_cost",
+    "log_likelihood",
+    "lqg",
+    "lqr",
+    "lyap",
+    "models",
+    "monte_carlo",
+    "plot",
+    "predict",
+    "realization",
+    "realize",
+    "riccati_ode",
+    "riccati_recursion",
+    "sample_posterior",
+    "save",
+    "sde",
+    "simulate",
+    "smooth",
+    "stationary_prior",
+    "steady_state",
+    "to_frame",
+    "update",
+]

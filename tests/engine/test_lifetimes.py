@@ -1,0 +1,71 @@
+"""When kernels are compiled, how many stay, and that a process can end while one is wanted."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxkf as kf
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.fused import cpu, deferred, native
+from jaxkf.engine.stacks import Stack
+
+X = jnp.arange(6.0)
+
+
+def rarely(x, mask):
+    return over_batch(lambda own: own["x"] + 1, {"x": Stack(x, 0)}, where=mask, otherwise=-x, rare=True)
+
+
+@pytest.fixture
+def written(monkeypatch):
+    found, write = [], cpu.write
+    monkeypatch.setattr(deferred, "_WAITING", {})
+    monkeypatch.setattr(cpu, "write", lambda *args: found.append(args) or write(*args))
+    return found
+
+
+def test_a_rare_kernel_is_compiled_once_and_only_when_it_has_work(written):
+    call = jax.jit(lambda mask: rarely(X, mask))
+    np.testing.assert_array_equal(call(X < 0), -X)
+    assert not written
+    for _ in range(2):
+        np.testing.assert_array_equal(call(X > 3), [0, -1, -2, -3, 5, 6])
+    assert len(written) == 1
+
+
+def test_a_failure_to_compile_is_an_error_and_is_tried_again(written, monkeypatch):
+    call = jax.jit(lambda mask: rarely(X, mask))
+    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError, match="could not compile"):
+        patch.setattr(cpu, "write", lambda *_: 1 / 0)
+        jax.block_until_ready(call(X > 3))
+    assert call(X > 3)[-1] == 6
+
+
+def test_a_process_ends_while_a_rare_kernel_is_still_to_come():
+    program = """
+import jax, jax.numpy as jnp
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine.stacks import Stack
+def late(x):
+    x = jax.lax.fori_loop(0, 3000, lambda _, x: jnp.sin(x), x)
+    return over_batch(lambda a: a["x"] + 1, {"x": Stack(x, 0)}, where=x > 0, rare=True)
+result = jax.jit(late)(jnp.ones(100_000))
+"""
+    assert subprocess.run([sys.executable, "-c", program], timeout=100).returncode == 0
+
+
+def test_other_lengths_and_batches_share_their_kernel():
+    model = kf.LinearGaussian(A=0, C=1, Q=1, R=1, P0=1)
+    y, counts = np.random.default_rng(0).normal(size=(7, 400, 1)), []
+    for series, steps in [(7, 100), (5, 203), (6, 399), (5, 150)]:
+        own = y[:series, :steps]
+        found = kf.smooth(model, own)
+        np.testing.assert_allclose(found.means, own / 2)
+        expected = -np.sum(own**2 / 4 + np.log(4 * np.pi) / 2, axis=(1, 2))
+        np.testing.assert_allclose(found.log_likelihood, expected)
+        counts.append(len(native._LOADED))
+    assert len(set(counts)) == 1
