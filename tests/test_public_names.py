@@ -4,9 +4,11 @@ Lines may be added to the list, and parameters with defaults to a line; nothing 
 `python -m tests.test_public_names` prints the current list.
 """
 
+import ast
 import inspect
 from pathlib import Path
 
+import jaxkf
 from docs import build_reference as reference
 
 
@@ -21,6 +23,15 @@ def promised():
 def test_public_names_are_as_listed():
     listed = (Path(__file__).parent / "data" / "public_names.txt").read_text().splitlines()
     assert list(promised()) == listed
+
+
+def test_the_stub_lists_what_is_loaded_on_first_use():
+    stub = ast.parse(Path(jaxkf.__file__).with_suffix(".pyi").read_text())
+    imports = [node for node in stub.body if isinstance(node, ast.ImportFrom)]
+    homes = {
+        name.name: node.module[len("jaxkf") :] or "." for node in imports for name in node.names
+    }
+    assert homes == jaxkf._HOMES and ast.literal_eval(stub.body[-1].value) == jaxkf.__all__
 
 
 def test_the_reference_page_is_up_to_date():

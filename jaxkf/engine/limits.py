@@ -47,6 +47,9 @@ MOST_WAITING = 256
 # A derivative runs as kernels if the members' own copies of shared gradients fit in this.
 GRADIENT_BYTES = 1 << 28
 
+# A kernel with fewer operations in all is compiled without optimizing. It then takes some tens of
+# microseconds longer to run, and about a second less to compile.
+BRIEF_OPERATIONS = 400_000
 # A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
 INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8

@@ -17,7 +17,9 @@ X = jnp.arange(6.0)
 
 
 def rarely(x, mask):
-    return over_batch(lambda own: own["x"] + 1, {"x": Stack(x, 0)}, where=mask, otherwise=-x, rare=True)
+    return over_batch(
+        lambda own: own["x"] + 1, {"x": Stack(x, 0)}, where=mask, otherwise=-x, rare=True
+    )
 
 
 @pytest.fixture
@@ -39,7 +41,10 @@ def test_a_rare_kernel_is_compiled_once_and_only_when_it_has_work(written):
 
 def test_a_failure_to_compile_is_an_error_and_is_tried_again(written, monkeypatch):
     call = jax.jit(lambda mask: rarely(X, mask))
-    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError, match="could not compile"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(jax.errors.JaxRuntimeError, match="could not compile"),
+    ):
         patch.setattr(cpu, "write", lambda *_: 1 / 0)
         jax.block_until_ready(call(X > 3))
     assert call(X > 3)[-1] == 6

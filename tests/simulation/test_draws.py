@@ -38,7 +38,9 @@ def study(model, **options):
 CALLS = {
     "open loop": lambda: study(MODEL, u=U),
     "lqg": lambda: study(MODEL, controller=kf.lqg(MODEL, COST), cost=COST),
-    "policy and dropout": lambda: study(MODEL, controller=lambda x, t: -jnp.tanh(x[1:]), cost=COST, dropout=0.2),
+    "policy and dropout": lambda: study(
+        MODEL, controller=lambda x, t: -jnp.tanh(x[1:]), cost=COST, dropout=0.2
+    ),
     "diffuse": lambda: study(MODEL.replace(P0=None, C=[[1, 0]], R=0.3), u=U),
     "sampler": lambda: study(MODEL, u=U, noise=lambda k, s: jax.random.laplace(k, s) / 2**0.5),
     "nonlinear": lambda: study(PENDULUM),
@@ -53,4 +55,6 @@ def test_a_key_gives_the_runs_that_it_always_has(name):
     observations = np.asarray(getattr(found, "paths", found).observations)
     np.testing.assert_allclose(observations[2, -1], expected.pop("observation"), rtol=1e-12)
     for statistic, values in expected.items():
-        np.testing.assert_allclose(np.asarray(getattr(found, statistic))[[0, 2, -1]], values, rtol=1e-12)
+        np.testing.assert_allclose(
+            np.asarray(getattr(found, statistic))[[0, 2, -1]], values, rtol=1e-12
+        )

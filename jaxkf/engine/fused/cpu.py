@@ -49,7 +49,10 @@ def kernel(problem: Problem, rare: bool = False) -> Kernel:
     """A `rare` kernel may never run, so it is not compiled until it does."""
 
     def build() -> Program:
-        return write(problem, width_for(problem), _cores())
+        if jaxprs.operations(problem.jaxpr) * problem.members > limits.BRIEF_OPERATIONS:
+            return write(problem, width_for(problem), _cores())
+        program = write(problem, 1, 1)
+        return program._replace(source=native.QUICKLY + program.source)
 
     if rare and (target := deferred.target(problem, build)):
         return Kernel(problem, target, None)
@@ -66,7 +69,10 @@ def width_for(problem: Problem) -> int:
 
 
 def write(problem: Problem, width: int, cores: int) -> Program:
-    code, vectors = problem.writer(width).write(general=True), math.ceil(problem.members / width)
+    code, vectors = (
+        problem.writer(width).write(1, True, native.has_multiply_add()),
+        math.ceil(problem.members / width),
+    )
     worth = code.instructions * vectors // limits.INSTRUCTIONS_PER_THREAD
     threads = max(1, min(cores, vectors, worth))
     size = width * math.ceil(vectors / (threads * limits.PIECES_PER_THREAD if threads > 1 else 1))

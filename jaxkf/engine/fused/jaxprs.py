@@ -19,6 +19,10 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+# What a loop of unknown length is taken to turn, and the commonest operations that cost nothing.
+_TURNS = 4
+_FREE = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze", "transpose"}
+_FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient"}
 
 
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
@@ -80,6 +84,20 @@ def widest_product(jaxpr: Any) -> int:
             axes = eqn.params["dimension_numbers"][0][0]
             widths.append(math.prod(eqn.invars[0].aval.shape[axis] for axis in axes))
     return max(widths)
+
+
+def operations(jaxpr: Any) -> int:
+    """Roughly how many operations on scalars one member takes."""
+    total = 0
+    for eqn in opened(jaxpr)[0].eqns:
+        name, inner = eqn.primitive.name, list(map(operations, core.jaxprs_in_params(eqn.params)))
+        if inner:
+            total += max(inner) * {"scan": eqn.params.get("length"), "while": _TURNS}.get(name, 1)
+        elif name not in _FREE:
+            sizes = [atom.aval.size for atom in (*eqn.invars, *eqn.outvars)]
+            is_product = name in ("matmul", "dot_general")
+            total += math.isqrt(math.prod(sizes)) if is_product else max(sizes, default=0)
+    return total
 
 
 def varying_results(jaxpr: Any, varying: Sequence[bool]) -> list[bool]:

@@ -4,6 +4,7 @@ The text reads `%arg0`, `%arg1`, ... for the buffers, `%member0`, `%member1`, ..
 numbers, `%scratch`, `%thread` and perhaps a table of `%sizes`. It ends by branching to `%finished`.
 """
 
+import collections
 import dataclasses
 import functools
 import math
@@ -28,7 +29,6 @@ from jaxkf.engine.fused.graph import (
 Shape = tuple[int, ...]
 _TYPES = {"b1": "i1", "f4": "float", "f8": "double"}
 _TYPES |= {f"{kind}{size}": f"i{8 * size}" for kind in "iu" for size in (4, 8)}
-_REAL = {op: f"f{op} contract" for op in ("add", "sub", "mul")} | {"div": "fdiv"}
 _WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor", "shl")}
 _WHOLE |= {"shr": "lshr", "sar": "ashr"}
 _INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "rint")} | {"abs": "fabs"}
@@ -78,12 +78,16 @@ class Writer:
                 self.starts[buffer] = self.scratch_bytes
                 self.scratch_bytes += -(-size // _ALIGNMENT) * _ALIGNMENT
 
-    def write(self, threads: int = 1, general: bool = False) -> Code:
+    def write(self, threads: int = 1, general: bool = False, contracts: bool = True) -> Code:
         """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole.
 
         A `general` text reads lengths and offsets from the table, so that it serves other lengths.
+        If it `contracts`, a product and the one sum that uses it are rounded together. That is
+        decided here, so that no result depends on how hard LLVM then tries.
         """
         self.general, self.sizes, self.tabled = general, list[int](), dict[Node, str]()
+        self.products = self._products() if contracts else {}
+        self.absorbed = set(self.products.values())
         self.threads, self.label, self.count = threads, "start", 0
         self.lines, self.declared = ["br label %start", "start:"], dict[str, None]()
         self.names, self.preamble = dict[Node, Any](), list[str]()
@@ -94,6 +98,17 @@ class Writer:
             self.declared,
         )
         return Code(text, "\n".join(declared), self.scratch_bytes, instructions, tuple(self.sizes))
+
+    def _products(self) -> dict[Node, Node]:
+        """For each sum that can be contracted, its product."""
+        uses = collections.Counter(arg for node in self.live for arg in node.args)
+        return {
+            node: arg
+            for node in self.live
+            if node.op in ("add", "sub") and node.dtype.kind == "f"
+            for arg in node.args
+            if arg.op == "mul" and uses[arg] == 1 and arg.scope is node.scope
+        }
 
     def _size(self, value: int, kind: str = "i64") -> Any:
         if not self.general:
@@ -162,7 +177,7 @@ class Writer:
     def _scope(self, scope: Scope) -> int:
         instructions = 0
         for node in scope.nodes:
-            if node not in self.live or node.op in ("carried", "merge"):
+            if node not in self.live or node.op in ("carried", "merge") or node in self.absorbed:
                 continue
             if node.op in ("loop", "branch"):
                 instructions += (self._loop if node.op == "loop" else self._branch)(node)
@@ -299,7 +314,8 @@ class Writer:
         old, new = node.args[0].dtype, node.dtype
         sign, change = "s" if old.kind == "i" else "u", new.itemsize - old.itemsize
         if old.kind == "f" and new.kind != "f":
-            return self._call(f"fpto{'s' if new.kind == 'i' else 'u'}i.sat", node, new, old)
+            name = "fptosi.sat" if new.kind == "i" else "fptoui.sat"
+            return self._call(name, node, [self._name(node.args[0], node.varying)], new, old)
         if new.kind == "f":
             resize = "fpext" if change > 0 else "fptrunc"
             return self._cast(resize if old.kind == "f" else f"{sign}itofp", node)
@@ -310,16 +326,25 @@ class Writer:
         value = self._typed(node.args[0], node.varying)
         return self._emit(f"{op} {value} to {self._type(node.dtype, node.varying)}")
 
-    def _call(self, intrinsic: str, node: Node, *dtypes: np.dtype) -> str:
-        lanes, (arg,) = f"v{self.width}" * node.varying, node.args
-        suffix = "".join(
-            f".{lanes}{dtype.kind.replace('u', 'i')}{8 * dtype.itemsize}" for dtype in dtypes
-        )
+    def _call(self, intrinsic: str, node: Node, args: list[str], *dtypes: np.dtype) -> str:
+        """The intrinsic is named by `dtypes`, the last of which its arguments have."""
+        lanes, kind = f"v{self.width}" * node.varying, self._type(dtypes[-1], node.varying)
+        suffix = "".join(f".{lanes}{d.kind.replace('u', 'i')}{8 * d.itemsize}" for d in dtypes)
         head = f"{self._type(node.dtype, node.varying)} @llvm.{intrinsic}{suffix}"
-        self.declared[f"declare {head}({self._type(arg.dtype, node.varying)})"] = None
-        return self._emit(f"call {head}({self._typed(arg, node.varying)})")
+        self.declared[f"declare {head}({', '.join([kind] * len(args))})"] = None
+        return self._emit(f"call {head}({', '.join(f'{kind} {arg}' for arg in args)})")
+
+    def _multiply_add(self, node: Node, product: Node) -> str:
+        is_first = node.args[0] is product
+        args = [self._name(arg, node.varying) for arg in (*product.args, node.args[is_first])]
+        if node.op == "sub":
+            k = 2 * is_first
+            args[k] = self._emit(f"fneg {self._type(node.dtype, node.varying)} {args[k]}")
+        return self._call("fma", node, args, node.dtype)
 
     def _arithmetic(self, node: Node) -> str:
+        if node in self.products:
+            return self._multiply_add(node, self.products[node])
         op, first = node.op, self._typed(node.args[0], node.varying)
         kind, last = (
             node.args[0].dtype.kind,
@@ -331,9 +356,9 @@ class Writer:
                 return self._emit(f"fcmp {'u' if op == 'ne' else 'o'}{op} {first}, {last}")
             return self._emit(f"icmp {sign * (op not in ('eq', 'ne'))}{op} {first}, {last}")
         if kind == "f" and op in _INTRINSICS:
-            return self._call(_INTRINSICS[op], node, node.dtype)
+            return self._call(_INTRINSICS[op], node, [last], node.dtype)
         if kind == "f":
-            return self._emit(f"fneg {first}" if op == "neg" else f"{_REAL[op]} {first}, {last}")
+            return self._emit(f"fneg {first}" if op == "neg" else f"f{op} {first}, {last}")
         if op not in ("neg", "abs"):
             return self._emit(f"{_WHOLE.get(op, sign + op)} {first}, {last}")
         whole, truth = (self._type(dtype, node.varying) for dtype in (node.dtype, BOOL))

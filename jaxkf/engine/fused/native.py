@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import platform
 import threading
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ import numpy as np
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.llvm import binding
 
+# IR that starts with this line is compiled as it stands, in a fraction of the time.
+QUICKLY = "; not worth optimizing\n"
 # XLA cannot forget a target, so its code stays. Kernels that differ only in their sizes share it.
 _LOADED: dict[str, Any] = {}
 _REGISTERED: set[str] = set()
@@ -53,8 +56,9 @@ def target(source: str, name: str | None = None) -> str:
 def load(source: str) -> Any:
     """Compile IR for this machine. The graph has merged, hoisted and dropped what it could."""
     llvm, (name, features) = binding(), host()
+    level = 0 if source.startswith(QUICKLY) else 1
     kind = llvm.Target.from_triple(llvm.get_process_triple())
-    machine = kind.create_target_machine(cpu=name, features=features, opt=1, jit=True)
+    machine = kind.create_target_machine(cpu=name, features=features, opt=level, jit=True)
     try:
         module = llvm.parse_assembly(source)
         engine = llvm.create_mcjit_compiler(module, machine)
@@ -62,6 +66,10 @@ def load(source: str) -> Any:
     except (RuntimeError, OSError) as error:
         raise Unservable(f"LLVM cannot load its kernel ({error})") from error
     return engine
+
+
+def has_multiply_add() -> bool:
+    return "+fma" in host()[1] or platform.machine() in ("arm64", "aarch64")
 
 
 @functools.cache
