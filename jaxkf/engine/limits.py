@@ -47,9 +47,11 @@ MOST_WAITING = 256
 # A derivative runs as kernels if the members' own copies of shared gradients fit in this.
 GRADIENT_BYTES = 1 << 28
 
-# A kernel with fewer operations in all is compiled without optimizing. It then takes some tens of
-# microseconds longer to run, and about a second less to compile.
-BRIEF_OPERATIONS = 400_000
+# A kernel with few members and few operations in all (for one member, and for several) uses no
+# vectors, and is optimized only after many calls. That saves about a second of compiling.
+BRIEF_MEMBERS = 32
+BRIEF_OPERATIONS = 2_000_000, 400_000
+BUSY_CALLS = 200
 # A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
 INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8

@@ -27,6 +27,7 @@ from jaxkf.models.members import unchecked
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
     as_array,
+    check_count,
     check_finite,
     check_symmetric,
     common_precision,
@@ -65,14 +66,19 @@ class LiveFilter:
         self._model, self._approximation, self._dt, self._t = model, approximation, dt, t
         self._dtype = dtype = common_precision(*jax.tree.leaves((model._stacks(), prior.mean)))
         self._window = dt if has_intensity(model) else None
-        self._clock = np.array(t, dtype if is_continuous(model) else jnp.result_type(int))
+        self._counts = not is_continuous(model)
+        self._clock = (
+            np.array(check_count("t", t, least=0), jnp.result_type(int))
+            if self._counts
+            else np.array(t, dtype)
+        )
         names = ["basis", "weights", *_CORRELATED * (getattr(model, "S", None) is not None)]
         names += _DIFFUSE * bool(np.any(prior._factors.diffuse) or np.any(prior._factors.head))
         state = {name: getattr(prior._factors, name) for name in names}
         state |= {"mean": prior.mean, "cov": prior.cov, "sum": 0, "shed": 0}
         # A step reads one side and writes the other, which counts only if it succeeds.
         self._sides = [{k: np.array(v, dtype, order="C") for k, v in state.items()} for _ in "01"]
-        self._side, self._steps, self._ok = 0, dict[tuple, _Step](), True
+        self._side, self._steps, self._ok = 0, dict[Any, _Step](), True
         self._last = np.append(np.full(model.obs_size, np.nan, dtype), dtype.type(0))
 
     def update(
@@ -86,10 +92,10 @@ class LiveFilter:
         """
         if type(y) is not np.ndarray or y.ndim != 1 or y.dtype.kind != "f":
             y = _as_vector("y", y)
-        given, dt = {"y": y}, self._window if dt is None else dt
+        given, kind = {"y": y}, len(y)
         if C is not None or R is not None:
-            given |= self._sensor(C, R, len(y))
-        step = self._take("update", given, u, dt)
+            given, kind = given | self._sensor(C, R, len(y)), (kind, C is None)  # type: ignore[assignment]
+        step = self._take(kind, given, u, self._window if dt is None else dt)
         if step.ok or not self._ok:
             self._side, self._last = 1 - self._side, step.reading.copy()
             return
@@ -99,13 +105,14 @@ class LiveFilter:
 
     def predict(self, u: Any = None, dt: Any = None) -> None:
         """Move on by one step, or for a continuous model by the time `dt`."""
-        given, dt = dict[str, np.ndarray](), self._dt if dt is None else dt
-        if not self._take("predict", given, u, dt).ok and self._ok:
+        given: dict[str, np.ndarray] = {}
+        dt = self._dt if dt is None else dt
+        if not self._take(None, given, u, dt).ok and self._ok:
             self._check("predict", given)
             warn(f"predict failed, giving NaN: {causes(self._model)}")
             self._ok = False
         self._side = 1 - self._side
-        self._clock[()] = self._t = self._t + (1 if self._clock.dtype.kind == "i" else float(dt))
+        self._clock[()] = self._t = self._t + (1 if self._counts else float(dt))
 
     @property
     def mean(self) -> Float[np.ndarray, " n"]:
@@ -143,14 +150,19 @@ class LiveFilter:
         sides = [{name: array.copy() for name, array in side.items()} for side in self._sides]
         return vars(self) | {"_steps": {}, "_sides": sides, "_clock": self._clock.copy()}
 
-    def _take(self, verb: str, given: dict[str, np.ndarray], u: Any, dt: Any) -> "_Step":
+    def _take(self, kind: Any, given: dict[str, np.ndarray], u: Any, dt: Any) -> "_Step":
+        """`kind` tells the shapes of what is `given`, to which this adds."""
         if u is not None:
-            given["u"] = _as_vector("u", u)
+            given["u"] = u = _as_vector("u", u)
+            kind = kind, "u", len(u)
         if dt is not None:
             is_plain = type(dt) is float and 0 < dt < math.inf
-            given["dt"] = np.float64(dt if is_plain else _as_step(dt, self._model))  # type: ignore[assignment]
-        kind = (verb, *[(name, array.shape) for name, array in given.items()])
-        step = self._steps.get(kind) or self._steps.setdefault(kind, self._prepare(verb, given))
+            given["dt"], kind = (
+                np.float64(dt if is_plain else _as_step(dt, self._model)),
+                (kind, "dt"),
+            )  # type: ignore[assignment]
+        if (step := self._steps.get(kind)) is None:
+            step = self._steps[kind] = self._prepare("update" if "y" in given else "predict", given)
         for name, array in given.items():
             step.given[name][...] = array
         step.calls[self._side]()
@@ -197,7 +209,7 @@ class LiveFilter:
             check_finite(name, given[name])
         if "R" in given:
             check_symmetric("R", given["R"])
-        elif self._clock.dtype.kind == "i":
+        elif self._counts:
             arguments = given.get("y"), given.get("u"), self._t, given.get("dt")
             pose_step(verb, self._model, self._model.prior, *arguments, self._approximation)
 

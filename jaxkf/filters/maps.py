@@ -75,7 +75,7 @@ def wrap(values: Array, angles: tuple[int, ...]) -> Array:
 
 
 def _whole_turns(angle: Array) -> Array:
-    return 2 * math.pi * jnp.floor(lax.stop_gradient(angle) / (2 * math.pi) + 0.5)
+    return 2 * math.pi * jnp.floor(lax.stop_gradient(angle) * (0.5 / math.pi) + 0.5)
 
 
 def _marks(angles: tuple[int, ...], like: Array) -> Bool[Array, "..."]:

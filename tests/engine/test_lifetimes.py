@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,9 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
+from jaxkf.engine import limits
 from jaxkf.engine.batch import over_batch
+from jaxkf.engine.each import over_each
 from jaxkf.engine.fused import cpu, deferred, native
 from jaxkf.engine.stacks import Stack
 
@@ -50,6 +53,21 @@ def test_a_failure_to_compile_is_an_error_and_is_tried_again(written, monkeypatc
     assert call(X > 3)[-1] == 6
 
 
+def test_a_brief_kernel_is_optimized_once_it_is_busy_and_gives_the_same_bits(monkeypatch):
+    loaded, load = [], native.load
+    monkeypatch.setattr(native, "load", lambda source: loaded.append(source) or load(source))
+    call = jax.jit(lambda x: over_each(lambda x: jnp.tanh(0.3 * x + 0.7) * x - 1 / 3, Stack(x, 0)))
+    first = np.asarray(call(X))
+    assert loaded and all(source.startswith(native.QUICKLY) for source in loaded)
+    for _ in range(limits.BUSY_CALLS):
+        call(X).block_until_ready()
+    for thread in threading.enumerate():
+        if "optimize" in thread.name:
+            thread.join()
+    assert not loaded[-1].startswith(native.QUICKLY)
+    np.testing.assert_array_equal(call(X), first)
+
+
 def test_a_process_ends_while_a_rare_kernel_is_still_to_come():
     program = """
 import jax, jax.numpy as jnp
@@ -66,7 +84,7 @@ result = jax.jit(late)(jnp.ones(100_000))
 def test_other_lengths_and_batches_share_their_kernel():
     model = kf.LinearGaussian(A=0, C=1, Q=1, R=1, P0=1)
     y, counts = np.random.default_rng(0).normal(size=(7, 400, 1)), []
-    for series, steps in [(7, 100), (5, 203), (6, 399), (5, 150)]:
+    for series, steps in [(7, 100), (5, 203), (6, 150), (5, 123)]:
         own = y[:series, :steps]
         found = kf.smooth(model, own)
         np.testing.assert_allclose(found.means, own / 2)

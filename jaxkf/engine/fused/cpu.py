@@ -47,17 +47,20 @@ def widest(members: int) -> int:
 @functools.lru_cache(maxsize=limits.REMEMBERED)
 def kernel(problem: Problem, rare: bool = False) -> Kernel:
     """A `rare` kernel may never run, so it is not compiled until it does."""
+    work = jaxprs.operations(problem.jaxpr) * problem.members
+    is_brief = (
+        work <= limits.BRIEF_OPERATIONS[problem.members > 1]
+        and problem.members <= limits.BRIEF_MEMBERS
+    )
 
     def build() -> Program:
-        if jaxprs.operations(problem.jaxpr) * problem.members > limits.BRIEF_OPERATIONS:
-            return write(problem, width_for(problem), _cores())
-        program = write(problem, 1, 1)
-        return program._replace(source=native.QUICKLY + program.source)
+        return write(problem, 1 if is_brief else width_for(problem), _cores())
 
-    if rare and (target := deferred.target(problem, build)):
+    if rare and (target := deferred.when_needed(problem, build)):
         return Kernel(problem, target, None)
     program = build()
-    return Kernel(problem, native.target(program.source), program)
+    register = deferred.optimized_when_busy if is_brief else native.target
+    return Kernel(problem, register(program.source), program)
 
 
 def width_for(problem: Problem) -> int:

@@ -1,7 +1,7 @@
-"""CPU kernels that are compiled when they first have work, which a fallback seldom has.
+"""CPU kernels that are compiled, or optimized, only once that proves worth it.
 
-XLA calls a stub. If any member is wanted, the stub has Python compile the kernel, once, and runs
-it. No thread may enter Python while that shuts down, so the stubs count themselves in at a gate.
+XLA calls a stub, which calls Python when the time has come. No thread may enter Python while that
+shuts down, so the stubs count themselves in at a gate.
 """
 
 import atexit
@@ -11,8 +11,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-
-import numpy as np
+from typing import Any
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import ffi, native
@@ -21,41 +20,127 @@ from jaxkf.engine.fused.native import Program
 
 # The number of threads at the gate, and whether it is closed.
 _GATE = (ctypes.c_int64 * 2)()
-_WAITING: dict[int, Callable[[], Program]] = {}
-# For each stub: the sizes, the bytes of scratch and, last of all, the kernel's `@launch`.
-_RECORDS: list[ctypes.Array] = []
-_SIZES: list[np.ndarray] = []
+# What Python is still to do for a stub, by the address of the stub's record.
+_WAITING: dict[int, Callable[[], None]] = {}
+_UNOPTIMIZED: dict[int, Callable[[], None]] = {}
+# Whatever a stub has the address of.
+_KEPT: list[Any] = []
 _NAMESAKES = collections.Counter[str]()
 _LOCK = threading.Lock()
 
 
-def target(problem: Problem, build: Callable[[], Program]) -> str | None:
-    """The name of a new stub, or None if too many are waiting."""
+def when_needed(problem: Problem, build: Callable[[], Program]) -> str | None:
+    """A target that compiles its kernel when a member first needs it. None if too many wait."""
+    if len(_WAITING) >= limits.MOST_WAITING:
+        return None
+    record, at = _record()  # the kernel's `@launch`, its sizes, and its bytes of scratch
+
+    def make() -> None:
+        _KEPT.append(program := build())
+        record[1], record[2] = program.sizes.ctypes.data, program.scratch_bytes
+        record[0] = native.address(program.source, "launch")
+
     # Any name is right, as a cached program finds it anew in each process. A stable one is found.
-    name = native.digest(repr((problem.batches, problem.results)))
-    with _LOCK:
-        if len(_WAITING) >= limits.MOST_WAITING:
-            return None
-        number, record = len(_RECORDS), (ctypes.c_int64 * 3)()
-        _RECORDS.append(record)
-        _WAITING[number] = build
+    name, _WAITING[at] = native.digest(repr((problem.batches, problem.results))), make
+    with native.LOCK:
         _NAMESAKES[name] += 1
         name = f"jaxkf_{name}_{_NAMESAKES[name]}"
-    return native.target(_stub(problem, number, ctypes.addressof(record)), name)
+    message, report = ffi.failure("jaxkf could not compile a kernel, or found no memory for it")
+    search = f"""{ffi.buffer("mask", "%args", 0)}
+%any = call ptr @memchr(ptr %mask, i32 1, i64 {problem.members})
+%idle = icmp eq ptr %any, null
+br i1 %idle, label %end, label %needed"""
+    body = f"""{search if problem.masked else "br label %needed"}
+needed:
+%known = load atomic ptr, ptr {_pointer(at)} acquire, align 8
+%due = icmp eq ptr %known, null
+{_call_python_if_due(at)}
+%launch = load atomic ptr, ptr {_pointer(at)} acquire, align 8
+%exists = icmp ne ptr %launch, null
+br i1 %exists, label %allocate, label %fail
+allocate:
+%bytes = load i64, ptr {_pointer(at + 16)}
+%scratch = call ptr @malloc(i64 %bytes)
+%fits = icmp ne ptr %scratch, null
+br i1 %fits, label %start, label %fail
+start:
+%sizes = load ptr, ptr {_pointer(at + 8)}
+call void %launch(ptr %frame, ptr %sizes, ptr %scratch)
+call void @free(ptr %scratch)
+br label %end
+fail:
+{report}
+end:
+ret ptr null"""
+    imports = (
+        "declare ptr @memchr(ptr, i32, i64)\ndeclare ptr @malloc(i64)\ndeclare void @free(ptr)"
+    )
+    return native.target(f"{native.QUICKLY}{message}\n{imports}\n{ffi.handler(body)}", name)
+
+
+def optimized_when_busy(source: str) -> str:
+    """A target that runs unoptimized code at first, and after many calls optimizes it on the side.
+
+    Both versions do the same arithmetic, so no result changes.
+    """
+    if native.is_target(name := f"jaxkf_{native.digest(source)}_brief"):
+        return name
+    record, at = _record()  # the kernel's `@handler`, and the number of calls
+    record[0] = native.address(native.QUICKLY + source, "handler")
+
+    def optimize() -> None:
+        record[0] = native.address(source, "handler")
+
+    _UNOPTIMIZED[at] = threading.Thread(target=optimize, daemon=False).start
+    body = f"""%calls = atomicrmw add ptr {_pointer(at + 8)}, i64 1 monotonic
+%due = icmp eq i64 %calls, {limits.BUSY_CALLS}
+{_call_python_if_due(at)}
+%kernel = load atomic ptr, ptr {_pointer(at)} acquire, align 8
+%result = call ptr %kernel(ptr %frame)
+ret ptr %result"""
+    return native.target(native.QUICKLY + ffi.handler(body), name)
+
+
+def _record() -> tuple[Any, int]:
+    _KEPT.append(record := (ctypes.c_int64 * 3)())
+    return record, ctypes.addressof(record)
+
+
+def _pointer(address: int | None) -> str:
+    return f"inttoptr (i64 {address} to ptr)"
+
+
+def _call_python_if_due(record: int) -> str:
+    gate, callback = ctypes.addressof(_GATE), ctypes.cast(_attend, ctypes.c_void_p).value
+    return f"""br i1 %due, label %enter, label %past
+enter:
+atomicrmw add ptr {_pointer(gate)}, i64 1 seq_cst
+%closed = load atomic i64, ptr {_pointer(gate + 8)} seq_cst, align 8
+%open = icmp eq i64 %closed, 0
+br i1 %open, label %python, label %leave
+python:
+call void {_pointer(callback)}(i64 {record})
+br label %leave
+leave:
+atomicrmw sub ptr {_pointer(gate)}, i64 1 seq_cst
+br label %past
+past:"""
 
 
 @ctypes.CFUNCTYPE(None, ctypes.c_int64)
-def _compile(number: int) -> None:
+def _attend(record: int) -> None:
     try:
-        with _LOCK:
-            if number in _WAITING:
-                program, record = _WAITING[number](), _RECORDS[number]
-                _SIZES.append(program.sizes)
-                record[0], record[1] = program.sizes.ctypes.data, program.scratch_bytes
-                record[2] = native.address(program.source, "launch")
-                del _WAITING[number]
+        if record in _UNOPTIMIZED and threading.main_thread().is_alive():
+            _UNOPTIMIZED.pop(record)()
+        elif record in _WAITING:
+            with _LOCK:
+                _WAITING.get(record, lambda: None)()
+                _WAITING.pop(record, None)
     except BaseException:  # the stub reports a failure, and the next call tries again
         traceback.print_exc()
+
+
+native.keep_forever(_GATE, _KEPT, _attend)
 
 
 @atexit.register
@@ -64,53 +149,3 @@ def _close_gate() -> None:
     time.sleep(0)  # a system call, which also orders the write before the read
     while _GATE[0]:
         time.sleep(0.01)
-
-
-def _stub(problem: Problem, number: int, record: int) -> str:
-    def pointer(address: int | None) -> str:
-        return f"ptr inttoptr (i64 {address} to ptr)"
-
-    gate, callback = ctypes.addressof(_GATE), ctypes.cast(_compile, ctypes.c_void_p).value
-    message, report = ffi.failure("jaxkf could not compile a kernel, or found no memory for it")
-    search = f"""{ffi.buffer("mask", "%args", 0)}
-%any = call ptr @memchr(ptr %mask, i32 1, i64 {problem.members})
-%idle = icmp eq ptr %any, null
-br i1 %idle, label %end, label %needed"""
-    body = f"""{search if problem.masked else "br label %needed"}
-needed:
-%known = load atomic i64, {pointer(record + 16)} acquire, align 8
-%ready = icmp ne i64 %known, 0
-br i1 %ready, label %allocate, label %enter
-enter:
-atomicrmw add {pointer(gate)}, i64 1 seq_cst
-%closed = load atomic i64, {pointer(gate + 8)} seq_cst, align 8
-%open = icmp eq i64 %closed, 0
-br i1 %open, label %compile, label %leave
-compile:
-call void {pointer(callback).removeprefix("ptr ")}(i64 {number})
-br label %leave
-leave:
-atomicrmw sub {pointer(gate)}, i64 1 seq_cst
-%made = load atomic i64, {pointer(record + 16)} acquire, align 8
-%exists = icmp ne i64 %made, 0
-br i1 %exists, label %allocate, label %fail
-allocate:
-%bytes = load i64, {pointer(record + 8)}
-%scratch = call ptr @malloc(i64 %bytes)
-%fits = icmp ne ptr %scratch, null
-br i1 %fits, label %start, label %fail
-start:
-%sizes = load ptr, {pointer(record)}
-%launch = load ptr, {pointer(record + 16)}
-call void %launch(ptr %frame, ptr %sizes, ptr %scratch)
-call void @free(ptr %scratch)
-br label %end
-fail:
-{report}
-end:
-ret ptr null"""
-    return f"""{message}
-declare ptr @memchr(ptr, i32, i64)
-declare ptr @malloc(i64)
-declare void @free(ptr)
-{ffi.handler(body)}"""

@@ -18,7 +18,15 @@ QUICKLY = "; not worth optimizing\n"
 # XLA cannot forget a target, so its code stays. Kernels that differ only in their sizes share it.
 _LOADED: dict[str, Any] = {}
 _REGISTERED: set[str] = set()
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
+
+
+def keep_forever(*things: Any) -> None:
+    """XLA may still be running a kernel while Python clears its modules."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(things))
+
+
+keep_forever(_LOADED)
 
 
 class Program(NamedTuple):
@@ -33,7 +41,7 @@ def digest(text: str) -> str:
 
 def address(source: str, function: str) -> int:
     """Where a function of this IR is, for as long as the process lives."""
-    with _LOCK:
+    with LOCK:
         if (key := digest(source)) not in _LOADED:
             _LOADED[key] = load(source)
         return _LOADED[key].get_function_address(function)
@@ -42,7 +50,7 @@ def address(source: str, function: str) -> int:
 def target(source: str, name: str | None = None) -> str:
     """Register the `@handler`. JAX's persistent cache keeps programs that call it by this name."""
     name = name or f"jaxkf_{digest(source)}"
-    with _LOCK:
+    with LOCK:
         if name not in _REGISTERED:
             handler = jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(address(source, "handler")))
             try:
@@ -51,6 +59,10 @@ def target(source: str, name: str | None = None) -> str:
                 raise Unservable(f"XLA refuses its kernels ({error})") from error
             _REGISTERED.add(name)
     return name
+
+
+def is_target(name: str) -> bool:
+    return name in _REGISTERED
 
 
 def load(source: str) -> Any:
