@@ -40,7 +40,7 @@ class Call:
 
     @property
     def jaxpr(self) -> Any:
-        return self.function.jaxpr
+        return jaxprs.expanded(self.function.jaxpr)
 
     @property
     def cores(self) -> list[int]:
@@ -120,7 +120,7 @@ _remembered = functools.lru_cache(maxsize=limits.REMEMBERED)(_traced)
 def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:
     count = len(call.shared)
     most = limits.SCAN_MEMBERS_CPU if platform == "cpu" else limits.SCAN_MEMBERS
-    member = core.jaxpr_as_fun(call.jaxpr)
+    member = core.jaxpr_as_fun(call.function.jaxpr)
     if platform == "cuda":
         member = functools.partial(entrywise.evaluate, call.jaxpr)
 

@@ -34,7 +34,9 @@ class Direct:
         self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
         self._program = None
         try:
-            self._program = None if backends.current() == "scan" else _compiled(jaxpr)
+            self._program = (
+                None if backends.current() == "scan" else _compiled(jaxprs.expanded(jaxpr))
+            )
         except Unservable as reason:
             backends.refuse(backends.current(), str(reason))
 

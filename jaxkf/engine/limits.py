@@ -39,7 +39,7 @@ SHARES = (32, 256), (1 << 14, 1 << 16)
 SHARES_BYTES = 1 << 28
 
 # A CPU kernel reads lengths above this when it runs, so that one kernel serves them all.
-LONGEST_FIXED = 16
+LONGEST_FIXED = 64
 # The traced functions, kernels and programs that each cache holds.
 REMEMBERED = 64
 # Past this many kernels that wait to be compiled until they are needed, the others are at once.

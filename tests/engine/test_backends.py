@@ -159,6 +159,23 @@ def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
             call()
 
 
+def test_the_small_matrix_loops_and_their_gradients_are_all_fused():
+    def calls(a):
+        flow = kf.ContinuousLinearGaussian(A=a, C=1, Q=1, R=1, P0=1)
+        histories = (
+            kf.riccati_ode(a, 1, 1, 1, times=[0, 1]),
+            kf.riccati_recursion(a, 1, 1, 1, steps=2),
+        )
+        roots = (solve(a, 1, 1, 1) for solve in (kf.dare, kf.care))
+        means = kf.fixed_gain_filter(
+            kf.discretize(flow, dt=0.1), CASE.y[:, :1], filter_gain=0.5
+        ).means
+        return means.sum() + sum(each.X.sum() for each in (*histories, *roots))
+
+    with kf.backend("fused"):
+        assert is_fused(jax.value_and_grad(calls), -0.5)
+
+
 def test_a_call_with_jit_disabled():
     with jax.disable_jit():
         found = kf.log_likelihood(*CASE.args)

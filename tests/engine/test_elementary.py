@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -10,8 +11,12 @@ from jax import lax
 from tests.engine.bare import fused, on_emulated_gpu
 
 NAMES = "log log1p exp exp2 expm1 logistic sinh cosh tanh asinh atanh sin cos tan asin acos atan"
-FUNCTIONS = {name: getattr(lax, name) for name in NAMES.split()}
-EXACT = {"exp2": lambda x: 2**x, "logistic": lambda x: 1 / (1 + mpmath.exp(-x))}
+FUNCTIONS = {name: getattr(lax, name) for name in NAMES.split()} | {"log2": jnp.log2}
+EXACT = {
+    "log2": lambda x: mpmath.log(x, 2),
+    "exp2": lambda x: 2**x,
+    "logistic": lambda x: 1 / (1 + mpmath.exp(-x)),
+}
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 

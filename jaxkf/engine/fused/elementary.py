@@ -93,7 +93,7 @@ def _native(op: str) -> Callable[..., Scalar]:
 
 
 _NATIVE = {"add", "sub", "mul", "neg", "sqrt", "floor", "ceil", "and", "or", "xor"} | COMPARISONS
-_EXPONENTIAL = ("log", "log1p", "exp", "exp2", "expm1", "logistic")
+_EXPONENTIAL = ("log", "log2", "log1p", "exp", "exp2", "expm1", "logistic")
 _HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "atanh")
 _CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {

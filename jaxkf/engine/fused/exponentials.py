@@ -14,6 +14,11 @@ def log(x: Scalar) -> Scalar:
     return value.where(x > 0, x.like(-math.inf).where(x.equals(0), math.nan))
 
 
+def log2(x: Scalar) -> Scalar:
+    k, rest = _log_parts(x)
+    return (k + rest * (1 / math.log(2))).where((x > 0) & (x < math.inf), log(x))
+
+
 def _log_parts(x: Scalar) -> tuple[Scalar, Scalar]:
     """`k` and `log m` for `x = 2^k m`, with `m` near 1. It is `2 atanh((m - 1) / (m + 1))`."""
     info = x.info

@@ -9,11 +9,14 @@ import jax
 from jax.extend import core
 from jax.interpreters import partial_eval
 
+from jaxkf.engine import limits
+
 # The primitives that only call a jaxpr, with the parameter that holds it.
 CALLS = {
     "jit": "jaxpr",
     "checkpoint": "jaxpr",
     "remat2": "jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
@@ -28,6 +31,14 @@ _FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient"}
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """The plain jaxpr, and the values of its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def expanded(jaxpr: Any) -> Any:
+    """With the operations that JAX defines by others, such as `frexp`, written out."""
+    return (
+        partial_eval.lower_jaxpr2(jaxpr) if getattr(opened(jaxpr)[0], "is_high", False) else jaxpr
+    )
 
 
 def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:

@@ -72,7 +72,8 @@ class Writer:
                 places = self.columns.setdefault(column.buffer, {})
                 places.setdefault(column, len(places))
         self.starts, self.scratch_bytes = dict[Buffer, int](), 0
-        for buffer, places in self.columns.items():
+        self.longest = max((node.scope.turns for node in self.live), default=1)
+        for buffer, places in sorted(self.columns.items(), key=lambda item: self._grows(item[0])):
             if buffer.position is None:
                 size = buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
                 self.starts[buffer] = self.scratch_bytes
@@ -98,6 +99,11 @@ class Writer:
             self.declared,
         )
         return Code(text, "\n".join(declared), self.scratch_bytes, instructions, tuple(self.sizes))
+
+    def _grows(self, buffer: Buffer) -> bool:
+        """Whether it seems to have rows for each turn of the longest loop. Those come last."""
+        lengths = range(self.longest - 1, self.longest + 2)
+        return self.longest > limits.LONGEST_FIXED and any(buffer.rows % k == 0 for k in lengths)
 
     def _products(self) -> dict[Node, Node]:
         """For each sum that can be contracted, its product."""
@@ -153,7 +159,10 @@ class Writer:
         """Where the first row is: in scratch for all the members, or in an argument for each."""
         kind = self._type(buffer.dtype, False, True)
         if buffer.position is None:
-            start = self._offset("%scratch", "i8", self._size(self.starts[buffer] * self.threads))
+            first = self.starts[buffer] * self.threads
+            start = self._offset(
+                "%scratch", "i8", self._size(first) if self._grows(buffer) else first
+            )
             return [self._offset(start, kind, "%thread") if self.threads > 1 else start]
         own, rows = self.batches[buffer.position], self._size(buffer.rows)
         members = (self._member(own, lane) for lane in range(self._lanes(buffer)))
@@ -260,9 +269,8 @@ class Writer:
     def _pointers(self, node: Node, column: Column) -> list[str]:
         places, kind = self.columns[column.buffer], self._type(node.dtype, False, True)
         count = (node.data[1] * len(places) + places[column]) * self._spacing(column.buffer)
-        if abs(node.data[1]) > limits.LONGEST_FIXED and (
-            node.scope.depth < 1 or node.args[0].args[0].op == "constant"
-        ):
+        is_fixed = node.scope.depth < 1 or node.args[0].args[0].op == "constant"
+        if is_fixed and abs(node.data[1]) >= self.longest // 2 and self._grows(column.buffer):
             count = self._size(count)
         return [self._offset(pointer, kind, count) for pointer in self.names[node.args[0]]]
 

@@ -148,10 +148,10 @@ def _dot(
         term = graph.apply("mul", convert(graph, left, dtype), convert(graph, right, dtype))
         return [graph.apply("add", running[0], term)]
 
+    # Writing out pays for operands that are scalars already, not for those in memory.
+    most = limits.WRITTEN_TERMS if a.is_small and b.is_small else limits.SCALAR_ENTRIES
     start = [graph.constant(0, dtype)]
-    return _accumulated(
-        graph, shape, a.varying or b.varying, math.prod(sizes), start, add, limits.WRITTEN_TERMS
-    )
+    return _accumulated(graph, shape, a.varying or b.varying, math.prod(sizes), start, add, most)
 
 
 def _is_zero(node: Node) -> bool:
