@@ -98,6 +98,16 @@ def test_kernel_and_gradient_lower_for_cuda(name):
     assert products or name != "large"
 
 
+def test_products_in_a_users_own_functions_ask_for_the_highest_precision():
+    def calls(s):
+        M, grid = jnp.full((1, 1), s), kf.dp.Grid(-2, 2, 9)
+        policy = kf.monte_carlo(KEY, model(s), 5, 8, controller=lambda x, t: jnp.sort(x) @ B).nees
+        f, cost = lambda x, u, t, w: M @ x + u + w, lambda x, u, t: x @ M @ x
+        return policy, kf.dp.solve_grid(f, cost, grid, grid, noise=1, horizon=3).value
+
+    assert assert_ready(calls) >= 3
+
+
 def test_value_iteration_lowers_for_cuda():
     def value(s):
         return kf.dp.value_iteration(TRANSITIONS, s * np.ones((3, 2)), 0.9).value.sum()

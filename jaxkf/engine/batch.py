@@ -227,7 +227,7 @@ def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: C
 
 def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> str | None:
     """Why the derivative is better taken of the whole batch than of each member, if it is."""
-    if call.backend == "scan" or call.masked or not isinstance(call.function, Traced):
+    if call.masked or not isinstance(call.function, Traced):
         return "it compiles only the first derivative of a whole batch"
     if call.groups(operands) is not None:
         return "its derivative would repeat the work that the members share"
@@ -235,7 +235,7 @@ def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> 
     copies = sum(count * inputs[k].size - operands[k].size for k in moving)
     if 8 * copies > limits.GRADIENT_BYTES:
         return "each member would hold a derivative of the large arrays that they share"
-    return coverage.refusal(call.jaxpr)
+    return None
 
 
 def _derivative_on_scan(call: Call, primals: Sequence[Array], moving: dict) -> tuple[list, dict]:

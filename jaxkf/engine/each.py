@@ -59,7 +59,10 @@ def over_large(member: Callable[[PyTree], PyTree], stacks: PyTree[Stack], most: 
     """The scan back end, `most` members at a time, for those that are large arrays themselves."""
     leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
     cores, arrays = [stack.core for stack in leaves], [stack.value for stack in leaves]
-    return scan.run(lambda *own: member(jax.tree.unflatten(structure, own)), cores, most, *arrays)
+    with jax.default_matmul_precision("highest"):  # for the user's own products
+        return scan.run(
+            lambda *own: member(jax.tree.unflatten(structure, own)), cores, most, *arrays
+        )
 
 
 def over_indices(member: Callable[[Array], PyTree], count: int, most: int) -> PyTree:

@@ -111,7 +111,11 @@ class Pullback:
     def __call__(self, *operands: Array) -> list[Array]:
         count = len(self.tangent.base.inputs)
         function, point = self.tangent.restricted(operands[:count], self.weighed)
-        return list(jax.vjp(function, *point)[1](list(operands[count:])))
+        (results, pull), weights = jax.vjp(function, *point), list(operands[count:])
+        # A member that has failed, or that nothing depends on, must not spoil a shared gradient.
+        pairs = zip(results, weights, strict=True)
+        matters = jnp.any(jnp.array([jnp.any(~jnp.isnan(a) & (w != 0)) for a, w in pairs], bool))
+        return [jnp.where(matters, slope, 0) for slope in pull(weights)]
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)

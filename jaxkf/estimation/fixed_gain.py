@@ -13,6 +13,7 @@ from jaxkf.estimation.problem import check_model, pose, report
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.matrices import Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.support.reporting import Result, has_failed
@@ -72,13 +73,12 @@ def _run(stacks: dict[str, Stack]) -> FixedGainEstimates:
 def _member(arrays: dict[str, Array]) -> FixedGainEstimates:
     problem, K, L = Problem.of(arrays), arrays.get("filter_gain"), arrays.get("predictor_gain")
 
-    def advance(x: Vector, given: Given) -> tuple[Vector, tuple[Vector, ...]]:
-        innovation = given.y - given.reading(x)
-        v = jnp.where(given.observed, innovation, 0)
-        mean = x if K is None else x + matmul(K, v)
-        following = given.next_state(mean) if L is None else given.next_state(x) + matmul(L, v)
-        return following, (mean, x, innovation)
+    def advance(x: Sum, given: Given) -> tuple[Sum, tuple[Vector, ...]]:
+        v = jnp.where(given.observed, innovation := given.innovation(x), 0)
+        shift = jnp.zeros_like(x.value) if K is None else matmul(K, v)
+        push = matmul(given.A, shift) if L is None else matmul(L, v)
+        return given.moved(x, push), (x.value + shift, x.value, innovation)
 
-    found = problem.scan(advance, problem.m0)[1]
+    found = problem.scan(advance, Sum.of(problem.m0))[1]
     ok = jnp.all(jnp.isfinite(found[0]))
     return FixedGainEstimates(*(jnp.where(ok, rows, jnp.nan) for rows in found), ok)  # type: ignore[call-arg]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxkf.engine import backends, limits
 from jaxkf.engine.direct import Direct
 from jaxkf.estimation.live import pose_step
-from jaxkf.estimation.nonlinear import has_intensity, is_continuous
+from jaxkf.estimation.nonlinear import has_intensity, is_continuous, linearize
 from jaxkf.estimation.problem import Model, causes, check_kind, check_not_infinite
 from jaxkf.filters.approximations import Approximation
 from jaxkf.linalg.matrices import epsilon
@@ -72,10 +72,10 @@ class LiveFilter:
             if self._counts
             else np.array(t, dtype)
         )
-        names = ["basis", "weights", *_CORRELATED * (getattr(model, "S", None) is not None)]
+        names = ["basis", "weights", "shed", *_CORRELATED * (getattr(model, "S", None) is not None)]
         names += _DIFFUSE * bool(np.any(prior._factors.diffuse) or np.any(prior._factors.head))
         state = {name: getattr(prior._factors, name) for name in names}
-        state |= {"mean": prior.mean, "cov": prior.cov, "sum": 0, "shed": 0}
+        state |= {"mean": prior.mean, "cov": prior.cov, "sum": 0, "sum shed": 0}
         # A step reads one side and writes the other, which counts only if it succeeds.
         self._sides = [{k: np.array(v, dtype, order="C") for k, v in state.items()} for _ in "01"]
         self._side, self._steps, self._ok = 0, dict[Any, _Step](), True
@@ -181,13 +181,20 @@ class LiveFilter:
         leaves, structure = jax.tree.flatten(rest)
         code = _Code(verb, self._approximation, inputs[0][1], structure, tuple(leaves))
         with jax.enable_x64(self._dtype == np.float64 or jax.enable_x64.value):
-            direct = _compiled(code, shapes, backends.current())
+            direct = _compiled(code, shapes, backends.current(), self._traced(verb, given))
         reading, ok = np.zeros(len(own.get("y", ())) + 1, self._dtype), np.zeros((), bool)
         calls = [
             direct.bound(inputs[k][0], [*jax.tree.leaves(self._sides[1 - k]), reading, ok])
             for k in (0, 1)
         ]
         return _Step(own, calls, reading, ok)
+
+    def _traced(self, verb: str, given: dict[str, np.ndarray]) -> Any:
+        """The code of `f` or `h` as it stands now: what they read may have changed."""
+        if not isinstance(self._model, NonlinearStateSpace) or "C" in given:
+            return None
+        inputs, name = len(given["u"]) if "u" in given else None, "h" if verb == "update" else "f"
+        return linearize(self._model, name, inputs, self._approximation, self._dtype)[0]
 
     def _sensor(self, C: Any, R: Any, size: int) -> dict[str, np.ndarray]:
         if R is None:
@@ -250,15 +257,15 @@ class _Code:
         )
         if (R := given.get("R")) is not None:
             ok &= jnp.all(jnp.abs(R - R.T) <= epsilon(R) ** 0.5 * jnp.max(jnp.abs(R)))
-        total = Sum(state["sum"], state["shed"]).add(belief.log_likelihood)
+        total = Sum(state["sum"], state["sum shed"]).add(belief.log_likelihood)
         found = belief._factors._asdict() | {"mean": belief.mean, "cov": belief.cov}
-        found |= {"sum": total.value, "shed": total.shed}
+        found |= {"sum": total.value, "sum shed": total.shed}
         reading = belief.nis[None] if y is None else jnp.append(belief.innovation, belief.nis)
         return [*(found[name] for name in sorted(state)), reading, ok]
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
-def _compiled(code: _Code, shapes: tuple, backend: str) -> Direct:
+def _compiled(code: _Code, shapes: tuple, backend: str, traced: Any) -> Direct:
     return Direct(code, shapes)
 
 

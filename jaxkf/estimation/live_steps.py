@@ -15,6 +15,7 @@ from jaxkf.linalg.factors import compress, factor
 from jaxkf.linalg.ldl import is_semidefinite
 from jaxkf.linalg.matrices import Flag, Vector, symmetrize
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 from jaxkf.models.gaussian import Factors
 
 _Found = tuple[Vector, Factors, Reading | None, Flag]
@@ -45,8 +46,9 @@ class LiveStep:
     def _exact(self, given: Given, known: Factors, arrays: dict[str, Array]) -> _Found:
         n, mean = len(known.basis), jnp.hstack([arrays["mean"], known.noise_mean])
         loadings, reading = jnp.vstack([known.basis, known.coupling]), None
+        shed = None if Sum.of(mean).shed is None else known.shed
         finite = live.Finite(mean, loadings, known.weights, known.explained)
-        belief = live.Belief(finite, known.diffuse, live.Head.unpacked(known.head))
+        belief = live.Belief(finite, known.diffuse, live.Head.unpacked(known.head), shed)
         if self.verb == "update":
             scales = {k: arrays[f"typical {k}"] for k in "AQ"} | {"C": given.C, "R": given.R}
             typical = Problem(arrays["mean"], known.weights, scales, {})
@@ -59,6 +61,7 @@ class LiveStep:
             coupling=loadings[n:],
             explained=explained,
             head=belief.head.packed(),
+            shed=Sum(mean[:n], belief.shed).rest,
         )
         return mean[:n], factors, reading, ok
 

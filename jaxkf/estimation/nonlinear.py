@@ -16,6 +16,8 @@ from jaxkf.models.members import aligned
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
 from jaxkf.models.programs import Signature, trace
 from jaxkf.support.inputs import as_array, on_device
+from jaxkf.support.reporting import warn
+from jaxkf.support.tracing import is_concrete
 
 
 class Clock(NamedTuple):
@@ -42,6 +44,30 @@ def linearize(
     f, h = (traced[name][0] if name in traced else None for name in "fh")
     stacks = {f"{k} {i:04}": Stack(a, a.ndim) for k in names for i, a in enumerate(traced[k][1])}
     return Linearized(f, h, model.state_angles, model.obs_angles, rule), stacks
+
+
+def warn_if_rounded_away(stacks: Stacks) -> None:
+    """A user's `f` returns whole states, so its round-off cannot be compensated."""
+    m0, Q, P0 = (stacks[name].value for name in ("m0", "Q", "P0"))
+    if m0.dtype != np.float32 or not is_concrete((m0, Q, P0)):
+        return
+
+    def largest(rows: np.ndarray) -> np.ndarray:
+        return np.abs(rows).reshape(-1, m0.shape[-1]).max(axis=0, initial=0).astype(float)
+
+    sizes = largest(np.asarray(m0))
+    noise, prior = (largest(np.diagonal(np.asarray(cov), 0, -2, -1)) for cov in (Q, P0))
+    # A state without noise of its own is moved by others, and judged by its prior.
+    rounding, spread = (
+        (np.finfo(np.float32).eps * sizes) ** 2,
+        np.where(noise > 0, noise, 1e-4 * prior),
+    )
+    if (lost := np.flatnonzero((rounding > spread) & (spread > 0))).size:
+        warn(
+            f"State {lost[0]} starts at {sizes[lost[0]]:.3g}, where float32 rounds away more than "
+            "its noise adds in a step, so the results may be wrong. Measure the states from a "
+            "nearby origin, or use float64."
+        )
 
 
 def is_continuous(model: object) -> bool:

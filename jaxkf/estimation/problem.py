@@ -9,7 +9,13 @@ from jaxtyping import Array
 
 from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear import Clock, is_continuous, linearize, with_clock
+from jaxkf.estimation.nonlinear import (
+    Clock,
+    is_continuous,
+    linearize,
+    warn_if_rounded_away,
+    with_clock,
+)
 from jaxkf.estimation.runner import Exact, Method, Options, Stacks
 from jaxkf.linalg.ode import MOST_STEPS
 from jaxkf.models.continuous import ContinuousLinearGaussian
@@ -77,6 +83,7 @@ def pose_steps(
         return Exact(), with_inputs(model, u, steps, like, why)
     stacks, size = _fields(model, u, steps, like, why), None
     dtype = stacks["m0"].value.dtype
+    warn_if_rounded_away(stacks)
     if u is not None:
         if not (inputs := as_array("u", u)).ndim:
             raise ValueError(f"u must have shape (..., {steps}, k), but is a scalar.")

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from jaxkf.filters import backward, diffuse, smoother
 from jaxkf.filters.backward import Record, Unknown
 from jaxkf.filters.factored import Factored
-from jaxkf.filters.form import Step, step_mean
+from jaxkf.filters.form import Step, reading_size, step_mean
 from jaxkf.filters.forward import Keep, Moment, Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance, State, next_size
 from jaxkf.filters.problem import Given, Problem
@@ -45,6 +45,7 @@ from jaxkf.linalg.matrices import (
 from jaxkf.linalg.prefixes import affine_states, prefixes
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve
+from jaxkf.linalg.sums import Sum
 
 FEWEST_STEPS = 4
 
@@ -123,21 +124,28 @@ def _both(problem: Problem, plan: Plan, keep: Keep) -> tuple[Pass, Problem, Pass
         forward(problem.between(0, start), _for_head(plan), keep),
         problem.between(start, None),
     )
-    x, P, accurate = head.end.x, head.end.recursion.state.cov, head.accurate
+    x, P, accurate = head.end.x.value, head.end.recursion.state.cov, head.accurate
     if head.end.head is not None:
         X, solution = head.end.head.loadings.error, head.end.head.solution
         x, P = x + matmul(X, solution.mean), P + gram(matmul(X, solution.root), solution.variances)
         accurate &= diffuse.is_resolved(solution)
     steps, arrives = _steps(tail, plan, P)
 
+    def mean_step(given: Given, step: Step, x: Vector) -> tuple[Vector, Vector]:
+        following, e = step_mean(Sum(x, None), step.gains, given)
+        return following.value, e
+
     def motion(given: Given, step: Step) -> tuple[Matrix, Vector]:
-        return step.gains.closed_loop(given)[1], step_mean(jnp.zeros_like(x), step.gains, given)[0]
+        return step.gains.closed_loop(given)[1], mean_step(given, step, jnp.zeros_like(x))[0]
 
     loops, pushes = tail.map(motion, steps)
     predicted = affine_states(matmul, loops, pushes, x)
-    following, e = tail.map(
-        lambda given, step, x: step_mean(x, step.gains, given), steps, predicted
+    following, e = tail.map(mean_step, steps, predicted)
+    # These means are not compensated, so their round-off must be far below the noise.
+    sizes = jax.vmap(matmul)(
+        jnp.abs(steps.gains.whitener), tail.map(lambda given, x: reading_size(x, given), predicted)
     )
+    accurate &= jnp.all((epsilon(x) * sizes) ** 2 * steps.gains.precisions < epsilon(x))
     terms = steps.log_normalizer - jnp.sum(e * steps.gains.precisions * e, axis=1) / 2
     value = head.log_likelihood + jnp.sum(terms)
     # A product of many steps can overflow where the steps one by one do not.

@@ -53,4 +53,6 @@ def estimates(given: Given, now: Moment, added: Vector | None) -> Estimates:
 
         found = lax.cond(before.active, with_unknown, lambda same: same, found)
     innovation = jnp.where(given.observed, given.y - found[1][0], jnp.nan)
+    if now.shed is not None:
+        innovation -= matmul(given.C, now.shed)
     return Estimates(*found[0], *found[1], *found[2], innovation)

@@ -14,6 +14,7 @@ from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.ldl import Root
 from jaxkf.linalg.matrices import Columns, Flag, Mask, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 
 
 class Gains(NamedTuple):
@@ -117,10 +118,10 @@ def log_normalizer(variances: Vector, counted: Mask) -> Scalar:
 _LOG_2PI = math.log(2 * math.pi)
 
 
-def step_mean(x: Vector, gains: Gains, given: Given) -> tuple[Vector, Vector]:
+def step_mean(x: Sum, gains: Gains, given: Given) -> tuple[Sum, Vector]:
     """From the prediction of `x[t]` to that of `x[t+1]`, and `e[t]`."""
-    e = matmul(gains.whitener, jnp.where(given.observed, given.y - given.reading(x), 0))
-    return given.next_state(x) + matmul(gains.predictor, e), e
+    e = matmul(gains.whitener, jnp.where(given.observed, given.innovation(x), 0))
+    return given.moved(x, matmul(gains.predictor, e)), e
 
 
 def reading_size(x: Vector, given: Given) -> Vector:

@@ -48,11 +48,13 @@ class Moment(NamedTuple):
     """Whether `step` is that of the time before."""
     before: Head | None = None
     after: Head | None = None
+    shed: Vector | None = None
+    """What round-off has taken from `x`."""
 
 
 class Carry(NamedTuple):
     recursion: Recursion
-    x: Vector
+    x: Sum
     head: Head | None
     observed: Mask
     """At the last step."""
@@ -108,7 +110,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
 
         if old.head is not None:
 
-            def regress(state: Any, x: Vector, head: Head, _: Vector) -> tuple:
+            def regress(state: Any, x: Sum, head: Head, _: Vector) -> tuple:
                 head, squares = diffuse.step(head, step.gains, given, e)
                 return *(
                     _fold(form, state, x, head, added) if plan.folds else (state, x, head)
@@ -118,7 +120,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
             state, x, head, squares = lax.cond(old.head.active, regress, lambda *a: a, *operands)
             recursion, undisturbed = recursion._replace(state=state), head.active == old.head.active
 
-        size = lax.max(old.size, reading_size(old.x, given))
+        size = lax.max(old.size, reading_size(old.x.value, given))
         if not plan.trial:
             squares = jnp.where(contradicts(step.gains, step.exact, e, size), jnp.nan, squares)
         new = Carry(
@@ -133,7 +135,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
             old.agrees & jnp.all(given.observed != jnp.isnan(given.y)),
             old.inexact & ~jnp.any(step.exact),
         )
-        now = Moment(step, old.x, e, skipped, old.head, head)
+        now = Moment(step, old.x.value, e, skipped, old.head, head, old.x.shed)
         return new, (
             keep(given, now, own),
             _regression_rows(given, now) if plan.differentiable else None,
@@ -145,7 +147,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     no, zero = jnp.zeros((), bool), Sum.empty(problem.m0[0])
     start = Carry(
         recursion,
-        problem.m0,
+        Sum.of(problem.m0),
         head,
         first.observed,
         no,
@@ -167,18 +169,19 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         value -= tangent_only(jnp.sum(residuals * precisions * residuals)) / 2
     state = end.recursion.state
     finite = (
-        jnp.isfinite(value) & jnp.all(jnp.isfinite(end.x)) & jnp.all(jnp.isfinite(form.cov(state)))
+        jnp.isfinite(value)
+        & jnp.all(jnp.isfinite(end.x.value))
+        & jnp.all(jnp.isfinite(form.cov(state)))
     )
     accurate = form.is_accurate(state) & end.inexact
     return Pass(value, finite, accurate, end.agrees, kept, end, own)
 
 
-def _fold(form: Form, state: Any, x: Vector, head: Head, added: Any) -> tuple[Any, Vector, Head]:
-    def fold() -> tuple[Any, Vector]:
+def _fold(form: Form, state: Any, x: Sum, head: Head, added: Any) -> tuple[Any, Sum, Head]:
+    def fold() -> tuple[Any, Sum]:
         X, solution = head.loadings.error, head.solution
-        return form.widen(state, matmul(X, solution.root), solution.variances), x + matmul(
-            X, solution.mean
-        )
+        wider = form.widen(state, matmul(X, solution.root), solution.variances)
+        return wider, x.add(matmul(X, solution.mean))
 
     ready = diffuse.is_well_determined(head, form.cov(state), added)
     state, x = lax.cond(ready, fold, lambda: (state, x))

@@ -37,6 +37,7 @@ from jaxkf.linalg.matrices import (
     tangent_only,
 )
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 
 
 class Finite(NamedTuple):
@@ -83,6 +84,8 @@ class Belief(NamedTuple):
     finite: Finite
     diffuse: Matrix
     head: Head
+    shed: Vector | None = None
+    """What round-off has taken from the mean of the state that the steps work on."""
 
 
 class Reading(NamedTuple):
@@ -118,10 +121,16 @@ def update(
     gains, exact, normalizer, *_ = step_of(read, given.observed, 2 * n)
 
     x = finite.mean[:n]
-    e = matmul(gains.whitener, jnp.where(given.observed, given.y - given.reading(x), 0))
+    e = matmul(gains.whitener, jnp.where(given.observed, given.innovation(Sum(x, belief.shed)), 0))
     ok = ~jnp.any(contradicts(gains, exact, e, reading_size(x, given))) & is_semidefinite(whole)
     known = finite.explained if given.S is None else given.Q
-    after = _close(finite.mean + matmul(gains.predictor, e), Factors(read.rest[m:], sources), known)
+    shift = matmul(gains.predictor, e)
+    mean = Sum(x, belief.shed).add(shift[:n])
+    after = _close(
+        jnp.hstack([mean.value, finite.mean[n:] + shift[n:]]),
+        Factors(read.rest[m:], sources),
+        known,
+    )
 
     def regress(_: Vector) -> tuple[Head, Vector, Scalar]:
         """Also gives the squares, and what the log-determinant of the information gains."""
@@ -145,10 +154,14 @@ def update(
         lambda squares: (belief.head, squares, jnp.zeros_like(normalizer)),
         e * gains.precisions * e,
     )
-    nis, innovation = jnp.sum(squares), given.y - given.reading(shown)
+    nis, innovation = jnp.sum(squares), given.innovation(Sum(shown, belief.shed))
     reading = Reading(innovation, nis, normalizer - (nis + information) / 2)
     ok &= is_semidefinite(symmetrize(finite.weights))
-    return _finish(head, after, belief.diffuse, differentiable), reading, ok
+    return (
+        _finish(head, after, belief.diffuse, differentiable)._replace(shed=mean.shed),
+        reading,
+        ok,
+    )
 
 
 def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief, Flag]:
@@ -157,7 +170,7 @@ def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief,
     moved = image(given.A, joint._replace(basis=joint.basis[:n])) + joint.basis[n:]
     noise = factor(given.Q - finite.explained, differentiable, diagonal(given.Q))
     rows, sources = added(Factors(moved, joint.sources), noise)
-    x = given.next_state(finite.mean[:n]) + finite.mean[n:]
+    x, shed = given.moved(Sum(finite.mean[:n], belief.shed), finite.mean[n:])
     after = _close(jnp.pad(x, (0, n)), Factors(_above_zeros(rows), sources), zero)
 
     def advance(head: Head) -> Head:
@@ -167,7 +180,7 @@ def predict(belief: Belief, given: Given, differentiable: bool) -> tuple[Belief,
     unknown = exact_product(given.A, belief.diffuse, rank_tolerance(x))
     ok = is_semidefinite(given.Q) & is_semidefinite(symmetrize(finite.weights))
     head = lax.cond(belief.head.active[0] != 0, advance, lambda same: same, belief.head)
-    return _finish(head, after, unknown, differentiable), ok
+    return _finish(head, after, unknown, differentiable)._replace(shed=shed), ok
 
 
 def _begin(belief: Belief, typical: Problem, differentiable: bool) -> Belief:

@@ -13,8 +13,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxkf.linalg.ldl import is_semidefinite
-from jaxkf.linalg.matrices import Flag, Mask, Matrix, Vector, symmetrize
+from jaxkf.linalg.matrices import Flag, Mask, Matrix, Vector, diagonal, diagonal_matrix, symmetrize
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum, two_sum
 
 VECTORS = ("y", "u", "observed", "m0", "state_offset", "obs_offset", "t", "dt")
 SYSTEM = ("A", "C", "Q", "R", "S")
@@ -56,6 +57,20 @@ class Given(NamedTuple):
 
     def reading(self, x: Vector) -> Vector:
         return self._driven(matmul(self.C, x), self.D, self.obs_offset)
+
+    def moved(self, x: Sum, push: Vector) -> Sum:
+        """`next_state` plus `push`. In float32 a step's motion may be below a large state's last
+        digit, as on a map, so it is found by itself and added without loss."""
+        if x.shed is None:
+            return Sum(self.next_state(x.value) + push, None)
+        stays = diagonal(self.A) > 0.5
+        motion = self._replace(A=self.A - diagonal_matrix(stays.astype(push.dtype)))
+        value, shed = two_sum(jnp.where(stays, x.value, 0), motion.next_state(x.value))
+        return two_sum(value, shed + matmul(self.A, x.shed) + push)
+
+    def innovation(self, x: Sum) -> Vector:
+        difference = self.y - self.reading(x.value)
+        return difference if x.shed is None else difference - matmul(self.C, x.shed)
 
     def _driven(self, value: Vector, loading: Matrix | None, offset: Vector | None) -> Vector:
         if loading is not None and self.u is not None:

@@ -123,7 +123,8 @@ def _(
     method, fields = pose(model, y, u, approximation, Clock(times, dt))
     mesh = choose(model, method, form, devices=devices).devices
     y, mesh = fields["y"].value, mesh or mesh_of(fields)
-    options = dict[str, Any](approximation=approximation, form=form, devices=mesh)
+    # A compiled search knows `f` and `h` by their identity, but what they read may have changed.
+    options = dict[str, Any](approximation=approximation, form=form, devices=mesh, traced=method)
     clock = {} if dt is None else {"dt": as_array("dt", dt)}
     if times is not None:
         # Counted from the first, large stamps keep their differences in the fit's precision.
@@ -143,6 +144,7 @@ def _(
     form: str,
     devices: Any,
     approximation: Any = None,
+    traced: Any = None,
     same_gaps: bool | None = None,
     wanted: Array | None = None,
     **clock: Any,

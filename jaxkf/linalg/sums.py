@@ -20,12 +20,28 @@ class Sum(NamedTuple):
         is_short = any(array.dtype == jnp.float32 for array in jax.tree.leaves(zero))
         return cls(zero, zero if is_short else None)
 
+    @classmethod
+    def of(cls, value: PyTree) -> "Sum":
+        return cls.empty(value)._replace(value=value)
+
+    @property
+    def rest(self) -> PyTree:
+        """What `value` lacks, as an array."""
+        return jnp.zeros_like(self.value) if self.shed is None else self.shed
+
     def add(self, terms: PyTree) -> "Sum":
         if self.shed is None:
             return Sum(jax.tree.map(jnp.add, self.value, terms), None)
         terms = jax.tree.map(jnp.add, terms, self.shed)
         value = jax.tree.map(jnp.add, self.value, terms)
         return Sum(value, jax.tree.map(_shed, self.value, terms, value))
+
+
+def two_sum(a: Array, b: Array) -> Sum:
+    """The rounded sum, and exactly what that lacks, whichever term is the larger (Knuth)."""
+    total = a + b
+    part = total - a
+    return Sum(total, lax.stop_gradient((a - (total - part)) + (b - part)))
 
 
 def _shed(old: Array, term: Array, new: Array) -> Array:

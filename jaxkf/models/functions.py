@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -51,7 +52,8 @@ def call_diffusion(diffusion: Any, x: Array, *args: Any) -> Float[Array, "n w"]:
 
 def _call(function: Any, x: Array, *args: Any) -> Array:
     """A constant may stand in for a function."""
-    value = function(x, *args) if callable(function) else 0 if function is None else function
+    with jax.default_matmul_precision("highest"):
+        value = function(x, *args) if callable(function) else 0 if function is None else function
     if isinstance(value, eqx.Module):
         raise TypeError(f"Expected a function or numbers, but got a {type(value).__name__}.")
     return jnp.asarray(value, x.dtype)

@@ -34,6 +34,8 @@ class Factors(NamedTuple):
     explained: Float[Array, "*batch n n"]
     head: Float[Array, "*batch rows n"]
     """What `filters.live` keeps while its readings leave `d` poorly determined, or else zeros."""
+    shed: Float[Array, "*batch n"]
+    """What round-off has taken from the mean."""
     reading: Float[Array, "*batch slots"]
     """After an update: the NIS, the log-likelihood, the number of readings and the innovation.
 
@@ -46,7 +48,7 @@ class Factors(NamedTuple):
         (*batch, size), zero = weights.shape[:-1], jnp.zeros_like(weights)
         head = jnp.zeros((*batch, 9 * size + 9, size), zero.dtype)
         reading = jnp.zeros((*batch, _FIGURES + max(2 * size, 16)), zero.dtype)
-        return cls(basis, weights, diffuse, zero[..., 0], zero, zero, head, reading)
+        return cls(basis, weights, diffuse, zero[..., 0], zero, zero, head, zero[..., 0], reading)
 
     def after(self, innovation: Array, nis: Array, log_likelihood: Array) -> "Factors":
         """For one member."""
@@ -96,7 +98,7 @@ class Gaussian(Result):
         return belief
 
     def _stacks(self) -> tuple[Stack, Factors]:
-        cores = (1 if name in ("noise_mean", "reading") else 2 for name in Factors._fields)
+        cores = (1 if name in ("noise_mean", "shed", "reading") else 2 for name in Factors._fields)
         return Stack(self.mean, 1), Factors._make(map(Stack, self._factors, cores))
 
     @property

@@ -154,7 +154,7 @@ def _as_pytree(name: str, function: Any) -> Function:
             "a matrix M, pass lambda x, u, t: M @ x."
         )
     if not jax.tree_util.all_leaves([function]):
-        return function
+        return jax.tree.map(lambda leaf: leaf, function)  # a copy, so that it is traced anew
     return jax.tree_util.Partial(function if isinstance(function, Hashable) else function.__call__)
 
 

@@ -1,20 +1,24 @@
-"""The user's `f` and `h`, traced once.
+"""The user's `f` and `h`, traced once for each model. Equal traces share their compiled code.
 
 Tracing tells a function's arrays from its code. The arrays, those it closes over included, travel
 with the model's fields, so they can be batched and differentiated without compiling anew.
 """
 
+import contextlib
 import dataclasses
-import functools
+import hashlib
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, Float
 
+from jaxkf.engine.fused.jaxprs import equations
 from jaxkf.support.tracing import is_concrete
 
 # From a state and a time.
@@ -23,6 +27,9 @@ _LINEAR = frozenset(
     {"add", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape", "rev"}
     | {"slice", "split", "squeeze", "stack", "sub", "transpose", "unstack"}
 )
+_NO_MESH = jax.sharding.AbstractMesh((), ())
+# By the identity of a function, which each model wraps anew, for as long as that lives.
+_TRACED: dict[tuple, "Program"] = {}
 
 
 class Signature(NamedTuple):
@@ -33,12 +40,13 @@ class Signature(NamedTuple):
     t: jax.ShapeDtypeStruct
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class Program:
     """The code of a function. Its arguments are `x`, then `t`, any `u` and its arrays."""
 
-    jaxpr: Jaxpr
-    constants: tuple[Any, ...]
+    fingerprint: str
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    constants: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     """None where a traced value was closed over. Those come last among the arguments."""
     uses_input: bool
     uses_time: bool
@@ -53,16 +61,15 @@ class Program:
 
 def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Program, list[Array]]:
     """The code and the arrays of a function that must return `size` numbers."""
-    leaves, structure = jax.tree.flatten(function)
-    arrays = [jnp.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
-    rest = tuple(_ARRAY if eqx.is_array(leaf) else leaf for leaf in leaves)
-    shapes = tuple(
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
-    )
-    try:
-        program, closed = _remembered(name, size, signature, structure, rest, shapes)
-    except _ClosesOverTracers as found:
-        program, closed = found.args
+    key = id(function), name, size, signature
+    arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(function) if eqx.is_array(leaf)]
+    if key in _TRACED:
+        return _TRACED[key], arrays
+    program, closed = _trace(name, function, size, signature, arrays)
+    if not closed:
+        with contextlib.suppress(TypeError):  # not every pytree has weak references
+            weakref.finalize(function, _TRACED.pop, key, None)
+            _TRACED[key] = program
     return program, [*arrays, *closed]
 
 
@@ -86,38 +93,56 @@ def is_affine(jaxpr: Jaxpr) -> bool:
     return True
 
 
-_ARRAY = object()
-_NO_MESH = jax.sharding.AbstractMesh((), ())
-
-
-class _ClosesOverTracers(Exception):
-    """Carries a result past the cache, which must not keep tracers alive."""
-
-
-@functools.lru_cache(maxsize=256)
-def _remembered(
-    name: str, size: int, signature: Signature, structure: Any, rest: tuple, shapes: tuple
+def _trace(
+    name: str, function: Any, size: int, signature: Signature, arrays: list[Array]
 ) -> tuple[Program, list[Array]]:
-    def call(x: Array, t: Array, u: Array | None, arrays: tuple[Array, ...]) -> Array:
-        given = iter(arrays)
-        function = jax.tree.unflatten(structure, [next(given) if a is _ARRAY else a for a in rest])
-        return _checked_call(name, function, size, x, u, t)
+    """Also gives the traced values that the function closes over."""
+    leaves, structure = jax.tree.flatten(function)
 
+    def call(x: Array, t: Array, u: Array | None, arrays: list[Array]) -> Array:
+        given = iter(arrays)
+        own = [next(given) if eqx.is_array(leaf) else leaf for leaf in leaves]
+        return _checked_call(name, jax.tree.unflatten(structure, own), size, x, u, t)
+
+    shapes = [
+        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
+    ]
     # The code is run within each device's share, where a caller's mesh does not apply.
     with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(_NO_MESH):
         traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
     jaxpr = traced.jaxpr
-    closed = [value for value in traced.consts if not is_concrete(value)]
+    constants = tuple(_kept(value) for value in traced.consts)
     program = Program(
+        _fingerprint(traced),
         jaxpr,
-        tuple(value if is_concrete(value) else None for value in traced.consts),
+        constants,
         uses_input=signature.u is not None and uses(jaxpr, 2),
         uses_time=uses(jaxpr, 1),
-        is_affine=is_affine(traced.jaxpr),
+        is_affine=is_affine(jaxpr),
     )
-    if closed:
-        raise _ClosesOverTracers(program, closed)
-    return program, []
+    return program, [value for value in traced.consts if not is_concrete(value)]
+
+
+def _kept(value: Any) -> Any:
+    """The user may change a NumPy array later."""
+    return value.copy() if isinstance(value, np.ndarray) else value if is_concrete(value) else None
+
+
+def _fingerprint(traced: Any) -> str:
+    """Of the operations, and of every number among them. The printed form leaves some out."""
+    digest, values = hashlib.sha256(str(traced).encode()), list(traced.consts)
+    for equation in equations(traced):
+        values += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            values += getattr(parameter, "consts", ())
+            digest.update(str(id(parameter)).encode() * ("callback" in equation.primitive.name))
+    for value in values:
+        if is_concrete(value) and jax.dtypes.issubdtype(
+            jnp.result_type(value), jax.dtypes.prng_key
+        ):
+            value = jax.random.key_data(value)
+        digest.update(np.asarray(value).tobytes() if is_concrete(value) else b"traced")
+    return digest.hexdigest()
 
 
 def _checked_call(name: str, function: Any, size: int, x: Array, u: Any, t: Array) -> Array:

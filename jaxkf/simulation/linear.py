@@ -17,6 +17,7 @@ from jaxkf.filters.forward import Plan
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import Claims, claims, degrees_of_freedom
 from jaxkf.simulation.experiment import Footprint, Run
@@ -38,8 +39,8 @@ class Shared(NamedTuple):
 
 
 class Now(NamedTuple):
-    x: Vector
-    predicted: Vector
+    x: Sum
+    predicted: Sum
     peak: Vector
     """The largest that each state has been. Round-off in its error is relative to this."""
     z: Vector | None
@@ -97,10 +98,10 @@ class LinearExperiment(eqx.Module):
             chance.first_state(truth.m0, prior_root),
             jnp.where(filter[1], assumed.m0, jnp.nan),
         )
-        start = Now(x, predicted, jnp.zeros_like(x), loop.initial)
+        start = Now(x, Sum.of(predicted), jnp.zeros_like(predicted), loop.initial)
         end, (scores, path) = truth.scan(advance, start, times, assumed.timed, filter[0], observed)
         scores = scores._replace(claimed=None if observed is None else _claimed(filter[0]))
-        return Run(scores, loop.total(scores.cost, end.x), jnp.ones((), bool), path)
+        return Run(scores, loop.total(scores.cost, end.x.value), jnp.ones((), bool), path)
 
     @property
     def _plan(self) -> Plan:
@@ -119,25 +120,29 @@ class LinearExperiment(eqx.Module):
         filter: Claims,
         observed: Mask | None,
     ) -> tuple[Now, tuple[Scores, tuple]]:
-        controller, x, law = self.request.controller, now.x, loop.law_at(t)
+        controller, x, law = self.request.controller, now.x.value, loop.law_at(t)
         w, v = jnp.split(matmul(truth.noise, sources), [len(x)])
-        y = truth._replace(u=None).reading(x) + v
-        z, u, in_force = self._act(now, t, y, observed, truth, assumed, law)
+        # The large and the small part of the reading, whose sum may round the second away.
+        level, rest = truth._replace(u=None).reading(x), v + matmul(truth.C, now.x.rest)
+        z, u, in_force = self._act(now, t, level + rest, observed, truth, assumed, law)
         if truth.D is not None:
-            y = y + matmul(truth.D, in_force)
+            rest = rest + matmul(truth.D, in_force)
 
-        innovation = y - assumed._replace(u=in_force).reading(now.predicted)
+        y = level + rest
+        innovation = assumed._replace(y=level, u=in_force).innovation(now.predicted) + rest
         e = matmul(filter.whitener, _where_observed(observed, innovation, 0))
-        mean = now.predicted + matmul(filter.filter_gain, e)
+        shift = matmul(filter.filter_gain, e) + now.predicted.rest
+        mean = now.predicted.value + shift
         if controller is not None and law is None:
             u = self._decide(mean, t)
 
-        peak, error = jnp.maximum(now.peak, lax.stop_gradient(jnp.abs(x))), mean - x
+        peak = jnp.maximum(now.peak, lax.stop_gradient(jnp.abs(x)))
+        error = (now.predicted.value - x) + (shift - now.x.rest)
         nees = filter.yardstick.squared(error, peak)
         scores = Scores(error, nees, filter.nis(e), loop.stage_cost(t, x, u), None)
-        predicted = assumed._replace(u=u).next_state(now.predicted) + matmul(filter.predictor, e)
+        predicted = assumed._replace(u=u).moved(now.predicted, matmul(filter.predictor, e))
         path = x, _where_observed(observed, y, jnp.nan), mean, None if controller is None else u
-        return Now(truth._replace(u=u).next_state(x) + w, predicted, peak, z), (scores, path)
+        return Now(truth._replace(u=u).moved(now.x, w), predicted, peak, z), (scores, path)
 
     def _act(
         self,
@@ -158,9 +163,9 @@ class LinearExperiment(eqx.Module):
             return None, truth.u, truth.u
         if law is None or now.z is None:
             is_heard = truth.D is not None or assumed.D is not None
-            return None, None, self._decide(now.predicted, t) if is_heard else None
+            return None, None, self._decide(now.predicted.value, t) if is_heard else None
         if feedback.reads_state(controller):
-            z, u, _ = law.respond(now.z, now.x, None, None)
+            z, u, _ = law.respond(now.z, now.x.value, None, None)
             return z, u, u
         z, u, in_force = law.respond(now.z, y, observed, truth.D)
         return z, u, u if in_force is None else in_force

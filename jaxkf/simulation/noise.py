@@ -12,6 +12,7 @@ from jaxkf.filters.problem import Problem
 from jaxkf.linalg.ldl import ldl
 from jaxkf.linalg.matrices import Matrix, Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 from jaxkf.simulation.random import Word, normals, seed_of, uniforms
 
 Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Any]
@@ -58,12 +59,11 @@ class Chance(NamedTuple):
         seeds = jax.vmap(seed_of, (None, 0))(key, jnp.arange(_SAMPLER))
         return cls(seeds, sampler, sampler and jax.random.fold_in(key, _SAMPLER), dtype)  # type: ignore[arg-type]
 
-    def first_state(self, m0: Vector, root: Matrix | None) -> Vector:
+    def first_state(self, m0: Vector, root: Matrix | None) -> Sum:
         if root is None:
-            return m0
-        return m0 + matmul(
-            root, normals(self.seeds[_FIRST_STATE], self.number, 0, len(m0), self.dtype)
-        )
+            return Sum.of(m0)
+        sources = normals(self.seeds[_FIRST_STATE], self.number, 0, len(m0), self.dtype)
+        return Sum.of(m0).add(matmul(root, sources))
 
     def disturbances(self, t: Array, used: int, count: int) -> Vector:
         """The first `used` of step `t`'s `count` sources, each of mean zero and variance one."""

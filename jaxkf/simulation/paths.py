@@ -15,6 +15,7 @@ from jaxkf.estimation.runner import Stacks
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.linalg.matrices import Matrix, Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.simulation.noise import Chance, noise_root, with_noise
@@ -77,15 +78,15 @@ def _linear(
     keys = jax.vmap(lambda run: jax.random.split(jax.random.fold_in(key, run), batch))(numbers)
     normals = jax.vmap(lambda key: jax.random.normal(key, (steps + 1, n + m), dtype))(keys.ravel())
 
-    def step(x: Vector, given: Given, normals: Vector) -> tuple[Vector, tuple[Vector, Vector]]:
+    def step(x: Sum, given: Given, normals: Vector) -> tuple[Sum, tuple[Vector, Vector]]:
         noise = matmul(given.noise, normals)
-        return given.next_state(x) + noise[:n], (x, given.reading(x) + noise[n:])
+        return given.moved(x, noise[:n]), (x.value, given.reading(x.value) + noise[n:])
 
     def path(arrays: dict[str, Array], normals: Matrix) -> Simulation:
         problem = with_noise(
             Problem.unread(arrays, steps), lambda *a: noise_root(joint_noise(*a)), "QRS"
         )
-        x = problem.m0 + matmul(noise_root(problem.P0), normals[0, :n])
+        x = Sum.of(problem.m0).add(matmul(noise_root(problem.P0), normals[0, :n]))
         return Simulation(*problem.scan(step, x, normals[1:])[1])
 
     return over_each(

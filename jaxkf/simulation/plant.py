@@ -35,7 +35,7 @@ class Plant(NamedTuple):
         return problem._replace(P0=noise_root(problem.P0))
 
     def start(self, problem: Problem, chance: Chance) -> Vector:
-        return wrap(chance.first_state(problem.m0, problem.P0), self.method.state_angles)
+        return wrap(chance.first_state(problem.m0, problem.P0).value, self.method.state_angles)
 
     def read(self, x: Vector, given: Given, chance: Chance, number: Array) -> Vector:
         v = matmul(given.noise[1], self._sources(given, chance, number, 0)[len(x) :])

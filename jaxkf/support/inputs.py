@@ -1,5 +1,6 @@
 """Turn what users pass into arrays, and check the values that can be seen."""
 
+import datetime
 import operator
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_concrete
 
 AnyArray = Array | np.ndarray
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def as_array(name: str, value: Any) -> AnyArray:
@@ -22,6 +24,12 @@ def as_array(name: str, value: Any) -> AnyArray:
     if not isinstance(value, jax.Array):
         try:
             value = _from_host(value) if is_concrete(value) else jnp.asarray(value)
+        except _HoldsTimes:
+            raise ValueError(
+                f"{name} holds dates or durations, which have no meaning as numbers. Divide a "
+                "duration by the model's unit of time, as in dt / np.timedelta64(1, 's'), and move "
+                "a column of dates to the index."
+            ) from None
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers ({error}). Drop columns of text "
@@ -35,14 +43,32 @@ def as_array(name: str, value: Any) -> AnyArray:
 def _from_host(value: Any) -> np.ndarray:
     if value is None:
         raise TypeError("it is None")
+    if isinstance(value, list | tuple) and _holds_containers(value):
+        return np.array([np.nan if item is None else _from_host(item) for item in value])
+    array = np.asarray(value)
+    kinds = [array.dtype, *getattr(value, "dtypes", ())] if array.ndim > 1 else [array.dtype]
+    has_times = any(getattr(kind, "kind", "") in ("m", "M") for kind in kinds)
+    if has_times or (array.dtype == object and any(isinstance(a, _TIMES) for a in array.flat)):
+        raise _HoldsTimes
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.result_type(value.dtype, 1.0)), np.nan)
-    array = np.asarray(value)
     if array.dtype != object:
         return array
     if hasattr(value, "to_numpy"):  # pandas marks gaps in its nullable columns with NA
         return value.to_numpy(dtype=float, na_value=np.nan)
     return array.astype(float)
+
+
+def _holds_containers(items: list | tuple) -> bool:
+    """Whether some item marks its gaps in a way that `np.asarray` of the whole would lose."""
+    return any(
+        issubclass(kind, np.ma.MaskedArray) or hasattr(kind, "to_numpy")
+        for kind in set(map(type, jax.tree.leaves(items)))
+    )
+
+
+class _HoldsTimes(Exception):
+    """Dates and durations would turn into counts of whatever unit they are stored in."""
 
 
 def stated_precision(value: Any) -> np.dtype | None:

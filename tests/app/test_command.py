@@ -1,5 +1,7 @@
 import io
 import json
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
-from jaxkf.app.command.main import cache_folder, run
+from jaxkf.app.command.cache import cache_folder, trim_cache
+from jaxkf.app.command.main import run
 
 NILE = Path(__file__).parents[2] / "examples" / "data" / "nile.csv"
 FLOW = pd.read_csv(NILE)["flow"].to_numpy(float)
@@ -49,6 +52,7 @@ def random_walk(y, variances, noise):
     return cov @ np.nan_to_num(y) / noise, np.sqrt(np.diag(cov))
 
 
+@pytest.mark.slow
 def test_the_nile_is_fitted_saved_and_drawn(jaxkf):
     line = "fit nile.csv --model local-level --time year --json --out m.toml --plot fit.png"
     found = json.loads(jaxkf(line))
@@ -238,6 +242,33 @@ def test_help_has_examples(jaxkf, verb):
 
 def test_version(jaxkf):
     assert jaxkf("--version") == f"jaxkf {kf.__version__}\n"
+
+
+def test_the_cache_loses_its_oldest_programs_and_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXKF_CACHE_DIR", str(tmp_path))
+    for age, name in enumerate(["jit_a-1-cache", "jit_b-2-cache", "jit_c-3-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    trim_cache(tmp_path, most=250)
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "jit_a-1-cache",
+        "jit_b-2-cache",
+        "notes.txt",
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_on", [True, False])
+def test_an_empty_variable_switches_the_cache_off_whatever_jax_is_told(tmp_path, is_on):
+    (tmp_path / "plant.toml").write_text(PLANT)
+    variables = {
+        "JAXKF_CACHE_DIR": str(tmp_path) * is_on,
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+    }
+    variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    command = [sys.executable, "-m", "jaxkf", "lqg", tmp_path / "plant.toml"]
+    subprocess.run(command, env=os.environ | variables, check=True)
+    assert bool(list(tmp_path.glob("jit_*-cache"))) == is_on
 
 
 def test_the_cache_is_kept_where_it_can_be(tmp_path, monkeypatch):

@@ -118,6 +118,7 @@ def test_infinite_horizon_cost_is_that_of_its_loop_and_cannot_be_lowered(kind, i
         assert (kf.expected_cost(model, cost, moved) > controller.expected_cost).all()
 
 
+@pytest.mark.slow
 def test_certainty_equivalence():
     fields = random_fields()
     cost = kf.QuadraticCost(**random_weights(), discount=DISCOUNTS)

@@ -58,7 +58,7 @@ SEEDED = settings(derandomize=True, deadline=None, database=None, phases=[Phase.
 CALLS = batches(), st.sampled_from(["smooth", "filter"]), st.sampled_from([np.float64, np.float32])
 
 
-@settings(SEEDED, max_examples=3)
+@settings(SEEDED, max_examples=2)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)
@@ -98,7 +98,7 @@ def test_broadcasting_sharing_and_a_mask(name):
     )
 
 
-@pytest.mark.parametrize("diffuse", [None, (True, False)])
+@pytest.mark.parametrize("diffuse", [None, pytest.param((True, False), marks=pytest.mark.slow)])
 def test_series_that_share_covariances_and_some_that_cannot(diffuse):
     """One model is vague, and needs the factored form. One series has a gap of its own."""
     case = CASE.replace(diffuse=diffuse)

@@ -46,6 +46,7 @@ def test_recursion_reports_a_singular_step():
     assert not history.ok and np.isnan(history.X).all()
 
 
+@pytest.mark.slow
 def test_ode_matches_an_integrator():
     matrices, terminal = varying(1)
     history = kf.riccati_ode(*matrices, times=TIMES, terminal=terminal, per_step="ABQRS")
@@ -99,6 +100,7 @@ def test_ode_closed_forms_and_escapes():
     np.testing.assert_array_equal(history.ok, np.isfinite(expected))
 
 
+@pytest.mark.slow
 def test_ode_in_float32_fails_rather_than_lose_its_digits():
     """One input, six states and a heavy terminal weight make X very ill-conditioned."""
     problems = [matrix.astype(np.float32) for matrix in random_problems(3, 64, 6, 1)]

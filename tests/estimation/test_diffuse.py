@@ -49,7 +49,7 @@ def test_long_seasons(build, dtype, tolerance):
     assert_matches(found, dict(log_likelihood=value), tolerance / 100)
 
 
-@pytest.mark.parametrize("form", ["auto", "factored"])
+@pytest.mark.parametrize("form", ["auto", pytest.param("factored", marks=pytest.mark.slow)])
 def test_the_gradient_with_harmonics(form):
     case = harmonics(3, 120)
     slopes = jax.grad(lambda v: call(kf.log_likelihood, case, v, form=form))(

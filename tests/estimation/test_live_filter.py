@@ -55,7 +55,7 @@ def swing(x, u, t):
     return jnp.array([x[0] + 0.1 * x[1], x[1] - 0.1 * jnp.sin(x[0]) + 0.01 * t])
 
 
-@pytest.mark.parametrize("kind", ["continuous", "unscented"])
+@pytest.mark.parametrize("kind", [pytest.param("continuous", marks=pytest.mark.slow), "unscented"])
 def test_other_kinds_of_model_give_the_numbers_of_filter(kind):
     y, times, options = [0.3, np.nan, 0.8, 0.5, -0.1], np.array([0, 0.5, 0.5, 2, 2.25]), {}
     noise = dict(Q=0.1, R=0.2, m0=[1, 0], P0=1)
@@ -82,7 +82,7 @@ def test_a_continuous_nonlinear_model_with_an_intensity():
         kf.LiveFilter(model).update(0.3)
 
 
-@pytest.mark.parametrize("backend", ["fused", "scan"])
+@pytest.mark.parametrize("backend", ["fused", pytest.param("scan", marks=pytest.mark.slow)])
 def test_a_second_sensor(backend):
     with kf.backend(backend):
         live = kf.LiveFilter(WALK)
@@ -135,6 +135,7 @@ def test_a_copy_and_a_returned_mean_go_their_own_way():
     assert_allclose([mean, other.mean, other.cov[0]], [[0.6], [0.6], [2.2]])
 
 
+@pytest.mark.slow
 def test_the_pure_update_tells_of_its_reading_and_keeps_its_shape_for_a_scan():
     after = kf.update(WALK, WALK.prior, 2.0)
     expected = [2.0], 0.8, -(np.log(2 * np.pi * 5) + 0.8) / 2

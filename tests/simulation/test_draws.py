@@ -47,9 +47,13 @@ CALLS = {
     "simulate": lambda: kf.simulate(KEY, MODEL, 12, U, runs=9),
     "simulate nonlinear": lambda: kf.simulate(KEY, PENDULUM, 12, runs=9),
 }
+QUICK = "open loop", "simulate"
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CALLS],
+)
 def test_a_key_gives_the_runs_that_it_always_has(name):
     found, expected = CALLS[name](), dict(EXPECTED[name])
     observations = np.asarray(getattr(found, "paths", found).observations)

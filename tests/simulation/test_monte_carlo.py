@@ -139,6 +139,7 @@ def test_non_gaussian_noise_leaves_the_error_covariance_and_the_best_gain(noise)
     assert study.consistent.tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_a_samplers_entries_drive_the_states_and_then_the_readings():
     model = kf.LinearGaussian(A=np.zeros((2, 2)), C=[[0, 0]], Q=[[1, 0.6], [0.6, 1]], R=4, P0=0)
     study = kf.monte_carlo(KEY, model, 2, 1, noise=lambda *_: np.array([1, 2, 3]), paths=True)

@@ -18,6 +18,7 @@ def test_paths_have_the_joint_distribution_of_the_model():
     assert np.abs((np.cov(paths.T) - cov) / np.outer(scale, scale)).max() < 6 / runs**0.5
 
 
+@pytest.mark.slow
 def test_a_run_depends_on_its_number_alone_and_members_are_independent():
     model = kf.LinearGaussian(A=0.5, C=1, Q=np.ones((2, 1, 1)), R=1, m0=4)
     many = kf.simulate(jax.random.key(0), model, 5, runs=300).states

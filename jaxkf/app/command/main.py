@@ -7,10 +7,10 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import jax
 
+from jaxkf.app.command.cache import cache_folder, trim_cache, use_cache
 from jaxkf.app.command.parser import build_parser
 from jaxkf.support.reporting import JaxkfWarning
 
@@ -20,9 +20,7 @@ _EXTRA = ("pandas", "matplotlib", "openpyxl")
 
 def main() -> int:
     """The entry point. Unlike the library it owns its process, so it configures JAX."""
-    if cache := cache_folder():
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    use_cache(cache := cache_folder())
     jax.config.update("jax_enable_x64", True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
@@ -33,21 +31,10 @@ def main() -> int:
         # The reader has seen enough. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
+    finally:
+        if cache:
+            trim_cache(cache)
     return code
-
-
-def cache_folder() -> Path | None:
-    """Where compiled code is kept, or None if that is switched off or cannot be written."""
-    chosen = os.environ.get("JAXKF_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
-    if chosen == "":
-        return None
-    try:
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxkf")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def run(arguments: Sequence[str]) -> int:

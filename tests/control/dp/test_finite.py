@@ -134,6 +134,7 @@ def test_derivatives_are_those_of_the_optimal_policy():
         assert_allclose(a, b, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_has_derivatives():
     successors, costs = sparse_problem(1100)
     table = dense(successors)
@@ -182,6 +183,7 @@ def test_average_cost_is_the_least_over_all_policies():
     assert_allclose(gradient.sum(axis=1), shares, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_average_cost_of_long_and_of_many_periodic_chains():
     costs = np.random.default_rng(4).random((500, 1))
     ring = np.roll(np.eye(500), 1, axis=1)[:, None]

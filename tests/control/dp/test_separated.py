@@ -36,6 +36,7 @@ def test_the_trapped_particle_costs_the_golden_ratio_at_every_step():
     assert_allclose(result.value_at(0), (golden - 1) + golden, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_lopsided_cost_aims_off_by_the_variance_that_is_left():
     # E exp(x) - x is least where the mean of x is minus half its variance.
     model = kf.LinearGaussian(A=1, B=1, C=1, Q=0.3, R=1, P0=1)

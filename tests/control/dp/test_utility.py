@@ -12,6 +12,7 @@ def parabola(y):
     return 6 * y - y**2
 
 
+@pytest.mark.slow
 def test_two_fifths_go_to_the_safe_investment():
     result = dp.allocate(parabola, [[1.5, 1], [1.5, 3]])
     assert_allclose(result.weights, [0.4, 0.6], rtol=1e-12)

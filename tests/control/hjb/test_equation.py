@@ -47,6 +47,7 @@ def test_correlated_noise_in_two_dimensions_gives_the_discounted_regulator():
     assert_allclose(result.policy(x), -B.T @ X @ x, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_heat_spreads_in_three_dimensions_between_periodic_and_reflecting_edges():
     grid = hjb.Grid(0, [2 * np.pi, np.pi, np.pi], [24, 13, 13], periodic=[True, False, False])
 
@@ -57,6 +58,7 @@ def test_heat_spreads_in_three_dimensions_between_periodic_and_reflecting_edges(
     assert_allclose(result.value[0], np.exp(-2.25 / 4) * result.value[-1], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_bounded_inputs_leave_by_the_nearer_exit():
     grid = hjb.Grid(-1, 1, 201)
     result = hjb.solve(steer, 1, grid, hjb.Grid(-2, 2, 3), discount_rate=1, boundary=0)

@@ -49,6 +49,7 @@ def swapped(x, u, t):
     return jnp.array([[1.0, 0.2], [0, 1]]) @ jnp.hypot(x[jnp.array([1, 0])], 1)
 
 
+@pytest.mark.slow
 def test_a_network_and_indexing_are_fused_with_their_smoother_and_gradient():
     f = Learned(eqx.nn.MLP(2, 1, 8, 1, jax.nn.tanh, key=jax.random.key(0)))
 

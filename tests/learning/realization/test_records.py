@@ -121,6 +121,7 @@ def test_batches_pooled_records_and_gaps():
     assert_allclose(each.innovation_cov[2], kf.realize(y[2, :15_000], horizon=6).innovation_cov)
 
 
+@pytest.mark.slow
 def test_memory_is_in_proportion_to_the_data():
     y = record(0, 1_000_000)
     kf.realize(y[:5000], order=3)

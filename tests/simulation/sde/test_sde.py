@@ -69,6 +69,7 @@ def test_geometric_motion_converges_path_by_path_to_the_ito_solution(method, ord
     assert abs(np.log(errors[0] / errors[1]) / np.log(16) - order) < 0.1
 
 
+@pytest.mark.slow
 def test_paths_differentiate_in_both_modes_and_need_no_host():
     def end(rate):
         paths = sde.simulate(
