@@ -157,10 +157,8 @@ class LiveFilter:
             kind = kind, "u", len(u)
         if dt is not None:
             is_plain = type(dt) is float and 0 < dt < math.inf
-            given["dt"], kind = (
-                np.float64(dt if is_plain else _as_step(dt, self._model)),
-                (kind, "dt"),
-            )  # type: ignore[assignment]
+            given["dt"] = np.array(dt if is_plain else _as_step(dt, self._model), np.float64)
+            kind = kind, "dt"
         if (step := self._steps.get(kind)) is None:
             step = self._steps[kind] = self._prepare("update" if "y" in given else "predict", given)
         for name, array in given.items():

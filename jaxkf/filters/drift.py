@@ -83,6 +83,6 @@ class Drift(NamedTuple):
 
         anywhere = most_in_vmap if self.differentiable else None
         end = integrate(field, start, epsilon(Q) ** 0.65, anywhere)
-        ends = unravel(jnp.where(alive, end * unit, jnp.nan))
+        moved, turned, noise = unravel(jnp.where(alive, end * unit, jnp.nan))
         # The integrator's error must not leave a singular covariance indefinite.
-        return *ends[:2], cleaned(symmetrize(ends[2]))[0]
+        return moved, turned, cleaned(symmetrize(noise))[0]

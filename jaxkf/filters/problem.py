@@ -65,8 +65,8 @@ class Given(NamedTuple):
             return Sum(self.next_state(x.value) + push, None)
         stays = diagonal(self.A) > 0.5
         motion = self._replace(A=self.A - diagonal_matrix(stays.astype(push.dtype)))
-        value, shed = two_sum(jnp.where(stays, x.value, 0), motion.next_state(x.value))
-        return two_sum(value, shed + matmul(self.A, x.shed) + push)
+        moved = two_sum(jnp.where(stays, x.value, 0), motion.next_state(x.value))
+        return two_sum(moved.value, moved.rest + matmul(self.A, x.shed) + push)
 
     def innovation(self, x: Sum) -> Vector:
         difference = self.y - self.reading(x.value)

@@ -17,6 +17,7 @@ from jaxkf.engine import agreement, backends
 
 _PACKAGES = ("jax", "jaxlib", "llvmlite", "equinox", "numpy")
 _SYSTEMS, _STEPS, _TIMED_CALLS = 1024, 100, 5
+_NOISE: dict[str, Any] = {"Q": 0.1, "R": 0.1, "P0": 1.0}
 
 
 def check_command(args: Namespace) -> int:
@@ -84,7 +85,8 @@ def _systems() -> tuple[kf.LinearGaussian, jax.Array]:
     A, C = rng.uniform(-0.3, 0.3, (_SYSTEMS, 4, 4)), rng.normal(size=(_SYSTEMS, 2, 4))
     y = rng.normal(size=(_SYSTEMS, _STEPS, 2))
     y[::3, 5::7, 0] = np.nan
-    return kf.LinearGaussian(A=A, C=C, Q=1.0, R=0.5, P0=1.0), jnp.asarray(y)
+    fields: dict[str, Any] = {"A": A, "C": C}
+    return kf.LinearGaussian(**fields, **_NOISE), jnp.asarray(y)
 
 
 def _likelihoods() -> None:
@@ -96,7 +98,7 @@ def _bearing(x: jax.Array, u: Any, t: Any) -> jax.Array:
 
 
 def _study() -> None:
-    model = kf.NonlinearGaussian(f=lambda x, u, t: 0.9 * x, h=_bearing, Q=0.1, R=0.1, P0=1.0)
+    model = kf.NonlinearGaussian(f=lambda x, u, t: 0.9 * x, h=_bearing, **_NOISE)
     agreement.compare(lambda: kf.monte_carlo(jax.random.key(0), model, 10, 100).nees)
 
 
