@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from jaxkf.linalg.matrices import (
     Matrix,
     Scalar,
     diagonal,
+    diagonal_matrix,
     divide,
     epsilon,
     identity,
@@ -41,6 +43,13 @@ _TAYLOR_TERMS = 16
 _MOST_DOUBLINGS = 64
 # The units of round-off that a flow gathers in its series and its doublings.
 _GATHERED_ERROR = 32
+
+
+class _Rounded(NamedTuple):
+    """`X`, whose round-off is expected to lie between `-error` and `error`, as quadratic forms."""
+
+    X: Matrix
+    error: Matrix
 
 
 def riccati_ode(
@@ -104,20 +113,25 @@ def _history(arrays: dict[str, Array], gaps: Array) -> RiccatiHistory:
         return best_policy(Problem.of(fixed | now), X, continuous=True).gain
 
     @jax.checkpoint
-    def step(X: Matrix, xs: tuple[dict[str, Matrix], Scalar]) -> tuple[Matrix, tuple]:
-        X = _step_back(Problem.of(fixed | xs[0]), X, xs[1])
-        return X, (X, gain(X, xs[0]))
+    def step(later: _Rounded, xs: tuple[dict[str, Matrix], Scalar]) -> tuple[_Rounded, tuple]:
+        now = _step_back(Problem.of(fixed | xs[0]), later, xs[1])
+        return now, (now.X, gain(now.X, xs[0]))
 
-    _, (X, gains) = lax.scan(step, terminal, (timed, gaps), reverse=True)
+    end = _Rounded(terminal, jnp.zeros_like(terminal))
+    _, (X, gains) = lax.scan(step, end, (timed, gaps), reverse=True)
     last = gain(terminal, {name: array[-1] for name, array in timed.items()})
     return as_history(jnp.concatenate([X, terminal[None]]), jnp.concatenate([gains, last[None]]))
 
 
-def _step_back(problem: Problem, X: Matrix, gap: Scalar) -> Matrix:
-    """`X` one interval earlier, or NaN if it does not exist that long."""
+def _step_back(problem: Problem, later: _Rounded, gap: Scalar) -> _Rounded:
+    """`X` one interval earlier, or NaN if it does not exist that long or is lost in round-off.
+
+    A change `dX` at the later time moves the earlier `X` by `F' dX F`, with the closed loop's
+    transition `F`. So the last digits of a large `X` can be all that is left of a small one.
+    """
     constant = lax.stop_gradient(problem)
     s = balance(constant.A, *weight_and_reach(constant, continuous=True))
-    problem, X = in_units(problem, s), rescaled(X, 1 / s)
+    problem, X = in_units(problem, s), rescaled(later.X, 1 / s)
     origin = _origin(*lax.stop_gradient((problem, X)))
     policy = best_policy(problem, origin, continuous=True)
     A, G = problem.A - policy.feedback, authority(problem.B, problem.R)
@@ -126,8 +140,12 @@ def _step_back(problem: Problem, X: Matrix, gap: Scalar) -> Matrix:
     norm = row_norm(lax.stop_gradient(hamiltonian))
     halvings = jnp.maximum(jnp.ceil(jnp.log2(2 * norm)), 0)
     flow = _short_flow(hamiltonian * 2**-halvings)
-    X, sound = _follow(flow, halvings, X, origin)
-    return jnp.where(sound & (gap >= 0), rescaled(X, s), jnp.nan)
+    whole, sound = _follow(flow, halvings, X, origin)
+    earlier = origin + whole.H
+    last_digits = diagonal_matrix(epsilon(X) / 2 * jnp.abs(diagonal(X)))
+    error = lax.stop_gradient(sandwich(whole.A.T, rescaled(later.error, 1 / s) + last_digits))
+    sound &= (largest(error) <= _tolerance(X) * largest(earlier)) & (gap >= 0)
+    return _Rounded(jnp.where(sound, rescaled(earlier, s), jnp.nan), rescaled(error, s))
 
 
 def _origin(problem: Problem, X: Matrix) -> Matrix:
@@ -140,17 +158,19 @@ def _origin(problem: Problem, X: Matrix) -> Matrix:
     return X * jnp.minimum(divide(most, largest(X)), 1)
 
 
-def _follow(flow: Flow, doublings: Scalar, X: Matrix, origin: Matrix) -> tuple[Matrix, Flag]:
-    """Apply `flow` to `X` 2^doublings times, and say whether it stayed bounded and accurate."""
-    zero = jnp.zeros_like(X)
-    end = Flow(zero, zero, X - origin)
+def _follow(flow: Flow, doublings: Scalar, X: Matrix, origin: Matrix) -> tuple[Flow, Flag]:
+    """Apply `flow` to `X` 2^doublings times, and say whether it stayed bounded and accurate.
+
+    The result's `H` is measured from `origin`, and its `A` is the closed loop's transition.
+    """
+    end = Flow(identity(len(X), X), jnp.zeros_like(X), X - origin)
 
     def join(flow: Flow, sound: Array, count: Array) -> tuple[Flow, Array]:
         later, wanted = _select(count < doublings, flow, end), count <= doublings
         joined, costate = after(flow, later)
         G, H, costate, result = lax.stop_gradient((flow.G, later.H, costate, joined.H))
         size = largest(result) + largest(origin)
-        passed = _stays_bounded(G, H) & (_round_off(G, costate) <= epsilon(X) ** 0.25 * size)
+        passed = _stays_bounded(G, H) & (_round_off(G, costate) <= _tolerance(X) * size)
         return _select(wanted, joined, flow), sound & (passed | ~wanted)
 
     def step(carry: tuple[Flow, Array], count: Array) -> tuple[tuple[Flow, Array], None]:
@@ -159,7 +179,12 @@ def _follow(flow: Flow, doublings: Scalar, X: Matrix, origin: Matrix) -> tuple[M
 
     counts = jnp.arange(_MOST_DOUBLINGS, dtype=X.dtype)
     (flow, sound), _ = lax.scan(step, (flow, doublings < _MOST_DOUBLINGS), counts)
-    return origin + flow.H, sound
+    return flow, sound
+
+
+def _tolerance(like: Matrix) -> float:
+    """The share of `X` that a bound on its round-off may reach. The error is mostly far less."""
+    return epsilon(like) ** 0.25
 
 
 def _round_off(G: Matrix, costate: Matrix) -> Scalar:

@@ -50,6 +50,8 @@ class Settings(NamedTuple):
     starts: int
     key: PRNGKeyArray | None
     progress: bool | None
+    each_variance: bool = False
+    """Whether to search also from starts at which each variance in turn explains nearly all."""
 
 
 def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
@@ -107,8 +109,17 @@ def _starts(prepared: Prepared, settings: Settings) -> list[Points]:
     while len(starts) < settings.starts:
         assert settings.key is not None
         key = jax.random.fold_in(settings.key, len(starts))
-        starts.append(first + jax.random.normal(key, first.shape, first.dtype))
+        starts.append(first + jax.random.normal(key, (1, first.shape[1]), first.dtype))
+    roots = np.array(prepared.objective.space.roots)
+    if settings.each_variance and roots.sum() > 1:
+        starts += [_dominated(first, roots, root) for root in np.flatnonzero(roots)]
     return starts
+
+
+@jax.jit
+def _dominated(start: Points, roots: Array, root: Array) -> Points:
+    """`start` with one variance some 400 times as large, and the others barely noticeable."""
+    return jnp.where(roots[None], 0.5, start).at[:, root].set(start[:, root] + 3)
 
 
 def _evaluate(

@@ -31,7 +31,7 @@ def fit(
     learn: Any = None,
     method: Any = "lbfgs",
     pool: bool | None = None,
-    starts: int = 1,
+    starts: int | None = None,
     max_iterations: int | None = None,
     batch_size: int | None = None,
     key: PRNGKeyArray | None = None,
@@ -44,7 +44,9 @@ def fit(
     boolean mask of its free entries; the default is all of `Q`, `R` and any `S`. A model from
     `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
     semidefinite. The search begins at the model's values or at a guess from the data, whichever is
-    likelier; `starts` adds further beginnings and keeps the best end.
+    likelier; `starts` adds further beginnings and keeps the best end. A model from `kf.models` with
+    three or more free parameters often has several peaks, so L-BFGS by default begins from both,
+    and with each variance dominant in turn. `starts=1` searches once.
 
     `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
     each step. `key` seeds those and the starts. L-BFGS finishes what 200 steps of EM have not.
@@ -65,7 +67,11 @@ def fit(
         )
     if isinstance(method, str) and method == "em":
         check_em(family)
+    has_peaks = isinstance(family, FreeParameters) and len(family.learn) >= 3 and method == "lbfgs"
+    if starts is None:
+        starts = 2 if has_peaks else 1
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
+    chosen = chosen._replace(each_variance=has_peaks and starts > 1)
     return _fit(family, family.model, data, batch, chosen)
 
 

@@ -118,6 +118,23 @@ def test_ode_in_float32_fails_rather_than_lose_its_digits():
 
 
 @pytest.mark.slow
+def test_ode_counts_the_round_off_of_many_short_intervals():
+    rng, eye = np.random.default_rng(0), np.eye(4)
+    A, B = (rng.normal(size=(20, 4, k)).astype(np.float32) for k in (4, 1))
+    terminal = np.float32([1e2, 1e5, 1e6])[:, None, None, None] * np.float32(eye)[None, None]
+    times = np.linspace(0, 1, 1001, dtype=np.float32)
+    history = quietly(kf.riccati_ode, A, B, 1, 1, times=times, terminal=terminal)
+    A, B, X = A.astype(float), B.astype(float), terminal.astype(float)
+    flow, wrong = expm(1e-3 * np.block([[-A, B @ B.mT], [0 * A + eye, A.mT]])), 0
+    for found in np.moveaxis(np.asarray(history.X), 2, 0)[-2::-1]:
+        both = flow[..., :4] + flow[..., 4:] @ X
+        X = both[..., 4:, :] @ np.linalg.inv(both[..., :4, :])
+        wrong = np.maximum(wrong, errors(found, X))
+    assert history.ok[0].all()
+    assert (wrong[np.asarray(history.ok)] < 0.01).all()
+
+
+@pytest.mark.slow
 def test_ode_gradient():
     """X(0) = sqrt(q) tanh(sqrt(q) T)."""
 

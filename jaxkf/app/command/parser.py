@@ -143,7 +143,7 @@ def _fitting(add: Callable[..., object]) -> None:
         help="what to fit in a model file, as Q, Q=diagonal or R=scale (default: Q R)",
     )
     add("--pool", action="store_true", help="with --by, fit one model to all series")
-    add("--starts", type=_count, default=1, metavar="N", help="begin the search from N points")
+    add("--starts", type=_count, metavar="N", help="begin the search from N points")
     add("--max-iterations", type=_count, metavar="N", help="end the search after N iterations")
 
 

@@ -12,6 +12,9 @@ from jaxkf.learning.realization.subspace import Estimate, Variates
 from jaxkf.learning.realization.windows import log_volume, whitener
 from jaxkf.support.inputs import on_device
 
+# A fall in the log of the innovations' variance that is more than a closer fit to the noise.
+_CLEARLY = 0.2
+
 
 class Innovations(NamedTuple):
     """A model of the standardized record, and what was done to get it."""
@@ -30,17 +33,27 @@ class Innovations(NamedTuple):
 
 def from_variates(variates: Variates, order: int) -> Innovations:
     """With inputs, the regression model. Without, the Kalman realization if that is as good."""
-    estimate = variates.regress(order)
-    if variates.inputs:
-        found = _from_regression(estimate, order, _unstable_note(estimate.matrix[:order, :order]))
-    else:
-        found = _without_inputs(variates, estimate, order)
+    found = (_with_inputs if variates.inputs else _without_inputs)(variates, order)
     if len(whitener(found.innovation_cov)) < variates.readings:
         found.notes.append("Some readings are free of noise, so innovation_cov is singular.")
     return found
 
 
-def _without_inputs(variates: Variates, estimate: Estimate, order: int) -> Innovations:
+def _with_inputs(variates: Variates, order: int) -> Innovations:
+    """From the canonical variates, unless the states of an ARX model predict clearly better."""
+
+    def judged(states: Variates, handicap: float) -> tuple[float, Innovations]:
+        estimate = states.regress(order)
+        found = _from_regression(estimate, order, _unstable_note(estimate.matrix[:order, :order]))
+        return states.misfit(estimate.matrix, found.gain) + handicap, found
+
+    lags = variates.horizon, -(-order // variates.readings)
+    others = [judged(variates.of_predictor(count), _CLEARLY) for count in lags]
+    return min([judged(variates, 0), *others], key=lambda pair: pair[0])[1]
+
+
+def _without_inputs(variates: Variates, order: int) -> Innovations:
+    estimate = variates.regress(order)
     terms, notes = variates.covariance_realization(order), []
     kalman = silent_kalman_realization(tuple(map(_on_device, terms)))
     if not kalman.ok or _radius(terms[0]) >= 1:

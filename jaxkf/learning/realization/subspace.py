@@ -4,6 +4,7 @@ Everything here is a set of rows that act on one window of the record, `horizon`
 followed by as many of future, each step holding its readings and then its inputs.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,22 @@ class Variates:
         ratio = (1.15 * np.sqrt(self._ranks).sum() + 1) ** 2 / spare
         return float(np.sqrt(ratio / (1 + ratio)))
 
+    def of_predictor(self, lags: int) -> "Variates":
+        """The same windows with another state: what the past adds to the coming predictions of an
+        ARX model of `lags` steps (predictor-based identification, after Chiuso).
+
+        With little noise the canonical correlations are all near one, and rank the states poorly.
+        """
+        cov, size, past = self.windows.cov, self.readings + self.inputs, self._past
+        recent = np.vstack([past[-lags * size :], self._u[self.horizon]])
+        weights = regression(cov, self._y[self.horizon], recent)[:, : lags * size]
+        # The prediction `k` steps on still reads the last `lags - k` steps of the past.
+        reads = [weights[:, : n * size] @ past[-n * size :] for n in range(lags, 0, -1)]
+        white = whitener(past @ cov @ past.T)
+        cross, other = np.vstack(reads) @ cov @ past.T @ white.T, copy.copy(self)
+        other._loadings = np.linalg.svd(cross)[2] @ white
+        return other
+
     def regress(self, order: int, A: np.ndarray | None = None) -> Estimate:
         """Regress next state and readings on state and inputs, or take the given `A` as it is."""
         mean, cov, _ = self.windows
@@ -87,6 +104,17 @@ class Variates:
         A = np.linalg.lstsq(white @ seen[: -self.readings], white @ late)[0]
         variance = last @ cov @ last.T
         return A, seen[: self.readings], state @ cov @ last.T, (variance + variance.T) / 2
+
+    def misfit(self, matrix: np.ndarray, gain: np.ndarray) -> float:
+        """The log-volume of the innovations of `[[A, B], [C, D]]` at a window's end, if it starts
+        from the estimated state in the middle."""
+        order = len(gain)
+        state = self._loadings[:order] @ self._past
+        for reading, given in zip(self._y[self.horizon :], self._u[self.horizon :], strict=True):
+            moved, predicted = np.split(matrix @ np.vstack([state, given]), [order])
+            error = reading - predicted
+            state = moved + gain @ error
+        return log_volume(error @ self.windows.cov @ error.T)
 
     def prediction_error(self, A: np.ndarray, C: np.ndarray, gain: np.ndarray) -> np.ndarray:
         """The covariance of the last innovation of a window, for a model without inputs."""

@@ -155,3 +155,25 @@ def test_pure_cycle_can_be_filtered():
     found = kf.realize(y)
     assert_allclose(np.abs(np.angle(np.linalg.eigvals(found.model.A))), [0.3, 0.3])
     assert np.abs(kf.filter(found.model, y).innovations[10:]).max() < 0.01
+
+
+@pytest.mark.parametrize("order", [4, 6, 10])
+def test_a_quiet_lightly_damped_plant_is_predicted_as_well_as_by_arx(order):
+    rng, steps, split = np.random.default_rng(0), 1200, 800
+    poles = np.array([0.995, 0.99, 0.98]) * np.exp(1j * np.array([0.3, 0.8, 1.5]))
+    u = signal.lfilter(*signal.butter(6, 0.4), rng.normal(size=steps))
+    y = signal.lfilter([0, 1, -1.2, 0.9], np.poly([*poles, *poles.conj()]).real, u)
+    y += 1e-2 * u**3 + 1e-5 * rng.normal(size=steps)
+
+    lagged = [x[order - k : steps - k] for x in (y, u) for k in range(1, order + 1)]
+    X = np.column_stack([np.ones(steps - order), u[order:], *lagged])
+    weights = np.linalg.lstsq(X[: split - order], y[order:split])[0]
+    by_arx = (y[order:] - X @ weights)[split - order :]
+
+    found = kf.realize(y[:split], u[:split], order=order)
+    f, x, errors = fields_of(found.model), np.zeros(order), []
+    offsets = np.asarray(found.model.state_offset), np.asarray(found.model.obs_offset)
+    for reading, given in zip(y[:, None], u[:, None], strict=True):
+        errors.append(reading - f["C"] @ x - f["D"] @ given - offsets[1])
+        x = f["A"] @ x + f["B"] @ given + offsets[0] + np.asarray(found.predictor_gain) @ errors[-1]
+    assert np.mean(np.square(errors[split:])) < 1.5**2 * np.mean(by_arx**2)

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxkf as kf
+
+AIRLINE = np.loadtxt(Path(__file__).parent.parent / "data" / "airline.txt").ravel()
+# The two peaks of a trend with 12 seasons. The higher one is statsmodels' result.
+LOWER, HIGHER = -582.960, -580.904
+
+
+@pytest.mark.slow
+def test_the_default_finds_the_higher_peak():
+    model = kf.models.local_linear_trend() + kf.models.seasonal(12)
+    fit = kf.fit(model, AIRLINE)
+    assert fit.converged
+    assert_allclose(fit.log_likelihood, HIGHER, atol=1e-3)
+    assert_allclose(fit.params["slope_variance"], 65.16, rtol=1e-2)
+    assert_allclose(kf.fit(model, AIRLINE, starts=1).log_likelihood, LOWER, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_members_starts_do_not_depend_on_its_place():
+    y = np.stack([AIRLINE, AIRLINE[::-1], AIRLINE])[..., None]
+    fit = kf.fit(kf.models.local_level(), y, pool=False, starts=12)
+    assert_allclose(fit.history[0], fit.history[2], rtol=1e-12)
