@@ -36,9 +36,9 @@ def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
 @functools.lru_cache(maxsize=limits.REMEMBERED)
 def expanded(jaxpr: Any) -> Any:
     """With the operations that JAX defines by others, such as `frexp`, written out."""
-    return (
-        partial_eval.lower_jaxpr2(jaxpr) if getattr(opened(jaxpr)[0], "is_high", False) else jaxpr
-    )
+    if not getattr(opened(jaxpr)[0], "is_high", False):
+        return jaxpr
+    return partial_eval.lower_jaxpr2(jaxpr)  # type: ignore[attr-defined]  # not in JAX 0.10
 
 
 def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
