@@ -10,27 +10,35 @@ BIN := $(VENV)/bin
 # XLA's GPU compiler and ptxas need no GPU. Their packages would make the other tests look for one.
 CUDA_VENV := $(VENV)-cuda
 CUDA_PYTHON := JAX_PLATFORMS=cpu $(CUDA_VENV)/bin/python
+LOWEST_VENV := $(VENV)-lowest
+QUICK := --dist loadfile -m "not slow and not manual and not gpu"
 INSTALL := bin/python -m pip install --quiet --disable-pip-version-check
-PYTEST := $(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 8
+PARALLEL := -m pytest -q --numprocesses auto --maxprocesses 8
+PYTEST := $(BIN)/python $(PARALLEL)
 # The benchmarks use a GPU where there is one.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
-.PHONY: demo test test-slow test-gpu lint examples bench bench-gpu clean
+.PHONY: demo test test-lowest test-slow test-gpu lint examples bench bench-gpu clean
+.PHONY: install install-lowest install-gpu
 .PRECIOUS: $(VENV)/group-% $(CUDA_VENV)/group-%
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/group-test
-	$(PYTEST) --dist loadfile -m "not slow and not manual and not gpu" $(ARGS)
+	$(PYTEST) $(QUICK) $(ARGS)
+
+# The quick tests, with every dependency at the floor that pyproject.toml gives it.
+test-lowest: install-lowest
+	$(LOWEST_VENV)/bin/python $(PARALLEL) $(QUICK) $(ARGS)
 
 # The tests that spend longest compiling.
 test-slow: $(VENV)/group-test
-	$(PYTEST) --dist loadfile -m slow $(ARGS)
+	$(PYTEST) --dist worksteal -m slow $(ARGS)
 
 # Compiles for GPUs, counts the launches and assembles the kernels. It needs Linux, but no GPU.
-test-gpu: $(CUDA_VENV)/group-gpu
-	$(CUDA_PYTHON) -m pytest -q --numprocesses auto --maxprocesses 8 -m gpu tests/engine/test_cuda.py $(ARGS)
+test-gpu: install-gpu
+	$(CUDA_PYTHON) $(PARALLEL) -m gpu tests/engine/test_cuda.py $(ARGS)
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -40,7 +48,7 @@ lint: $(VENV)/group-lint
 
 # Runs every script in examples/ and every code block of the manual.
 examples: $(VENV)/group-test
-	$(PYTEST) -m manual $(ARGS)
+	$(PYTEST) --dist worksteal -m manual $(ARGS)
 
 bench: $(VENV)/group-bench
 	$(if $(GPU),$(VENV)/$(INSTALL) $(GPU))
@@ -52,6 +60,17 @@ bench-gpu: $(CUDA_VENV)/group-gpu $(CUDA_VENV)/group-bench
 
 clean:
 	rm -rf .venv-* .cache .*_cache build dist figures *.egg-info
+
+install: $(VENV)/installed
+install-lowest: $(LOWEST_VENV)/installed
+install-gpu: $(CUDA_VENV)/group-gpu
+
+$(LOWEST_VENV)/installed: pyproject.toml
+	"$(PYTHON)" -m venv $(@D)
+	$(@D)/$(INSTALL) "pip>=25.1"
+	$(@D)/bin/python .ci/floors.py > $(@D)/floors.txt
+	$(@D)/$(INSTALL) --constraint $(@D)/floors.txt --editable ".[cli]" --group test
+	touch $@
 
 $(VENV)/installed $(CUDA_VENV)/installed: pyproject.toml
 	"$(PYTHON)" -m venv $(@D)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.analysis.modes import Subspace, default_rtol, echelon, reachable_subspace
-from jaxkf.analysis.structure import on_host
+from jaxkf.analysis.structure import on_host, report_doubt
 from jaxkf.analysis.system import (
     mapped_covariance,
     precision,
@@ -196,7 +196,10 @@ def _triple(
         raise ValueError("The model has no inputs. Give it B, or pass source='noise'.")
     columns = [getattr(system, name) for name in sorted(names - {"S"})]
     columns += [np.diag(model.diffuse)] if "P0" in names else []
-    A, B, C = (np.asarray(matrix, float) for matrix in (system.A, np.hstack(columns), system.C))
+    A, B, C = system.A, np.hstack(columns).astype(system.A.dtype), system.C
+    report_doubt(caller, "controllable", A, B, rtol)
+    report_doubt(caller, "observable", A.T, C.T, rtol)
+    A, B, C = (np.asarray(matrix, float) for matrix in (A, B, C))
     return A, B, C, rtol or default_rtol(system.A)
 
 

@@ -82,6 +82,19 @@ def reachable_subspace(A: Any, B: Any, rtol: float | None = None) -> Subspace:
     return Subspace(basis, np.flatnonzero(linked)[scaled.kept])
 
 
+def rank_doubt(A: np.ndarray, B: np.ndarray, what: str) -> str | None:
+    """Words for how the rank changes with the tolerance near its default, if it does."""
+    rtol = default_rtol(A, B)
+    tolerances = max(rtol / 100, len(A) * float(np.finfo(A.dtype).eps)), rtol, 10 * rtol
+    ranks = [len(reachable_subspace(A, B, each).kept) for each in tolerances]
+    if len(set(ranks)) == 1:
+        return None
+    return (
+        f"between {min(ranks)} and {max(ranks)} states are {what} as rtol goes from "
+        f"{tolerances[0]:.0e} to {tolerances[-1]:.0e}"
+    )
+
+
 def echelon(span: np.ndarray, rtol: float) -> Subspace:
     """The span of independent columns, with the best-conditioned choice of states to keep."""
     from scipy.linalg import qr

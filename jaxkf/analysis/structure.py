@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.analysis.modes import default_rtol, describe_modes, unreachable_modes
+from jaxkf.analysis.modes import default_rtol, describe_modes, rank_doubt, unreachable_modes
 from jaxkf.analysis.system import (
     Source,
     check_source,
@@ -20,7 +20,7 @@ from jaxkf.models.dense import Dense, check_constant
 from jaxkf.models.fields import AXES
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import product
-from jaxkf.support.reporting import Result
+from jaxkf.support.reporting import Result, warn
 from jaxkf.support.tracing import is_concrete
 
 
@@ -55,11 +55,13 @@ def controllability(
 
     The model is stabilizable if all such modes decay. With `source="noise"`, `Q` takes the place
     of `B`. The answer does not depend on units; `rtol` is the relative error to allow for in the
-    matrices. Runs on the host, so not under `jit`, `vmap` or `grad`.
+    matrices. Without it, a rank that changes near the default draws a warning. Runs on the host,
+    so not under `jit`, `vmap` or `grad`.
     """
     system = on_host(model, "controllability", rtol)
     check_source(model, source)
     loading = system.B if source == "input" else system.Q
+    report_doubt("controllability", "controllable", system.A, loading, rtol)
     return Controllability(*_hautus(system.A, loading, is_continuous(model), rtol))
 
 
@@ -69,6 +71,7 @@ def observability(model: StateSpace, *, rtol: float | None = None) -> Observabil
     The model is detectable if all such modes decay. See `controllability` for `rtol`.
     """
     system = on_host(model, "observability", rtol)
+    report_doubt("observability", "observable", system.A.mT, system.C.mT, rtol)
     return Observability(*_hautus(system.A.mT, system.C.mT, is_continuous(model), rtol))
 
 
@@ -111,6 +114,20 @@ def on_host(model: StateSpace, caller: str, rtol: float | None = None) -> Any:
 def for_each_member(function: Callable[..., Any], *matrices: np.ndarray) -> list[Any]:
     batch = matrices[0].shape[:-2]
     return [function(*(matrix[index] for matrix in matrices)) for index in np.ndindex(batch)]
+
+
+def report_doubt(caller: str, what: str, A: np.ndarray, B: np.ndarray, rtol: float | None) -> None:
+    """Warn once of ranks that change with the tolerance, unless the caller has chosen that."""
+    if rtol is not None:
+        return
+    for index in np.ndindex(A.shape[:-2]):
+        if doubt := rank_doubt(A[index], B[index], what):
+            warn(
+                f"{caller} is in doubt{f' for member {list(index)}' * bool(index)}: {doubt}, so "
+                "round-off may decide the answer. Use better conditioned coordinates, such as the "
+                "physical ones, or give rtol= the accuracy of the matrices."
+            )
+            return
 
 
 def _hautus(A: np.ndarray, B: np.ndarray, continuous: bool, rtol: float | None) -> tuple:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxkf.equations.balancing import balance, in_units, rescaled, root_sizes, weight_and_reach
-from jaxkf.equations.doubling import Flow, authority, cayley, limit, lyapunov_sum, typical_rate
+from jaxkf.equations.doubling import Flow, Sum, authority, cayley, limit, lyapunov_sum, typical_rate
 from jaxkf.equations.terms import (
     Policy,
     Problem,
@@ -21,6 +21,7 @@ from jaxkf.equations.terms import (
     precise_residual,
     riccati_residual,
 )
+from jaxkf.linalg.ldl import cholesky
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
@@ -33,7 +34,9 @@ from jaxkf.linalg.matrices import (
     identity,
     magnitude,
     outer,
+    sandwich,
 )
+from jaxkf.linalg.products import matmul
 
 _ATTEMPTS = 3
 _MOST_NEWTON_STEPS = 60
@@ -63,12 +66,13 @@ def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
     def attempt(carry: tuple[Matrix, Flag, Array]) -> tuple[Matrix, Flag, Array]:
         count = carry[2]
         # From zero, the iteration overlooks unstable modes that cost nothing, and needs R^-1.
-        level = jnp.where(count == 0, 0, jnp.where(count == 1, by_weight, by_reach))
+        level = jnp.where(count == 1, by_weight, jnp.where(count == 2, by_reach, 0))
         guess = _propose(problem, level * identity(len(A), A), continuous)
-        return *_polish(problem, guess, continuous), count + 1
+        return *_polish(problem, guess, continuous, count == _ATTEMPTS), count + 1
 
     start = jnp.zeros_like(A), jnp.array(False), jnp.array(0)
-    X, found, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start)
+    most = _ATTEMPTS + continuous  # the last is the first again, in other coordinates
+    X, found, _ = lax.while_loop(lambda c: ~c[1] & (c[2] < most), attempt, start)
     return jnp.where(found, rescaled(X, s), jnp.nan)
 
 
@@ -81,7 +85,9 @@ def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
     return start + limit(cayley(flow) if continuous else flow)
 
 
-def _polish(problem: Problem, guess: Matrix, continuous: bool) -> tuple[Matrix, Flag]:
+def _polish(
+    problem: Problem, guess: Matrix, continuous: bool, whitens: Flag
+) -> tuple[Matrix, Flag]:
     """Newton's method until the corrections are round-off, and whether to accept the result.
 
     Steps after the first take their residual in compensated arithmetic. Where the closed loop is
@@ -97,17 +103,22 @@ def _polish(problem: Problem, guess: Matrix, continuous: bool) -> tuple[Matrix, 
         closed = problem.A - policy.feedback
         sizes = _term_sizes(problem, point, policy, continuous)
         residual = lax.cond(
-            (state.steps > 0) & (stage == _POLISH),
+            ((state.steps > 0) | whitens) & (stage == _POLISH),
             lambda: precise_residual(problem, point, policy.gain, continuous=continuous),
             lambda: riccati_residual(problem, point, policy, continuous=continuous),
         )
         polishing, measuring = stage == _POLISH, stage == _MEASURE
         forcing = jnp.where(polishing, residual, diagonal_matrix(2 * eps * sizes))
-        correction, stable, steps = lyapunov_sum(closed, forcing, 1e-3, continuous=continuous)
+        correction, stable, steps = (
+            _whitened_sum(closed, forcing, jnp.where(whitens, X, identity(len(X), X)))
+            if continuous
+            else lyapunov_sum(closed, forcing, 1e-3, continuous=False)
+        )
 
         Q = problem.Q / typical_rate(closed) if continuous else problem.Q
         change = _relative_size(correction, jnp.abs(X) + jnp.abs(Q))
-        slow, stalled = steps > _BRISK, (change >= state.change) & (change < eps**0.5)
+        noise = jnp.where(whitens, eps**0.4, eps**0.5)
+        slow, stalled = steps > _BRISK, (change >= state.change) & (change < noise)
         finished = ((change < eps**0.75) | stalled) & (~slow | (state.steps > 0))
         polished = jnp.where(finished, jnp.where(slow, _MEASURE, _ACCEPTED), _POLISH)
         following = jnp.where(stable, jnp.where(stage == _POLISH, polished, stage + 1), _REJECTED)
@@ -126,6 +137,19 @@ def _polish(problem: Problem, guess: Matrix, continuous: bool) -> tuple[Matrix, 
     start = _Newton(guess, jnp.zeros_like(guess), unknown, stage, jnp.array(0))
     end = lax.while_loop(is_running, step, start)
     return end.X, end.stage == _ACCEPTED
+
+
+def _whitened_sum(A: Matrix, Q: Matrix, X: Matrix) -> Sum:
+    """Solve a continuous Lyapunov equation in the coordinates in which `X` is the identity.
+
+    With few inputs and high gains a closed loop is so far from normal that its powers lose every
+    digit. Its cost-to-go only ever falls, so in those coordinates no power grows.
+    """
+    root = cholesky(X)
+    A, Q = matmul(root.factor.T, A, root.inverse.T), sandwich(root.inverse, Q)
+    found = lyapunov_sum(A, Q, 1e-3, continuous=True)
+    is_definite = jnp.all(diagonal(root.inverse) > 0)
+    return Sum(sandwich(root.factor, found.X), found.stable & is_definite, found.steps)
 
 
 def _term_sizes(problem: Problem, X: Matrix, policy: Policy, continuous: bool) -> Vector:

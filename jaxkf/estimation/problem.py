@@ -240,7 +240,11 @@ def causes(model: Model) -> str:
     indefinite = "a covariance of the model is not positive semidefinite"
     if isinstance(model, StateSpace):
         overflow = "the state overflowed (look for unstable states that no reading sees)"
-        return f"{exact}{indefinite}, or {overflow}."
+        lost = (
+            "a gap before the first readings let diffuse states decay into round-off (cut the gap "
+            "off, or give P0), "
+        ) * any(model.diffuse)
+        return f"{exact}{lost}{indefinite}, or {overflow}."
     stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
     return (
         "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "

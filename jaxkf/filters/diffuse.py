@@ -11,6 +11,8 @@ that given the estimate, less half the log-determinant of the information about 
 
 Infinity plus any variance is infinity, so the diffuse states are also given a finite one, of about
 the size of the noise. Then no reading depends on `d` exactly, even if `R` is zero.
+
+Round-off in `X` is multiplied by `d`, so a large `d` is counted from an `origin` near its estimate.
 """
 
 from typing import NamedTuple
@@ -22,6 +24,7 @@ from jaxtyping import Array
 from jaxkf.filters.form import Gains
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg import least_squares
+from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
 from jaxkf.linalg.ldl import invert_unit_lower, whiten
 from jaxkf.linalg.least_squares import Regression, Residuals, Solution
 from jaxkf.linalg.matrices import (
@@ -48,6 +51,8 @@ from jaxkf.linalg.products import matmul
 
 # The estimate is folded in when it would multiply no variance of the state by more than this.
 _WELL_DETERMINED = 16
+# In float32, `d` needs an origin beyond this many of the added standard deviations.
+_FAR = 4000
 
 
 class Loadings(NamedTuple):
@@ -83,11 +88,13 @@ class Head(NamedTuple):
     active: Flag
 
 
-def start(marks: tuple[bool, ...], added: Vector, differentiable: bool) -> Head:
+def start(
+    marks: tuple[bool, ...], added: Vector, origin: Vector | None, differentiable: bool
+) -> Head:
     X = jnp.stack([identity(len(marks), added)[k] for k, mark in enumerate(marks) if mark], axis=1)
     size = X.shape[1]
     zero, unit = jnp.zeros(size, X.dtype), identity(size, X)
-    nothing = Solution(zero, unit, zero, unit, zero[0])
+    nothing = _counted_from(origin, Solution(zero, unit, zero, unit, zero[0]))
     return Head(
         Loadings(X, X), Regression.empty(size, X, differentiable), nothing, jnp.ones((), bool)
     )
@@ -126,16 +133,63 @@ def regress(
     return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
 
 
-def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:
+def step(
+    head: Head, gains: Gains, given: Given, e: Vector, origin: Vector | None
+) -> tuple[Head, Vector]:
     E, regression, residuals = regress(head.regression, head.loadings.error, gains, given, e)
     loadings = head.loadings.advanced(gains, given, E)
-    return Head(
-        loadings, regression, least_squares.solve(regression), head.active
-    ), residuals.squares
+    solution = _counted_from(origin, least_squares.solve(regression))
+    return Head(loadings, regression, solution, head.active), residuals.squares
+
+
+def _counted_from(origin: Vector | None, solution: Solution) -> Solution:
+    """Along its free directions, the first state stays at `m0`."""
+    if origin is None:
+        return solution
+    return solution._replace(
+        mean=solution.mean - matmul(solution.free, matmul(solution.free.T, origin))
+    )
+
+
+def is_near(solution: Solution, added: Vector) -> Flag:
+    """Whether `d` is small enough to need no origin. `added` has an entry for each of its own."""
+    return jnp.all(solution.mean**2 <= _FAR**2 * added) | (added.dtype == jnp.float64)
 
 
 def is_resolved(solution: Solution) -> Flag:
     return jnp.all(solution.variances > 0)
+
+
+def was_lost(problem: Problem, X0: Matrix, added: Vector, solution: Solution) -> Flag:
+    """Whether `d` is unresolved only because a gap let its directions sink into round-off.
+
+    The columns of `A^t X0` turn toward the slowest mode. Kept orthogonal they do not, which shows
+    how many directions the first `n` steps with readings can tell.
+    """
+    (n, size), margin = X0.shape, rank_tolerance(X0)
+    nothing, units = Sources(jnp.zeros(1, X0.dtype)), Sources(1 / added)
+
+    def advance(carry: tuple, given: Given) -> tuple:
+        X, told, read, skipped = carry
+        rows, m = jnp.vstack([exact_product(given.C, X, margin), X]), len(given.C)
+        after = orthogonalize(jnp.zeros_like(rows[:, :1]), nothing, m, given.observed, rows)
+        assert after.diffuse is not None and after.is_diffuse is not None
+        columns = exact_product(given.A, after.diffuse[m:], margin).T
+        found = orthogonalize(columns, units, size)
+        kept = found.variances > margin**2 * magnitude(columns, units.weights)
+        X = scale_rows(divide(kept.astype(X.dtype), jnp.sqrt(found.variances)), found.pivots).T
+        seen = jnp.any(given.observed)
+        return X, told + jnp.sum(after.is_diffuse, dtype=told.dtype), read + seen, skipped | ~seen
+
+    def step(carry: tuple, given: Given) -> tuple[tuple, None]:
+        return lax.cond(carry[2] < n, lambda: advance(carry, given), lambda: carry), None
+
+    def count() -> Flag:
+        zero = jnp.zeros((), jnp.int32)
+        _, told, _, skipped = problem.scan(step, (X0, zero, zero, zero > 0))[0]
+        return skipped & (told > jnp.sum(solution.variances > 0))
+
+    return lax.cond(is_resolved(solution), lambda: jnp.zeros((), bool), count)
 
 
 def is_well_determined(head: Head, cov: Matrix, added: Vector) -> Flag:

@@ -22,7 +22,7 @@ from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normali
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.filters.steady import tolerance
 from jaxkf.linalg.factors import Factors, added, compress, factor, image
-from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize
+from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize, purified
 from jaxkf.linalg.ldl import Root, cholesky, invert_unit_lower
 from jaxkf.linalg.matrices import (
     Flag,
@@ -91,7 +91,8 @@ class Factored:
             update = Update(gain[carried:], *covs)
         if links:
             link = Link(state.basis, gain[m + n : carried], found.coefficients[n:], following.basis)
-            memory = Memory(link, Factors(found.rest[n:], sources), following.sources)
+            residual = purified(purified(found.rest[n:], sources, read), sources, found)
+            memory = Memory(link, Factors(residual, sources), following.sources)
         return following, step_of(read, given.observed, n)._replace(update=update, memory=memory)
 
     def update(self, state: Factors, given: Given) -> tuple[Factors, Step]:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxkf.filters import diffuse
 from jaxkf.filters.diffuse import Head
 from jaxkf.filters.form import Form, Step, contradicts, reading_size, step_mean
+from jaxkf.filters.kalman import Covariance
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.steady import Recursion
 from jaxkf.linalg.least_squares import Solution
@@ -90,11 +91,13 @@ Keep = Callable[[Given, Moment, Vector | None], Any]
 def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     """Filter, stacking `keep(given, moment, added)` over time."""
     form, P0, head, added, own = plan.form, problem.P0, None, None, None
+    m0, origin = Sum.of(problem.m0), None
     if any(plan.diffuse):
-        added = diffuse.added_variances(problem)
-        head = diffuse.start(plan.diffuse, added, plan.differentiable)
+        added, origin = diffuse.added_variances(problem), _origin(problem, plan)
+        head = diffuse.start(plan.diffuse, added, origin, plan.differentiable)
         own = matmul(head.loadings.prior.T, added)
         P0 = P0 + diagonal_matrix(matmul(head.loadings.prior, own))
+        m0 = m0 if origin is None else m0.add(matmul(head.loadings.prior, origin))
     problem = form.prepare(problem)
 
     def step_cov(state: Any, given: Given) -> tuple[Any, Step]:
@@ -111,7 +114,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         if old.head is not None:
 
             def regress(state: Any, x: Sum, head: Head, _: Vector) -> tuple:
-                head, squares = diffuse.step(head, step.gains, given, e)
+                head, squares = diffuse.step(head, step.gains, given, e, origin)
                 return *(
                     _fold(form, state, x, head, added) if plan.folds else (state, x, head)
                 ), squares
@@ -147,7 +150,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     no, zero = jnp.zeros((), bool), Sum.empty(problem.m0[0])
     start = Carry(
         recursion,
-        Sum.of(problem.m0),
+        m0,
         head,
         first.observed,
         no,
@@ -174,7 +177,24 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         & jnp.all(jnp.isfinite(form.cov(state)))
     )
     accurate = form.is_accurate(state) & end.inexact
+    if head is not None and added is not None and own is not None:
+        solution = end.head.solution
+        if plan.trial:
+            accurate &= diffuse.is_near(solution, own)
+            accurate &= diffuse.is_resolved(solution) | jnp.all(problem.timed["observed"])
+        else:
+            known = lax.stop_gradient((problem, head.loadings.prior, added, solution))
+            finite &= ~diffuse.was_lost(*known)
     return Pass(value, finite, accurate, end.agrees, kept, end, own)
+
+
+def _origin(problem: Problem, plan: Plan) -> Vector | None:
+    """In float32, a first estimate of the diffuse part. A trial does without."""
+    if plan.trial or problem.m0.dtype == jnp.float64:
+        return None
+    rough = Plan(Covariance(), plan.diffuse, trial=True, differentiable=False, skips=False)
+    mean = forward(lax.stop_gradient(problem), rough, lambda *_: None).end.head.solution.mean
+    return jnp.where(jnp.all(jnp.isfinite(mean)), mean, 0)
 
 
 def _fold(form: Form, state: Any, x: Sum, head: Head, added: Any) -> tuple[Any, Sum, Head]:

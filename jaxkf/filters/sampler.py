@@ -12,6 +12,7 @@ from jaxkf.filters import backward, diffuse, smoother
 from jaxkf.filters.backward import Record
 from jaxkf.filters.forward import Pass, Plan
 from jaxkf.filters.problem import Given, Problem
+from jaxkf.linalg.factors import pivoted_root
 from jaxkf.linalg.ldl import ldl
 from jaxkf.linalg.matrices import Vector, safe_sqrt
 from jaxkf.linalg.products import matmul
@@ -30,7 +31,7 @@ def sample(
     def retreat(z: Vector, given: Given, now: Record, normals: Vector) -> tuple[Vector, Vector]:
         link, residual, _ = now.step.memory
         means = (now.e, now.x) if drawn is None else backward.at_solution(given, now, drawn)[0]
-        (z, x), change = link.back(z, *means), matmul(ldl(residual.cov).root, normals)
+        (z, x), change = link.back(z, *means), matmul(pivoted_root(residual), normals)
         return z + change, x + matmul(link.basis, change)
 
     last = matmul(ldl(run.end.recursion.state.sources.matrix).root, normals[-1, :n])

@@ -24,6 +24,7 @@ from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.models.readings import positive_or
 from jaxkf.support.inputs import as_array, common_precision, on_device, warn_if_cut
 from jaxkf.support.tracing import is_concrete
 
@@ -164,8 +165,8 @@ def _(model: ContinuousLinearGaussian, *, dt: Any = None, times: Any = None, **_
     return discretize(model, dt=typical_step({"dt": dt, "times": times}))
 
 
-def typical_step(options: dict[str, Any]) -> Array | float:
-    """The mean time between readings, which is one for a discrete model."""
+def typical_step(options: dict[str, Any]) -> Float[Array, "*batch"]:
+    """The mean time between the readings of each series, which is one for a discrete model."""
     if options.get("times") is not None:
-        return jnp.nanmean(jnp.diff(options["times"]))
-    return 1.0 if options.get("dt") is None else jnp.mean(options["dt"])
+        return positive_or(jnp.nanmean(jnp.diff(options["times"]), axis=-1), 1)
+    return jnp.asarray(1.0 if options.get("dt") is None else options["dt"])

@@ -118,7 +118,7 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
         y, u = (jnp.broadcast_to(array, lead + array.shape[-2:]) for array in (y, u))
         u = by_member(u, batch, 2)
     y = by_member(y, batch, 2)
-    dt = jnp.full(len(y), typical_step(data.options), y.dtype)
+    dt = jnp.mean(by_member(typical_step(data.options), batch, 0), axis=1, dtype=y.dtype)
     space, starts = family.parameterize(Readings(y, u, dt), data, batch)
 
     has_noise = not {"R", NOISE, "innovation_variance", "params"}.isdisjoint(space.names)

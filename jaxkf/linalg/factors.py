@@ -6,7 +6,17 @@ from jax import lax
 
 from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize
 from jaxkf.linalg.ldl import ldl, unit_lower
-from jaxkf.linalg.matrices import Matrix, Vector, epsilon, exact_product, sandwich, tangent_only
+from jaxkf.linalg.matrices import (
+    Matrix,
+    Vector,
+    epsilon,
+    exact_product,
+    safe_sqrt,
+    sandwich,
+    scale_rows,
+    tangent_only,
+)
+from jaxkf.linalg.products import matmul
 
 
 class Factors(NamedTuple):
@@ -44,3 +54,10 @@ def added(first: Factors, second: Factors) -> Factors:
 
 def image(matrix: Matrix, state: Factors) -> Matrix:
     return exact_product(matrix, state.basis, 4 * epsilon(matrix))
+
+
+def pivoted_root(vector: Factors) -> Matrix:
+    """The root that `ldl` gives the covariance, with the small variances that forming it loses."""
+    rough = ldl(lax.stop_gradient(vector.cov))
+    found = orthogonalize(image(rough.inverse, vector), vector.sources, len(rough.basis))
+    return matmul(rough.basis, scale_rows(safe_sqrt(found.variances), found.coefficients.T).T)

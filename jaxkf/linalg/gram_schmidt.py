@@ -118,6 +118,12 @@ def orthogonalize(
     return Orthogonal(columns.T, pivots, variances, rest, flags, diffuse)
 
 
+def purified(rest: Matrix, sources: Sources, found: Orthogonal) -> Matrix:
+    """Condition on the pivots once more. Round-off on a vague source can outweigh all the rest."""
+    shares = scale_rows(divide(1.0, found.variances), matmul(found.pivots, sources.weigh(rest.T)))
+    return rest - matmul(shares.T, found.pivots)
+
+
 def _without(rows: Matrix, direction: Vector) -> Matrix:
     """Remove from the diffuse sources the one combination that has just been observed.
 

@@ -1,3 +1,6 @@
+import itertools
+import warnings
+
 import control
 import jax
 import numpy as np
@@ -170,3 +173,19 @@ def test_errors_name_the_remedy():
         analysis.minimal_realization(model.replace(A=np.ones((2, 1, 1))))
     with pytest.raises(ValueError, match="No state"):
         analysis.minimal_realization(model.replace(C=0))
+
+
+def test_a_rank_in_badly_conditioned_coordinates_is_right_or_in_doubt():
+    rng, doubts = np.random.default_rng(0), []
+    for decades, hidden in itertools.product([1, 4, 5, 6], [0, 5, 0, 5]):
+        A, B = np.diag(rng.permutation(np.arange(1.0, 21))), rng.normal(size=(20, 1))
+        B[20 - hidden :] = 0
+        U, V = (np.linalg.qr(rng.normal(size=(20, 20)))[0] for _ in "UV")
+        T = U * np.logspace(0, decades, 20) @ V
+        model = kf.LinearGaussian(A=T @ A @ np.linalg.inv(T), B=T @ B, C=np.eye(20), Q=1, R=1)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rank = analysis.controllability(model).rank
+        doubts.append(any("in doubt" in str(each.message) for each in caught))
+        assert rank == 20 - hidden or doubts[-1]
+    assert not any(doubts[:4]) and all(doubts[-4:])

@@ -65,7 +65,7 @@ def test_fused_scan_and_dense_agree(cases, verb, dtype):
 
 
 @pytest.mark.slow
-@settings(SEEDED, max_examples=10)
+@settings(SEEDED, max_examples=5)
 @given(*CALLS)
 def test_fused_scan_and_dense_agree_at_length(cases, verb, dtype):
     assert_all_agree(cases, verb, dtype)

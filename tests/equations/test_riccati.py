@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxkf as kf
 from tests.equations.problems import BATCH, by_scipy, errors, quietly, random_problems, rotations
@@ -195,3 +196,21 @@ def test_gpu_program_calls_no_library_or_host(solver):
     traced = jax.jit(jax.grad(cost)).trace(*random_problems(0, batch=16))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("custom_call") == text.count("xla.gpu.ptx") > 0 and "dot_general" not in text
+
+
+@pytest.mark.slow
+def test_unstable_plants_of_twelve_states_with_one_input():
+    """Their roots reach 1e11, where SciPy's are good to four digits."""
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(24, 12, 12)) + 1.5 * np.eye(12)[None], rng.normal(size=(24, 12, 1))
+    rough = np.array(
+        [scipy.linalg.solve_continuous_are(*pair, np.eye(12), 1) for pair in zip(A, B, strict=True)]
+    )
+    chosen = np.flatnonzero(np.abs(np.log10(np.abs(rough).max(axis=(1, 2))) - 10) < 1)
+    assert len(chosen) >= 4
+    found = kf.care(A[chosen], B[chosen], np.eye(12), 1)
+    for k, X, gain in zip(chosen, found.X, found.gain, strict=True):
+        np.testing.assert_allclose(X, rough[k], rtol=0, atol=1e-3 * np.abs(X).max())
+        # With Q = I and one input, the closed loop's poles are the Hamiltonian's stable ones.
+        poles = np.linalg.eigvals(np.block([[A[k], -B[k] @ B[k].T], [-np.eye(12), -A[k].T]]))
+        np.testing.assert_allclose(np.trace(A[k] - B[k] @ gain), poles.real.clip(max=0).sum(), 1e-6)

@@ -51,11 +51,8 @@ def test_the_filter_the_smoother_and_live_steps():
     assert_near(live.mean, filtered[-1])
 
 
-ROUNDED = pytest.mark.xfail(strict=True, reason="the way from m0 to the first readings is rounded")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("m0", [[NORTH, 0], pytest.param(None, marks=ROUNDED)])
+@pytest.mark.parametrize("m0", [[NORTH, 0], None])
 def test_a_diffuse_start(m0):
     _, smoothed = by_hand(1e8 * np.eye(2))
     found = kf.smooth(single(m0=m0, P0=None), Y)

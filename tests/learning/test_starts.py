@@ -26,3 +26,16 @@ def test_a_members_starts_do_not_depend_on_its_place():
     y = np.stack([AIRLINE, AIRLINE[::-1], AIRLINE])[..., None]
     fit = kf.fit(kf.models.local_level(), y, pool=False, starts=12)
     assert_allclose(fit.history[0], fit.history[2], rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learn", [None, {"Q": "full", "R": "full"}])
+def test_nor_on_the_clocks_of_the_others(learn):
+    model = kf.models.local_level(level_variance=1, noise_variance=1, continuous=True)
+    y, steps = np.stack([AIRLINE] * 2)[..., None], np.arange(144.0)
+    learn = learn or ["level_variance", "noise_variance"]
+    one, other = (
+        kf.fit(model, y, times=np.outer([1, pace], steps), learn=learn, pool=False).history[0]
+        for pace in (2, 1000)
+    )
+    assert_allclose(one[:8], other[:8], rtol=1e-12)

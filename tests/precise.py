@@ -1,0 +1,54 @@
+"""The textbook filter and smoother in 250 digits, where round-off plays no part."""
+
+import decimal
+import math
+
+import numpy as np
+
+# Stands for an infinite variance. What it leaves in a result is some 1e-30 of that result.
+VAGUE = decimal.Decimal(10) ** 60
+
+
+def exactly(array):
+    return np.vectorize(decimal.Decimal, otypes=[object])(np.asarray(array, float))
+
+
+def inverse(matrix):
+    """Of a positive definite matrix, and the logarithm of its determinant."""
+    size, determinant = len(matrix), 1
+    rows = np.hstack([matrix, exactly(np.eye(size))])
+    for k in range(size):
+        determinant *= rows[k, k]
+        pivot = rows[k] / rows[k, k]
+        rows = rows - np.outer(rows[:, k], pivot)
+        rows[k] = pivot
+    return rows[:, size:], determinant.ln(decimal.Context(prec=30))
+
+
+def solved(case):
+    """The log-likelihood, then the filtered and the smoothed means and covariances."""
+    with decimal.localcontext(prec=250):
+        A, C, Q, R, x = (exactly(case.fields[name]) for name in ("A", "C", "Q", "R", "m0"))
+        diffuse = "P0" not in case.fields
+        P = VAGUE * exactly(np.eye(len(A))) if diffuse else exactly(case.fields["P0"])
+        deviance, steps, filtered, smoothed = -VAGUE.ln() * len(A) * diffuse, [], [], []
+        for y in case.y:
+            seen = ~np.isnan(y)
+            pull, information, rest = 0 * x, 0 * P, exactly(np.eye(len(A)))
+            if seen.any():
+                H, v = C[seen], exactly(y[seen]) - C[seen] @ x
+                precision, log_determinant = inverse(H @ P @ H.T + R[seen][:, seen])
+                deviance += log_determinant + v @ precision @ v
+                pull, information = H.T @ precision @ v, H.T @ precision @ H
+                rest = rest - P @ information
+            steps.append((x, P, pull, information, A @ rest))
+            filtered.append((x + P @ pull, rest @ P))
+            x, P = A @ filtered[-1][0], A @ filtered[-1][1] @ A.T + Q
+            P = (P + P.T) / 2
+        r, N = 0 * x, 0 * P
+        for x, P, pull, information, L in reversed(steps):
+            r, N = pull + L.T @ r, information + L.T @ N @ L
+            smoothed.append((x + P @ r, P - P @ N @ P))
+    value = -(float(deviance) + np.sum(~np.isnan(case.y)) * math.log(2 * math.pi)) / 2
+    moments = (zip(*rows, strict=True) for rows in (filtered, smoothed[::-1]))
+    return value, *([np.array(part, float) for part in each] for each in moments)
