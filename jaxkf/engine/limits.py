@@ -5,6 +5,12 @@
 CPU_WIDEST_ALONE = 32
 CPU_WIDEST = 96
 CUDA_WIDEST = 16
+# XLA can neither skip the zeros of a pattern nor put off compiling a rare call. For those, a CPU
+# kernel serves wider products.
+CPU_WIDEST_FAVOURED = 128
+# A product skips the zeros of a matrix whose other entries are so few, and such a share of it.
+SPARSE_TERMS = 1024
+SPARSE_SHARE = 0.6
 
 # An array of at most this many entries is held as scalars, and a larger one in memory.
 SCALAR_ENTRIES = 64
@@ -30,6 +36,11 @@ MANY_STATES = 8
 
 def skipping_pays(steps: int, states: int) -> bool:
     return steps >= FEWEST_STEPS_TO_SKIP[states >= MANY_STATES]
+
+
+def one_at_a_time_pays(readings: int, states: int) -> bool:
+    """Each reading then costs a whole step, but no matrix has a row and a column for each."""
+    return readings >= 16 and 2 * states**3 < readings**2
 
 
 # A study cuts its runs into shares of about this many. On a CPU, and on a GPU, there are between

@@ -13,6 +13,7 @@ from jaxkf.estimation.runner import Arrays, Exact, Member, Options, Stacks, solv
 from jaxkf.filters.forward import Pass
 from jaxkf.filters.problem import Problem
 from jaxkf.filters.score import score
+from jaxkf.filters.univariate import Univariate
 from jaxkf.models.fields import AXES
 from jaxkf.support.tracing import is_concrete
 
@@ -34,6 +35,8 @@ class Score:
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
+        if isinstance(member.method, Univariate):
+            return member.method.score(arrays, member.plan, sorted(self.names))
         return score(problem, member.plan, sorted(self.names), self.timed)
 
 
@@ -58,6 +61,8 @@ def _derivative(options: Options, primals: tuple[Stacks], tangents: tuple[Stacks
     (stacks,), (changes,) = primals, tangents
     changes = {name: change for name, change in changes.items() if is_perturbed(change.value)}
     timed = {name for name in changes if stacks[name].core > len(AXES.get(name, "v"))}
+    if "R" in changes:
+        options = dataclasses.replace(options, known=options.known.moving())
     value, ok, scores = solve(Score(frozenset(changes), frozenset(timed)), stacks, options)
     unmoved = SymbolicZero(jax.typeof(ok).to_tangent_aval())
     return (value, ok), (_along(scores, changes, ok, value), unmoved)

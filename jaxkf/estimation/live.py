@@ -27,7 +27,7 @@ from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
 from jaxkf.models.gaussian import Gaussian
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.linear import LinearGaussian, StateSpace, check_not_drifting
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
     AnyArray,
@@ -118,7 +118,7 @@ def pose_step(
         method, extras = _nonlinear(verb, model, belief, data, t, dt, approximation)
         names = ["R" if verb == "update" else "Q"]
     else:
-        model = _linear(verb, model, dt, approximation)
+        check_not_drifting(model := _linear(verb, model, dt, approximation))
         loading, names = model.D if verb == "update" else model.B, _used(model, verb)
         if (u is not None or loading is not None) and check_input_given(model, u):
             data["u"] = _vector("u", u, model.input_size)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
+from jaxkf.estimation.known import NOTHING, what_is_known
 from jaxkf.estimation.nonlinear import (
     Clock,
     is_continuous,
@@ -20,8 +21,8 @@ from jaxkf.estimation.runner import Exact, Method, Options, Stacks
 from jaxkf.linalg.ode import MOST_STEPS
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
-from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches, check_length
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.fields import AXES, TRANSITION, PerStep, broadcast_batches, check_length
+from jaxkf.models.linear import LinearGaussian, StateSpace, loaded
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
     AnyArray,
@@ -63,7 +64,7 @@ def pose(
     stacks["y"] = Stack(on_device(readings, stacks["m0"].value.dtype), 2)
     batch_of(stacks, "y and the model")
     if readings.ndim == 2:
-        warn_if_time_is_a_batch(model._stacks(), steps)
+        warn_if_time_is_a_batch({k: s for k, s in stacks.items() if k in AXES}, steps)
     if "u" in stacks:
         check_inputs_known(stacks["u"].value, stacks["y"].value, padded=not ahead)
     return method, place(stacks, mesh_of(stacks))
@@ -104,7 +105,7 @@ def batch_of(stacks: Stacks, what: str = "the arguments") -> tuple[int, ...]:
 
 
 def _fields(model: Model, u: Any, steps: int, like: Any, why: str) -> Stacks:
-    stacks = model._stacks()
+    stacks = model._stored() if isinstance(model, StateSpace) else model._stacks()
     dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
     for name, stack in stacks.items():
         if isinstance(getattr(model, name), PerStep):
@@ -121,6 +122,7 @@ def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: st
         inputs = as_series("u", u, model.input_size, "columns of B or D")
         check_length("u", inputs.shape[-2], steps, model.D is None, why)
         stacks["u"] = Stack(on_device(inputs, stacks["m0"].value.dtype), 2)
+        stacks |= {"C": loaded(model, stacks["C"], stacks["u"].value)} if model.drifting else {}
     return stacks
 
 
@@ -144,7 +146,8 @@ def choose(
     # Beside an integration the factored form costs little, and a trial would repeat the former.
     first = "factored" if guarded and is_continuous(model) else first
     method = Exact(parallel=True) if parallel else method
-    return Options(method, first, model.diffuse, guarded, devices=as_mesh(devices))
+    known = what_is_known(model) if method == Exact() else NOTHING
+    return Options(method, first, model.diffuse, guarded, devices=as_mesh(devices), known=known)
 
 
 def check_kind(model: object) -> None:

@@ -17,6 +17,7 @@ from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.engine.transforms import branch, call_batched
+from jaxkf.estimation.known import NOTHING, Known
 from jaxkf.filters import associative, smoother
 from jaxkf.filters.estimates import estimates
 from jaxkf.filters.factored import Factored
@@ -24,6 +25,7 @@ from jaxkf.filters.forward import Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance
 from jaxkf.filters.problem import SYSTEM, Problem
 from jaxkf.filters.smoother import Smoothed
+from jaxkf.filters.univariate import Univariate
 from jaxkf.models.fields import AXES
 from jaxkf.support.tracing import bounded_jit, is_concrete
 
@@ -76,6 +78,7 @@ class Options:
     """Whether the series of each model miss the same readings. None finds out from the data."""
     devices: AnyMesh | None = None
     """The devices that share the batch. None follows the arrays."""
+    known: Known = NOTHING
 
 
 class Answer(NamedTuple):
@@ -99,8 +102,12 @@ class Member:
     task: Task
     method: Method
     plan: Plan
+    known: Known = NOTHING
 
     def __call__(self, arrays: Arrays) -> Attempt:
+        arrays = arrays | {
+            name: pattern.assume(arrays[name]) for name, pattern in self.known.patterns
+        }
         problem = self.method.pose(arrays)
         valid = problem.is_valid()
         run, values = self.task(self, problem, arrays)
@@ -135,7 +142,8 @@ def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool)
     if parallel and steps >= associative.FEWEST_STEPS:
         return [Member(task, options.method, quick), last]
     if options.guarded:
-        return [dataclasses.replace(last, plan=quick), last]
+        known = options.known.moving() if differentiable else options.known
+        return [Member(task, Univariate() if known.diagonal else last.method, quick, known), last]
     return [dataclasses.replace(last, plan=dataclasses.replace(quick, trial=False))]
 
 
@@ -226,6 +234,9 @@ def _run(
 
     earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)
     found = map_devices(here, (stacks, None if needed is None else Stack(needed, 0), earlier), mesh)
+    if assumed := member.known.holds(stacks):
+        holds = functools.reduce(jnp.logical_and, jnp.broadcast_arrays(found.accurate, *assumed))
+        found = found._replace(accurate=holds)
     return found, jnp.all(found.accurate & found.agrees)
 
 

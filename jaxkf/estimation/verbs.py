@@ -198,7 +198,8 @@ class Extrapolate:
     steps: int
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
+        plan = dataclasses.replace(member.plan, updates=True, last=self.steps)
+        run = member.method.filter(problem, plan)
         names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
         return run, {k: rows[-self.steps :] for k, rows in zip(names, predictions, strict=True)}
 

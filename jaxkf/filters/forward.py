@@ -36,6 +36,8 @@ class Plan:
     links: bool = False
     folds: bool = True
     """Whether a diffuse start may be folded into the state."""
+    last: int | None = None
+    """If given, the estimates of all but so many last steps may be left out."""
 
 
 class Moment(NamedTuple):

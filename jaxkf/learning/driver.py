@@ -111,7 +111,7 @@ def _starts(prepared: Prepared, settings: Settings) -> list[Points]:
         key = jax.random.fold_in(settings.key, len(starts))
         starts.append(first + jax.random.normal(key, (1, first.shape[1]), first.dtype))
     roots = np.array(prepared.objective.space.roots)
-    if settings.each_variance and roots.sum() > 1:
+    if settings.each_variance:
         starts += [_dominated(first, roots, root) for root in np.flatnonzero(roots)]
     return starts
 

@@ -71,7 +71,8 @@ def fit(
     if starts is None:
         starts = 2 if has_peaks else 1
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
-    chosen = chosen._replace(each_variance=has_peaks and starts > 1)
+    if isinstance(family, FreeParameters) and has_peaks and starts > 1:
+        chosen = chosen._replace(each_variance=family.has_rival_variances)
     return _fit(family, family.model, data, batch, chosen)
 
 

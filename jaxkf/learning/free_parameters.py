@@ -1,9 +1,11 @@
 """Parameterizations and starting points for the named parameters of a model from `kf.models`."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxkf.engine.each import over_first_axis
@@ -11,14 +13,20 @@ from jaxkf.learning.kinds import Data
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
     Affine,
+    Covariance,
+    Fractions,
     Logarithm,
     Parameterization,
-    Polynomial,
     Space,
     Variances,
+    as_mask,
 )
-from jaxkf.models.components import Guess, Parameter, Structured
+from jaxkf.learning.polynomials import MatrixPolynomial, Polynomial
+from jaxkf.models.components import Structured
 from jaxkf.models.readings import Readings
+from jaxkf.models.terms import Guess, Parameter
+
+_MOST_RIVALS = 12
 
 
 class FreeParameters(eqx.Module):
@@ -34,6 +42,13 @@ class FreeParameters(eqx.Module):
     def batched(self) -> list[str]:
         specs, values = self.model._structure.parameters, self.model.parameters
         return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
+
+    @property
+    def has_rival_variances(self) -> bool:
+        """Whether a few variances compete to explain the readings, which makes several peaks."""
+        specs = [self.model._structure.parameters[name] for name in self.learn]
+        count = sum(math.prod(spec.shape) for spec in specs if spec.kind == "variance")
+        return 1 < count <= _MOST_RIVALS and all(spec.kind != "covariance" for spec in specs)
 
     def parameterize(
         self, readings: Readings, data: Data, batch: tuple[int, ...]
@@ -81,10 +96,19 @@ def _runnable(model: Structured) -> Structured:
 
 
 def _parameterization(spec: Parameter, guess: Guess) -> Parameterization:
-    if spec.kind == "variance":
-        return Variances(guess.unit)
-    if spec.kind == "positive":
-        return Logarithm(guess.unit)
-    if spec.kind == "real":
-        return Affine(guess.first, guess.unit)
+    match spec.kind:
+        case "real":
+            return Affine(guess.first, guess.unit)
+        case "loadings":
+            return Affine(guess.first, guess.unit, as_mask(np.tri(*spec.shape)))
+        case "positive" | "period":
+            return Logarithm(guess.unit, 2 * (spec.kind == "period"))
+        case "fraction":
+            return Fractions(spec.shape)
+        case "variance":
+            return Variances(guess.unit)
+        case "covariance":
+            return Covariance(guess.first, jnp.diagonal(guess.unit), as_mask(np.ones(spec.shape)))
+        case "vector autoregressive":
+            return MatrixPolynomial(guess.unit[0], spec.shape[0])
     return Polynomial(spec.shape[0], 1 if spec.kind == "autoregressive" else -1)

@@ -6,6 +6,7 @@ point at which an optimizer can arrive. Everything here describes one member of 
 """
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -102,19 +103,36 @@ class Leaves(Parameterization):
 
 
 class Logarithm(Parameterization):
-    """Positive numbers."""
+    """Numbers above `least`."""
 
     unit: Array
+    least: float = eqx.field(static=True, default=0)
 
     @property
     def size(self) -> int:
         return self.unit.size
 
     def value(self, point: Point) -> Array:
-        return self.unit * jnp.exp(point).reshape(self.unit.shape)
+        return self.least + self.unit * jnp.exp(point).reshape(self.unit.shape)
 
     def locate(self, value: Array) -> Point:
-        return jnp.log(value / self.unit).ravel()
+        return jnp.log((value - self.least) / self.unit).ravel()
+
+
+class Fractions(Parameterization):
+    """Numbers from zero to below one."""
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def value(self, point: Point) -> Array:
+        return jnp.tanh(point).reshape(self.shape) ** 2
+
+    def locate(self, value: Array) -> Point:
+        return jnp.arctanh(jnp.sqrt(jnp.clip(value, 0.01, 0.999))).ravel()
 
 
 class Variances(Parameterization):
@@ -257,35 +275,6 @@ class Coupling(Parameterization):
         left, sizes, right = jnp.linalg.svd(K, full_matrices=False)
         sizes = jnp.minimum(sizes, 1)
         return 4 * matmul(left * (sizes / (1 + jnp.sqrt(1 - sizes**2)))[None], right).ravel()
-
-
-class Polynomial(Parameterization):
-    """Coefficients `a` for which `1 - sign (a[0] z + a[1] z^2 + ...)` has no root inside |z| = 1.
-
-    The coordinates give partial autocorrelations, and the Durbin-Levinson recursion the rest. An
-    autoregression (`sign` 1) stays off the circle; a moving average (`sign` -1) may reach it.
-    """
-
-    order: int = eqx.field(static=True)
-    sign: int = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.order
-
-    def value(self, point: Point) -> Array:
-        coefficients = point[:0]
-        for partial in jnp.tanh(point) if self.sign > 0 else jnp.sin(point):
-            coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
-        return self.sign * coefficients
-
-    def locate(self, value: Array) -> Point:
-        coefficients, partials = self.sign * value, []
-        for _ in range(self.order):
-            partial, rest = jnp.clip(coefficients[-1], -0.99, 0.99), coefficients[:-1]
-            coefficients = (rest + partial * rest[::-1]) / (1 - partial**2)
-            partials.append(partial)
-        return (jnp.arctanh if self.sign > 0 else jnp.arcsin)(jnp.stack(partials[::-1]))
 
 
 class Space(eqx.Module):

@@ -13,8 +13,8 @@ from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data, typical_step
 from jaxkf.learning.objective import Objective, Points, by_member
 from jaxkf.learning.parameterizations import Leaves, Space
-from jaxkf.models.components import NOISE
 from jaxkf.models.readings import Readings
+from jaxkf.models.terms import NOISE
 from jaxkf.support.inputs import locate
 from jaxkf.support.tracing import is_concrete
 
@@ -121,7 +121,9 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
     dt = jnp.mean(by_member(typical_step(data.options), batch, 0), axis=1, dtype=y.dtype)
     space, starts = family.parameterize(Readings(y, u, dt), data, batch)
 
-    has_noise = not {"R", NOISE, "innovation_variance", "params"}.isdisjoint(space.names)
+    has_noise = not {"R", NOISE, "innovation_variance", "innovation_cov", "params"}.isdisjoint(
+        space.names
+    )
     has_prior, size = isinstance(family, FreeTree) and family.prior is not None, sum(space.sizes)
 
     def member(y: Float[Array, "series time m"], starts: list[Array]) -> tuple:

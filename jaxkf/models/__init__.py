@@ -4,12 +4,15 @@ The public names are the builders. Their models add up, and `fit` learns each pa
 not given a value.
 """
 
+from jaxkf.models.arma import armax, sarimax
 from jaxkf.models.components import Structured
-from jaxkf.models.cycles import damped_oscillator, seasonal
-from jaxkf.models.regressions import armax, regression, white_noise
+from jaxkf.models.cycles import cycle, damped_oscillator, seasonal
+from jaxkf.models.multivariate import dynamic_factor, var
+from jaxkf.models.regressions import regression, white_noise
 from jaxkf.models.trends import (
     constant_acceleration,
     constant_velocity,
+    damped_trend,
     local_level,
     local_linear_trend,
 )
@@ -19,10 +22,15 @@ __all__ = [
     "armax",
     "constant_acceleration",
     "constant_velocity",
+    "cycle",
     "damped_oscillator",
+    "damped_trend",
+    "dynamic_factor",
     "local_level",
     "local_linear_trend",
     "regression",
+    "sarimax",
     "seasonal",
+    "var",
     "white_noise",
 ]

@@ -1,121 +1,23 @@
 """Models that are sums of components, each with a few named parameters."""
 
-import abc
-import functools
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.engine.stacks import Stack
+from jaxkf.linalg.patterns import Pattern
 from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.fields import broadcast_batches, weakly_typed
 from jaxkf.models.linear import LinearGaussian, StateSpace
-from jaxkf.models.readings import Readings
+from jaxkf.models.terms import NOISE, Component, Structure, Term, assemble, patterns
 from jaxkf.support.inputs import (
-    as_array,
-    check_finite,
     common_precision,
     on_device,
     stated_precision,
 )
 from jaxkf.support.tracing import is_concrete
-
-NOISE = "noise_variance"
-
-
-class Parameter(NamedTuple):
-    kind: Literal["variance", "real", "positive", "autoregressive", "moving average"]
-    shape: tuple[int, ...] = ()
-
-
-class Guess(NamedTuple):
-    """Two starting values for a parameter, and its natural size."""
-
-    first: Any
-    second: Any
-    unit: Any = 1.0
-    """For a variance, the least that the data would notice."""
-
-
-class Component(abc.ABC):
-    """One term of the readings. Hashable, since it decides what is compiled."""
-
-    dims: int = 1
-    inputs: int = 0
-    diffuse: bool = True
-
-    @property
-    @abc.abstractmethod
-    def states(self) -> tuple[str, ...]: ...
-
-    @property
-    @abc.abstractmethod
-    def parameters(self) -> dict[str, Parameter]: ...
-
-    @abc.abstractmethod
-    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        """The matrices of one member. Those that are left out are zero."""
-
-    @abc.abstractmethod
-    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
-        """`rest` is `readings` less what the inputs explain."""
-
-    def unexplained(self, readings: Readings) -> Readings:
-        return readings
-
-    def check(self, values: dict[str, np.ndarray]) -> None:
-        """Refuse values that are invalid for more than their kind."""
-        return
-
-
-class Term(NamedTuple):
-    """A component in a sum. The suffix keeps its names apart from those of its like."""
-
-    component: Component
-    suffix: str = ""
-
-    def named(self, items: dict[str, Any]) -> dict[str, Any]:
-        return {name + self.suffix: item for name, item in items.items()}
-
-    def own(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: values[name + self.suffix] for name in self.component.parameters}
-
-    @property
-    def names(self) -> set[str]:
-        return {name + self.suffix for name in (*self.component.states, *self.component.parameters)}
-
-
-class Structure(NamedTuple):
-    """Everything about a sum of components but the values of its parameters."""
-
-    terms: tuple[Term, ...]
-    noisy: bool
-    continuous: bool
-    free: tuple[str, ...] = ()
-    unset: tuple[str, ...] = ()
-    """The free parameters whose values are only placeholders."""
-
-    @property
-    def dims(self) -> int:
-        return self.terms[0].component.dims
-
-    @property
-    def parameters(self) -> dict[str, Parameter]:
-        found = {k: v for t in self.terms for k, v in t.named(t.component.parameters).items()}
-        return found | ({NOISE: Parameter("variance", per_axis(self.dims))} if self.noisy else {})
-
-    def guess(self, readings: Readings) -> dict[str, Guess]:
-        rest = functools.reduce(lambda r, t: t.component.unexplained(r), self.terms, readings)
-        noise = rest.noise.reshape(per_axis(self.dims))
-        found = {NOISE: Guess(noise / 2, noise, noise / rest.steps)}
-        for term in self.terms:
-            found |= term.named(term.component.guess(readings, rest))
-        return found
 
 
 class Structured(StateSpace):
@@ -191,13 +93,17 @@ class Structured(StateSpace):
         self._check_set()
         return super().arguments()
 
-    def _stacks(self) -> dict[str, Stack]:
+    def _stored(self) -> dict[str, Stack]:
         self._check_set()
-        return super()._stacks()
+        return super()._stored()
+
+    def _patterns(self) -> tuple[tuple[str, Pattern], ...]:
+        return patterns(self._structure)
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(StateSpace._stacks(self))
+    def _is_as_built(self) -> bool:
+        """Whether its fields were made from its parameters, and not put in their place since."""
+        return "_built" in vars(self)
 
     def _check_set(self) -> None:
         if self._structure.unset:
@@ -210,17 +116,19 @@ class Structured(StateSpace):
         """Store the parameters, and return the arguments of the plain model."""
         dtype = common_precision(*values.values())
         weak = dtype == np.float64 and not any(map(stated_precision, values.values()))
-        arrays = {k: _checked(k, values[k], spec) for k, spec in structure.parameters.items()}
+        arrays = {k: spec.checked(k, values[k]) for k, spec in structure.parameters.items()}
         for term in structure.terms if is_concrete(arrays) else ():
             term.component.check(jax.tree.map(np.asarray, term.own(arrays)))
         arrays = {name: on_device(array, dtype) for name, array in arrays.items()}
-        fields = _assemble(structure._replace(free=(), unset=()), arrays, weak)
+        fields = assemble(structure._replace(free=(), unset=()), arrays, weak)
         self._structure, self.parameters = structure, fields.pop("parameters")
         states = [
-            (name + t.suffix, t.component.diffuse)
+            (name + t.suffix, mark)
             for t in structure.terms
-            for name in t.component.states
+            for name, mark in zip(t.component.states, t.component.diffuse_states, strict=True)
         ]
+        for term, own in zip(structure.terms, structure.places, strict=True):
+            fields |= {"drifting": range(own.start, own.stop)} if term.component.drifting else {}
         names, diffuse = zip(*states or [("unused", False)], strict=True)
         return fields | {"state_names": names, "diffuse": diffuse}
 
@@ -241,18 +149,15 @@ def from_component(component: Component, continuous: bool = False, **values: Any
     structure = Structure((Term(component),), NOISE in values, bool(continuous))
     specs = structure.parameters
     free = {name for name in specs if values[name] is None}
-    placeholders = {name: int(specs[name].kind in ("variance", "positive")) for name in free}
+    placeholders = {name: specs[name].placeholder for name in free}
     return _model(_marked(structure, free, free), {k: values[k] for k in specs} | placeholders)
-
-
-def per_axis(dims: int) -> tuple[int, ...]:
-    """The shape of a parameter that has one number for each column of the readings."""
-    return () if dims == 1 else (dims,)
 
 
 def _model(structure: Structure, values: dict[str, Any]) -> Structured:
     kind = ContinuousStructuredModel if structure.continuous else StructuredModel
-    return kind(structure, values)
+    model = kind(structure, values)
+    object.__setattr__(model, "_built", True)  # which a transformation of the pytree drops
+    return model
 
 
 def _marked(structure: Structure, free: set[str], unset: set[str]) -> Structure:
@@ -270,60 +175,10 @@ def _check_addable(one: Structured, other: Structured) -> None:
             f"The models have {one.obs_size} and {other.obs_size} readings at each step, so they "
             "cannot be added. Give both the same dims."
         )
+    if one.drifting and other.drifting:
+        raise ValueError("Both models have drifting coefficients for all of u. Keep one of them.")
     if one.input_size and other.input_size and one.input_size != other.input_size:
         raise ValueError(
             f"The models take {one.input_size} and {other.input_size} inputs, but a sum gives all "
             "of u to each."
         )
-
-
-def _checked(name: str, value: Any, spec: Parameter) -> Any:
-    array = as_array(name, value)
-    if array.ndim == 0 or (spec.shape and array.shape == spec.shape[1:]):
-        array = (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, spec.shape)
-    if array.shape[array.ndim - len(spec.shape) :] != spec.shape:
-        raise ValueError(f"{name} must have shape {spec.shape}, but has shape {array.shape}.")
-    check_finite(name, array)
-    if is_concrete(array) and spec.kind in ("variance", "positive"):
-        least = np.min(np.asarray(array))
-        if least < 0 or (least == 0 and spec.kind == "positive"):
-            bound = "positive" if spec.kind == "positive" else "zero or more"
-            raise ValueError(f"{name} must be {bound}, but is {least:g}.")
-    return array
-
-
-@jax.jit(static_argnums=(0, 2))
-def _assemble(structure: Structure, values: dict[str, Array], weak: bool) -> dict[str, Any]:
-    cores = {name: spec.shape for name, spec in structure.parameters.items()}
-    batch = broadcast_batches({k: v.shape[: v.ndim - len(cores[k])] for k, v in values.items()})
-    member = functools.partial(_member, structure)
-    for _ in batch:
-        member = jax.vmap(member)  # type: ignore[assignment]
-    fields = member({k: jnp.broadcast_to(v, batch + cores[k]) for k, v in values.items()})
-    fields["parameters"] = values
-    return jax.tree.map(weakly_typed, fields) if weak else fields
-
-
-def _member(structure: Structure, values: dict[str, Array]) -> dict[str, Any]:
-    dtype, m = next(iter(values.values())).dtype, structure.dims
-    parts = [t.component.fields(t.own(values), structure.continuous) for t in structure.terms]
-    sizes = [len(term.component.states) for term in structure.terms]
-    k = max(term.component.inputs for term in structure.terms)
-    if not any(sizes):
-        parts, sizes = [*parts, {"P0": np.zeros((1, 1))}], [*sizes, 1]
-
-    def each(name: str, shape: Any) -> list[Array]:
-        pairs = zip(parts, sizes, strict=True)
-        return [jnp.asarray(part.get(name, np.zeros(shape(n))), dtype) for part, n in pairs]
-
-    fields = {
-        name: block_diag(*(a for a in each(name, lambda n: (n, n)) if a.size))
-        for name in ("A", "Q", "P0")
-    }
-    fields["C"] = jnp.concatenate(each("C", lambda n: (m, n)), axis=1)
-    fields["R"] = jnp.eye(m, dtype=dtype) * jnp.reshape(values.get(NOISE, 0), (1, -1))
-    fields["B"] = jnp.concatenate(each("B", lambda n: (n, k)))
-    fields["D"] = jnp.sum(jnp.stack(each("D", lambda n: (m, k))), axis=0)
-    fields["obs_offset"] = jnp.sum(jnp.stack(each("obs_offset", lambda n: (m,))), axis=0)
-    present = set("ACQR").union(*parts)
-    return {name: field for name, field in fields.items() if name in present}

@@ -1,4 +1,4 @@
-"""What repeats: seasons of a known period, and the damped oscillator."""
+"""What repeats: seasons of a known period, cycles, and the damped oscillator."""
 
 import dataclasses
 import math
@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.models.components import Component, Guess, Parameter, Structured, from_component
+from jaxkf.models.components import Structured, from_component
 from jaxkf.models.flow import exact_flow
 from jaxkf.models.readings import Readings, positive_or
+from jaxkf.models.terms import Component, Guess, Parameter, check_states
 from jaxkf.models.trends import check_step
 from jaxkf.support.inputs import check_count
+from jaxkf.support.reporting import warn
+
+_MOST_DUMMIES = 200
 
 
 def seasonal(
@@ -40,8 +44,34 @@ def seasonal(
         harmonics = check_count("harmonics", harmonics)
         if not continuous and 2 * harmonics > period:
             raise ValueError(f"harmonics can be at most period / 2, but is {harmonics}.")
+    remedy = "Give harmonics=, such as 3 to 10, for a smooth pattern of two states each."
+    check_states(states := 2 * harmonics if harmonics else int(period) - 1, remedy)
+    if harmonics is None and states > _MOST_DUMMIES:
+        warn(
+            f"seasonal({period:g}) has {states} states, so a fit may take hours: the work grows "
+            f"with their cube. {remedy}"
+        )
     values = dict(seasonal_variance=seasonal_variance, noise_variance=noise_variance)
     return from_component(Season(float(period), harmonics, bool(continuous)), continuous, **values)
+
+
+def cycle(
+    period: Any = None,
+    *,
+    damping: Any = None,
+    cycle_variance: Any = None,
+    noise_variance: Any = None,
+    stationary: bool = True,
+) -> Structured:
+    """Harvey's stochastic cycle: a pair of states that turns once in `period` steps, and fades.
+
+        c[t+1] = damping [[cos a, sin a], [-sin a, cos a]] c[t] + w[t]        a = 2 pi / period
+
+    The first of the pair is read. It starts from its stationary distribution. `stationary=False`
+    starts it diffuse, as statsmodels does, which `damping=1` needs.
+    """
+    values = dict(period=period, damping=damping, cycle_variance=cycle_variance)
+    return from_component(Cycle(not stationary), noise_variance=noise_variance, **values)
 
 
 def damped_oscillator(
@@ -70,6 +100,7 @@ class Season(Component):
     period: float
     harmonics: int | None
     continuous: bool
+    label = "season"
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -86,15 +117,18 @@ class Season(Component):
         return {"seasonal_variance": Parameter("variance")}
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        size, variance = len(self.states), values["seasonal_variance"]
+        (A, C), variance = self.layout(), values["seasonal_variance"]
+        driven = np.eye(len(A)) if self.harmonics else C.T * C
+        return {"A": A, "C": C, "Q": variance * driven.astype(variance.dtype)}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        size = len(self.states)
         if self.harmonics is None:
-            A, first = np.vstack([-np.ones(size), np.eye(size - 1, size)]), np.eye(1, size)
-            return {"A": A, "C": first, "Q": variance * (first.T * first).astype(variance.dtype)}
+            return np.vstack([-np.ones(size), np.eye(size - 1, size)]), np.eye(1, size)
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
-        even, odd = (0 * angles, angles) if continuous else (np.cos(angles), np.sin(angles))
+        even, odd = (0 * angles, angles) if self.continuous else (np.cos(angles), np.sin(angles))
         A = np.kron(np.diag(even), np.eye(2)) + np.kron(np.diag(odd), [[0, 1], [-1, 0]])
-        Q = variance * np.eye(size, dtype=variance.dtype)
-        return {"A": A[:size, :size], "C": 1 - np.arange(size)[None] % 2, "Q": Q}
+        return A[:size, :size], 1 - np.arange(size)[None] % 2
 
     def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
         size = rest.noise[0] / rest.dt / (self.harmonics or 1)
@@ -103,9 +137,50 @@ class Season(Component):
 
 
 @dataclasses.dataclass(frozen=True)
+class Cycle(Component):
+    diffuse: bool = False
+    label = "cycle"
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return ("cycle", "cycle_sin")
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        kinds = dict[str, Any](period="period", damping="fraction", cycle_variance="variance")
+        return {name: Parameter(kind) for name, kind in kinds.items()}
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        period, damping, variance = (values[name] for name in self.parameters)
+        cos, sin = jnp.cos(2 * math.pi / period), jnp.sin(2 * math.pi / period)
+        Q = variance * np.eye(2, dtype=variance.dtype)
+        fields = {"A": damping * jnp.array([[cos, sin], [-sin, cos]]), "C": np.eye(1, 2), "Q": Q}
+        return fields if self.diffuse else fields | {"P0": Q / (1 - damping**2)}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        return super().layout()[0], np.eye(1, 2)
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        """The peaks of the spectrum, without a trend and with it."""
+        y, noise = rest.y[..., 0] - rest.mean[0], rest.noise[0]
+        changes = jnp.diff(y, prepend=y[:, :1])
+        periods = (2 * math.pi / _peak(each) for each in (changes - jnp.nanmean(changes), y))
+        return {
+            "period": Guess(*periods),
+            "damping": Guess(0.9, 0.9),
+            "cycle_variance": Guess(noise / 4, noise, noise / rest.steps),
+        }
+
+    def check(self, values: dict[str, np.ndarray]) -> None:
+        if not self.diffuse and np.any(values["damping"] == 1):
+            raise ValueError("A cycle with damping=1 is not stationary. Give stationary=False.")
+
+
+@dataclasses.dataclass(frozen=True)
 class Oscillator(Component):
     dt: float | None
     diffuse: bool = False
+    label = "oscillation"
 
     @property
     def states(self) -> tuple[str, ...]:

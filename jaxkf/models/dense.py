@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.models.fields import AXES, PRIOR, PerStep
-from jaxkf.models.linear import StateSpace
+from jaxkf.models.linear import StateSpace, check_not_drifting
 from jaxkf.models.members import Matrices, joined
 from jaxkf.support.inputs import common_precision
 
@@ -68,6 +68,7 @@ def check_constant(model: object, what: str, names: Iterable[str] = AXES, remedy
             f"{what} needs a LinearGaussian or a ContinuousLinearGaussian, not a "
             f"{type(model).__name__}."
         )
+    check_not_drifting(model)
     for name in names:
         if name not in PRIOR and isinstance(getattr(model, name), PerStep):
             raise ValueError(

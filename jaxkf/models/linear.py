@@ -40,6 +40,7 @@ class StateSpace(Result):
     obs_offset: Field | None
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
+    drifting: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -57,6 +58,7 @@ class StateSpace(Result):
         obs_offset: Any = None,
         diffuse: bool | Sequence[bool] | None = None,
         state_names: Sequence[str] | None = None,
+        drifting: Sequence[int] | None = None,
     ) -> None:
         optional = dict(P0=P0, B=B, D=D, S=S, state_offset=state_offset, obs_offset=obs_offset)
         given = dict(A=A, C=C, Q=Q, R=R, m0=0 if m0 is None else m0)
@@ -66,6 +68,7 @@ class StateSpace(Result):
         size = values_of(fields["A"]).shape[-1]
         self.diffuse = check_diffuse(diffuse, size, P0 is not None)
         self.state_names = _check_names(state_names, size)
+        self.drifting = None if drifting is None else _check_drifting(drifting, self)
 
     @classmethod
     def from_loadings(
@@ -107,9 +110,14 @@ class StateSpace(Result):
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build this model again."""
-        return {name: getattr(self, name) for name in (*AXES, "diffuse", "state_names")}
+        return {name: getattr(self, name) for name in (*AXES, "diffuse", "state_names", "drifting")}
 
     def _stacks(self) -> dict[str, Stack]:
+        """The fields, for a use that knows nothing of `drifting`."""
+        check_not_drifting(self)
+        return self._stored()
+
+    def _stored(self) -> dict[str, Stack]:
         """The array fields that are present, with their batch axes told from their own."""
         fields = ((name, getattr(self, name)) for name in AXES)
         return {name: as_stack(name, field) for name, field in fields if field is not None}
@@ -130,7 +138,7 @@ class StateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self._stacks())
+        return batch_shape(StateSpace._stored(self))
 
     @property
     def prior(self) -> Gaussian:
@@ -149,7 +157,44 @@ class LinearGaussian(StateSpace):
     wrapped in `PerStep`. A scalar is a 1x1 matrix, or a multiple of the identity for `Q`, `R` and
     `P0`. `m0` defaults to zero. Without `P0` every state is exactly diffuse; `diffuse`, one boolean
     for each state, marks single ones.
+
+    `drifting` makes states the coefficients of a regression with one reading: it has the number of
+    a state for each input, and `y[t]` gains `x[t][drifting[j]] u[t][j]`. It needs a `D`, which may
+    be zero.
     """
+
+
+def loaded(model: StateSpace, C: Stack, u: Float[Array, "*batch time k"]) -> Stack:
+    """`C` at each step, with the inputs in the columns of the `drifting` states."""
+    fixed = C.value if C.core == 3 else C.value[..., None, :, :]
+    added = jnp.zeros((*u.shape[:-1], 1, model.state_size), fixed.dtype)
+    # Inputs that pad a series are NaN. Any others still show through D.
+    added = added.at[..., 0, np.array(model.drifting)].set(jnp.nan_to_num(u).astype(fixed.dtype))
+    return Stack(jnp.add(*jnp.broadcast_arrays(fixed, added)), 3)
+
+
+def check_not_drifting(model: object) -> None:
+    if getattr(model, "drifting", None):
+        raise ValueError(
+            "The model has drifting coefficients, so its C depends on u. That works in filter, "
+            "smooth, log_likelihood, forecast, sample_posterior, simulate and a fit by L-BFGS. For "
+            "anything else build a model with the regressors in C=PerStep(...)."
+        )
+
+
+def _check_drifting(states: Sequence[int], model: StateSpace) -> tuple[int, ...]:
+    if not isinstance(model, LinearGaussian) or model.obs_size != 1 or model.D is None:
+        raise ValueError(
+            "drifting needs a discrete model with one reading, and a D (zeros will do)."
+        )
+    found = np.asarray(states)
+    is_valid = found.shape == (model.input_size,) and found.dtype.kind in "iu"
+    if not (is_valid and len(set(found) & set(range(model.state_size))) == len(found)):
+        raise ValueError(
+            f"drifting must hold the number of a different state, below {model.state_size}, for "
+            f"each of the {model.input_size} inputs, but is {states!r}."
+        )
+    return tuple(found.tolist())
 
 
 def _check_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:

@@ -26,13 +26,22 @@ class Readings(NamedTuple):
         return jnp.nan_to_num(jnp.nanmean(self.y, axis=(0, 1)))
 
     @property
+    def centred(self) -> Float[Array, "series time m"]:
+        return self.y - self.mean[None, None]
+
+    @property
+    def variance(self) -> Float[Array, " m"]:
+        """Or one, for a column that has none."""
+        return positive_or(_mean_square(self.centred), 1)
+
+    @property
     def noise(self) -> Float[Array, " m"]:
         """Roughly the variance of what cannot be predicted.
 
         Differences of order `d` remove a smooth signal, and multiply the variance of white noise
         by `(2d choose d)`.
         """
-        rest = self.y - self.mean[None, None]
+        rest = self.centred
         least = spread = _mean_square(rest)
         for order in range(1, min(4, self.steps)):
             rest = jnp.diff(rest, axis=1)

@@ -9,15 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.linalg.matrices import epsilon
-from jaxkf.models.components import (
-    Component,
-    Guess,
-    Parameter,
-    Structured,
-    from_component,
-    per_axis,
-)
+from jaxkf.models.components import Structured, from_component
 from jaxkf.models.readings import Readings
+from jaxkf.models.terms import Component, Guess, Parameter, per_axis
 from jaxkf.support.inputs import check_count
 
 
@@ -56,6 +50,27 @@ def local_linear_trend(
     chain = Chain(("level", "slope"), driven, check_count("dims", dims))
     values = dict(level_variance=level_variance, slope_variance=slope_variance)
     return from_component(chain, continuous, noise_variance=noise_variance, **values)
+
+
+def damped_trend(
+    dims: int = 1,
+    *,
+    damping: Any = None,
+    level_variance: Any = None,
+    slope_variance: Any = None,
+    noise_variance: Any = None,
+) -> Structured:
+    """A level whose slope fades, so that forecasts level off. `damping` is from 0 to below 1.
+
+        level[t+1] = level[t] + slope[t] + w1[t]        y[t] = level[t] + v[t]
+        slope[t+1] = damping slope[t] + w2[t]
+
+    The level starts diffuse, and the slope from its stationary distribution.
+    """
+    values = dict(damping=damping, level_variance=level_variance, slope_variance=slope_variance)
+    driven = (("level_variance", 0), ("slope_variance", 1))
+    trend = DampedTrend(("level", "slope"), driven, check_count("dims", dims))
+    return from_component(trend, noise_variance=noise_variance, **values)
 
 
 def constant_velocity(
@@ -114,6 +129,10 @@ class Chain(Component):
     """The step over which continuous noise is integrated. None adds it once in each step."""
 
     @property
+    def label(self) -> str:
+        return self.levels[0]
+
+    @property
     def states(self) -> tuple[str, ...]:
         axes = [""] if self.dims == 1 else [f"_{axis}" for axis in range(self.dims)]
         return tuple(level + axis for level in self.levels for axis in axes)
@@ -123,14 +142,17 @@ class Chain(Component):
         return {name: Parameter("variance", per_axis(self.dims)) for name, _ in self.driven}
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        size, axes, dt = len(self.levels), np.eye(self.dims), self.dt or 1.0
-        A = sum(np.eye(size, k=k) * dt**k / math.factorial(k) for k in range(size))
+        A, C = Chain.layout(self)
         Q = sum(
             jnp.kron(self._spread(level).astype(values[k].dtype), jnp.diag(values[k].ravel()))
             for k, level in self.driven
         )
-        A = np.eye(size, k=1) if continuous else A
-        return {"A": np.kron(A, axes), "C": np.kron(np.eye(1, size), axes), "Q": Q}
+        return {"A": np.eye(len(A), k=self.dims) if continuous else A, "C": C, "Q": Q}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        size, axes, dt = len(self.levels), np.eye(self.dims), self.dt or 1.0
+        A = sum(np.eye(size, k=k) * dt**k / math.factorial(k) for k in range(size))
+        return np.kron(A, axes), np.kron(np.eye(1, size), axes)
 
     def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
         noise, guesses = rest.noise.reshape(per_axis(self.dims)), {}
@@ -153,3 +175,37 @@ class Chain(Component):
             power, factorials = i + j + 1, math.factorial(i) * math.factorial(j)
             spread[level - i, level - j] = self.dt**power / (power * factorials)
         return spread
+
+
+@dataclasses.dataclass(frozen=True)
+class DampedTrend(Chain):
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {"damping": Parameter("fraction", per_axis(self.dims))} | super().parameters
+
+    @property
+    def diffuse_states(self) -> tuple[bool, ...]:
+        return (True,) * self.dims + (False,) * self.dims
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        fields, damping = super().fields(values, continuous), values["damping"].ravel()
+        variance = values["slope_variance"].ravel() / (1 - damping**2)
+        change, P0 = (jnp.diag(jnp.pad(each, (self.dims, 0))) for each in (damping, variance))
+        return fields | {"A": np.nan_to_num(self.layout()[0]).astype(P0.dtype) + change, "P0": P0}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        A, C = super().layout()
+        np.fill_diagonal(A[self.dims :, self.dims :], np.nan)
+        return A, C
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        guesses = super().guess(readings, rest)
+        level = guesses["level_variance"]
+        slope = Guess(level.first / 10, level.first, level.unit / 100)
+        return guesses | {"damping": Guess(0.9, 0.5), "slope_variance": slope}
+
+    def check(self, values: dict[str, np.ndarray]) -> None:
+        if np.any(values["damping"] == 1):
+            raise ValueError(
+                "damping must be below 1. A slope that does not fade is that of local_linear_trend."
+            )

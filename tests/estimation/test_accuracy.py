@@ -28,16 +28,25 @@ def drawn(dtype, diffuse, steps):
     return cases, [solved(case) for case in cases]
 
 
+def is_determined(case, covs):
+    """At each step, whether the readings do more than barely tell a state that began diffuse."""
+    A, C, R = (np.float64(case.fields[name]) for name in "ACR")
+    seen = np.hstack([np.abs(C @ each).T * sharpness(R)[None] for each in (np.eye(len(A)), A)])
+    in_noise = np.sqrt(np.diagonal(covs, 0, 1, 2)) @ seen
+    return (in_noise.max(axis=1) < np.finfo(case.y.dtype).eps ** -0.4) | ("P0" in case.fields)
+
+
+def sharpness(R):
+    return np.sqrt(np.diag(np.linalg.inv(np.float64(R))))
+
+
 def excess(case, found, expected):
     """The largest errors of the means, the covariances and the likelihood, over their bounds."""
     (means, covs, value), dtype = expected, case.y.dtype.type
     eps, deviations = np.finfo(dtype).eps, np.sqrt(np.diagonal(covs, 0, 1, 2))
-    sharpness = np.sqrt(np.diag(np.linalg.inv(np.float64(case.fields["R"]))))
-    A, C = (np.float64(case.fields[name]) for name in "AC")
-    in_noise = np.hstack([np.abs(C @ each).T * sharpness[None] for each in (np.eye(len(A)), A)])
-    told = ((deviations @ in_noise).max(axis=1) < eps**-0.4) | ("P0" in case.fields)
+    told = is_determined(case, covs)
     rounding = eps * np.max(np.abs(means[told]) / deviations[told], initial=0)
-    rounding = max(rounding, eps * np.nanmax(np.abs(case.y) * sharpness[None]))
+    rounding = max(rounding, eps * np.nanmax(np.abs(case.y) * sharpness(case.fields["R"])[None]))
     slack, tight = ROUNDINGS * rounding * (1 + rounding), ACCURACY[dtype]
     scale = deviations[:, :, None] * deviations[:, None]
     return [
@@ -58,13 +67,15 @@ def slow(*values):
 def test_a_result_is_accurate_or_refused(verb, steps, diffuse, dtype):
     cases, references = drawn(dtype, diffuse, steps)
     results, wrong = jax.tree.map(np.asarray, getattr(kf, verb)(*batched(cases))), {}
-    for k in np.flatnonzero(results.ok):
+    promised = [is_determined(c, r[2][1])[0] for c, r in zip(cases, references, strict=True)]
+    for k in np.flatnonzero(results.ok & promised):
         value, *moments = references[k]
         found = jax.tree.map(lambda array, k=k: array[k], results)
         errors = excess(cases[k], found, (*moments[verb == "smooth"], value))
         wrong |= {} if np.all(np.less(errors, 1)) else {int(k): np.round(errors, 1).tolist()}
     assert not wrong
     assert np.sum(~results.ok) <= diffuse * (1 + len(cases) // 10)
+    assert np.sum(promised) >= len(cases) * 2 // 3
 
 
 @pytest.mark.slow

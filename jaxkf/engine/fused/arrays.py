@@ -62,6 +62,8 @@ class Value:
     cost: Cost = Cost.FORMULA
     contents: Contents | None = None
     """The memory that holds exactly this array, if there is any."""
+    is_sparse: bool = False
+    """Whether many entries may be constants, if they are asked for at known indices."""
 
     @property
     def size(self) -> int:
@@ -176,7 +178,12 @@ def evaluated(graph: Graph, value: Value) -> Value:
     if value.is_small:
         return of_scalars(graph, value.scalars(), value.shape, value.dtype)
     write(graph, column := allocate(value), value)
-    return in_memory(graph, column, value.shape)
+    stored = in_memory(graph, column, value.shape)
+
+    def at(where: Where) -> Node:
+        return (stored if any(isinstance(k, Position) for k in where) else value).at(where)
+
+    return dataclasses.replace(stored, at=at, is_sparse=True) if value.is_sparse else stored
 
 
 def cheap(graph: Graph, value: Value) -> Value:

@@ -40,7 +40,9 @@ class Kernel:
         return list(call(*arguments))[: len(self.problem.results)]
 
 
-def widest(members: int) -> int:
+def widest(members: int, is_favoured: bool) -> int:
+    if is_favoured:
+        return limits.CPU_WIDEST_FAVOURED
     return limits.CPU_WIDEST if members > 2 else limits.CPU_WIDEST_ALONE
 
 

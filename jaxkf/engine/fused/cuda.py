@@ -57,7 +57,7 @@ class Kernel:
         return list(call(*mask[:1], *operands))[:-1]
 
 
-def widest(members: int) -> int:
+def widest(members: int, is_favoured: bool) -> int:
     return limits.CUDA_WIDEST
 
 

@@ -25,7 +25,7 @@ CALLS = {
 # What a loop of unknown length is taken to turn, and the commonest operations that cost nothing.
 _TURNS = 4
 _FREE = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze", "transpose"}
-_FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient"}
+_FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient", "assume_pattern"}
 
 
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
@@ -95,6 +95,10 @@ def widest_product(jaxpr: Any) -> int:
             axes = eqn.params["dimension_numbers"][0][0]
             widths.append(math.prod(eqn.invars[0].aval.shape[axis] for axis in axes))
     return max(widths)
+
+
+def has_pattern(jaxpr: Any) -> bool:
+    return any(eqn.primitive.name == "assume_pattern" for eqn in equations(jaxpr))
 
 
 def operations(jaxpr: Any) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays
+from jaxkf.engine.fused import arrays, sparse
 from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
 from jaxkf.engine.fused.elementary import extreme
 from jaxkf.engine.fused.graph import Graph, Node
@@ -143,7 +143,7 @@ def _dot(
         inner = unflatten(k, sizes)
         left = operands[0].at(places[0]((*where[:split], *inner)))
         right = operands[1].at(places[1]((*where[:lead], *where[split:], *inner)))
-        if params.get("skips_zeros") and any(map(_is_zero, (left, right))):
+        if params.get("skips_zeros") and any(map(sparse.is_zero, (left, right))):
             return running
         term = graph.apply("mul", convert(graph, left, dtype), convert(graph, right, dtype))
         return [graph.apply("add", running[0], term)]
@@ -154,12 +154,10 @@ def _dot(
     return _accumulated(graph, shape, a.varying or b.varying, math.prod(sizes), start, add, most)
 
 
-def _is_zero(node: Node) -> bool:
-    return node.op == "constant" and node.data == 0
-
-
 def _matmul(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value) -> Value:
     """`linalg`'s product, which may leave out the terms with a factor known to be zero."""
+    if (found := sparse.product(graph, a, b)) is not None:
+        return found
     lead = tuple(range(len(shape) - 2))
     numbers = ((len(lead) + 1,), (len(lead),)), (lead, lead)
 
@@ -181,4 +179,5 @@ REDUCTIONS: dict[str, Callable[..., Value]] = {
     "argmin": functools.partial(_find, "lt"),
     "dot_general": _dot,
     "matmul": _matmul,
+    "assume_pattern": sparse.assume,
 }

@@ -72,7 +72,9 @@ def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
     found = _RULES[name](graph, *kinds[0], *args, **eqn.params)
     varying, cost = any(arg.varying for arg in args), rules.cost_of(name, args)
     entries = found if isinstance(found, list) else [found]
-    return [Value(*kind, varying, at, cost) for kind, at in zip(kinds, entries, strict=True)]
+    is_sparse = bool(args) and all(arg.is_sparse for arg in args)
+    pairs = zip(kinds, entries, strict=True)
+    return [Value(*kind, varying, at, cost, None, is_sparse) for kind, at in pairs]
 
 
 def _settled(graph: Graph, value: Value, uses: int) -> Value:

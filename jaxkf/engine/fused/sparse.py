@@ -1,0 +1,101 @@
+"""Matrices whose entries are mostly known to be zero, and their products.
+
+At known indices such a matrix, and what is made from it entry by entry, gives constants. A
+product is then a loop over the other factor, whose turn has only the terms that are not zero.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxkf.engine import limits
+from jaxkf.engine.fused import arrays
+from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
+from jaxkf.engine.fused.graph import Graph, Node
+from jaxkf.linalg.patterns import FREE
+
+_Rows = list[list[tuple[int, Node]]]
+
+
+def assume(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, *, pattern: Any) -> Value:
+    """Entries at indices that are not known until run time are read from `a` itself."""
+    a, constants = arrays.cheap(graph, a), {k: graph.constant(k, dtype) for k in (-1, 0, 1)}
+    codes = pattern.codes.tolist()
+    free = {
+        where: a.at(where) for where in arrays.indices(shape) if codes[where[0]][where[1]] == FREE
+    }
+
+    def at(where: Where) -> Node:
+        i, j = where
+        if not (isinstance(i, int) and isinstance(j, int)):
+            return a.at(where)
+        return free[i, j] if codes[i][j] == FREE else constants[codes[i][j]]
+
+    return Value(shape, dtype, a.varying, at, a.cost, is_sparse=True)
+
+
+def product(graph: Graph, a: Value, b: Value) -> Value | None:
+    """`a b`, unless neither matrix has enough zeros."""
+    left, right = _rows(a, False), _rows(b, True)
+    flipped = left is None or (
+        right is not None and _terms(right) * a.shape[0] < _terms(left) * b.shape[1]
+    )
+    if (rows := right if flipped else left) is None:
+        return None
+    other, shape = arrays.cheap(graph, a if flipped else b), (a.shape[0], b.shape[1])
+    zero = graph.constant(0, a.dtype)
+
+    def entry(where: Where) -> Node:
+        own, k = where[::-1] if flipped else where
+        assert isinstance(own, int)
+        terms = (
+            graph.apply("mul", factor, other.at((k, j) if flipped else (j, k)))
+            for j, factor in rows[own]
+        )
+        return _sum(graph, list(terms) or [zero])
+
+    result = Value(shape, a.dtype, a.varying or b.varying, entry)
+    if result.is_small:
+        return arrays.evaluated(graph, result)
+    column = arrays.allocate(result)
+
+    def turn(k: Index, _: list[Node]) -> list[Node]:
+        for own in range(len(rows)):
+            where = (k, own) if flipped else (own, k)
+            arrays.store(graph, column, arrays.row_of(column, where, shape), entry(where))
+        return []
+
+    arrays.count_up(graph, shape[not flipped], [], [], turn)
+    return arrays.in_memory(graph, column, shape)
+
+
+def _rows(matrix: Value, transposed: bool) -> _Rows | None:
+    """The entries of each row that may not be zero, with their columns."""
+    if not matrix.is_sparse or len(matrix.shape) != 2:
+        return None
+    rows: _Rows = [[] for _ in range(matrix.shape[transposed])]
+    for where in arrays.indices(matrix.shape):
+        if not is_zero(node := matrix.at(where)):
+            rows[where[transposed]].append((where[not transposed], node))
+    return (
+        rows
+        if _terms(rows) <= min(limits.SPARSE_TERMS, limits.SPARSE_SHARE * matrix.size)
+        else None
+    )
+
+
+def _terms(rows: _Rows) -> int:
+    return sum(map(len, rows))
+
+
+def _sum(graph: Graph, terms: list[Node]) -> Node:
+    """In a few strands, so that a long sum does not wait on each addition."""
+    add = functools.partial(graph.apply, "add")
+    return functools.reduce(
+        add, [functools.reduce(add, terms[k::4]) for k in range(min(4, len(terms)))]
+    )
+
+
+def is_zero(node: Node) -> bool:
+    return node.op == "constant" and node.data == 0

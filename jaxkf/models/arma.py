@@ -1,0 +1,346 @@
+"""Autoregressive moving averages: ARMAX, and seasonal ARIMA with regressors."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf.equations import dlyap
+from jaxkf.linalg.matrices import Scalar, Vector
+from jaxkf.models import autoregression
+from jaxkf.models.components import Structured, from_component
+from jaxkf.models.readings import Readings, positive_or
+from jaxkf.models.regressions import explained, least_squares
+from jaxkf.models.terms import Component, Guess, Parameter, check_states
+from jaxkf.support.inputs import check_count
+
+Series = Float[Array, "series time columns"]
+_MOST_DIFFERENCES = 8
+
+
+def armax(
+    p: int = 1,
+    q: int = 0,
+    *,
+    inputs: int = 0,
+    input_lags: int = 1,
+    delay: int = 1,
+    ar: Any = None,
+    ma: Any = None,
+    input_coefficients: Any = None,
+    mean: Any = 0,
+    innovation_variance: Any = None,
+) -> Structured:
+    """A stationary ARMA(p, q) process `z`, driven by delayed inputs, and `y = mean + z`.
+
+        z[t] = ar[0] z[t-1] + ... + b[0] u[t-delay] + b[1] u[t-delay-1] + ...
+               + e[t] + ma[0] e[t-1] + ...
+
+    `b` is `input_coefficients`, of shape `(input_lags, inputs)`. Inputs before the first reading
+    count as zero. `mean=None` sets the mean free. A fit keeps `ar` stationary and `ma` invertible.
+    """
+    counts = dict(p=p, q=q, inputs=inputs, delay=delay)
+    counts = {name: check_count(name, count, least=0) for name, count in counts.items()}
+    component = Armax(lags=check_count("input_lags", input_lags), **counts)
+    check_states(max(p, q, delay + input_lags), "Lower p, q or the lags of the inputs.")
+    values = dict(ar=ar, ma=ma, input_coefficients=input_coefficients)
+    for (name, value), count in zip(values.items(), ("p", "q", "inputs"), strict=True):
+        if value is not None and not counts[count]:
+            raise ValueError(f"{name} was given, but {count} is 0. Set {count} to match it.")
+    return from_component(component, mean=mean, innovation_variance=innovation_variance, **values)
+
+
+def sarimax(
+    order: Sequence[int] = (1, 0, 0),
+    seasonal_order: Sequence[int] = (0, 0, 0, 0),
+    *,
+    inputs: int = 0,
+    ar: Any = None,
+    ma: Any = None,
+    seasonal_ar: Any = None,
+    seasonal_ma: Any = None,
+    coefficients: Any = None,
+    mean: Any = 0,
+    drift: Any = 0,
+    innovation_variance: Any = None,
+) -> Structured:
+    """Regression with seasonal ARIMA errors, of the orders `(p, d, q)` and `(P, D, Q, s)`.
+
+        (1 - B)^d (1 - B^s)^D (y[t] - coefficients u[t]) = mean or drift + z[t]
+        (1 - ar[0] B - ...) (1 - seasonal_ar[0] B^s - ...) z[t]
+            = (1 + ma[0] B + ...) (1 + seasonal_ma[0] B^s + ...) e[t]
+
+    `B` delays by one step. The constant is called `mean` without differences and `drift` with them.
+    It is zero unless `mean=None` or `drift=None` sets it free. The readings before the first are
+    exactly diffuse. A fit keeps `z` stationary and invertible.
+    """
+    p, d, q = _check_order("order", order, "pdq")
+    P, D, Q, s = _check_order("seasonal_order", seasonal_order, "PDQs")
+    if (P or D or Q) and s < 2:
+        raise ValueError(
+            f"seasonal_order is (P, D, Q, s), and its period s must be 2 or more, but is {s}. For "
+            "monthly data it is 12."
+        )
+    remedy = "For a long period add seasonal(period, harmonics=...) in place of seasonal_order."
+    check_states(max(p + s * P, q + s * Q + 1) + d + s * D, remedy)
+    if d + D > _MOST_DIFFERENCES:
+        raise ValueError(
+            f"d + D is {d + D}, but more than {_MOST_DIFFERENCES} differences leave only round-off."
+            " One or two are usual."
+        )
+    component = Sarimax(p, d, q, P, D, Q, s, check_count("inputs", inputs, least=0))
+    values = dict(
+        ar=ar, ma=ma, seasonal_ar=seasonal_ar, seasonal_ma=seasonal_ma, coefficients=coefficients
+    )
+    for (name, value), count in zip(values.items(), ("p", "q", "P", "Q", "inputs"), strict=True):
+        if value is not None and name not in component.parameters:
+            raise ValueError(f"{name} was given, but {count} is 0. Set {count} to match it.")
+    unused, value = ("mean", mean) if d + D else ("drift", drift)
+    if not (isinstance(value, int | float) and value == 0):
+        why = "differences remove any mean" if d + D else "there are no differences"
+        raise ValueError(f"{unused} was given, but {why}. The constant is {component.constant}=.")
+    return from_component(
+        component, mean=mean, drift=drift, innovation_variance=innovation_variance, **values
+    )
+
+
+def _check_order(name: str, order: Any, letters: str) -> list[int]:
+    if np.ndim(order) != 1 or len(order) != len(letters):
+        raise ValueError(f"{name} must be ({', '.join(letters)}), but is {order!r}.")
+    return [check_count(f"{k} in {name}", n, least=0) for k, n in zip(letters, order, strict=True)]
+
+
+@dataclasses.dataclass(frozen=True)
+class Armax(Component):
+    p: int = 0
+    q: int = 0
+    inputs: int = 0
+    lags: int = 1
+    delay: int = 1
+    diffuse = False
+    label = "arma"
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        size = max(self.p, self.q + 1, (self.delay + self.lags - 1) * bool(self.inputs))
+        return _harvey_states(size)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        found = {
+            "ar": Parameter("autoregressive", (self.p,)),
+            "ma": Parameter("moving average", (self.q,)),
+            "input_coefficients": Parameter("real", (self.lags, self.inputs)),
+            "mean": Parameter("real"),
+            "innovation_variance": Parameter("variance"),
+        }
+        return {name: spec for name, spec in found.items() if all(spec.shape)}
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        size, none = len(self.states), jnp.zeros(0, values["mean"].dtype)
+        ar, ma = (values.get(name, none) for name in ("ar", "ma"))
+        fields = _harvey_form(ar, ma, values["innovation_variance"], size)
+        if self.inputs:
+            after = size + 1 - self.delay - self.lags
+            by_lag = jnp.pad(values["input_coefficients"], [(self.delay, after), (0, 0)])
+            fields["B"] = by_lag[1:] + fields["A"][:, :1] * by_lag[:1]
+            fields |= {} if self.delay else {"D": by_lag[:1]}
+        return fields | {"obs_offset": values["mean"][None]}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        return _harvey_layout(np.ones(self.p), len(self.states))
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        """Least squares on the past readings and inputs."""
+        z = rest.y - rest.mean[0]
+        columns = [jnp.ones_like(z), *(_delayed(z, lag + 1) for lag in range(self.p))]
+        if self.inputs and rest.u is not None:
+            columns += [_delayed(rest.u, self.delay + lag) for lag in range(self.lags)]
+        regressors = jnp.concatenate(columns, axis=2)
+        found = least_squares(regressors, z)
+        variance = positive_or(jnp.nanmean((z - explained(regressors, found)) ** 2), rest.noise[0])
+        ar, b = found[1 : 1 + self.p, 0], found[1 + self.p :].reshape(self.lags, self.inputs)
+        persistence = jnp.maximum(1 - jnp.sum(ar), 0.05)
+        deviation, mean = jnp.sqrt(variance), rest.mean[0] + found[0, 0] / persistence
+        guesses = {
+            "ar": Guess(ar, ar / 2),
+            "ma": Guess(0.0, 0.3 ** np.arange(1, self.q + 1)),
+            "mean": Guess(mean, mean, deviation / persistence),
+            "innovation_variance": Guess(variance, variance, variance / rest.steps),
+        }
+        if self.inputs:
+            guesses["input_coefficients"] = Guess(b, b, deviation / rest.input_size)
+        return guesses
+
+    def check(self, values: dict[str, np.ndarray]) -> None:
+        _check_stationary("ar", values, "For a unit root add local_level.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sarimax(Component):
+    """The states of `z`, then the earlier readings that the differences need, less any inputs."""
+
+    p: int
+    d: int
+    q: int
+    P: int
+    D: int
+    Q: int
+    period: int
+    inputs: int = 0
+    label = "arima"
+
+    @property
+    def constant(self) -> str:
+        return "drift" if self.d + self.D else "mean"
+
+    @property
+    def differences(self) -> np.ndarray:
+        """The coefficients of `(1 - B)^d (1 - B^s)^D`."""
+        factors = [np.r_[1, np.zeros(s - 1), -1] for s in [1] * self.d + [self.period] * self.D]
+        return functools.reduce(np.convolve, factors, np.ones(1))
+
+    @property
+    def size(self) -> int:
+        """The number of states of `z`."""
+        return max(self.p + self.period * self.P, self.q + self.period * self.Q + 1)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        earlier = (f"arima_lag{k}" for k in range(1, len(self.differences)))
+        return (*_harvey_states(self.size), *earlier)
+
+    @property
+    def diffuse_states(self) -> tuple[bool, ...]:
+        return tuple(k >= self.size for k in range(len(self.states)))
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        found = {
+            "ar": Parameter("autoregressive", (self.p,)),
+            "ma": Parameter("moving average", (self.q,)),
+            "seasonal_ar": Parameter("autoregressive", (self.P,)),
+            "seasonal_ma": Parameter("moving average", (self.Q,)),
+            "coefficients": Parameter("real", (self.inputs,)),
+            self.constant: Parameter("real"),
+            "innovation_variance": Parameter("variance"),
+        }
+        return {name: spec for name, spec in found.items() if all(spec.shape)}
+
+    def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
+        constant, (A, C) = values[self.constant], self.layout()
+        none, more = jnp.zeros(0, constant.dtype), len(A) - self.size
+        ar, ma, AR, MA = (values.get(k, none) for k in ("ar", "ma", "seasonal_ar", "seasonal_ma"))
+        ar, ma = -_multiplied(-ar, -AR, self.period), _multiplied(ma, MA, self.period)
+        own = _harvey_form(ar, ma, values["innovation_variance"], self.size)
+        fields = {name: jnp.pad(own[name], (0, more)) for name in ("A", "Q", "P0")}
+        fields["A"] = jnp.vstack([fields["A"][: self.size], A[self.size :].astype(constant.dtype)])
+        if more:
+            fields["state_offset"] = jnp.pad(constant[None], (self.size, more - 1))
+        if self.inputs:
+            fields["D"] = values["coefficients"][None]
+        return fields | {"C": C, "obs_offset": constant[None]}
+
+    def layout(self) -> tuple[np.ndarray, np.ndarray]:
+        seasons = np.kron(np.ones(self.P + 1), np.eye(1, max(self.period, 1))[0])
+        lags = np.convolve(np.ones(self.p + 1), seasons)[1 : 1 + self.p + self.period * self.P]
+        A, C = _harvey_layout(lags, self.size)
+        C = np.hstack([C, -self.differences[None, 1:]])
+        earlier = np.vstack([C, np.eye(C.size, k=self.size)])[: C.size - self.size]
+        return np.vstack([np.pad(A, [(0, 0), (0, len(earlier))]), earlier]), C
+
+    def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
+        """Least squares on the differences, and then Hannan and Rissanen's estimates."""
+        w, guesses = self._differenced(rest.y), {}
+        if self.inputs and readings.u is not None:
+            u = self._differenced(readings.u)
+            centred = u - jnp.nanmean(u, axis=(0, 1), keepdims=True)
+            regressors = jnp.concatenate([centred, jnp.ones_like(w)], axis=2)
+            found = least_squares(regressors, w)[:-1], least_squares(u, w)
+            w = w - explained(u, found[0])
+        changes = rest._replace(y=w)
+        ar, ma, e = _hannan_rissanen(changes.centred, self.p, self.q, 1)
+        AR, MA, e = _hannan_rissanen(e, self.P, self.Q, self.period)
+        variance = positive_or(jnp.nanmean(e**2), rest.noise[0])
+        spread, mean = positive_or(jnp.nanmean(changes.centred**2), variance), changes.mean[0]
+        if self.inputs and readings.u is not None:
+            unit = jnp.sqrt(variance / changes._replace(y=u).variance)
+            guesses["coefficients"] = Guess(found[0][:, 0], found[1][:, 0], unit)
+        polynomials = dict(ar=ar, ma=ma, seasonal_ar=AR, seasonal_ma=MA)
+        return (
+            guesses
+            | {name: Guess(first, 0.0) for name, first in polynomials.items()}
+            | {
+                self.constant: Guess(mean, mean, jnp.sqrt(spread)),
+                "innovation_variance": Guess(variance, spread, variance / rest.steps),
+            }
+        )
+
+    def check(self, values: dict[str, np.ndarray]) -> None:
+        _check_stationary("ar", values, "For a unit root raise d.")
+        _check_stationary("seasonal_ar", values, "For a unit root raise D.")
+
+    def _differenced(self, series: Series) -> Series:
+        for lag in [1] * self.d + [self.period] * self.D:
+            series = series - _delayed(series, lag)
+        return series
+
+
+def _harvey_states(size: int) -> tuple[str, ...]:
+    return ("arma", *(f"arma_ahead{k}" for k in range(1, size)))
+
+
+def _harvey_form(ar: Vector, ma: Vector, variance: Scalar, size: int) -> dict[str, Any]:
+    """The first state is `z`, and the others are what the past adds to it later."""
+    loading = jnp.concatenate([jnp.ones(1, ma.dtype), jnp.pad(ma, (0, size - 1 - len(ma)))])
+    A = np.eye(size, k=1, dtype=ar.dtype)
+    if len(ar):  # or else no derivative need be taken with respect to `A`
+        A = jnp.hstack([jnp.pad(ar, (0, size - len(ar)))[:, None], A[:, 1:]])  # type: ignore[assignment]
+    Q = variance * jnp.outer(loading, loading)
+    return {"A": A, "C": np.eye(1, size), "Q": Q, "P0": dlyap(A, Q).X}
+
+
+def _harvey_layout(lags: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """`lags` is zero where the autoregression has no term."""
+    A = np.eye(size, k=1)
+    A[np.flatnonzero(lags), 0] = np.nan
+    return A, np.eye(1, size)
+
+
+def _multiplied(a: Vector, b: Vector, period: int) -> Vector:
+    """The coefficients, after the first, of `(1 + a[0] B + ...) (1 + b[0] B^period + ...)`."""
+    whole = jnp.concatenate([jnp.ones(1, a.dtype), a])
+    first, *later = (jnp.pad(whole, (k * period, (len(b) - k) * period)) for k in range(len(b) + 1))
+    return sum((c * each for c, each in zip(b, later, strict=True)), first)[1:]
+
+
+def _hannan_rissanen(z: Series, p: int, q: int, step: int) -> tuple[Vector, Vector, Series]:
+    """Regress on the past, and on the residuals of a longer autoregression. Gaps count as zero."""
+
+    def past(series: Series, count: int) -> list[Series]:
+        return [jnp.nan_to_num(_delayed(series, step * (k + 1))) for k in range(count)]
+
+    def regress(columns: list[Series]) -> tuple[Vector, Series]:
+        if not columns:
+            return jnp.zeros(0, z.dtype), z
+        found = least_squares(regressors := jnp.concatenate(columns, axis=2), z)
+        return found[:, 0], z - explained(regressors, found)
+
+    shocks = regress(past(z, 2 * (p + q)))[1] if q else z
+    found, residuals = regress(past(z, p) + past(shocks, q))
+    return found[:p], found[p:], residuals
+
+
+def _check_stationary(name: str, values: dict[str, np.ndarray], remedy: str) -> None:
+    if name in values:
+        autoregression.check_stationary(name, values[name][..., None, None], remedy)
+
+
+def _delayed(series: Array, lag: int) -> Array:
+    return jnp.pad(series, [(0, 0), (lag, 0), (0, 0)], constant_values=jnp.nan)[
+        :, : series.shape[1]
+    ]
