@@ -21,6 +21,7 @@ PACKAGES = [
     "dynamax",
     "kalman-py",
     "statsmodels",
+    "statsforecast",
     "filterpy",
     "scipy",
     "slycot",

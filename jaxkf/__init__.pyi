@@ -25,6 +25,7 @@ from jaxkf.equations import (
     riccati_ode,
     riccati_recursion,
 )
+from jaxkf.estimation.components import Components, components
 from jaxkf.estimation.fixed_gain import FixedGainEstimates, fixed_gain_filter
 from jaxkf.estimation.kalman_bucy import ContinuousEstimates, kalman_bucy
 from jaxkf.estimation.live import predict, update
@@ -33,10 +34,12 @@ from jaxkf.estimation.results import Filtered, Forecast, Smoothed
 from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.filters.approximations import Extended, Unscented
 from jaxkf.learning import realization
+from jaxkf.learning.backtesting import Backtest, backtest
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
 from jaxkf.learning.fitting import fit, fit_parameters
 from jaxkf.learning.realization.records import Realization, realize
 from jaxkf.learning.result import Fit
+from jaxkf.learning.selection import Comparison, compare
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import PerStep
@@ -52,6 +55,9 @@ from jaxkf.support.reporting import JaxkfWarning
 __version__: str
 
 __all__ = [
+    "Backtest",
+    "Comparison",
+    "Components",
     "ContinuousEstimates",
     "ContinuousLinearGaussian",
     "ContinuousNonlinearGaussian",
@@ -82,8 +88,11 @@ __all__ = [
     "Unscented",
     "analysis",
     "backend",
+    "backtest",
     "care",
     "closed_loop",
+    "compare",
+    "components",
     "dare",
     "diagnose",
     "discretize",

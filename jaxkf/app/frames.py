@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxkf.app import labels
+from jaxkf.estimation.components import Components
 from jaxkf.estimation.results import Forecast
+from jaxkf.learning.backtesting import Backtest
 from jaxkf.learning.result import Fit
 from jaxkf.simulation.paths import Simulation
 from jaxkf.simulation.verdict import Study
@@ -21,7 +23,8 @@ Columns = list[tuple[str, np.ndarray]]
 def to_frame(result: Any, y: Any = None, *, model: Any = None, times: Any = None) -> "pd.DataFrame":
     """A result as a table with one row for each step, or for each parameter of a fit.
 
-    It takes the results of `filter`, `smooth`, `forecast`, `simulate`, `monte_carlo` and `fit`.
+    It takes the results of `filter`, `smooth`, `forecast`, `components`, `simulate`, `monte_carlo`
+    and `fit`, and that of `backtest`, which has a row for each horizon.
     The rows get the index of `y`, which a forecast continues, or else `times`. States are named as
     in `model` and readings as in `y`. Each batch axis adds a level in front of the index.
     """
@@ -29,6 +32,9 @@ def to_frame(result: Any, y: Any = None, *, model: Any = None, times: Any = None
     if isinstance(result, Fit):
         columns, index = _of_fit(result)
         index = pd.Index(index, name="parameter")
+    elif isinstance(result, Backtest):
+        columns = _of_backtest(result, y)
+        index = pd.RangeIndex(1, result.count.shape[-2] + 1, name="ahead")
     else:
         columns = _columns(result, y, model)
         index = _index(result, y, times, columns[0][1].shape[-1])
@@ -66,13 +72,23 @@ def _columns(result: Any, y: Any, model: Any) -> Columns:
 
     if isinstance(result, Study):
         return _of_study(result, states(result.rmse))
+    if isinstance(result, Components):
+        columns, width = [], result.irregular.shape[-1]
+        for name in (*result.names, "irregular"):
+            deviations = result.deviations.get(name)
+            own = [name] if width == 1 else readings(result.irregular, f"_{name}")
+            means = result.means.get(name, result.irregular)
+            columns += with_deviations(
+                own, means, None if deviations is None else np.asarray(deviations)
+            )
+        return columns
     if isinstance(result, Simulation):
         x, seen = result.states, result.observations
         return _estimates(states(x), x) + _estimates(readings(seen), seen)
     if not (hasattr(result, "means") and hasattr(result, "covs")):
         raise TypeError(
-            "to_frame takes the result of filter, smooth, forecast, simulate, monte_carlo or fit, "
-            f"not a {type(result).__name__}."
+            "to_frame takes the result of filter, smooth, forecast, components, simulate, "
+            f"monte_carlo, fit or backtest, not a {type(result).__name__}."
         )
     columns = _estimates(states(result.means), result.means, result.covs)
     if isinstance(result, Forecast):
@@ -115,6 +131,15 @@ def _of_study(study: Study, names: list[str]) -> Columns:
     if study.stage_costs is not None:
         columns.append(("cost", np.asarray(study.stage_costs)))
     return columns
+
+
+def _of_backtest(result: Backtest, y: Any) -> Columns:
+    names = labels.reading_names(y, result.count.shape[-1])
+    return [
+        (f"{name}_" * (len(names) > 1) + score, getattr(result, score)[..., k])
+        for k, name in enumerate(names)
+        for score in ("rmse", "mae", "bias", "coverage", "count")
+    ]
 
 
 def _of_fit(fit: Fit) -> tuple[Columns, list[str]]:

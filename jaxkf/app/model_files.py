@@ -29,7 +29,7 @@ TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 _KINDS = {"discrete": LinearGaussian, "continuous": ContinuousLinearGaussian}
 _REQUIRED = ("A", "C", "Q", "R")
 _ARRAYS = (*_REQUIRED, "m0", "P0", "B", "D", "S", "state_offset", "obs_offset")
-_SETTINGS = ("format", "kind", "precision", "obs_noise", "state_names", "diffuse")
+_SETTINGS = ("format", "kind", "precision", "obs_noise", "state_names", "diffuse", "drifting")
 _WEIGHTS = ("state", "input", "cross", "terminal", "discount")
 
 
@@ -95,13 +95,14 @@ def to_bytes(file: ModelFile) -> bytes:
         raise TypeError(f"cost must be a QuadraticCost, but is a {type(cost).__name__}.")
     if not is_concrete((model, cost)):
         raise ValueError("save needs the model's values: call it outside jit, vmap and grad.")
-    model._stacks()  # refuses a model of kf.models whose parameters have no values yet
+    model._stored()  # refuses a model of kf.models whose parameters have no values yet
     settings = {
         "format": FORMAT,
         "kind": "continuous" if isinstance(model, ContinuousLinearGaussian) else "discrete",
         "obs_noise": getattr(model, "obs_noise", None),
         "state_names": model.state_names,
         "diffuse": model.diffuse if model.P0 is not None and any(model.diffuse) else None,
+        "drifting": model.drifting,
     }
     lines = ["# A jaxkf model", *_lines(settings), *_array_lines(model, _ARRAYS)]
     if cost is not None:
@@ -226,6 +227,8 @@ def _model(document: dict[str, Any]) -> StateSpace:
         if not all(type(flag) is bool for flag in (flags if isinstance(flags, list) else [flags])):
             raise ValueError(f"diffuse must be true, false or a list of those, but is {flags!r}.")
         fields["diffuse"] = flags
+    if "drifting" in document:
+        fields["drifting"] = document["drifting"]
     try:
         return _KINDS[kind](**fields)
     except ValueError as error:

@@ -14,6 +14,18 @@ SPARSE_SHARE = 0.6
 
 # An array of at most this many entries is held as scalars, and a larger one in memory.
 SCALAR_ENTRIES = 64
+# So many members of a sparse model are worth some ten seconds more of compiling.
+MANY_MEMBERS = 256
+
+
+def scalar_entries(widest_product: int, many_sparse: bool) -> int:
+    """As scalars, shifts cost nothing and symmetry halves the work, which runs twice as fast. Long
+    vectors beside large matrices gain nothing that way, and take four times as long to compile."""
+    if widest_product > 32:
+        return SCALAR_ENTRIES // 2
+    return 200 if many_sparse else SCALAR_ENTRIES
+
+
 # A matrix product of at most this many terms is written out, and a larger one is a loop.
 WRITTEN_TERMS = 512
 # The outputs that one pass of such a loop accumulates, which must fit in the registers.
@@ -34,7 +46,10 @@ FEWEST_STEPS_TO_SKIP = 512, 64
 MANY_STATES = 8
 
 
-def skipping_pays(steps: int, states: int) -> bool:
+def skipping_pays(steps: int, states: int, is_sparse: bool = False) -> bool:
+    """A sparse step is cheap, and long seasons are slow to settle."""
+    if is_sparse:
+        return steps >= max(FEWEST_STEPS_TO_SKIP[0], 40 * states)
     return steps >= FEWEST_STEPS_TO_SKIP[states >= MANY_STATES]
 
 

@@ -132,7 +132,7 @@ def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
 def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool) -> list[Member]:
     """The ways to run the task, in the order in which they are tried."""
     steps, states = stacks["y"].core_shape[0], len(options.diffuse)
-    skips = limits.skipping_pays(steps, states) and not differentiable
+    skips = limits.skipping_pays(steps, states, bool(options.known.patterns)) and not differentiable
     careful = Plan(Factored(differentiable), options.diffuse, False, differentiable, skips)
     quick = dataclasses.replace(careful, form=Covariance(options.form == "joseph"), trial=True)
     parallel = options.method == Exact(parallel=True)

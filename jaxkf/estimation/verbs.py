@@ -186,7 +186,8 @@ class Smooth:
     lag: int | None
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        run, (means, covs, lag_one_covs) = member.method.smooth(problem, member.plan, self.lag)
+        plan = dataclasses.replace(member.plan, interim=self.lag is not None)
+        run, (means, covs, lag_one_covs) = member.method.smooth(problem, plan, self.lag)
         values = {"covs": covs, "lag_one_covs": lag_one_covs[:-1]}
         return run, {"means": means} | (values if self.covariances else dict.fromkeys(values))
 

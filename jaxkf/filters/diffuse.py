@@ -133,13 +133,15 @@ def regress(
     return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
 
 
-def step(
-    head: Head, gains: Gains, given: Given, e: Vector, origin: Vector | None
-) -> tuple[Head, Vector]:
+def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:
+    """It leaves the solution as it was."""
     E, regression, residuals = regress(head.regression, head.loadings.error, gains, given, e)
     loadings = head.loadings.advanced(gains, given, E)
-    solution = _counted_from(origin, least_squares.solve(regression))
-    return Head(loadings, regression, solution, head.active), residuals.squares
+    return head._replace(loadings=loadings, regression=regression), residuals.squares
+
+
+def solved(head: Head, origin: Vector | None) -> Head:
+    return head._replace(solution=_counted_from(origin, least_squares.solve(head.regression)))
 
 
 def _counted_from(origin: Vector | None, solution: Solution) -> Solution:
@@ -194,7 +196,7 @@ def was_lost(problem: Problem, X0: Matrix, added: Vector, solution: Solution) ->
 
 def is_well_determined(head: Head, cov: Matrix, added: Vector) -> Flag:
     """`cov` is the state's given `d`."""
-    solution, own = head.solution, diagonal(cov) + epsilon(cov) ** 2 * added
+    solution, own = head.solution, lax.abs(diagonal(cov)) + epsilon(cov) * added
     columns = matmul(head.loadings.error, solution.root)
     return is_resolved(solution) & is_small(columns, solution.variances, own)
 

@@ -36,6 +36,8 @@ class Plan:
     links: bool = False
     folds: bool = True
     """Whether a diffuse start may be folded into the state."""
+    interim: bool = False
+    """Whether the diffuse part is wanted at every step, as it is with `updates`."""
     last: int | None = None
     """If given, the estimates of all but so many last steps may be left out."""
 
@@ -105,7 +107,7 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     def step_cov(state: Any, given: Given) -> tuple[Any, Step]:
         return form.step(state, given, plan.updates, plan.links)
 
-    def advance(old: Carry, given: Given) -> tuple[Carry, Any]:
+    def advance(old: Carry, given: Given, is_last: Any) -> tuple[Carry, Any]:
         repeats = old.undisturbed & jnp.all(given.observed == old.observed)
         recursion, step, skipped = old.recursion.advance(
             step_cov, form.is_same, repeats, given.system
@@ -115,11 +117,16 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
 
         if old.head is not None:
 
+            def solve(state: Any, x: Sum, head: Head) -> tuple[Any, Sum, Head]:
+                head = diffuse.solved(head, origin)
+                return _fold(form, state, x, head, added) if plan.folds else (state, x, head)
+
             def regress(state: Any, x: Sum, head: Head, _: Vector) -> tuple:
-                head, squares = diffuse.step(head, step.gains, given, e, origin)
-                return *(
-                    _fold(form, state, x, head, added) if plan.folds else (state, x, head)
-                ), squares
+                head, squares = diffuse.step(head, step.gains, given, e)
+                if plan.updates or plan.interim:
+                    return *solve(state, x, head), squares
+                is_due = is_last | (plan.folds & jnp.all(head.regression.weights > 0))
+                return *lax.cond(is_due, solve, lambda *same: same, state, x, head), squares
 
             operands = recursion.state, x, head, squares
             state, x, head, squares = lax.cond(old.head.active, regress, lambda *a: a, *operands)
@@ -162,7 +169,8 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         ~no,
         ~no,
     )
-    end, (kept, rows) = problem.scan(advance, start)
+    last = None if head is None else lax.iota(jnp.int32, problem.steps) == problem.steps - 1
+    end, (kept, rows) = problem.scan(advance, start, last)
 
     value = end.normalizer.value - end.squares.value / 2
     if end.head is not None:
@@ -195,8 +203,8 @@ def _origin(problem: Problem, plan: Plan) -> Vector | None:
     if plan.trial or problem.m0.dtype == jnp.float64:
         return None
     rough = Plan(Covariance(), plan.diffuse, trial=True, differentiable=False, skips=False)
-    mean = forward(lax.stop_gradient(problem), rough, lambda *_: None).end.head.solution.mean
-    return jnp.where(jnp.all(jnp.isfinite(mean)), mean, 0)
+    solution = forward(lax.stop_gradient(problem), rough, lambda *_: None).solution
+    return solution and jnp.where(jnp.all(jnp.isfinite(solution.mean)), solution.mean, 0)
 
 
 def _fold(form: Form, state: Any, x: Sum, head: Head, added: Any) -> tuple[Any, Sum, Head]:

@@ -150,7 +150,11 @@ def next_size(P: Matrix, given: Given) -> Vector:
 
 
 def step_information(N: Matrix, gains: Gains, given: Given) -> tuple[Matrix, Matrix]:
-    """From `N[t+1]` to `N[t]`, and `N[t+1] L`. It needs only gains, which may be any form's."""
-    H, L = gains.closed_loop(given)
-    NL = matmul(N, L)
-    return gram(H.T, gains.precisions) + mirror(matmul(L.T, NL)), NL
+    """From `N[t+1]` to `N[t]`, and `N[t+1] L`. It needs only gains, which may be any form's.
+
+    `L = A - K H` is not formed, since it has none of the zeros of `A`.
+    """
+    H, K = matmul(gains.whitener, given.C), gains.predictor
+    NL = matmul(N, given.A) - matmul(N, K, H)
+    read = scale_rows(gains.precisions, H) - matmul(K.T, NL)
+    return mirror(matmul(given.A.T, NL) + matmul(H.T, read)), NL

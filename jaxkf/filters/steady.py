@@ -12,6 +12,8 @@ from jaxkf.linalg.matrices import Flag, Matrix, diagonal, epsilon, outer
 
 # A state must stay within round-off of one value for so many steps. A slow drift adds up over them.
 _QUIET_STEPS = 6
+# A state that has moved is not looked at again for so many steps.
+_PAUSE = 12
 
 Step = Callable[..., tuple[Any, Any]]
 
@@ -23,7 +25,7 @@ class Recursion(NamedTuple):
     result: Any = None
     anchor: Any = None
     quiet: Int[Array, ""] | None = None
-    """For how many steps the state has stayed at the anchor."""
+    """For how many steps the state has stayed at the anchor. It is negative during a pause."""
 
     @classmethod
     def start(cls, state: Any, skips: bool, step: Step, *sequences: Any) -> "Recursion":
@@ -38,19 +40,20 @@ class Recursion(NamedTuple):
         self, step: Step, is_same: Callable[[Any, Any], Flag], repeats: Flag, *inputs: Any
     ) -> tuple["Recursion", Any, Flag]:
         """One step, its result, and whether it was skipped. It `repeats` the inputs of the last."""
-        if self.quiet is None:
+        if (quiet := self.quiet) is None:
             state, result = step(self.state, *inputs)
             return Recursion(state), result, jnp.zeros((), bool)
 
-        def take() -> Recursion:
-            state, result = step(self.state, *inputs)
-            stays = repeats & is_same(self.anchor, state)
-            anchor = jax.tree.map(lambda old, new: lax.select(stays, old, new), self.anchor, state)
-            return Recursion(state, result, anchor, jnp.where(stays, self.quiet + 1, 0))  # type: ignore[operator]
+        def look(state: Any, anchor: Any, longer: Array) -> tuple[Any, Array]:
+            stays = repeats & (quiet >= 0) & is_same(anchor, state)
+            anchor = jax.tree.map(lambda old, new: lax.select(stays, old, new), anchor, state)
+            return anchor, jnp.where(stays | (quiet < 0), longer, -_PAUSE)
 
-        skipped = repeats & (self.quiet >= _QUIET_STEPS)
-        after = lax.cond(skipped, lambda: self, take)
-        return after, after.result, skipped
+        skipped = repeats & (quiet >= _QUIET_STEPS)
+        state, result = lax.cond(skipped, lambda: self[:2], lambda: step(self.state, *inputs))
+        watch = state, self.anchor, jnp.minimum(quiet + 1, _QUIET_STEPS)
+        watch = lax.cond(~skipped & (quiet >= -1), look, lambda *same: same[1:], *watch)
+        return Recursion(state, result, *watch), result, skipped
 
 
 def tolerance(array: Array) -> float:

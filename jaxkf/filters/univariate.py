@@ -76,7 +76,7 @@ def one_at_a_time(arrays: Arrays) -> Arrays:
     def after_last(matrix: Matrix, otherwise: Matrix) -> Array:
         return jnp.where(is_last[:, None, None], matrix[None], otherwise[None])[None]
 
-    rows = {name: arrays[name][..., None] for name in ("y", "gaps") if name in arrays}
+    rows: Arrays = {name: arrays[name][..., None] for name in ("y", "gaps") if name in arrays}
     rows |= {"A": after_last(A, identity(n, A)), "Q": after_last(Q, jnp.zeros_like(Q))}
     rows |= {"C": C[None, :, None], "R": diagonal(R)[None, :, None, None]}
     zero = jnp.zeros_like(whole.m0)

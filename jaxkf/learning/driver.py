@@ -30,6 +30,8 @@ from jaxkf.support.tracing import is_concrete
 
 # EM crawls towards a singular covariance. What it has not finished by now, L-BFGS does.
 _EM_STEPS = 200
+# In the coordinate of a variance. Over 1,000 seasonal series, a higher bound found one more peak.
+_NEAR_ZERO = 1.5
 _CAUSES = {
     RUNNING: "it reached max_iterations. Raise that, or fit again from the result.",
     STALLED: (
@@ -51,15 +53,20 @@ class Settings(NamedTuple):
     key: PRNGKeyArray | None
     progress: bool | None
     each_variance: bool = False
-    """Whether to search also from starts at which each variance in turn explains nearly all."""
+    """Whether each variance that ends near zero gets a start at which it explains nearly all."""
 
 
 def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
     objective, method = prepared.objective, settings.method
     first, *others = _starts(prepared, settings)
     best, history = _search(objective, first, settings)
+    roots = np.array(objective.space.roots)
+    for root in np.flatnonzero(roots) if settings.each_variance else ():
+        others.append(_dominated(first, best.point, roots, root))
     for start in others:
-        search, losses = _search(objective, start, settings)
+        if is_concrete(start) and np.isnan(np.asarray(start)).all():
+            continue
+        search, losses = _search(objective, start, settings, best)
         best, better = _better(best, search)
         history = _merge(better, losses, history)
     fields = _collect(objective, best)
@@ -71,10 +78,19 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
     return Fit(**fields, history=jax.device_put(history), _optimum=optimum)
 
 
-def _search(objective: Objective, start: Points, settings: Settings) -> tuple[Search, Any]:
+def _search(
+    objective: Objective, start: Points, settings: Settings, known: Search | None = None
+) -> tuple[Search, Any]:
     method, limit = settings.method, settings.max_iterations
     first = min(limit, _EM_STEPS) if isinstance(method, ExpectationMaximization) else limit
-    search, losses = minimize(method, objective, start, first, settings.progress)
+    search, losses = minimize(
+        method,
+        objective,
+        start,
+        first,
+        settings.progress,
+        known=known if isinstance(method, Lbfgs) else None,
+    )
     search = search._replace(memory=None)
     if first < limit:
         points, unfinished = _unfinished(search)
@@ -110,16 +126,17 @@ def _starts(prepared: Prepared, settings: Settings) -> list[Points]:
         assert settings.key is not None
         key = jax.random.fold_in(settings.key, len(starts))
         starts.append(first + jax.random.normal(key, (1, first.shape[1]), first.dtype))
-    roots = np.array(prepared.objective.space.roots)
-    if settings.each_variance:
-        starts += [_dominated(first, roots, root) for root in np.flatnonzero(roots)]
     return starts
 
 
 @jax.jit
-def _dominated(start: Points, roots: Array, root: Array) -> Points:
-    """`start` with one variance some 400 times as large, and the others barely noticeable."""
-    return jnp.where(roots[None], 0.5, start).at[:, root].set(start[:, root] + 3)
+def _dominated(start: Points, end: Points, roots: Array, root: Array) -> Points:
+    """`start` with one variance some 400 times as large, and the others barely noticeable.
+
+    It is NaN for the members in whose `end` that variance is well above its knee already.
+    """
+    point = jnp.where(roots[None], 0.5, start).at[:, root].set(start[:, root] + 3)
+    return jnp.where(jnp.abs(end[:, root, None]) < _NEAR_ZERO, point, jnp.nan)
 
 
 def _evaluate(

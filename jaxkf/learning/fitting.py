@@ -44,9 +44,9 @@ def fit(
     boolean mask of its free entries; the default is all of `Q`, `R` and any `S`. A model from
     `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
     semidefinite. The search begins at the model's values or at a guess from the data, whichever is
-    likelier; `starts` adds further beginnings and keeps the best end. A model from `kf.models` with
-    three or more free parameters often has several peaks, so L-BFGS by default begins from both,
-    and with each variance dominant in turn. `starts=1` searches once.
+    likelier; `starts` adds further beginnings and keeps the best end. For those of `kf.models`
+    whose likelihood often has several peaks, L-BFGS by default begins from two guesses, and again
+    with each variance dominant that came out near zero. `starts=1` searches once.
 
     `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
     each step. `key` seeds those and the starts. L-BFGS finishes what 200 steps of EM have not.
@@ -67,12 +67,12 @@ def fit(
         )
     if isinstance(method, str) and method == "em":
         check_em(family)
-    has_peaks = isinstance(family, FreeParameters) and len(family.learn) >= 3 and method == "lbfgs"
+    named = family if isinstance(family, FreeParameters) and method == "lbfgs" else None
+    each_variance = named is not None and named.has_rival_variances and starts != 1
     if starts is None:
-        starts = 2 if has_peaks else 1
+        starts = 2 if named is not None and named.has_peaks else 1
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
-    if isinstance(family, FreeParameters) and has_peaks and starts > 1:
-        chosen = chosen._replace(each_variance=family.has_rival_variances)
+    chosen = chosen._replace(each_variance=each_variance)
     return _fit(family, family.model, data, batch, chosen)
 
 

@@ -44,11 +44,19 @@ class FreeParameters(eqx.Module):
         return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
 
     @property
+    def has_peaks(self) -> bool:
+        """Whether it has a frequency, a damping or factors, or roots that may cancel."""
+        kinds = {self.model._structure.parameters[name].kind for name in self.learn}
+        cancels = kinds >= {"autoregressive", "moving average"}
+        return cancels or not kinds.isdisjoint({"positive", "period", "fraction", "loadings"})
+
+    @property
     def has_rival_variances(self) -> bool:
         """Whether a few variances compete to explain the readings, which makes several peaks."""
         specs = [self.model._structure.parameters[name] for name in self.learn]
         count = sum(math.prod(spec.shape) for spec in specs if spec.kind == "variance")
-        return 1 < count <= _MOST_RIVALS and all(spec.kind != "covariance" for spec in specs)
+        is_mixed = any(spec.kind == "covariance" for spec in specs)
+        return len(specs) >= 3 and 1 < count <= _MOST_RIVALS and not is_mixed
 
     def parameterize(
         self, readings: Readings, data: Data, batch: tuple[int, ...]
@@ -100,7 +108,7 @@ def _parameterization(spec: Parameter, guess: Guess) -> Parameterization:
         case "real":
             return Affine(guess.first, guess.unit)
         case "loadings":
-            return Affine(guess.first, guess.unit, as_mask(np.tri(*spec.shape)))
+            return Affine(guess.first, guess.unit, as_mask(np.tril(np.ones(spec.shape))))
         case "positive" | "period":
             return Logarithm(guess.unit, 2 * (spec.kind == "period"))
         case "fraction":

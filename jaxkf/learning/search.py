@@ -20,6 +20,8 @@ from jaxkf.support.tracing import is_eager
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
 # The host looks at a search, and moves the progress bar, once in this many steps.
 _STRETCH = 50
+# Points whose coordinates differ by less than this lie on the same peak.
+_SAME_PEAK = 0.2
 
 
 class Search(NamedTuple):
@@ -48,19 +50,23 @@ def minimize(
     limit: int,
     show: bool | None = False,
     only: Bool[Array, " members"] | None = None,
+    known: Search | None = None,
 ) -> tuple[Search, Any]:
     """The end of the search from `points`, and the losses `(steps, members)` on the way.
 
     A member that is left out of `only`, or whose point is not finite, has failed from the start.
+    One that comes to its `known` optimum, from an earlier search, stalls there.
     """
+    nowhere = np.full(points.shape, np.nan, points.dtype)
+    peak = (nowhere, nowhere[:, 0]) if known is None else (known.point, known.loss)
     search = _begin(method, objective, points, np.ones(len(points), bool) if only is None else only)
     if not is_eager(points):
-        return _advance(method, objective, search, np.int32(limit), limit)[:2]
+        return _advance(method, objective, search, peak, np.int32(limit), limit)[:2]
     history, taken = [], 0
     with progress_bar("fit", limit, "step", show) as advance:
         while taken < limit and (np.asarray(search.status) == RUNNING).any():
             most = np.int32(min(_STRETCH, limit - taken))
-            search, losses, count = _advance(method, objective, search, most, _STRETCH)
+            search, losses, count = _advance(method, objective, search, peak, most, _STRETCH)
             history.append(np.asarray(losses)[: int(count)])
             taken += int(count)
             advance(int(count))
@@ -98,8 +104,10 @@ def _begin(method: Method, objective: Objective, points: Points, only: Any) -> S
 
 @eqx.filter_jit
 def _advance(
-    method: Method, objective: Objective, search: Search, most: np.int32, length: int
+    method: Method, objective: Objective, search: Search, peak: tuple, most: np.int32, length: int
 ) -> tuple[Search, Array, Array]:
+    known, least = peak
+
     def unfinished(carry: tuple) -> Array:
         search, _, count = carry
         return (count < most) & jnp.any(search.status == RUNNING)
@@ -108,6 +116,11 @@ def _advance(
         search, losses, count = carry
         running = search.status == RUNNING
         moved = method.step(objective.only(running), search)
+        apart = jnp.abs(jnp.abs(moved.point) - jnp.abs(known))
+        apart = jnp.where(np.array([objective.space.roots]), apart, jnp.abs(moved.point - known))
+        is_back = jnp.all(apart < _SAME_PEAK, axis=1) & (moved.loss >= least)
+        is_back &= moved.status == RUNNING
+        moved = moved._replace(status=jnp.where(is_back, STALLED, moved.status))
         search = choose(running, moved._replace(iterations=search.iterations + 1), search)
         return search, losses.at[count].set(search.loss), count + 1
 

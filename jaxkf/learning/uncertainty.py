@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import probe
 from jaxkf.learning.parameterizations import Space
+from jaxkf.support.inputs import normal_reach
 
 # A coordinate with less curvature than this has a standard error of ten natural units.
 _LEAST_CURVATURE = 1e-2
@@ -51,11 +52,7 @@ class Uncertainty(NamedTuple):
 
     def intervals(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Wald intervals; for a variance, of its cube root, whose likelihood is nearly normal."""
-        from scipy.special import ndtri
-
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-        z, value = float(ndtri((1 + level) / 2)), self.estimates
+        z, value = normal_reach(level), self.estimates
         skewed = self.layout.variances & (value > 0)
         reach = z * self.errors
         share = reach / np.where(skewed, 3 * value, 1)

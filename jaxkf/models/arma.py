@@ -7,10 +7,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.equations import dlyap
 from jaxkf.linalg.matrices import Scalar, Vector
+from jaxkf.linalg.products import matmul
 from jaxkf.models import autoregression
 from jaxkf.models.components import Structured, from_component
 from jaxkf.models.readings import Readings, positive_or
@@ -20,6 +22,7 @@ from jaxkf.support.inputs import check_count
 
 Series = Float[Array, "series time columns"]
 _MOST_DIFFERENCES = 8
+_POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 
 
 def armax(
@@ -75,8 +78,8 @@ def sarimax(
             = (1 + ma[0] B + ...) (1 + seasonal_ma[0] B^s + ...) e[t]
 
     `B` delays by one step. The constant is called `mean` without differences and `drift` with them.
-    It is zero unless `mean=None` or `drift=None` sets it free. The readings before the first are
-    exactly diffuse. A fit keeps `z` stationary and invertible.
+    It is zero unless `mean=None` or `drift=None` sets it free. The states that differences add
+    start exactly diffuse. A fit keeps `z` stationary and invertible.
     """
     p, d, q = _check_order("order", order, "pdq")
     P, D, Q, s = _check_order("seasonal_order", seasonal_order, "PDQs")
@@ -86,7 +89,7 @@ def sarimax(
             "monthly data it is 12."
         )
     remedy = "For a long period add seasonal(period, harmonics=...) in place of seasonal_order."
-    check_states(max(p + s * P, q + s * Q + 1) + d + s * D, remedy)
+    check_states(max(p + d + s * (P + D), q + s * Q + 1), remedy)
     if d + D > _MOST_DIFFERENCES:
         raise ValueError(
             f"d + D is {d + D}, but more than {_MOST_DIFFERENCES} differences leave only round-off."
@@ -116,6 +119,8 @@ def _check_order(name: str, order: Any, letters: str) -> list[int]:
 
 @dataclasses.dataclass(frozen=True)
 class Armax(Component):
+    """Harvey's form: the first state is `z`, and the others are what the past adds to it later."""
+
     p: int = 0
     q: int = 0
     inputs: int = 0
@@ -127,7 +132,7 @@ class Armax(Component):
     @property
     def states(self) -> tuple[str, ...]:
         size = max(self.p, self.q + 1, (self.delay + self.lags - 1) * bool(self.inputs))
-        return _harvey_states(size)
+        return ("arma", *(f"arma_ahead{k}" for k in range(1, size)))
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -141,18 +146,24 @@ class Armax(Component):
         return {name: spec for name, spec in found.items() if all(spec.shape)}
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        size, none = len(self.states), jnp.zeros(0, values["mean"].dtype)
-        ar, ma = (values.get(name, none) for name in ("ar", "ma"))
-        fields = _harvey_form(ar, ma, values["innovation_variance"], size)
+        size, variance = len(self.states), values["innovation_variance"]
+        zeros = jnp.zeros(size, variance.dtype)
+        ar = zeros.at[: self.p].set(values.get("ar", 0))
+        loading = zeros.at[0].set(1).at[1 : self.q + 1].set(values.get("ma", 0))
+        A = jnp.eye(size, k=1, dtype=variance.dtype).at[:, 0].set(ar)
+        Q = variance * jnp.outer(loading, loading)
+        fields = {"A": A, "C": np.eye(1, size), "Q": Q, "P0": dlyap(A, Q).X}
         if self.inputs:
             after = size + 1 - self.delay - self.lags
             by_lag = jnp.pad(values["input_coefficients"], [(self.delay, after), (0, 0)])
-            fields["B"] = by_lag[1:] + fields["A"][:, :1] * by_lag[:1]
+            fields["B"] = by_lag[1:] + ar[:, None] * by_lag[:1]
             fields |= {} if self.delay else {"D": by_lag[:1]}
         return fields | {"obs_offset": values["mean"][None]}
 
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
-        return _harvey_layout(np.ones(self.p), len(self.states))
+        A = np.eye(len(self.states), k=1)
+        A[: self.p, 0] = np.nan
+        return A, np.eye(1, len(A))
 
     def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
         """Least squares on the past readings and inputs."""
@@ -182,7 +193,12 @@ class Armax(Component):
 
 @dataclasses.dataclass(frozen=True)
 class Sarimax(Component):
-    """The states of `z`, then the earlier readings that the differences need, less any inputs."""
+    """Akaike's form, whose states are forecasts made at time `t`. It has as few as any.
+
+    With `k = d + s D`, the first `k` are those of `y[t], ..., y[t+k-1]`, and start diffuse. The
+    others are those of the stationary `z[t+k], z[t+k+1], ...`. A step shifts each up by one, and
+    adds the new innovation times its impulse response.
+    """
 
     p: int
     d: int
@@ -205,18 +221,24 @@ class Sarimax(Component):
         return functools.reduce(np.convolve, factors, np.ones(1))
 
     @property
+    def integrated(self) -> int:
+        """`k`."""
+        return self.d + self.period * self.D
+
+    @property
     def size(self) -> int:
-        """The number of states of `z`."""
-        return max(self.p + self.period * self.P, self.q + self.period * self.Q + 1)
+        return max(
+            self.integrated + self.p + self.period * self.P, self.q + self.period * self.Q + 1
+        )
 
     @property
     def states(self) -> tuple[str, ...]:
-        earlier = (f"arima_lag{k}" for k in range(1, len(self.differences)))
-        return (*_harvey_states(self.size), *earlier)
+        names = ("arima" if k < self.integrated else "arma" for k in range(self.size))
+        return tuple(name + f"_ahead{k}" * (k > 0) for k, name in enumerate(names))
 
     @property
     def diffuse_states(self) -> tuple[bool, ...]:
-        return tuple(k >= self.size for k in range(len(self.states)))
+        return tuple(k < self.integrated for k in range(self.size))
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -232,26 +254,33 @@ class Sarimax(Component):
         return {name: spec for name, spec in found.items() if all(spec.shape)}
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        constant, (A, C) = values[self.constant], self.layout()
-        none, more = jnp.zeros(0, constant.dtype), len(A) - self.size
-        ar, ma, AR, MA = (values.get(k, none) for k in ("ar", "ma", "seasonal_ar", "seasonal_ma"))
+        constant, k, size = values[self.constant], self.integrated, self.size
+        none, (A, C) = jnp.zeros(0, constant.dtype), self.layout()
+        ar, ma, AR, MA = (values.get(name, none) for name in _POLYNOMIALS)
         ar, ma = -_multiplied(-ar, -AR, self.period), _multiplied(ma, MA, self.period)
-        own = _harvey_form(ar, ma, values["innovation_variance"], self.size)
-        fields = {name: jnp.pad(own[name], (0, more)) for name in ("A", "Q", "P0")}
-        fields["A"] = jnp.vstack([fields["A"][: self.size], A[self.size :].astype(constant.dtype)])
-        if more:
-            fields["state_offset"] = jnp.pad(constant[None], (self.size, more - 1))
+        response = _impulse_response(ar, ma, size)
+        summed = np.linalg.inv(sum(c * np.eye(k, k=-j) for j, c in enumerate(self.differences)))
+        loading = jnp.hstack(
+            [matmul(jnp.asarray(summed.round(), none.dtype), response[:k]), response[k:]]
+        )
+        A, Q = A.astype(none.dtype), values["innovation_variance"] * jnp.outer(loading, loading)
+        fields = dict[str, Any](A=A, C=C, Q=Q)
+        if len(ar):
+            fields["A"] = jnp.vstack([A[:-1], jnp.pad(ar, (0, size - len(ar)))[::-1]])
+        if k < size:
+            fields["P0"] = jnp.pad(dlyap(fields["A"][k:, k:], Q[k:, k:]).X, (k, 0))
         if self.inputs:
             fields["D"] = values["coefficients"][None]
-        return fields | {"C": C, "obs_offset": constant[None]}
+        if k:
+            return fields | {"state_offset": jnp.pad(constant[None], (k - 1, size - k))}
+        return fields | {"obs_offset": constant[None]}
 
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
-        seasons = np.kron(np.ones(self.P + 1), np.eye(1, max(self.period, 1))[0])
-        lags = np.convolve(np.ones(self.p + 1), seasons)[1 : 1 + self.p + self.period * self.P]
-        A, C = _harvey_layout(lags, self.size)
-        C = np.hstack([C, -self.differences[None, 1:]])
-        earlier = np.vstack([C, np.eye(C.size, k=self.size)])[: C.size - self.size]
-        return np.vstack([np.pad(A, [(0, 0), (0, len(earlier))]), earlier]), C
+        A, k = np.eye(self.size, k=1), self.integrated
+        A[k - 1, :k] = -self.differences[:0:-1]
+        lags = [i + self.period * j for i in range(self.p + 1) for j in range(self.P + 1)]
+        A[-1, [-lag for lag in lags[1:]]] = np.nan
+        return A, np.eye(1, self.size)
 
     def guess(self, readings: Readings, rest: Readings) -> dict[str, Guess]:
         """Least squares on the differences, and then Hannan and Rissanen's estimates."""
@@ -270,7 +299,7 @@ class Sarimax(Component):
         if self.inputs and readings.u is not None:
             unit = jnp.sqrt(variance / changes._replace(y=u).variance)
             guesses["coefficients"] = Guess(found[0][:, 0], found[1][:, 0], unit)
-        polynomials = dict(ar=ar, ma=ma, seasonal_ar=AR, seasonal_ma=MA)
+        polynomials = dict(zip(_POLYNOMIALS, (ar, ma, AR, MA), strict=True))
         return (
             guesses
             | {name: Guess(first, 0.0) for name, first in polynomials.items()}
@@ -290,25 +319,15 @@ class Sarimax(Component):
         return series
 
 
-def _harvey_states(size: int) -> tuple[str, ...]:
-    return ("arma", *(f"arma_ahead{k}" for k in range(1, size)))
+def _impulse_response(ar: Vector, ma: Vector, count: int) -> Vector:
+    """How a unit innovation moves `z`, at once and in each later step."""
+    pushes = jnp.concatenate([jnp.ones(1, ma.dtype), jnp.pad(ma, (0, count - 1 - len(ma)))])
 
+    def step(earlier: Vector, push: Scalar) -> tuple[Vector, Scalar]:
+        z = push + jnp.sum(ar * earlier)
+        return jnp.concatenate([z[None], earlier[:-1]]), z
 
-def _harvey_form(ar: Vector, ma: Vector, variance: Scalar, size: int) -> dict[str, Any]:
-    """The first state is `z`, and the others are what the past adds to it later."""
-    loading = jnp.concatenate([jnp.ones(1, ma.dtype), jnp.pad(ma, (0, size - 1 - len(ma)))])
-    A = np.eye(size, k=1, dtype=ar.dtype)
-    if len(ar):  # or else no derivative need be taken with respect to `A`
-        A = jnp.hstack([jnp.pad(ar, (0, size - len(ar)))[:, None], A[:, 1:]])  # type: ignore[assignment]
-    Q = variance * jnp.outer(loading, loading)
-    return {"A": A, "C": np.eye(1, size), "Q": Q, "P0": dlyap(A, Q).X}
-
-
-def _harvey_layout(lags: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """`lags` is zero where the autoregression has no term."""
-    A = np.eye(size, k=1)
-    A[np.flatnonzero(lags), 0] = np.nan
-    return A, np.eye(1, size)
+    return lax.scan(step, jnp.zeros_like(ar), pushes)[1] if len(ar) else pushes
 
 
 def _multiplied(a: Vector, b: Vector, period: int) -> Vector:

@@ -187,14 +187,16 @@ def _check_drifting(states: Sequence[int], model: StateSpace) -> tuple[int, ...]
         raise ValueError(
             "drifting needs a discrete model with one reading, and a D (zeros will do)."
         )
-    found = np.asarray(states)
-    is_valid = found.shape == (model.input_size,) and found.dtype.kind in "iu"
+    found = np.asarray(states, object)
+    is_valid = found.shape == (model.input_size,) and all(
+        np.dtype(type(k)).kind in "iu" for k in found
+    )
     if not (is_valid and len(set(found) & set(range(model.state_size))) == len(found)):
         raise ValueError(
             f"drifting must hold the number of a different state, below {model.state_size}, for "
             f"each of the {model.input_size} inputs, but is {states!r}."
         )
-    return tuple(found.tolist())
+    return tuple(map(int, found))
 
 
 def _check_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:

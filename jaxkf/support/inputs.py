@@ -188,3 +188,12 @@ def _with_scale(array: AnyArray) -> tuple[np.ndarray, np.ndarray]:
 
 def _tolerance(array: AnyArray) -> float:
     return float(np.finfo(common_precision(array)).eps) ** 0.5
+
+
+def normal_reach(level: float) -> float:
+    """How many standard deviations to either side of the mean hold the probability `level`."""
+    from scipy.special import ndtri
+
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(ndtri((1 + level) / 2))

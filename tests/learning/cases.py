@@ -46,3 +46,6 @@ def maximum(function, start):
 
 def pair(tree):
     return np.stack([np.squeeze(tree["Q"]), np.squeeze(tree["R"])], axis=-1)
+
+
+AIRLINE = np.loadtxt(DATA / "airline.csv", delimiter=",", skiprows=1, usecols=1)

@@ -1,12 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from tests.learning.cases import AIRLINE
 
-AIRLINE = np.loadtxt(Path(__file__).parent.parent / "data" / "airline.txt").ravel()
 # The two peaks of a trend with 12 seasons. The higher one is statsmodels' result.
 LOWER, HIGHER = -582.960, -580.904
 

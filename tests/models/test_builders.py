@@ -13,11 +13,6 @@ models = kf.models
 peer_may_warn = pytest.mark.filterwarnings("ignore::Warning:statsmodels")
 
 
-@pytest.fixture
-def sm():
-    return pytest.importorskip("statsmodels.api")
-
-
 def test_local_level_learns_what_is_free():
     model = models.local_level()
     with pytest.raises(ValueError, match="no value yet for level_variance"):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
@@ -10,6 +11,7 @@ from jaxkf.app import labels
 from jaxkf.app.command.job import Job
 from jaxkf.app.frames import with_deviations
 from jaxkf.app.tables.record import Record
+from jaxkf.models.linear import loaded
 
 
 class Estimates(NamedTuple):
@@ -26,7 +28,9 @@ def summarize(job: Job, result: Any, *, noisy: bool = False) -> Estimates:
     count, steps, _ = job.record.y.shape
     means = np.asarray(result.means).reshape(count, steps, -1)
     covs = np.asarray(result.covs).reshape(*means.shape, -1)
-    stacks = job.model._stacks()
+    stacks = job.model._stored()
+    if job.model.drifting:
+        stacks["C"] = loaded(job.model, stacks["C"], jnp.asarray(job.record.u))
 
     def field(name: str, rank: int) -> np.ndarray:
         array = np.asarray(stacks[name].value)

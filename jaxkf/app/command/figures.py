@@ -17,7 +17,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 6
-_BOOKKEEPING = ("season_lag", "season_sin", "arma_ahead", "unused")
+_BOOKKEEPING = (
+    "season_lag",
+    "season_sin",
+    "arma_ahead",
+    "arima_ahead",
+    "cycle_sin",
+    "var_lag",
+    "unused",
+)
 
 
 def of_fit(job: Job, fit: Any) -> "Figure":
@@ -92,7 +100,7 @@ def _state_panels(job: Job) -> list[int]:
     """For a single series, the states that the panels of the readings do not show already."""
     if len(job.record.y) > 1:
         return []
-    C = np.asarray(job.model._stacks()["C"].value).reshape(-1, job.model.state_size)
+    C = np.asarray(job.model._stored()["C"].value).reshape(-1, job.model.state_size)
     shown = ((C == 1) & (np.count_nonzero(C, axis=1) == 1)[:, None]).any(axis=0)
     shown &= job.model.D is None and job.model.obs_offset is None
     names = job.state_names

@@ -87,7 +87,7 @@ def read_model(path: str) -> ModelFile:
 def with_members(model: StateSpace, members: Any = None) -> StateSpace:
     """A plain float64 model, cut to some `members` of its one batch axis if they are given."""
     fields: dict[str, Any] = {}
-    for name, stack in model._stacks().items():
+    for name, stack in model._stored().items():
         array: Any = np.asarray(stack.value, float)
         if members is not None and stack.batch_shape:
             array = np.broadcast_to(array, model.batch_shape + stack.core_shape)[members]

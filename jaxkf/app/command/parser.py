@@ -115,7 +115,8 @@ def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
         required=True,
         metavar="NAME_OR_FILE",
         help=f"a model file, or one of {', '.join(BUILDERS)}. Names add up with + and take "
-        "arguments after a colon, as in local-level+seasonal:52.18,harmonics=2",
+        "arguments after a colon, as in local-level+seasonal:52.18,harmonics=2, or "
+        "'sarimax(0,1,1)(0,1,1,12)'",
     )
     add("--time", metavar="COLUMN", help="the column of times or dates")
     add("--columns", **names, help="the readings (default: all other columns of numbers)")

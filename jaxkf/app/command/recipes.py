@@ -10,6 +10,8 @@ from jaxkf.app.command.parser import BUILDERS
 from jaxkf.models.components import Structured
 
 _TERM = re.compile(r"\s*([a-z][\w-]*)\s*(?::(.*)|\((.*)\)\s*)?", re.IGNORECASE)
+# As the orders are usually written: sarimax(0,1,1)(0,1,1,12).
+_ORDERS = re.compile(r"sarimax:?\s*(\([\d,\s-]+\))\s*x?\s*(\([\d,\s-]+\))?", re.IGNORECASE)
 _FROM_THE_DATA = ("dims", "inputs", "dt", "continuous")
 
 
@@ -22,7 +24,7 @@ class Term(NamedTuple):
 
 
 def is_recipe(text: str) -> bool:
-    found = _TERM.fullmatch(_split(text)[0])
+    found = _TERM.fullmatch(_ORDERS.sub("sarimax", _split(text)[0]))
     return found is not None and _canonical(found[1]) in BUILDERS
 
 
@@ -59,7 +61,7 @@ def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Struct
         given = {key: value for key, value in known.items() if term.takes(key)}
         try:
             models.append(BUILDERS[term.name](**given, **term.arguments))
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, MemoryError) as error:
             raise ValueError(f"In {term.name}: {error}") from None
     return sum(models[1:], models[0])
 
@@ -73,6 +75,7 @@ def _canonical(name: str) -> str:
 
 
 def _term(text: str) -> Term:
+    text = _ORDERS.sub(lambda found: "sarimax:" + ",".join(filter(None, found.groups())), text)
     if (found := _TERM.fullmatch(text)) is None or _canonical(found[1]) not in BUILDERS:
         raise unknown(text)
     name, listed = _canonical(found[1]), found[2] or found[3] or ""

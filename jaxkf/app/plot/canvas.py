@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxkf.app import labels
-from jaxkf.support.inputs import as_array
+from jaxkf.support.inputs import as_array, normal_reach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +48,10 @@ def field(result: Any, name: str, core: int, member: Member, source: str) -> np.
         raise TypeError(f"This plot needs the result of {source}, not a {type(result).__name__}.")
     if (array := getattr(result, name)) is None:
         raise ValueError(f"The result has no {name}. Compute it with covariances=True.")
+    return picked(array, core, member)
+
+
+def picked(array: Any, core: int, member: Member) -> np.ndarray:
     batch = array.shape[: array.ndim - core]
     if member is None and np.prod(batch) == 1:
         return np.asarray(array).reshape(array.shape[len(batch) :])
@@ -102,15 +106,6 @@ def _from_objects(values: np.ndarray, name: str) -> tuple[np.ndarray, str]:
         return np.arange(len(values)), "step"
 
 
-def reach(level: float) -> float:
-    """How many standard deviations to either side of the mean hold the probability `level`."""
-    from scipy.special import ndtri
-
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but is {level!r}.")
-    return float(ndtri((1 + level) / 2))
-
-
 def percent(level: float) -> str:
     return f"{100 * level:g}%"
 
@@ -123,7 +118,7 @@ def band(
     (line,) = ax.plot(t, mean, linewidth=1.4, label=literal(label), zorder=3)
     if deviation is None:
         return
-    half = reach(level) * deviation
+    half = normal_reach(level) * deviation
     style: dict[str, Any] = dict(color=line.get_color(), label=f"{percent(level)} band")
     if len(mean) == 1:
         ax.errorbar(t, mean, half, fmt="o", capsize=4, **style)

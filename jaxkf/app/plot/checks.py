@@ -8,6 +8,7 @@ from jaxkf.app import labels
 from jaxkf.app.plot import canvas
 from jaxkf.app.plot.canvas import Member
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
+from jaxkf.support.inputs import normal_reach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ def innovations(
 ) -> "Axes":
     """The standardized innovations of `filter` or `diagnose`, and the band they should keep to."""
     values, _ = _column(_diagnosed(result), "standardized", y, reading, member)
-    (t, xlabel), half = canvas.time_axis(y, times, len(values)), canvas.reach(level)
+    (t, xlabel), half = canvas.time_axis(y, times, len(values)), normal_reach(level)
     outside = np.abs(values) > half
     share = outside.sum() / max(np.isfinite(values).sum(), 1)
     ax = canvas.axes(ax)
@@ -52,7 +53,7 @@ def autocorrelation(
     values, k = _column(found, "autocorrelation", y, reading, member)
     count, p = (canvas.field(found, f, 1, member, _SOURCE)[k] for f in ("count", "ljung_box_p"))
     ax = canvas.axes(ax)
-    _acceptable(ax, canvas.reach(level) / np.sqrt(max(count, 1)), level)
+    _acceptable(ax, normal_reach(level) / np.sqrt(max(count, 1)), level)
     ax.bar(np.arange(1, len(values)), values[1:], width=0.4, label=f"Ljung-Box p = {p:.2g}")
     ax.locator_params(axis="x", integer=True)
     return canvas.finish(ax, "lag", "autocorrelation")

@@ -8,6 +8,7 @@ from jaxkf.app import labels
 from jaxkf.app.plot import canvas
 from jaxkf.app.plot.canvas import Member
 from jaxkf.models.linear import StateSpace
+from jaxkf.support.inputs import normal_reach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,7 +123,7 @@ def _ellipses(
 ) -> None:
     from matplotlib.patches import Ellipse
 
-    canvas.reach(level)
+    normal_reach(level)
     chosen = np.unique(np.linspace(0, len(path) - 1, count).round().astype(int))
     variances, directions = np.linalg.eigh(covs[chosen])
     sizes = 2 * np.sqrt(-2 * np.log1p(-level) * np.maximum(variances, 0))
@@ -146,6 +147,6 @@ def _readings_of(state: int, y: Any, model: Any, member: Member, steps: int) -> 
     names = labels.reading_names(y, readings.shape[1])
     direct = (np.arange(len(names)) == state) & (model is None)
     if isinstance(model, StateSpace):
-        C = np.asarray(model._stacks()["C"].value).reshape(-1, len(names), model.state_size)
+        C = np.asarray(model._stored()["C"].value).reshape(-1, len(names), model.state_size)
         direct = (C[..., state] == 1).all(axis=0)
     return {names[j]: readings[:, j] for j in np.flatnonzero(direct)}

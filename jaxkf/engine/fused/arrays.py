@@ -4,16 +4,20 @@ Small arrays are evaluated at once, at known indices. Large ones stay formulas u
 by a loop, so one rule for each operation serves both.
 """
 
+import contextvars
 import dataclasses
 import enum
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused.graph import INDEX, Buffer, Column, Contents, Graph, Node
+
+# The entries of the largest array that is small, in the graph that is being built.
+MOST_SCALARS = contextvars.ContextVar("most_scalars", default=limits.SCALAR_ENTRIES)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -64,6 +68,10 @@ class Value:
     """The memory that holds exactly this array, if there is any."""
     is_sparse: bool = False
     """Whether many entries may be constants, if they are asked for at known indices."""
+    reads: frozenset[Column] | None = None
+    """The memory that `at` loads from. None is for `tracing` to fill in from the operands."""
+    shuffles: frozenset[Column] | None = None
+    """The part of it that is loaded at other indices than the one asked for. None is all."""
 
     @property
     def size(self) -> int:
@@ -71,10 +79,18 @@ class Value:
 
     @property
     def is_small(self) -> bool:
-        return self.size <= limits.SCALAR_ENTRIES
+        return self.size <= MOST_SCALARS.get()
 
     def scalars(self) -> list[Node]:
         return [self.at(where) for where in indices(self.shape)]
+
+
+def reads(values: Iterable[Value]) -> frozenset[Column]:
+    return frozenset().union(*(value.reads or () for value in values))
+
+
+def shuffles(value: Value) -> frozenset[Column]:
+    return reads([value]) if value.shuffles is None else value.shuffles
 
 
 def indices(shape: Shape) -> Iterator[tuple[int, ...]]:
@@ -148,7 +164,17 @@ def in_memory(graph: Graph, column: Column, shape: Shape) -> Value:
         return load(graph, contents, row_of(column, where, shape))
 
     cost = Cost.GATHER if buffer.varying and buffer.position is not None else Cost.FREE
-    return Value(shape, buffer.dtype, buffer.varying, at, cost, contents)
+    return Value(
+        shape,
+        buffer.dtype,
+        buffer.varying,
+        at,
+        cost,
+        contents,
+        False,
+        frozenset([column]),
+        frozenset(),
+    )
 
 
 def of_scalars(graph: Graph, scalars: Sequence[Node], shape: Shape, dtype: np.dtype) -> Value:
@@ -169,7 +195,7 @@ def of_scalars(graph: Graph, scalars: Sequence[Node], shape: Shape, dtype: np.dt
             copies.append(Contents(column, scope))
         return load(graph, copies[-1], flat)
 
-    value = Value(shape, dtype, varying, at, Cost.FREE)
+    value = Value(shape, dtype, varying, at, Cost.FREE, reads=frozenset())
     return value
 
 
@@ -183,7 +209,11 @@ def evaluated(graph: Graph, value: Value) -> Value:
     def at(where: Where) -> Node:
         return (stored if any(isinstance(k, Position) for k in where) else value).at(where)
 
-    return dataclasses.replace(stored, at=at, is_sparse=True) if value.is_sparse else stored
+    if not value.is_sparse:
+        return stored
+    return dataclasses.replace(
+        stored, at=at, is_sparse=True, reads=reads([stored, value]), shuffles=None
+    )
 
 
 def cheap(graph: Graph, value: Value) -> Value:
@@ -198,13 +228,17 @@ def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Inde
         for where, node in [(where, value.at(where)) for where in block]:
             store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node)
 
-    for_blocks(graph, value.shape, _block_for(value.shape), body)
+    for_blocks(graph, value.shape, _block_for(value.shape), body, overlaps=False)
 
 
 def for_blocks(
-    graph: Graph, shape: Shape, most: Shape, body: Callable[[list[Where]], None]
+    graph: Graph,
+    shape: Shape,
+    most: Shape,
+    body: Callable[[list[Where]], None],
+    overlaps: bool = True,
 ) -> None:
-    """Loop over an array in blocks of at most the shape `most`. The last may overlap others."""
+    """Loop over blocks of at most the shape `most`. The last `overlaps` others, or is smaller."""
 
     def descend(corner: Where, block: Shape) -> None:
         if len(corner) == len(shape):
@@ -215,11 +249,17 @@ def for_blocks(
         step = math.ceil(size / count)
 
         def turn(number: Index, _: list[Node]) -> list[Node]:
-            start = clip(graph, number * step, size - step) if size % step else number * step
+            start = (
+                clip(graph, number * step, size - step)
+                if size % step and overlaps
+                else number * step
+            )
             descend((*corner, start), (*block, step))
             return []
 
-        count_up(graph, count, [], [], turn)
+        count_up(graph, count if overlaps else size // step, [], [], turn)
+        if not overlaps and (rest := size % step):
+            descend((*corner, size - rest), (*block, rest))
 
     if math.prod(shape):
         descend((), ())
@@ -250,9 +290,9 @@ def _split(graph: Graph, row: Index) -> tuple[Node, int]:
 
 def _block_for(shape: Shape) -> Shape:
     """Whole rows if they are short, or are small matrices, whose indices then stay known."""
-    if math.prod(shape) <= limits.SCALAR_ENTRIES:
+    if math.prod(shape) <= MOST_SCALARS.get():
         return shape
-    longest = limits.SCALAR_ENTRIES if len(shape) > 2 else limits.TURN_ENTRIES
+    longest = MOST_SCALARS.get() if len(shape) > 2 else limits.TURN_ENTRIES
     if len(shape) > 1 and math.prod(shape[1:]) <= longest:
         return (1, *shape[1:])
-    return (*(1 for _ in shape[1:]), limits.TURN_ENTRIES // 4)
+    return (*(1 for _ in shape[1:]), limits.TURN_ENTRIES // (2 if len(shape) > 1 else 4))

@@ -1,12 +1,14 @@
 """What the CPU and the CUDA kernel of a member function have in common."""
 
+import contextvars
 import dataclasses
 import math
 from typing import Any
 
 import jax
 
-from jaxkf.engine.fused import jaxprs, tracing
+from jaxkf.engine import limits
+from jaxkf.engine.fused import arrays, jaxprs, tracing
 from jaxkf.engine.fused.llvm import Shape, Writer
 
 
@@ -35,5 +37,10 @@ class Problem:
 
     def writer(self, width: int) -> Writer:
         varying = [width > 1 and math.prod(batch) > 1 for batch in self.batches]
-        graph = tracing.build(self.jaxpr, varying, width > 1)
+        own, size = contextvars.copy_context(), jaxprs.widest_product(self.jaxpr)
+        is_busy = (
+            width > 1 and jaxprs.has_pattern(self.jaxpr) and self.members >= limits.MANY_MEMBERS
+        )
+        own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, is_busy))
+        graph = own.run(tracing.build, self.jaxpr, varying, width > 1)
         return Writer(graph, width, self.batch, [*self.batches, *[self.batch] * len(self.results)])

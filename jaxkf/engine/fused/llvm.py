@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
+from jaxkf.engine.fused import scratch
 from jaxkf.engine.fused.graph import (
     BOOL,
     COMPARISONS,
@@ -33,7 +34,6 @@ _WHOLE = {op: op for op in ("add", "sub", "mul", "and", "or", "xor", "shl")}
 _WHOLE |= {"shr": "lshr", "sar": "ashr"}
 _INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "rint")} | {"abs": "fabs"}
 _SCALING = ("mul", "div", "rem", "shl", "shr", "sar", "and", "or", "xor")
-_ALIGNMENT = 64
 
 
 @functools.cache
@@ -71,13 +71,14 @@ class Writer:
                 column = node.data[0].column if node.op == "load" else node.data[0]
                 places = self.columns.setdefault(column.buffer, {})
                 places.setdefault(column, len(places))
-        self.starts, self.scratch_bytes = dict[Buffer, int](), 0
         self.longest = max((node.scope.turns for node in self.live), default=1)
-        for buffer, places in sorted(self.columns.items(), key=lambda item: self._grows(item[0])):
-            if buffer.position is None:
-                size = buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
-                self.starts[buffer] = self.scratch_bytes
-                self.scratch_bytes += -(-size // _ALIGNMENT) * _ALIGNMENT
+        sizes = {
+            buffer: buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
+            for buffer, places in self.columns.items()
+            if buffer.position is None
+        }
+        spans, growing = scratch.lifetimes(graph.root, self.live), filter(self._grows, sizes)
+        self.starts, self.scratch_bytes = scratch.arrange(sizes, spans, growing)
 
     def write(self, threads: int = 1, general: bool = False, contracts: bool = True) -> Code:
         """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole.

@@ -5,7 +5,7 @@ A branch or a turn is taken if any of them needs it, and the others keep their v
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,16 +14,31 @@ from jaxkf.engine.fused import arrays, jaxprs, rules
 from jaxkf.engine.fused.arrays import Cost, Index, Position, Value, Where
 from jaxkf.engine.fused.graph import BOOL, Buffer, Column, Contents, Graph, Node
 
-Evaluate = Callable[[Graph, Any, Sequence[Value]], list[Value]]
+Evaluate = Callable[..., list[Value]]
 
 
 class Variables:
     """Arrays that are overwritten: the small ones as scalars, and the others in memory."""
 
-    def __init__(self, graph: Graph, starts: Sequence[Value], varying: Sequence[bool]) -> None:
-        pairs = zip(starts, varying, strict=True)
+    def __init__(
+        self,
+        graph: Graph,
+        starts: Sequence[Value],
+        varying: Sequence[bool],
+        spare: Collection[Column] = (),
+    ) -> None:
+        """A start that fills a `spare` column stays there."""
+        pairs, self.columns = zip(starts, varying, strict=True), list[Column | None]()
         self.graph, self.likes = graph, [dataclasses.replace(a, varying=v) for a, v in pairs]
-        self.columns = [None if like.is_small else arrays.allocate(like) for like in self.likes]
+        for like in self.likes:
+            own = like.contents.column if like.contents else None
+            stays = (
+                own
+                and own in spare
+                and own not in self.columns
+                and own.buffer.varying == like.varying
+            )
+            self.columns.append(None if like.is_small else own if stays else arrays.allocate(like))
         self.varying = [a.varying for a in self.likes if a.is_small for _ in range(a.size)]
         self.starts = self.assign(starts)
 
@@ -36,18 +51,34 @@ class Variables:
             for a, column in zip(self.likes, self.columns, strict=True)
         ]
 
-    def assign(self, values: Sequence[Value], in_terms_of_each_other: bool = False) -> list[Node]:
+    def assign(self, values: Sequence[Value]) -> list[Node]:
         """Store the large values, and return the scalars of the others."""
         scalars = [node for value in values if value.is_small for node in value.scalars()]
-        writes = []
         for value, column in zip(values, self.columns, strict=True):
-            source = value.contents and value.contents.column
-            if column is not None and source is not column:
-                is_safe = not in_terms_of_each_other or source not in (None, *self.columns)
-                writes.append((column, value if is_safe else arrays.evaluated(self.graph, value)))
-        for column, value in writes:
-            arrays.write(self.graph, column, value)
+            if column is not None and not _fills(value, column):
+                arrays.write(self.graph, column, value)
         return scalars
+
+    def detached(self, values: Sequence[Value]) -> list[Value]:
+        """New values that can be assigned, since they load nothing that will be overwritten."""
+        pairs = list(zip(values, self.columns, strict=True))
+        changing = {column for value, column in pairs if column and not _fills(value, column)}
+
+        def apart(value: Value, column: Column | None) -> Value:
+            # An entry may be made from the one that it replaces.
+            exposed = (arrays.reads([value]) - {column}) | arrays.shuffles(value)
+            is_safe = column not in changing or changing.isdisjoint(exposed)
+            return (
+                value
+                if is_safe
+                else arrays.evaluated(self.graph, dataclasses.replace(value, is_sparse=False))
+            )
+
+        return list(itertools.starmap(apart, pairs))
+
+
+def _fills(value: Value, column: Column) -> bool:
+    return value.contents is not None and value.contents.column is column
 
 
 class Record:
@@ -106,13 +137,16 @@ def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
     consts = [arrays.cheap(graph, value) for value in args[:fixed]]
     carried, sequences = args[fixed:][:count], args[fixed + count :]
 
-    def advance(number: Index, carried: list[Value]) -> tuple[Index, list[Value], list[Value]]:
+    def advance(
+        number: Index, carried: list[Value], spare: Collection[Any] = ()
+    ) -> tuple[Index, list[Value], list[Value]]:
         step = _from_the_end(graph, number, steps) if eqn.params["reverse"] else number
         rows = [
-            Value(a.shape[1:], a.dtype, a.varying, rules.row(a, step), a.cost) for a in sequences
+            Value(a.shape[1:], a.dtype, a.varying, rules.row(a, step), a.cost, reads=a.reads)
+            for a in sequences
         ]
         rows = [row if row.cost == Cost.FREE else arrays.evaluated(graph, row) for row in rows]
-        results = evaluate(graph, eqn.params["jaxpr"], consts + carried + rows)
+        results = evaluate(graph, eqn.params["jaxpr"], consts + carried + rows, spare)
         return step, results[:count], results[count:]
 
     if eqn.params["unroll"] in (0, steps) or steps <= 1:
@@ -127,9 +161,9 @@ def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
     variables, records = Variables(graph, carried, varying[:count]), []
 
     def turn(number: Index, scalars: list[Node]) -> list[Node]:
-        step, following, found = advance(number, variables.read(scalars))
+        step, following, found = advance(number, variables.read(scalars), variables.columns)
         records.append(Record(graph, steps, step, found))
-        return variables.assign(following, in_terms_of_each_other=True)
+        return variables.assign(variables.detached(following))
 
     ends = arrays.count_up(graph, steps, variables.starts, variables.varying, turn)
     return variables.read(ends) + records[0].read()
@@ -154,7 +188,7 @@ def while_loop(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) ->
     def turn(scalars: list[Node]) -> tuple[list[Node], Node]:
         running, old = scalars[0], variables.read(scalars[1:])
         new = evaluate(graph, eqn.params["body_jaxpr"], consts[tested:] + old)
-        scalars = variables.assign(_chosen(graph, running, new, old), in_terms_of_each_other=True)
+        scalars = variables.assign(_chosen(graph, running, variables.detached(new), old))
         return [running := goes_on(scalars), *scalars], graph.any(running)
 
     def run() -> list[Node]:
@@ -166,7 +200,9 @@ def while_loop(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) ->
     return variables.read(graph.when(graph.any(running), variables.starts, run))
 
 
-def cond(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:
+def cond(
+    graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value], spare: Collection[Column] = ()
+) -> list[Value]:
     which, operands, branches = args[0].at(()), args[1:], dict(enumerate(eqn.params["branches"]))
     if which.op == "constant":
         return evaluate(graph, branches[int(which.data)], operands)
@@ -176,13 +212,14 @@ def cond(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[
         defaults = evaluate(graph, branches.pop(idle[0]), operands)
     else:
         defaults = [_zeros(graph, var.aval) for var in eqn.outvars]
-    variables = Variables(graph, defaults, jaxprs.varying_outputs(eqn, [a.varying for a in args]))
+    varying = jaxprs.varying_outputs(eqn, [a.varying for a in args])
+    variables = Variables(graph, defaults, varying, spare if len(branches) == 1 else ())
     scalars = variables.starts
     for order, (number, branch) in enumerate(branches.items()):
         taken = _equals(graph, which, number)
 
         def arm(branch: Any = branch, taken: Node = taken, old: list[Node] = scalars) -> list[Node]:
-            new = evaluate(graph, branch, operands)
+            new = variables.detached(evaluate(graph, branch, operands))
             if idle or order:  # noqa: B023
                 new = _chosen(graph, taken, new, variables.read(old))
             return variables.assign(new)
@@ -206,6 +243,9 @@ def _chosen(graph: Graph, flag: Node, new: Sequence[Value], old: Sequence[Value]
     """The new values for the members that are flagged, given that some are."""
 
     def choose(a: Value, b: Value) -> Value:
+        if b.contents is not None and _fills(a, b.contents.column):
+            return a
+
         def at(where: Where) -> Node:
             return graph.apply("select", flag, a.at(where), b.at(where))
 

@@ -34,7 +34,7 @@ def _accumulated(
         return functools.reduce(lambda so_far, k: add(so_far, where, k), range(count), start)[0]
 
     result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
-    if result.size * count <= most:
+    if result.size * count <= most or count == 1:
         return result
     column = arrays.allocate(result)
 

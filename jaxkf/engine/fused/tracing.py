@@ -1,17 +1,18 @@
 """From the jaxpr of one member, which `coverage` has passed, to a graph of scalars."""
 
 import collections
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from jaxkf.engine.fused import arrays, jaxprs, rules
+from jaxkf.engine.fused import arrays, elementary, jaxprs, rules
 from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import Buffer, Column, Graph
-from jaxkf.engine.fused.loops import CONTROL
+from jaxkf.engine.fused.loops import CONTROL, cond
 from jaxkf.engine.fused.reductions import REDUCTIONS
 
 _RULES = rules.VIEWS | rules.FORMULAS
@@ -37,11 +38,14 @@ def build(jaxpr: Any, varying: Sequence[bool], side_by_side: bool) -> Graph:
     return graph
 
 
-def evaluate(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
+def evaluate(
+    graph: Graph, jaxpr: Any, operands: Sequence[Value], spare: Collection[Column] = ()
+) -> list[Value]:
+    """The caller has no more use for the `spare` memory, which may be overwritten."""
     jaxpr, consts = jaxprs.opened(jaxpr)
     atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
     uses = collections.Counter(atom for atom in atoms if not isinstance(atom, core.Literal))
-    values: dict[Any, Value] = {}
+    values, left, owned = dict[Any, Value](), uses.copy(), set(spare)
 
     def read(atom: Any) -> Value:
         return (
@@ -57,14 +61,27 @@ def evaluate(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]
     define(jaxpr.constvars, [_literal(graph, const, var.aval) for const, var in pairs])
     define(jaxpr.invars, operands)
     for eqn in jaxpr.eqns:
-        define(eqn.outvars, _apply(graph, eqn, list(map(read, eqn.invars))))
+        args, idle = list(map(read, eqn.invars)), set[Column]()
+        left.subtract(atom for atom in eqn.invars if not isinstance(atom, core.Literal))
+        sources = arrays.reads(args)
+        if eqn.primitive.name in (*jaxprs.CALLS, "cond") and (idle := owned & sources):
+            idle -= arrays.reads(value for var, value in values.items() if left[var])
+        found = _apply(graph, eqn, args, idle)
+        define(
+            eqn.outvars,
+            [a if a.reads is not None else dataclasses.replace(a, reads=sources) for a in found],
+        )
+        made = (values[var].contents for var in eqn.outvars if uses[var])
+        owned.update(each.column for each in made if each and each.column not in sources)
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
+def _apply(graph: Graph, eqn: Any, args: list[Value], spare: set[Column]) -> list[Value]:
     name, kinds = eqn.primitive.name, [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
     if name in jaxprs.CALLS:
-        return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args)
+        return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args, spare)
+    if name == "cond":
+        return cond(graph, evaluate, eqn, args, spare)
     if name in CONTROL:
         return CONTROL[name](graph, evaluate, eqn, args)
     if name in REDUCTIONS:
@@ -73,8 +90,12 @@ def _apply(graph: Graph, eqn: Any, args: list[Value]) -> list[Value]:
     varying, cost = any(arg.varying for arg in args), rules.cost_of(name, args)
     entries = found if isinstance(found, list) else [found]
     is_sparse = bool(args) and all(arg.is_sparse for arg in args)
-    pairs = zip(kinds, entries, strict=True)
-    return [Value(*kind, varying, at, cost, None, is_sparse) for kind, at in pairs]
+    pairs, reads = zip(kinds, entries, strict=True), arrays.reads(args)
+    shuffles = None
+    if name in elementary.FUNCTIONS:
+        each = (arrays.shuffles(a) if a.shape == kinds[0][0] else arrays.reads([a]) for a in args)
+        shuffles = frozenset[Column]().union(*each)
+    return [Value(*kind, varying, at, cost, None, is_sparse, reads, shuffles) for kind, at in pairs]
 
 
 def _settled(graph: Graph, value: Value, uses: int) -> Value:

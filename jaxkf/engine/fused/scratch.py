@@ -1,0 +1,64 @@
+"""Where each buffer lies in a thread's scratch memory.
+
+Buffers that are never in use at once share their place, so that a step works within the cache.
+"""
+
+from collections.abc import Collection, Iterable
+
+from jaxkf.engine.fused.graph import Buffer, Node, Scope
+
+_ALIGNMENT = 64
+
+
+def buffer_of(node: Node) -> Buffer:
+    """That which a load or a store touches."""
+    return (node.data[0].column if node.op == "load" else node.data[0]).buffer
+
+
+def lifetimes(root: Scope, live: Collection[Node]) -> dict[Buffer, tuple[int, int]]:
+    """The first and the last instruction at which the contents of each buffer matter.
+
+    A loop that does not hold all uses of a buffer needs it throughout. One that does writes it anew
+    in each turn.
+    """
+    spans, paths, clock = dict[Node, list[int]](), dict[Buffer, list[tuple[Node, ...]]](), 0
+
+    def visit(scope: Scope, path: tuple[Node, ...]) -> None:
+        nonlocal clock
+        for node in scope.nodes:
+            if node in live and node.op in ("load", "store", "loop", "branch"):
+                spans[node], clock = [clock, clock], clock + 1
+                if node.op in ("load", "store"):
+                    paths.setdefault(buffer_of(node), [(*path, node)] * 2)[1] = (*path, node)
+                else:
+                    visit(node.data, (*path, node))
+                    spans[node][1] = clock
+
+    def span(first: tuple[Node, ...], last: tuple[Node, ...]) -> tuple[int, int]:
+        apart = ((a, b) for a, b in zip(first, last, strict=False) if a is not b)
+        start, end = next(apart, (first[0], last[0]))
+        return spans[start][0], spans[end][1]
+
+    visit(root, ())
+    return {buffer: span(*ends) for buffer, ends in paths.items()}
+
+
+def arrange(
+    sizes: dict[Buffer, int], spans: dict[Buffer, tuple[int, int]], apart: Iterable[Buffer]
+) -> tuple[dict[Buffer, int], int]:
+    """The first byte of each buffer, and the bytes in all. Those kept `apart` come last.
+
+    Only equal buffers share. On a GPU, unequal entries would interleave the threads differently.
+    """
+    starts, total, last = dict[Buffer, int](), 0, list(apart)
+    slots = dict[tuple, list[Buffer]]()
+    for buffer in [*sorted((b for b in sizes if b not in last), key=spans.__getitem__), *last]:
+        kind = buffer if buffer in last else (sizes[buffer], buffer.dtype.itemsize)
+        held = slots.setdefault((kind,), [])
+        if free := [other for other in held if spans[other][1] < spans[buffer][0]]:
+            held.remove(latest := max(free, key=lambda other: spans[other][1]))
+            starts[buffer] = starts[latest]
+        else:
+            starts[buffer], total = total, total - (-sizes[buffer] // _ALIGNMENT) * _ALIGNMENT
+        held.append(buffer)
+    return starts, total

@@ -1,0 +1,150 @@
+"""Forecasts from a rolling origin, scored against the readings that followed."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.estimation.problem import as_series, check_kind, choose, pose, report
+from jaxkf.estimation.runner import Arrays, Member, solve
+from jaxkf.filters.forward import Pass
+from jaxkf.filters.problem import Problem
+from jaxkf.learning.fitting import fit
+from jaxkf.learning.summary import Summary, table
+from jaxkf.linalg.matrices import safe_sqrt
+from jaxkf.models.components import Structured
+from jaxkf.support.inputs import check_count, normal_reach
+from jaxkf.support.reporting import Result
+
+_MOST_ORIGINS = 100
+ByHorizon = Float[np.ndarray, "*batch steps m"]
+ByOrigin = Float[np.ndarray, "*batch origins steps m"]
+
+
+class Backtest(Result):
+    """Entry `[k, h]` is the forecast of `y[origins[k] + h]` from the readings before `origins[k]`.
+
+    The scores are over the origins, for each horizon. They leave out readings that are missing, and
+    forecasts that failed or are still diffuse; `count` says how many remain.
+    """
+
+    origins: Int[np.ndarray, " origins"]
+    forecasts: ByOrigin
+    deviations: ByOrigin
+    errors: ByOrigin
+    """The reading less its forecast."""
+    rmse: ByHorizon
+    mae: ByHorizon
+    bias: ByHorizon
+    coverage: ByHorizon
+    """The share of the readings within the band that should hold `level` of them."""
+    count: Int[np.ndarray, "*batch steps m"]
+    level: float = eqx.field(static=True)
+
+    def summary(self) -> Summary:
+        """A row for each horizon, with the scores averaged over all series and columns."""
+        scores = [self.rmse, self.mae, self.bias, self.coverage]
+        rows = [
+            ["steps ahead", "count", "RMSE", "MAE", "bias", f"in {100 * self.level:g}% band", ""]
+        ]
+        for h in range(self.count.shape[-2]):
+            means = [_mean(score[..., h, :].ravel(), 0) for score in scores]
+            cells = [*(f"{mean:.4g}" for mean in means[:3]), f"{means[3]:.1%}"]
+            rows.append([str(h + 1), str(self.count[..., h, :].sum()), *cells, ""])
+        return Summary("\n".join(table(rows)))
+
+
+def backtest(
+    model: Any,
+    y: Any,
+    u: Any = None,
+    *,
+    steps: int,
+    start: int | None = None,
+    every: int | None = None,
+    refit: bool = False,
+    level: float = 0.95,
+    **options: Any,
+) -> Backtest:
+    """Forecast `steps` ahead from many origins, each time from the readings before the origin.
+
+    The origins begin after `start` readings, by default half of them. They lie `every` steps apart,
+    by default as close as gives at most 100. Future inputs are taken as known.
+
+    A model from `kf.models` that lacks values is fitted to each series before the first origin. Any
+    other is used as it is, so do not fit it to all of `y` first. `refit=True` fits anew at every
+    origin, all in one batch. `options` go to `fit`.
+    """
+    check_kind(model)
+    reach, steps = normal_reach(level), check_count("steps", steps)
+    y = np.asarray(as_series("y", y, model.obs_size))
+    origins = _origins(y.shape[-2], steps, start, every)
+    inputs = () if u is None else np.shape(u)[:-2]
+    rank = len(np.broadcast_shapes(y.shape[:-2], model.batch_shape, inputs))
+    ends = origins.reshape(-1, *[1] * rank)
+    if refit or (isinstance(model, Structured) and model._structure.unset):
+        is_past = np.arange(y.shape[-2])[:, None] < (ends[..., None, None] if refit else origins[0])
+        model = fit(model, np.where(is_past, y, np.nan), u, pool=False, **options).model
+    elif options:
+        raise TypeError(f"{min(options)}= is for a fit, but nothing is fitted. Give refit=True.")
+
+    method, stacks = pose(model, y[None], u)
+    stacks["origin"] = Stack(jnp.asarray(ends, jnp.int32), 0)
+    chosen = choose(model, method, "auto")
+    _, ok, found = solve(FromOrigin(steps), stacks, chosen)
+    report("backtest", ok, stacks["y"].value, model, chosen)
+    shape = (len(origins), *(batch_shape(stacks)[-rank:] if rank else ()), steps, -1)
+    forecasts, deviations = (np.moveaxis(np.reshape(each, shape), 0, -3) for each in found)
+
+    later = np.pad(y, [(0, 0)] * (y.ndim - 2) + [(0, steps), (0, 0)], constant_values=np.nan)
+    errors = later[..., origins[:, None] + np.arange(steps), :] - forecasts
+    errors = np.where(np.isfinite(deviations), errors, np.nan)
+    inside = np.where(np.isnan(errors), np.nan, np.abs(errors) <= reach * deviations)
+    square, mae, bias, coverage = (
+        _mean(each, -3) for each in (errors**2, np.abs(errors), errors, inside)
+    )
+    rmse, count = np.sqrt(square), np.sum(~np.isnan(errors), axis=-3)
+    return Backtest(origins, forecasts, deviations, errors, rmse, mae, bias, coverage, count, level)
+
+
+@dataclasses.dataclass(frozen=True)
+class FromOrigin:
+    """The task that hides the readings from `origin` on, and predicts `steps` of them."""
+
+    steps: int
+
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
+        is_past = lax.iota(jnp.int32, len(arrays["y"]))[:, None] < arrays["origin"]
+        hidden = {k: jnp.where(is_past, arrays[k], jnp.nan) for k in ("y", "gaps") if k in arrays}
+        plan = dataclasses.replace(member.plan, updates=True)
+        run = member.method.filter(member.method.pose(arrays | hidden), plan)
+        variances = jnp.diagonal(run.kept.innovation_covs, axis1=1, axis2=2)
+
+        def ahead(rows: Array) -> Array:
+            padded = jnp.pad(rows, [(0, self.steps), (0, 0)], constant_values=jnp.nan)
+            return lax.dynamic_slice_in_dim(padded, arrays["origin"], self.steps)
+
+        return run, (ahead(run.kept.obs_means), safe_sqrt(ahead(variances)))
+
+
+def _origins(length: int, steps: int, start: Any, every: Any) -> np.ndarray:
+    start = max(length // 2, 1) if start is None else check_count("start", start)
+    if start + steps > length:
+        raise ValueError(
+            f"y has {length} steps, too few to forecast steps={steps} after the first {start}. "
+            "Lower steps or start."
+        )
+    spacing = math.ceil((length - start) / _MOST_ORIGINS) if every is None else every
+    return np.arange(start, length, check_count("every", spacing))
+
+
+def _mean(values: np.ndarray, axis: int) -> np.ndarray:
+    """Of those that are not NaN, and NaN without a warning if all are."""
+    count = np.sum(~np.isnan(values), axis=axis)
+    return np.nansum(values, axis=axis) / np.where(count > 0, count, np.nan)
