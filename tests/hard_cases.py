@@ -66,10 +66,11 @@ def far_from_the_origin(rng, f, digits):
     return f
 
 
-def full_of_gaps(rng, y):
+def full_of_gaps(rng, y, diffuse):
+    """Over a longer gap, a state could decay by more than `precise.VAGUE` makes up for."""
     y[rng.random(y.shape) < rng.uniform(0.3, 0.9)] = np.nan
     start = rng.choice([0, rng.integers(len(y) // 2)])
-    y[start : start + rng.integers(len(y) // 4)] = np.nan
+    y[start : start + rng.integers(20 if diffuse else len(y) // 4)] = np.nan
     return y
 
 
@@ -91,5 +92,5 @@ def hard_case(seed, dtype, steps, diffuse):
         y[t], x = C @ x + v[t], A @ x + w[t]
     if diffuse:
         fields = {k: a for k, a in fields.items() if k != "P0"} | {"m0": np.zeros(N, dtype)}
-    case = Case(fields, (full_of_gaps(rng, y) if rng.random() < 0.5 else y).astype(dtype))
+    case = Case(fields, (full_of_gaps(rng, y, diffuse) if rng.random() < 0.5 else y).astype(dtype))
     return case

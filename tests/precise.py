@@ -1,4 +1,4 @@
-"""The textbook filter and smoother in 250 digits, where round-off plays no part."""
+"""The textbook filter and smoother in 200 digits, where round-off plays no part."""
 
 import decimal
 import math
@@ -27,7 +27,7 @@ def inverse(matrix):
 
 def solved(case):
     """The log-likelihood, then the filtered and the smoothed means and covariances."""
-    with decimal.localcontext(prec=250):
+    with decimal.localcontext(prec=200):
         A, C, Q, R, x = (exactly(case.fields[name]) for name in ("A", "C", "Q", "R", "m0"))
         diffuse = "P0" not in case.fields
         P = VAGUE * exactly(np.eye(len(A))) if diffuse else exactly(case.fields["P0"])

@@ -199,8 +199,7 @@ class Extrapolate:
     steps: int
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        plan = dataclasses.replace(member.plan, updates=True, last=self.steps)
-        run = member.method.filter(problem, plan)
+        run = member.method.filter(problem, member.plan.predicting(self.steps))
         names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
         return run, {k: rows[-self.steps :] for k, rows in zip(names, predictions, strict=True)}
 

@@ -41,6 +41,12 @@ class Plan:
     last: int | None = None
     """If given, the estimates of all but so many last steps may be left out."""
 
+    def predicting(self, last: int | None = None) -> "Plan":
+        """For estimates of which only the predictions are read."""
+        form = self.form
+        form = Covariance(form.joseph, True) if isinstance(form, Covariance) else form
+        return dataclasses.replace(self, form=form, updates=True, last=last)
+
 
 class Moment(NamedTuple):
     """What is known at one step. The means and covariances are given the diffuse part."""

@@ -53,6 +53,8 @@ class Covariance:
     """The `Form`. Its coordinates are `r`, and its spread is `N`."""
 
     joseph: bool = False
+    predicts_only: bool = False
+    """Whether nobody will look at the filtered covariances, even if there are `updates`."""
 
     def prepare(self, problem: Problem) -> Problem:
         return problem
@@ -97,7 +99,7 @@ class Covariance:
         )
 
     def step(self, state: State, given: Given, updates: bool, links: bool) -> tuple[State, Step]:
-        filtered, step = self.update(state, given, guarded=updates)
+        filtered, step = self.update(state, given, guarded=updates and not self.predicts_only)
         following, (W, precisions, gain) = self.predict(filtered, given, state.P), step.gains
         P, predictor = following.P, matmul(given.A, gain)
         if given.S is not None:

@@ -122,8 +122,7 @@ class FromOrigin:
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         is_past = lax.iota(jnp.int32, len(arrays["y"]))[:, None] < arrays["origin"]
         hidden = {k: jnp.where(is_past, arrays[k], jnp.nan) for k in ("y", "gaps") if k in arrays}
-        plan = dataclasses.replace(member.plan, updates=True)
-        run = member.method.filter(member.method.pose(arrays | hidden), plan)
+        run = member.method.filter(member.method.pose(arrays | hidden), member.plan.predicting())
         variances = jnp.diagonal(run.kept.innovation_covs, axis1=1, axis2=2)
 
         def ahead(rows: Array) -> Array:

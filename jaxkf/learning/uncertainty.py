@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import probe
 from jaxkf.learning.parameterizations import Space
@@ -130,16 +131,14 @@ def _expand(space: Space, points: Points) -> tuple[Array, Array, Array]:
         def entries(point: Array) -> Array:
             return ravel_pytree(space.values(point))[0]
 
-        def bend(axis: Array) -> Array:
-            return jax.jvp(lambda x: jax.jvp(entries, (x,), (axis,))[1], (point,), (axis,))[1]
+        def along(k: Array) -> tuple[Array, Array]:
+            axis = (jnp.arange(len(point)) == k).astype(point.dtype)
+            return jax.jvp(lambda x: jax.jvp(entries, (x,), (axis,))[1], (point,), (axis,))
 
-        slopes = jax.jacfwd(entries)(point)
-        if not any(space.roots):
-            return entries(point), slopes, jnp.zeros_like(slopes)
-        axes = jnp.diag(jnp.array(space.roots, point.dtype))
-        return entries(point), slopes, jax.vmap(bend, out_axes=1)(axes)
+        slopes, bends = jax.lax.map(along, jnp.arange(len(point)))
+        return entries(point), slopes.T, jnp.where(np.array([space.roots]), bends.T, 0)
 
-    return jax.vmap(member)(space, points)
+    return over_first_axis(member, space, points)
 
 
 def _layout(objective: Objective, points: Points) -> Layout:

@@ -9,13 +9,15 @@ process has them (Ansley and Kohn, 1986).
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.equations import dlyap
+from jaxkf.equations.lyapunov import solve_lyapunov
 from jaxkf.linalg.ldl import Root, cholesky
-from jaxkf.linalg.matrices import Matrix, identity
+from jaxkf.linalg.matrices import Matrix, identity, outer
 from jaxkf.linalg.products import matmul
 
 Lags = Float[Array, "lags k k"]
@@ -68,7 +70,8 @@ def yule_walker(autocovariances: Lags) -> tuple[Prediction, Lags]:
 def partials_of(ar: Lags) -> Lags:
     """The inverse of `from_partials`."""
     (lags, size, _), eye = ar.shape, identity(ar.shape[1], ar)
-    cov = companion(jnp.concatenate([ar, jnp.zeros_like(ar[:1])]), eye)["P0"]
+    longer = companion(jnp.concatenate([ar, jnp.zeros_like(ar[:1])]), eye)
+    cov = solve_lyapunov(longer["A"].T, longer["Q"], continuous=False)
     return yule_walker(cov[:size].reshape(size, lags + 1, size).swapaxes(0, 1))[1]
 
 
@@ -78,7 +81,7 @@ def estimate(z: Float[Array, "series time k"], lags: int) -> Prediction:
     z = z * count[None, None] ** -0.5
     earlier = [jnp.pad(z, [(0, 0), (k, 0), (0, 0)])[:, : z.shape[1]] for k in range(lags + 1)]
     now, *_ = rows = [each.reshape(-1, z.shape[2]) for each in earlier]
-    return yule_walker(jnp.stack([matmul(now.T, then) for then in rows]))[0]
+    return yule_walker(jnp.stack([jnp.sum(jax.vmap(outer)(now, then), axis=0) for then in rows]))[0]
 
 
 def in_basis(ar: Lags, matrix: Matrix, inverse: Matrix) -> Lags:
@@ -87,11 +90,16 @@ def in_basis(ar: Lags, matrix: Matrix, inverse: Matrix) -> Lags:
 
 
 def companion(ar: Lags, cov: Matrix) -> dict[str, Any]:
-    """`A`, `Q` and the stationary `P0` of the state `z[t], z[t-1], ...`."""
+    """`A` and `Q` of the state `z[t], z[t-1], ...`."""
     lags, size, _ = ar.shape
     A = jnp.vstack([jnp.hstack(list(ar)), np.eye((lags - 1) * size, lags * size, dtype=ar.dtype)])
-    Q = jnp.pad(cov, (0, (lags - 1) * size))
-    return {"A": A, "Q": Q, "P0": dlyap(A, Q).X}
+    return {"A": A, "Q": jnp.pad(cov, (0, (lags - 1) * size))}
+
+
+def stationary(ar: Lags, cov: Matrix) -> dict[str, Any]:
+    """The same, with the `P0` that does not change."""
+    fields = companion(ar, cov)
+    return fields | {"P0": dlyap(**fields).X}
 
 
 def layout(lags: int, size: int) -> np.ndarray:

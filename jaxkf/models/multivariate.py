@@ -79,7 +79,7 @@ class VectorAutoregression(Component):
         }
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        fields = autoregression.companion(values["ar"], values["innovation_cov"])
+        fields = autoregression.stationary(values["ar"], values["innovation_cov"])
         return fields | {"C": self.layout()[1], "obs_offset": values["mean"]}
 
     def layout(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +123,7 @@ class DynamicFactor(Component):
         }
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
-        fields = autoregression.companion(values["ar"], identity(self.factors, values["ar"]))
+        fields = autoregression.stationary(values["ar"], identity(self.factors, values["ar"]))
         C = jnp.pad(values["loadings"], [(0, 0), (0, (self.lags - 1) * self.factors)])
         return fields | {"C": C, "obs_offset": values["mean"]}
 
