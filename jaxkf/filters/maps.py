@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.products import matmul
 from jaxkf.models.programs import Function
 
 
@@ -47,24 +48,29 @@ class Direct(NamedTuple):
 
     def around(self, x: Vector, offsets: Matrix) -> tuple[Vector, Matrix, Matrix]:
         value = self(x)
+        found = jax.vmap(lambda offset: self(x + offset) - value)(offsets)
+        if self.angles:
+            expected = self._expected_changes(*lax.stop_gradient((x, offsets, found)))
+            found = jnp.where(
+                _marks(self.angles, found), found - _whole_turns(found - expected), found
+            )
+        return value, found, self.noise
 
-        def change(offset: Vector) -> Vector:
-            found = self(x + offset) - value
-            if not self.angles:
-                return found
-            turns = _whole_turns(found - self._expected_change(*lax.stop_gradient((x, offset))))
-            return jnp.where(_marks(self.angles, found), found - turns, found)
-
-        return value, jax.vmap(change)(offsets), self.noise
-
-    def _expected_change(self, x: Vector, offset: Vector) -> Vector:
-        """A guess, good to half a turn, at how far each angle moves on the way to the offset.
+    def _expected_changes(self, x: Vector, offsets: Matrix, found: Matrix) -> Matrix:
+        """A guess, good to half a turn, at how far each angle moves on the way to each offset.
 
         Under a wide prior that can be many turns, which the two ends alone do not show. The lesser
         of their slopes is exact for a linear function, and stays below one radian for a bearing.
         """
-        near, far = (jax.jvp(self.__call__, (end,), (offset,))[1] for end in (x, x + offset))
-        return jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
+        near = matmul(offsets, lax.stop_gradient(self.tangent(x).slope).T)
+
+        def lesser() -> Matrix:
+            far = jax.vmap(lambda d: jax.jvp(self.__call__, (x + d,), (d,))[1])(offsets)
+            return jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
+
+        # The guess lies between zero and `near`. Mostly both of those count the same turns.
+        matters = _marks(self.angles, found) & (_whole_turns(found - near) != _whole_turns(found))
+        return lax.cond(jnp.any(matters), lesser, lambda: jnp.zeros_like(near))
 
 
 def wrap(values: Array, angles: tuple[int, ...]) -> Array:

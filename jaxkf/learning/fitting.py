@@ -45,8 +45,8 @@ def fit(
     `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
     semidefinite. The search begins at the model's values or at a guess from the data, whichever is
     likelier; `starts` adds further beginnings and keeps the best end. For those of `kf.models`
-    whose likelihood often has several peaks, L-BFGS by default begins from two guesses, and again
-    with each variance dominant that came out near zero. `starts=1` searches once.
+    whose likelihood often has several peaks, L-BFGS by default begins from up to 8 points, and
+    again with each variance dominant that came out near zero. `starts=1` searches once.
 
     `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
     each step. `key` seeds those and the starts. L-BFGS finishes what 200 steps of EM have not.
@@ -70,7 +70,7 @@ def fit(
     named = family if isinstance(family, FreeParameters) and method == "lbfgs" else None
     each_variance = named is not None and named.has_rival_variances and starts != 1
     if starts is None:
-        starts = 2 if named is not None and named.has_peaks else 1
+        starts = 1 if named is None else named.default_starts
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
     chosen = chosen._replace(each_variance=each_variance)
     return _fit(family, family.model, data, batch, chosen)

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxkf as kf
+from jaxkf.app.command import recipes
 from jaxkf.app.command.cache import cache_folder, trim_cache
 from jaxkf.app.command.main import run
 
@@ -279,3 +280,40 @@ def test_the_cache_is_kept_where_it_can_be(tmp_path, monkeypatch):
     for off in ("", str(NILE / "not a folder")):
         monkeypatch.setenv("JAXKF_CACHE_DIR", off)
         assert cache_folder() is None
+
+
+@pytest.mark.slow
+def test_the_airline_model_is_one_command(jaxkf):
+    data = str(NILE.with_name("airline.csv"))
+    found = json.loads(jaxkf("fit --model sarimax(0,1,1)(0,1,1,12) --json --out m.toml", data))
+    # R's arima gives -507.50, without the constant for the 13 diffuse readings.
+    assert found["log_likelihood"] == pytest.approx(-507.50 - 13 * 0.9189385, abs=0.01)
+    ahead = table(jaxkf("forecast --model m.toml --steps 2", data))
+    assert ahead["month"][0].startswith("1961-01") and "arima_ahead12" in ahead
+    assert ahead["passengers_forecast"][0] == pytest.approx(447.05, abs=0.01)
+
+
+@pytest.mark.slow
+def test_drifting_coefficients_through_a_model_file(jaxkf):
+    price = np.cos(np.arange(103.0))
+    sales = np.r_[FLOW + 500 * price[:100], [np.nan] * 3]
+    pd.DataFrame({"t": np.arange(103), "sales": sales, "price": price}).to_csv("s.csv", index=False)
+    jaxkf("fit s.csv --model local-level+regression:drifting=true --inputs price --out m.toml")
+    ahead = table(jaxkf("forecast s.csv --model m.toml"))
+    assert ahead["coefficient_0"][0] == pytest.approx(500, abs=3 * ahead["coefficient_0_sd"][0])
+    assert_allclose(ahead["sales_forecast"], ahead["level"] + ahead["coefficient_0"] * price[100:])
+
+
+@pytest.mark.parametrize(
+    "text, free",
+    [
+        ("sarimax(1,1,0)", ("ar", "innovation_variance")),
+        ("sarimax:order=(0,1,0),drift=none", ("drift", "innovation_variance")),
+        ("SARIMAX(0,1,0)x(0,0,1,2)", ("seasonal_ma", "innovation_variance")),
+        ("cycle:11,damping=0.9", ("cycle_variance", "noise_variance")),
+        ("var:1", ("ar", "mean", "innovation_cov")),
+    ],
+)
+def test_names_of_time_series_models(text, free):
+    assert recipes.is_recipe(text)
+    assert recipes.build(recipes.parse(text), 1 + text.startswith("var"), 0, 1.0).free == free
