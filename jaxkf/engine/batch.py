@@ -179,9 +179,8 @@ def _fused(context: Any, call: Call, platform: str | None) -> Callable[..., list
     if reason := coverage.refusal(call.jaxpr):
         raise Unservable(reason)
     count, width = math.prod(call.batch(context.avals_in)), jaxprs.widest_product(call.jaxpr)
-    if call.backend == "auto" and width > device.widest(
-        count, call.rare or jaxprs.has_pattern(call.jaxpr)
-    ):
+    is_favoured = call.rare or jaxprs.has_pattern(call.jaxpr)
+    if call.backend == "auto" and width > device.widest(count, is_favoured):
         raise Unservable("XLA multiplies such large matrices faster")
     if platform == "cuda" and (fault := probe.fault()):
         raise Unservable(fault)

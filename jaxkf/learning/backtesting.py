@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.estimation.nonlinear import is_continuous
 from jaxkf.estimation.problem import as_series, check_kind, choose, pose, report
 from jaxkf.estimation.runner import Arrays, Member, solve
 from jaxkf.filters.forward import Pass
@@ -19,6 +20,7 @@ from jaxkf.learning.fitting import fit
 from jaxkf.learning.summary import Summary, table
 from jaxkf.linalg.matrices import safe_sqrt
 from jaxkf.models.components import Structured
+from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.support.inputs import check_count, normal_reach
 from jaxkf.support.reporting import Result
 
@@ -82,6 +84,10 @@ def backtest(
     origin, all in one batch. `options` go to `fit`.
     """
     check_kind(model)
+    if isinstance(model, ContinuousLinearGaussian) or is_continuous(model):
+        raise TypeError(
+            "backtest counts steps, so it needs a model in discrete time. Use discretize."
+        )
     reach, steps = normal_reach(level), check_count("steps", steps)
     y = np.asarray(as_series("y", y, model.obs_size))
     origins = _origins(y.shape[-2], steps, start, every)

@@ -60,13 +60,13 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
     objective, method = prepared.objective, settings.method
     first, *others = _starts(prepared, settings)
     best, history = _search(objective, first, settings)
-    roots = np.array(objective.space.roots)
-    for root in np.flatnonzero(roots) if settings.each_variance else ():
-        others.append(_dominated(first, best.point, roots, root))
-    for start in others:
+    roots, end = np.array(objective.space.roots), best.point
+    chosen = np.flatnonzero(roots) if settings.each_variance else ()
+    for k, start in enumerate([*others, *(_dominated(first, end, roots, root) for root in chosen)]):
         if is_concrete(start) and np.isnan(np.asarray(start)).all():
             continue
-        search, losses = _search(objective, start, settings, best)
+        # Only among variances is it known how close two peaks can lie.
+        search, losses = _search(objective, start, settings, best if k >= len(others) else None)
         best, better = _better(best, search)
         history = _merge(better, losses, history)
     fields = _collect(objective, best)
@@ -89,7 +89,7 @@ def _search(
         start,
         first,
         settings.progress,
-        known=known if isinstance(method, Lbfgs) else None,
+        known=known,
     )
     search = search._replace(memory=None)
     if first < limit:

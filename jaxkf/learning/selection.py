@@ -16,6 +16,7 @@ from jaxkf.estimation.problem import pose
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.summary import Summary, table
+from jaxkf.models.fields import PerStep
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.support.reporting import Result, warn
 
@@ -118,7 +119,7 @@ def _named(candidates: Any) -> dict[str, LinearGaussian]:
 
 
 def _changes(model: LinearGaussian) -> bool:
-    return bool(model.drifting) or any(hasattr(field, "values") for field in (model.A, model.C))
+    return bool(model.drifting) or any(isinstance(field, PerStep) for field in (model.A, model.C))
 
 
 def _design(model: LinearGaussian, y: Any, u: Any, steps: int | None) -> Design:

@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from jaxkf.engine.fused import jaxprs, loops, reductions, rules
+from jaxkf.linalg.patterns import Pattern
 from jaxkf.linalg.products import matmul
 from tests.engine.bare import fused, on_emulated_gpu, written_out
 from tests.engine.test_elementary import FUNCTIONS
@@ -142,8 +143,42 @@ def looping(a, k):
     )
 
 
+def overwriting(a, k):
+    """A branch may work in the memory of what it replaces, unless something still reads that."""
+
+    def step(carry, row):
+        x, y = carry
+        view = x[::-1]
+        x = lax.cond(row[0] > 1, lambda x: x / 2 + x[::-1] * row[None], lambda x: x, x)
+        x, y = lax.cond(row[1] > 1, lambda x, y: (y + 1, x / 8 + y), lambda *same: same, x, y)
+        y = lax.cond(row[2] > 1, lambda y: y * y[:1] / 4, lambda y: y, y)
+        return (x + view / 4, y / 2), view[0]
+
+    last, rows = lax.scan(lambda x, _: (2 * x,) * 2, a, None, 2, unroll=True)
+    return (
+        lax.scan(step, (a, a / 8), a[:5]),
+        lax.cond(k > 1, jnp.negative, lambda x: x, last),
+        rows + 1,
+    )
+
+
+def patterned(a, k):
+    layout = np.eye(*a.shape, k=-1)
+    layout[0], layout[-1, -1] = -1, np.nan
+    known = Pattern.of(layout).assume(jnp.where(np.isnan(layout), a, layout))
+    products = (
+        matmul(known, a.T),
+        matmul(a, known.T),
+        matmul(known.T, known),
+        matmul(known**2, a[0]),
+    )
+    return *products, known[k] + 2, lax.fori_loop(0, 3, lambda _, x: matmul(known[:, 1:], x), a)
+
+
 @pytest.mark.parametrize("size", [3, 15, 23])
-@pytest.mark.parametrize("function", [structure, indexed, reducing, looping])
+@pytest.mark.parametrize(
+    "function", [structure, indexed, reducing, looping, overwriting, patterned]
+)
 def test_array_rules(function, size):
     rng = np.random.default_rng(size)
     a, k = rng.uniform(0.5, 2, (7, size, size + 1)), np.array([0, 1, 2, 5, -3, 1, 40])
@@ -170,7 +205,7 @@ def test_every_rule_is_reached_by_these_tests():
     cases = [
         (real, 1.0, 1.0),
         (integer, k, k),
-        *((f, a, k) for f in (structure, indexed, reducing, looping)),
+        *((f, a, k) for f in (structure, indexed, reducing, looping, patterned)),
         *((f, 1.0) for f in FUNCTIONS.values()),
         *((f, 1.0, 1.0) for f in (lax.pow, lax.atan2)),
     ]

@@ -164,17 +164,8 @@ def in_memory(graph: Graph, column: Column, shape: Shape) -> Value:
         return load(graph, contents, row_of(column, where, shape))
 
     cost = Cost.GATHER if buffer.varying and buffer.position is not None else Cost.FREE
-    return Value(
-        shape,
-        buffer.dtype,
-        buffer.varying,
-        at,
-        cost,
-        contents,
-        False,
-        frozenset([column]),
-        frozenset(),
-    )
+    value = Value(shape, buffer.dtype, buffer.varying, at, cost, contents)
+    return dataclasses.replace(value, reads=frozenset([column]), shuffles=frozenset())
 
 
 def of_scalars(graph: Graph, scalars: Sequence[Node], shape: Shape, dtype: np.dtype) -> Value:

@@ -261,7 +261,8 @@ def _zeros(graph: Graph, aval: Any) -> Value:
 
 def _stacked(graph: Graph, rows: list[Value], aval: Any) -> Value:
     at = rules.stack(graph, aval.shape, np.dtype(aval.dtype), *rows, axis=0)
-    return Value(aval.shape, np.dtype(aval.dtype), any(row.varying for row in rows), at)
+    varying = any(row.varying for row in rows)
+    return Value(aval.shape, np.dtype(aval.dtype), varying, at, reads=arrays.reads(rows))
 
 
 def linear_solve(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:

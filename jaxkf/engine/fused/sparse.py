@@ -78,11 +78,8 @@ def _rows(matrix: Value, transposed: bool) -> _Rows | None:
     for where in arrays.indices(matrix.shape):
         if not is_zero(node := matrix.at(where)):
             rows[where[transposed]].append((where[not transposed], node))
-    return (
-        rows
-        if _terms(rows) <= min(limits.SPARSE_TERMS, limits.SPARSE_SHARE * matrix.size)
-        else None
-    )
+    most = min(limits.SPARSE_TERMS, limits.SPARSE_SHARE * matrix.size)
+    return rows if _terms(rows) <= most else None
 
 
 def _terms(rows: _Rows) -> int:
@@ -92,9 +89,8 @@ def _terms(rows: _Rows) -> int:
 def _sum(graph: Graph, terms: list[Node]) -> Node:
     """In a few strands, so that a long sum does not wait on each addition."""
     add = functools.partial(graph.apply, "add")
-    return functools.reduce(
-        add, [functools.reduce(add, terms[k::4]) for k in range(min(4, len(terms)))]
-    )
+    strands = [functools.reduce(add, terms[k::4]) for k in range(min(4, len(terms)))]
+    return functools.reduce(add, strands)
 
 
 def is_zero(node: Node) -> bool:
