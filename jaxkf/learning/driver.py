@@ -83,14 +83,7 @@ def _search(
 ) -> tuple[Search, Any]:
     method, limit = settings.method, settings.max_iterations
     first = min(limit, _EM_STEPS) if isinstance(method, ExpectationMaximization) else limit
-    search, losses = minimize(
-        method,
-        objective,
-        start,
-        first,
-        settings.progress,
-        known=known,
-    )
+    search, losses = minimize(method, objective, start, first, settings.progress, known=known)
     search = search._replace(memory=None)
     if first < limit:
         points, unfinished = _unfinished(search)

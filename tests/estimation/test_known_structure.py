@@ -103,3 +103,15 @@ def test_a_factor_models_noise_has_all_its_derivatives():
     )
     own = jax.grad(lambda r: kf.log_likelihood(model.with_parameters(noise_variance=r), y))(1.0)
     assert_allclose(own, slope(case, "R", np.eye(16)), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_patterns_and_single_readings_serve_on_scan_and_lower_for_cuda():
+    factor = kf.models.dynamic_factor(1, 16, loadings=1, ar=0.5, mean=0, noise_variance=1)
+    for model, y in ((SEASONS, Y), (factor, np.random.default_rng(0).normal(size=(4, 16)))):
+        case = case_of(model, y)
+        case = case if model.P0 is None else case.replace(P0=np.asarray(model.P0))
+        with kf.backend("scan"):
+            assert_allclose(kf.log_likelihood(model, y), Dense(case).log_likelihood(), rtol=1e-10)
+        lowered = jax.jit(kf.log_likelihood).trace(model, y).lower(lowering_platforms=("cuda",))
+        assert "callback" not in lowered.as_text()
