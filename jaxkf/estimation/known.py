@@ -12,7 +12,7 @@ from jaxkf.linalg.patterns import Pattern
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import AXES, PerStep
 from jaxkf.models.linear import LinearGaussian
-from jaxkf.support.tracing import is_concrete
+from jaxkf.support.tracing import is_readable
 
 
 class Known(NamedTuple):
@@ -45,5 +45,4 @@ def what_is_known(model: object) -> Known:
         return Known(patterns)
     if isinstance(model, Structured):
         return Known((), True, model._is_as_built)
-    is_readable = is_concrete(model.R) and getattr(model.R, "is_fully_addressable", True)
-    return Known((), is_readable and not np.triu(np.asarray(model.R), 1).any())
+    return Known((), is_readable(model.R) and not np.triu(np.asarray(model.R), 1).any())

@@ -33,7 +33,7 @@ from jaxkf.support.inputs import (
     warn_if_cut,
 )
 from jaxkf.support.reporting import has_failed, warn, warn_if_failed
-from jaxkf.support.tracing import is_concrete
+from jaxkf.support.tracing import is_readable
 
 FORMS = ("auto", "standard", "joseph", "factored")
 Model = StateSpace | NonlinearStateSpace
@@ -254,11 +254,6 @@ def causes(model: Model) -> str:
         f"(start from a better m0, or try another approximation=), {stiff * is_continuous(model)}"
         f"{exact}or {indefinite}."
     )
-
-
-def is_readable(array: AnyArray) -> bool:
-    """Whether this process holds all the values."""
-    return is_concrete(array) and getattr(array, "is_fully_addressable", True)
 
 
 def check_inputs_known(u: Array, y: Array, padded: bool) -> None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxkf.support.tracing import is_concrete
+from jaxkf.support.tracing import is_concrete, is_readable
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -32,7 +32,7 @@ def warn(message: str) -> None:
 
 def has_failed(ok: Bool[Array, "*batch"]) -> bool:
     """Whether some member is known to have failed. Inside a trace nothing is known."""
-    if not is_concrete(ok) or not getattr(ok, "is_fully_addressable", True):
+    if not is_readable(ok):
         return False
     return not np.all(np.asarray(ok))
 

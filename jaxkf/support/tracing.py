@@ -43,3 +43,8 @@ def bounded_jit(static_argnums: tuple[int, ...], most: int = 64) -> Callable[[An
         return call
 
     return decorate
+
+
+def is_readable(array: object) -> bool:
+    """Whether this process holds all the values."""
+    return is_concrete(array) and getattr(array, "is_fully_addressable", True)

@@ -68,7 +68,7 @@ class Writer:
         self.columns: dict[Buffer, dict[Column, int]] = {}
         for node in sorted(self.live, key=lambda node: node.number):
             if node.op in ("load", "store"):
-                column = node.data[0].column if node.op == "load" else node.data[0]
+                column = scratch.column_of(node)
                 places = self.columns.setdefault(column.buffer, {})
                 places.setdefault(column, len(places))
         self.longest = max((node.scope.turns for node in self.live), default=1)

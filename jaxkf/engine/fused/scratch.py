@@ -5,14 +5,14 @@ Buffers that are never in use at once share their place, so that a step works wi
 
 from collections.abc import Collection, Iterable
 
-from jaxkf.engine.fused.graph import Buffer, Node, Scope
+from jaxkf.engine.fused.graph import Buffer, Column, Node, Scope
 
 _ALIGNMENT = 64
 
 
-def buffer_of(node: Node) -> Buffer:
+def column_of(node: Node) -> Column:
     """That which a load or a store touches."""
-    return (node.data[0].column if node.op == "load" else node.data[0]).buffer
+    return node.data[0].column if node.op == "load" else node.data[0]
 
 
 def lifetimes(root: Scope, live: Collection[Node]) -> dict[Buffer, tuple[int, int]]:
@@ -29,7 +29,7 @@ def lifetimes(root: Scope, live: Collection[Node]) -> dict[Buffer, tuple[int, in
             if node in live and node.op in ("load", "store", "loop", "branch"):
                 spans[node], clock = [clock, clock], clock + 1
                 if node.op in ("load", "store"):
-                    paths.setdefault(buffer_of(node), [(*path, node)] * 2)[1] = (*path, node)
+                    paths.setdefault(column_of(node).buffer, [(*path, node)] * 2)[1] = (*path, node)
                 else:
                     visit(node.data, (*path, node))
                     spans[node][1] = clock
@@ -51,10 +51,10 @@ def arrange(
     Only equal buffers share. On a GPU, unequal entries would interleave the threads differently.
     """
     starts, total, last = dict[Buffer, int](), 0, list(apart)
-    slots = dict[tuple, list[Buffer]]()
+    slots = dict[object, list[Buffer]]()
     for buffer in [*sorted((b for b in sizes if b not in last), key=spans.__getitem__), *last]:
         kind = buffer if buffer in last else (sizes[buffer], buffer.dtype.itemsize)
-        held = slots.setdefault((kind,), [])
+        held = slots.setdefault(kind, [])
         if free := [other for other in held if spans[other][1] < spans[buffer][0]]:
             held.remove(latest := max(free, key=lambda other: spans[other][1]))
             starts[buffer] = starts[latest]
