@@ -45,7 +45,7 @@ class FreeParameters(eqx.Module):
 
     @property
     def default_starts(self) -> int:
-        """Roots that may cancel make many peaks. With 8 starts, none of 200 trial fits of ARMA
+        """Roots that may cancel make many peaks. With 8 starts, none of 210 trial fits of ARMA
         models ended below statsmodels', and with 4, two did."""
         kinds = {self.model._structure.parameters[name].kind for name in self.learn}
         if kinds >= {"autoregressive", "moving average"} or "period" in kinds:
