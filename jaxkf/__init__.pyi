@@ -33,6 +33,9 @@ from jaxkf.estimation.live_filter import LiveFilter
 from jaxkf.estimation.results import Filtered, Forecast, Smoothed
 from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.filters.approximations import Extended, Unscented
+from jaxkf.filters.ensemble import Ensemble
+from jaxkf.filters.outliers import Gate, StudentT
+from jaxkf.filters.particles import Particles
 from jaxkf.learning import realization
 from jaxkf.learning.backtesting import Backtest, backtest
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
@@ -41,11 +44,14 @@ from jaxkf.learning.realization.records import Realization, realize
 from jaxkf.learning.result import Fit
 from jaxkf.learning.selection import Comparison, compare
 from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.diagonal import Diagonal
 from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearGaussian
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import Switching
 from jaxkf.simulation import sde
 from jaxkf.simulation.paths import Simulation, simulate
 from jaxkf.simulation.study import monte_carlo
@@ -63,18 +69,23 @@ __all__ = [
     "ContinuousNonlinearGaussian",
     "Controller",
     "Diagnostics",
+    "Diagonal",
+    "Ensemble",
     "Extended",
     "Filtered",
     "Fit",
     "FixedGainEstimates",
     "Forecast",
+    "Gate",
     "Gaussian",
     "JaxkfWarning",
     "LinearController",
     "LinearGaussian",
     "LiveFilter",
     "LyapunovSolution",
+    "NonGaussian",
     "NonlinearGaussian",
+    "Particles",
     "PerStep",
     "QuadraticCost",
     "Realization",
@@ -84,7 +95,9 @@ __all__ = [
     "Smoothed",
     "StationaryPrior",
     "SteadyState",
+    "StudentT",
     "Study",
+    "Switching",
     "Unscented",
     "analysis",
     "backend",

@@ -71,7 +71,9 @@ def _columns(result: Any, y: Any, model: Any) -> Columns:
         return [name + suffix for name in labels.reading_names(y, array.shape[-1])]
 
     if isinstance(result, Study):
-        return _of_study(result, states(result.rmse))
+        true = [k for k, _ in result.shared]
+        names = labels.state_names(model, max(getattr(model, "state_size", 0), max(true) + 1))
+        return _of_study(result, [names[k] for k in true])
     if isinstance(result, Components):
         columns, width = [], result.irregular.shape[-1]
         for name in (*result.names, "irregular"):
@@ -91,6 +93,13 @@ def _columns(result: Any, y: Any, model: Any) -> Columns:
             f"monte_carlo, fit or backtest, not a {type(result).__name__}."
         )
     columns = _estimates(states(result.means), result.means, result.covs)
+    if (variances := getattr(result, "variances", None)) is not None:
+        columns = with_deviations(states(result.means), result.means, np.sqrt(variances))
+    if (modes := getattr(result, "probabilities", None)) is not None:
+        columns += _estimates([f"mode_{k}" for k in range(modes.shape[-1])], modes)
+    for name in ("weight", "effective_size"):
+        if (rows := getattr(result, f"{name}s", None)) is not None:
+            columns.append((name, np.asarray(rows)))
     if isinstance(result, Forecast):
         names = readings(result.obs_means, "_forecast")
         return _estimates(names, result.obs_means, result.obs_covs) + columns
@@ -126,6 +135,7 @@ def _of_study(study: Study, names: list[str]) -> Columns:
         columns.append((f"{name}_dof", np.asarray(getattr(study, f"{name}_dof"))))
         columns += _estimates([f"{name}_low", f"{name}_high"], getattr(study, f"{name}_bounds"))
     parts = {"rmse": study.rmse, "bias": study.bias, "sd": labels.deviations(study.filter_covs)}
+    parts |= {} if study.rmse_bound is None else {"bound": study.rmse_bound}
     for k, name in enumerate(names):
         columns += [(f"{name}_{part}", np.asarray(array)[..., k]) for part, array in parts.items()]
     if study.stage_costs is not None:

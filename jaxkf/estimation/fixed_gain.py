@@ -9,7 +9,9 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.analysis.steady import check_gains, steady_state
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack, map_stacks
-from jaxkf.estimation.problem import check_model, pose, report
+from jaxkf.estimation.failures import report
+from jaxkf.estimation.problem import pose
+from jaxkf.estimation.systems import check_model
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.matrices import Vector
 from jaxkf.linalg.products import matmul

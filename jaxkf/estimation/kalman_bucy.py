@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import call_batched
-from jaxkf.estimation.problem import as_series, with_inputs
+from jaxkf.estimation.systems import as_series, with_inputs
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.matrices import Matrix, Scalar, Vector, divide, epsilon, symmetrize
 from jaxkf.linalg.products import matmul

@@ -6,10 +6,10 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxkf.engine.transforms import is_perturbed
-from jaxkf.estimation.runner import Arrays, Exact, Member, Options, Stacks, solve
+from jaxkf.estimation.runner import Answer, Arrays, Exact, Member, Options, Stacks, solve
 from jaxkf.filters.forward import Pass
 from jaxkf.filters.problem import Problem
 from jaxkf.filters.score import score
@@ -20,10 +20,11 @@ from jaxkf.support.tracing import is_concrete
 
 @dataclasses.dataclass(frozen=True)
 class Evaluate:
-    """The task that keeps nothing but the likelihood."""
+    """The task that keeps nothing but the likelihood, and the flags of a filter that has any."""
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, None]:
-        return member.method.filter(problem, member.plan), None
+    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
+        run = member.method.filter(problem, member.plan)
+        return run, {name: flag for name, flag in run.notes.items() if not flag.ndim}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +41,11 @@ class Score:
         return score(problem, member.plan, sorted(self.names), self.timed)
 
 
-def evaluate(
-    stacks: Stacks, options: Options
-) -> tuple[Float[Array, "*batch"], Bool[Array, "*batch"]]:
-    """The log-likelihood of each member, and whether it is `ok`."""
+def evaluate(stacks: Stacks, options: Options) -> Answer:
     # The hand-written score is that of a linear model, step by step.
-    has_score = options.method == Exact() and not is_concrete(stacks)
-    return (_with_score if has_score else _plain)(stacks, options)
+    if options.is_linear and options.method == Exact() and not is_concrete(stacks):
+        return Answer(*_with_score(stacks, options), values={})
+    return solve(Evaluate(), stacks, options)
 
 
 def _plain(stacks: Stacks, options: Options) -> tuple[Array, Array]:

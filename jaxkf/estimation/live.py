@@ -11,24 +11,25 @@ from jaxtyping import Array
 from jaxkf.engine.batch import over_batch
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import call_batched
+from jaxkf.estimation.failures import report
 from jaxkf.estimation.live_steps import LiveStep
 from jaxkf.estimation.nonlinear import has_intensity, is_continuous, linearize
-from jaxkf.estimation.problem import (
-    Model,
-    as_discrete_linear,
-    check_input_given,
-    check_kind,
-    report,
-)
+from jaxkf.estimation.problem import Approximation, check_outliers
 from jaxkf.estimation.runner import Stacks
-from jaxkf.filters.approximations import Approximation
+from jaxkf.estimation.systems import Model, as_discrete_linear, check_input_given, check_kind
+from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.outliers import Rule
+from jaxkf.filters.particles import Particles
 from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.diagonal import Diagonal
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.fields import AXES, PerStep, broadcast_batches, values_of
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import LinearGaussian, StateSpace, check_not_drifting
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import Switching
 from jaxkf.support.inputs import (
     AnyArray,
     as_array,
@@ -51,15 +52,17 @@ def update(
     t: Any = None,
     dt: Any = None,
     approximation: Approximation | None = None,
+    outliers: Rule | None = None,
 ) -> Gaussian:
     """From the distribution of `x[t]` before the reading `y` `(..., m)` to the one after it.
 
     Start from `model.prior`, and alternate with `predict`. NaN marks what is missing. `u` is needed
     if the reading depends on it, and `t` if the model changes with time. A continuous model whose
-    `R` is an intensity needs `dt`, the time that the reading averages over. `approximation` is as
-    in `filter`. The result also has this reading's `innovation`, `nis` and `log_likelihood`.
+    `R` is an intensity needs `dt`, the time that the reading averages over. `approximation` and
+    `outliers` are as in `filter`. The result also has this reading's `innovation`, `nis`,
+    `log_likelihood` and `weight`.
     """
-    request = pose_step("update", model, belief, y, u, t, dt, approximation)
+    request = pose_step("update", model, belief, y, u, t, dt, approximation, outliers)
     belief, ok = request.take(belief)
     report("update", ok, *jax.tree.leaves(request.data["y"]), model)  # type: ignore[call-arg]
     return belief
@@ -91,6 +94,7 @@ class Request(NamedTuple):
     verb: str
     method: Linearized | None
     """None for a linear model."""
+    outliers: Rule | None
     fields: dict[str, Any]
     data: dict[str, Any]
     extras: Stacks
@@ -103,8 +107,21 @@ class Request(NamedTuple):
 
 
 def pose_step(
-    verb: str, model: Model, belief: Gaussian, y: Any, u: Any, t: Any, dt: Any, approximation: Any
+    verb: str,
+    model: Model,
+    belief: Gaussian,
+    y: Any,
+    u: Any,
+    t: Any,
+    dt: Any,
+    approximation: Any,
+    outliers: Any = None,
 ) -> Request:
+    if not is_one_gaussian(model, approximation):
+        raise TypeError(
+            f"{verb} works on one Gaussian. Step a Switching model, Particles or an Ensemble with "
+            "LiveFilter."
+        )
     _check_belief(model, belief)
     data, method, extras = {}, None, dict[str, Stack]()
     if verb == "update":
@@ -118,15 +135,24 @@ def pose_step(
         method, extras = _nonlinear(verb, model, belief, data, t, dt, approximation)
         names = ["R" if verb == "update" else "Q"]
     else:
+        assert isinstance(model, StateSpace)
         check_not_drifting(model := _linear(verb, model, dt, approximation))
         loading, names = model.D if verb == "update" else model.B, _used(model, verb)
         if (u is not None or loading is not None) and check_input_given(model, u):
             data["u"] = _vector("u", u, model.input_size)
     fields = {name: getattr(model, name) for name in names}
+    fields = {k: jnp.asarray(f) if isinstance(f, Diagonal) else f for k, f in fields.items()}
     _check_step_number(verb, fields, t)
     if method is None and verb == "update":
         fields |= {f"typical {name}": getattr(model, name) for name in "AQ"}
-    return Request(verb, method, fields, data, extras, t)
+    return Request(verb, method, check_outliers(model, method, outliers), fields, data, extras, t)
+
+
+def is_one_gaussian(model: Model, approximation: Any) -> bool:
+    """Whether that is all that the filter carries from step to step."""
+    return not isinstance(model, Switching | NonGaussian) and not isinstance(
+        approximation, Particles | Ensemble
+    )
 
 
 def _check_belief(model: Model, belief: Gaussian) -> None:
@@ -229,10 +255,11 @@ def _precision(fields: Any, belief: Gaussian, data: dict[str, Any]) -> np.dtype:
     return common_precision(*jax.tree.leaves((fields, belief.mean)), *stated)
 
 
-@jax.jit(static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1, 2))
 def _advance(
     verb: str,
     method: Linearized | None,
+    outliers: Rule | None,
     fields: dict[str, Any],
     data: dict[str, Any],
     extras: Stacks,
@@ -246,7 +273,9 @@ def _advance(
     mean, factors = belief._stacks()
     stacks |= factors._asdict() | {"mean": mean}  # type: ignore[operator]
     stacks = {name: Stack(s.value.astype(dtype), s.core) for name, s in stacks.items()} | extras
-    return call_batched(lambda own, moving: over_batch(LiveStep(verb, method, moving), own), stacks)
+    return call_batched(
+        lambda own, moving: over_batch(LiveStep(verb, method, moving, outliers), own), stacks
+    )
 
 
 def _fields_at(fields: dict[str, Any], t: Any) -> Stacks:

@@ -1,6 +1,6 @@
 """A filter that keeps its own estimate, for readings that arrive one at a time in a Python loop."""
 
-import dataclasses
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -10,25 +10,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxkf.engine import backends, limits
 from jaxkf.engine.direct import Direct
-from jaxkf.estimation.live import pose_step
-from jaxkf.estimation.nonlinear import has_intensity, is_continuous, linearize
-from jaxkf.estimation.problem import Model, causes, check_kind, check_not_infinite
-from jaxkf.filters.approximations import Approximation
-from jaxkf.linalg.matrices import epsilon
-from jaxkf.linalg.products import matmul
-from jaxkf.linalg.sums import Sum
+from jaxkf.estimation import live_code
+from jaxkf.estimation.failures import COLLAPSED, causes, check_not_infinite, lost_words
+from jaxkf.estimation.live import is_one_gaussian, pose_step
+from jaxkf.estimation.live_code import Code
+from jaxkf.estimation.live_history import History
+from jaxkf.estimation.nonlinear import has_clock, has_intensity, is_continuous, linearize
+from jaxkf.estimation.problem import Approximation, check_outliers
+from jaxkf.estimation.systems import Model, check_kind, precision_of
+from jaxkf.filters.outliers import Rule
+from jaxkf.filters.particles import fewest
 from jaxkf.models.discretization import fixed_step
-from jaxkf.models.gaussian import Factors, Gaussian
-from jaxkf.models.members import unchecked
+from jaxkf.models.fields import PerStep
+from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
     as_array,
     check_count,
     check_finite,
+    check_number,
     check_symmetric,
     common_precision,
     warn_if_cut,
@@ -47,8 +51,11 @@ class LiveFilter:
     continuous model `dt` is the usual step. `t` is the first step's number, or for a continuous
     nonlinear model its time. Each kind of step is compiled when it is first taken.
 
-    `mean` and `cov` are the present estimate. `innovation` and `nis` belong to the last reading,
-    and `log_likelihood` to all of them. `ok` turns False if a prediction fails, giving NaN.
+    `approximation` and `outliers` are as in `filter`. With a `window`, `update` takes readings that
+    are late by up to so many steps, or for a continuous model so much time.
+
+    `mean` and `cov` are the present estimate. `innovation`, `nis` and `weight` belong to the last
+    reading, and `log_likelihood` to all. `ok` turns False if a prediction fails, giving NaN.
     """
 
     def __init__(
@@ -59,58 +66,85 @@ class LiveFilter:
         dt: float | None = None,
         t: float = 0,
         approximation: Approximation | None = None,
+        outliers: Rule | None = None,
+        window: float = 0,
     ) -> None:
         check_kind(model)
-        prior = model.prior if prior is None else prior
-        _check_start(model, prior, dt)
-        self._model, self._approximation, self._dt, self._t = model, approximation, dt, t
-        self._dtype = dtype = common_precision(*jax.tree.leaves((model._stacks(), prior.mean)))
-        self._window = dt if has_intensity(model) else None
+        self._is_gaussian = is_one_gaussian(model, approximation)
+        self._outliers = check_outliers(model, approximation, outliers)
+        self._model, self._dt, self._t = model, dt, t
+        state = (_of_gaussian if self._is_gaussian else _of_belief)(model, prior, approximation)
+        if dt is not None:
+            if not has_clock(model):
+                raise ValueError("dt= needs a continuous model. This one has its step built in.")
+            _as_step(dt, model)
+        self._dtype = dtype = state["mean"].dtype
+        state |= dict.fromkeys(("sum", "sum shed"), np.zeros((), dtype))
+        # The first state holds all that comes of a key.
+        self._approximation = jax.tree.map(
+            lambda a: np.zeros(2, np.uint32) if _is_key(a) else a, approximation
+        )
+        self._averaged = dt if has_intensity(model) else None
         self._counts = not is_continuous(model)
         self._clock = (
             np.array(check_count("t", t, least=0), jnp.result_type(int))
             if self._counts
             else np.array(t, dtype)
         )
-        names = ["basis", "weights", "shed", *_CORRELATED * (getattr(model, "S", None) is not None)]
-        names += _DIFFUSE * bool(np.any(prior._factors.diffuse) or np.any(prior._factors.head))
-        state = {name: getattr(prior._factors, name) for name in names}
-        state |= {"mean": prior.mean, "cov": prior.cov, "sum": 0, "sum shed": 0}
         # A step reads one side and writes the other, which counts only if it succeeds.
-        self._sides = [{k: np.array(v, dtype, order="C") for k, v in state.items()} for _ in "01"]
-        self._side, self._steps, self._ok = 0, dict[Any, _Step](), True
-        self._last = np.append(np.full(model.obs_size, np.nan, dtype), dtype.type(0))
+        self._sides = [{k: np.array(v, order="C") for k, v in state.items()} for _ in "01"]
+        self._side, self._steps, self._ok, self._rejections = 0, dict[Any, _Step](), True, 0
+        self._last = np.array([np.nan] * model.obs_size + [0, np.nan, 0], dtype)
+        self._history = History(span) if (span := self._as_span("window", window)) else None
+        self._is_watched = bool(outliers or self._history or "effective_size" in state)
 
     def update(
-        self, y: Any, u: Any = None, *, C: Any = None, R: Any = None, dt: Any = None
+        self,
+        y: Any,
+        u: Any = None,
+        *,
+        C: Any = None,
+        R: Any = None,
+        dt: Any = None,
+        delay: float = 0,
     ) -> None:
         """Take in a reading `(m,)`, with NaN for what is missing.
 
         `R` replaces the model's for this reading. With `C` as well, it comes from another sensor:
         `y = C x + v`. `dt` is the time that it averages over, if `R` is an intensity. A reading
         that is infinite, misshapen or impossible raises `ValueError`, and changes nothing.
+
+        `delay` says how many steps, or how much time, ago it was taken. The filter goes back there
+        and repeats the later steps, so the estimate is as if it had come in time.
         """
+        if delay and (delay := self._as_span("delay", delay)):
+            return self._update_late(delay, dict(y=y, u=u, C=C, R=R, dt=dt))
         if type(y) is not np.ndarray or y.ndim != 1 or y.dtype.kind != "f":
             y = _as_vector("y", y)
         given, kind = {"y": y}, len(y)
         if C is not None or R is not None:
             given, kind = given | self._sensor(C, R, len(y)), (kind, C is None)  # type: ignore[assignment]
-        step = self._take(kind, given, u, self._window if dt is None else dt)
+        step = self._take(kind, given, u, self._averaged if dt is None else dt)
         if step.ok or not self._ok:
             self._side, self._last = 1 - self._side, step.reading.copy()
+            if self._is_watched:
+                self._watch(dict(y=y, u=u, C=C, R=R, dt=dt))
             return
         check_not_infinite(y)
         self._check("update", given)
-        raise ValueError(f"y was not taken in: {causes(self._model)}")
+        raise ValueError(f"y was not taken in: {self._causes()}")
 
     def predict(self, u: Any = None, dt: Any = None) -> None:
         """Move on by one step, or for a continuous model by the time `dt`."""
         given: dict[str, np.ndarray] = {}
         dt = self._dt if dt is None else dt
+        before = self._history and self._saved()
         if not self._take(None, given, u, dt).ok and self._ok:
             self._check("predict", given)
-            warn(f"predict failed, giving NaN: {causes(self._model)}")
+            warn(f"predict failed, giving NaN: {self._causes()}")
             self._ok = False
+        if self._history:
+            self._history.add_leg(1 if dt is None else float(dt), before, u)
         self._side = 1 - self._side
         self._clock[()] = self._t = self._t + (1 if self._counts else float(dt))
 
@@ -121,17 +155,36 @@ class LiveFilter:
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
         """Entries that are still diffuse are infinite."""
-        return self._sides[self._side]["cov"].copy()
+        state = self._sides[self._side]
+        if "cov" in state:
+            return state["cov"].copy()
+        with self._precision():
+            return np.array(live_code.covariance(self._model, self._approximation, state))
+
+    @property
+    def probabilities(self) -> Float[np.ndarray, " modes"] | None:
+        """Of the modes of a `Switching` model."""
+        return copy.copy(self._sides[self._side].get("probabilities"))
 
     @property
     def innovation(self) -> Float[np.ndarray, " m"]:
-        """The last reading less its prediction, and NaN where it was missing."""
-        return self._last[:-1]
+        """The last reading less its prediction, and NaN where it was missing or rejected."""
+        return self._last[:-3]
 
     @property
     def nis(self) -> float:
         """The normalized innovation squared of the last reading."""
-        return float(self._last[-1])
+        return float(self._last[-3])
+
+    @property
+    def weight(self) -> float:
+        """That of the last reading. It is 1 without `outliers=`."""
+        return float(self._last[-2])
+
+    @property
+    def lost(self) -> bool:
+        """Whether `outliers=` has rejected each of the last `patience` readings."""
+        return self._outliers is not None and self._rejections >= self._outliers.patience
 
     @property
     def log_likelihood(self) -> float:
@@ -148,7 +201,74 @@ class LiveFilter:
     def __getstate__(self) -> dict[str, Any]:
         """Compiled steps hold the addresses of these very arrays, so a copy makes its own."""
         sides = [{name: array.copy() for name, array in side.items()} for side in self._sides]
-        return vars(self) | {"_steps": {}, "_sides": sides, "_clock": self._clock.copy()}
+        own = {
+            "_sides": sides,
+            "_clock": self._clock.copy(),
+            "_history": copy.deepcopy(self._history),
+        }
+        return vars(self) | own | {"_steps": {}}
+
+    def _watch(self, arguments: dict[str, Any]) -> None:
+        """Note a reading that has been taken in, and warn if it leaves the filter in trouble."""
+        if self._history:
+            self._history.add_update(arguments)
+        if self._outliers and not math.isnan(self.weight):
+            self._rejections = self._rejections + 1 if self._last[-1] else 0
+            if self._rejections == self._outliers.patience:
+                warn(lost_words(self._outliers))
+        if (size := self._sides[self._side].get("effective_size")) and size < fewest(
+            self._approximation.count
+        ):
+            warn(COLLAPSED.format(""))
+
+    def _update_late(self, delay: float, arguments: dict[str, Any]) -> None:
+        history, present, last = self._history, self._saved(), self._last
+        if history and delay <= history.margin:
+            return self.update(**arguments)
+        past, (first, *others), into = (history or History(0)).rewound(delay)
+        is_timed = has_clock(self._model)
+        try:
+            self._history = past
+            self._restore(first.before)
+            if into:
+                self.predict(first.u, into)
+            self.update(**arguments)
+            reading = self._last
+            for leg in (first._replace(length=first.length - into), *others):
+                self.predict(leg.u, leg.length if is_timed else None)
+                for each in leg.updates:
+                    self.update(**each)
+            self._last = reading
+        except BaseException:
+            self._history, self._last = history, last
+            self._restore(present)
+            raise
+
+    def _saved(self) -> tuple:
+        state = {name: array.copy() for name, array in self._sides[self._side].items()}
+        return state, self._t, self._ok, self._rejections
+
+    def _restore(self, saved: tuple) -> None:
+        state, self._t, self._ok, self._rejections = saved
+        self._clock[()] = self._t
+        for name, array in state.items():
+            self._sides[self._side][name][...] = array
+
+    def _as_span(self, name: str, value: Any) -> float:
+        if not has_clock(self._model):
+            return check_count(name, value, least=0)
+        if (span := check_number(name, value)) < 0:
+            raise ValueError(f"{name} is a length of time, zero or more, but is {value}.")
+        return span
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self._dtype == np.float64 or jax.enable_x64.value)
+
+    def _causes(self) -> str:
+        unknown = "u was needed but not given, or the reading is impossible, " * (
+            not self._is_gaussian
+        )
+        return unknown + causes(self._model)
 
     def _take(self, kind: Any, given: dict[str, np.ndarray], u: Any, dt: Any) -> "_Step":
         """`kind` tells the shapes of what is `given`, to which this adds."""
@@ -169,7 +289,7 @@ class LiveFilter:
     def _prepare(self, verb: str, given: dict[str, np.ndarray]) -> "_Step":
         warn_if_cut("y", given.get("y", 0.0))
         own = {name: np.zeros(array.shape, self._dtype) for name, array in given.items()}
-        arrays, rest = eqx.partition(self._model, eqx.is_array)
+        arrays, rest = eqx.partition((self._model, self._approximation), eqx.is_array)
         arrays = jax.tree.map(
             lambda a: np.array(a, self._dtype if eqx.is_inexact_array(a) else None, order="C"),
             arrays,
@@ -177,10 +297,10 @@ class LiveFilter:
         inputs = [jax.tree.flatten((arrays, side, own, self._clock)) for side in self._sides]
         shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs[0][0])
         leaves, structure = jax.tree.flatten(rest)
-        code = _Code(verb, self._approximation, inputs[0][1], structure, tuple(leaves))
-        with jax.enable_x64(self._dtype == np.float64 or jax.enable_x64.value):
-            direct = _compiled(code, shapes, backends.current(), self._traced(verb, given))
-        reading, ok = np.zeros(len(own.get("y", ())) + 1, self._dtype), np.zeros((), bool)
+        code = Code(verb, self._outliers, inputs[0][1], structure, tuple(leaves))
+        with self._precision():
+            direct = _compiled(code, shapes, backends.current(), self._traced(verb, own))
+        reading, ok = np.zeros(len(own.get("y", ())) + 3, self._dtype), np.zeros((), bool)
         calls = [
             direct.bound(inputs[k][0], [*jax.tree.leaves(self._sides[1 - k]), reading, ok])
             for k in (0, 1)
@@ -189,6 +309,21 @@ class LiveFilter:
 
     def _traced(self, verb: str, given: dict[str, np.ndarray]) -> Any:
         """The code of `f` or `h` as it stands now: what they read may have changed."""
+        if not self._is_gaussian and "C" not in given:
+            if "y" in given and len(given["y"]) != (size := self._model.obs_size):
+                raise ValueError(f"y must have shape ({size},), but has shape {given['y'].shape}.")
+            if (
+                "dt" not in given
+                and has_clock(self._model)
+                and (verb == "predict" or has_intensity(self._model))
+            ):
+                raise ValueError(
+                    f"{verb} needs dt=, the length of the step, for this continuous model."
+                )
+            given = given | {"dt": np.ones(())} if "dt" in given else given
+            return live_code.pose_belief(
+                self._model, self._approximation, verb, given, np.zeros((), self._dtype)
+            )[0]
         if not isinstance(self._model, NonlinearStateSpace) or "C" in given:
             return None
         inputs, name = len(given["u"]) if "u" in given else None, "h" if verb == "update" else "f"
@@ -214,9 +349,10 @@ class LiveFilter:
             check_finite(name, given[name])
         if "R" in given:
             check_symmetric("R", given["R"])
-        elif self._counts:
+        elif self._counts and self._is_gaussian:
+            prior = self._model.prior  # type: ignore[union-attr]
             arguments = given.get("y"), given.get("u"), self._t, given.get("dt")
-            pose_step(verb, self._model, self._model.prior, *arguments, self._approximation)
+            pose_step(verb, self._model, prior, *arguments, self._approximation)
 
 
 class _Step(NamedTuple):
@@ -225,63 +361,13 @@ class _Step(NamedTuple):
     given: dict[str, np.ndarray]
     calls: list[Callable[[], None]]
     reading: np.ndarray
-    """The innovation, and then the NIS."""
+    """The innovation, and then the NIS, the weight and whether the reading was rejected."""
     ok: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    """The pure step on flat lists of arrays. Filters whose models have the same shapes share it."""
-
-    verb: str
-    approximation: Any
-    structure: Any
-    model_structure: Any
-    model_leaves: tuple
-
-    def __call__(self, *flat: Array) -> list[Array]:
-        arrays, state, given, t = jax.tree.unflatten(self.structure, flat)
-        model = eqx.combine(arrays, jax.tree.unflatten(self.model_structure, self.model_leaves))
-        factors = Factors.plain(state["basis"], state["weights"], jnp.zeros_like(state["basis"]))
-        factors = factors._replace(**{k: state[k] for k in Factors._fields if k in state})
-        belief, (y, u, dt) = (
-            Gaussian._from_factors(state["mean"], factors),
-            map(given.get, ("y", "u", "dt")),
-        )
-        if "R" in given:
-            model = _with_sensor(model, given.get("C"), given["R"])
-        belief, ok = pose_step(self.verb, model, belief, y, u, t, dt, self.approximation).take(
-            belief
-        )
-        if (R := given.get("R")) is not None:
-            ok &= jnp.all(jnp.abs(R - R.T) <= epsilon(R) ** 0.5 * jnp.max(jnp.abs(R)))
-        total = Sum(state["sum"], state["sum shed"]).add(belief.log_likelihood)
-        found = belief._factors._asdict() | {"mean": belief.mean, "cov": belief.cov}
-        found |= {"sum": total.value, "sum shed": total.shed}
-        reading = belief.nis[None] if y is None else jnp.append(belief.innovation, belief.nis)
-        return [*(found[name] for name in sorted(state)), reading, ok]
-
-
 @functools.lru_cache(maxsize=limits.REMEMBERED)
-def _compiled(code: _Code, shapes: tuple, backend: str, traced: Any) -> Direct:
+def _compiled(code: Code, shapes: tuple, backend: str, traced: Any) -> Direct:
     return Direct(code, shapes)
-
-
-def _with_sensor(model: Model, C: Array | None, R: Array) -> Model:
-    """Another sensor has no offset, no input and no part in the state's noise."""
-    if C is None:
-        if len(R) != model.obs_size:
-            raise ValueError(f"y must have shape ({model.obs_size},), or come with its own C.")
-        return unchecked(type(model), model, R=R)
-    if isinstance(model, NonlinearStateSpace):
-        return unchecked(
-            type(model), model, h=jax.tree_util.Partial(_linear, C), R=R, obs_angles=()
-        )
-    return unchecked(type(model), model, C=C, R=R, D=None, S=None, obs_offset=None)
-
-
-def _linear(C: Array, x: Array, u: Any, t: Any) -> Array:
-    return matmul(C, x)
 
 
 def _as_vector(name: str, value: Any) -> np.ndarray:
@@ -300,21 +386,46 @@ def _as_step(dt: Any, model: Model) -> float:
     return float(fixed_step(dt, has_intensity(model)))
 
 
-def _check_start(model: Model, prior: Any, dt: Any) -> None:
-    if not isinstance(prior, Gaussian):
+def _is_key(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _of_gaussian(model: Any, prior: Any, approximation: Any) -> dict[str, np.ndarray]:
+    """The first state of a filter that carries one Gaussian."""
+    if not isinstance(prior := model.prior if prior is None else prior, Gaussian):
         raise TypeError(f"prior must be a Gaussian, but is a {type(prior).__name__}.")
-    if batch := model.batch_shape or prior.mean.shape[:-1]:
-        raise ValueError(
-            f"LiveFilter follows one system, but the model or the prior has the batch shape "
-            f"{batch}. Make one for each, or call update and predict on the batch."
-        )
+    _check_single(model.batch_shape or prior.mean.shape[:-1])
     if prior.mean.shape[-1] != model.state_size:
         raise ValueError(
             f"prior has {prior.mean.shape[-1]} states, but the model has {model.state_size}."
         )
     if isinstance(model, NonlinearStateSpace) and np.any(prior._factors.diffuse):
         raise ValueError("prior is diffuse, which a nonlinear model cannot linearize. Give a cov.")
-    if dt is not None:
-        if not hasattr(model, "obs_noise"):
-            raise ValueError("dt= needs a continuous model. This one has its step built in.")
-        _as_step(dt, model)
+    dtype = common_precision(*jax.tree.leaves((model._stacks(), prior.mean)))
+    names = ["basis", "weights", "shed", *_CORRELATED * (getattr(model, "S", None) is not None)]
+    names += _DIFFUSE * bool(np.any(prior._factors.diffuse) or np.any(prior._factors.head))
+    state = {name: getattr(prior._factors, name) for name in names}
+    return {
+        k: np.array(v, dtype) for k, v in (state | {"mean": prior.mean, "cov": prior.cov}).items()
+    }
+
+
+def _of_belief(model: Model, prior: Any, approximation: Any) -> dict[str, Any]:
+    """That of a filter with modes, particles or an ensemble."""
+    if prior is not None:
+        raise ValueError("This filter starts from the model's own prior. Leave prior out.")
+    _check_single(model.batch_shape)
+    if any(
+        isinstance(field, PerStep)
+        for field in jax.tree.leaves(model, lambda x: isinstance(x, PerStep))
+    ):
+        raise ValueError("This filter takes no PerStep field when it runs live. Pass R= to update.")
+    return live_code.first_state(model, approximation, np.zeros((), precision_of(model)))
+
+
+def _check_single(batch: tuple[int, ...]) -> None:
+    if batch:
+        raise ValueError(
+            f"LiveFilter follows one system, but the model or the prior has the batch shape "
+            f"{batch}. Make one for each, or call update and predict on the batch."
+        )

@@ -11,10 +11,10 @@ from jaxkf.estimation.runner import Stacks
 from jaxkf.filters.approximations import check_approximation
 from jaxkf.filters.linearized import Linearized
 from jaxkf.models.discretization import fixed_step, intervals, reading_windows
-from jaxkf.models.fields import broadcast_batches, check_length
+from jaxkf.models.fields import broadcast_batches, check_length, values_of
 from jaxkf.models.members import aligned
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
-from jaxkf.models.programs import Signature, trace
+from jaxkf.models.programs import Program, Signature, trace
 from jaxkf.support.inputs import as_array, on_device
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_concrete
@@ -34,16 +34,28 @@ def linearize(
 ) -> tuple[Linearized, Stacks]:
     """Trace those of `f` and `h` that are named. Also gives their arrays."""
     rule = check_approximation(approximation, model.state_size)
-    signature = Signature(
+    signature, traced = signature_of(model, inputs, dtype), {}
+    for name in names:
+        size, cov = (model.state_size, model.Q) if name == "f" else (model.obs_size, model.R)
+        noise = jax.ShapeDtypeStruct(values_of(cov).shape[-1:], dtype)
+        own = signature._replace(extra=noise if name in model.nonadditive else None)
+        traced[name] = trace(name, getattr(model, name), size, own)
+    f, h = (traced[name][0] if name in traced else None for name in "fh")
+    return Linearized(f, h, model.state_angles, model.obs_angles, rule), named_stacks(traced)
+
+
+def signature_of(model: Any, inputs: int | None, dtype: np.dtype) -> Signature:
+    return Signature(
         jax.ShapeDtypeStruct((model.state_size,), dtype),
         None if inputs is None else jax.ShapeDtypeStruct((inputs,), dtype),
         jax.ShapeDtypeStruct((), dtype if is_continuous(model) else jnp.result_type(int)),
     )
-    sizes = {"f": model.state_size, "h": model.obs_size}
-    traced = {name: trace(name, getattr(model, name), sizes[name], signature) for name in names}
-    f, h = (traced[name][0] if name in traced else None for name in "fh")
-    stacks = {f"{k} {i:04}": Stack(a, a.ndim) for k in names for i, a in enumerate(traced[k][1])}
-    return Linearized(f, h, model.state_angles, model.obs_angles, rule), stacks
+
+
+def named_stacks(traced: dict[str, tuple[Program, list]]) -> Stacks:
+    """The arrays of traced functions."""
+    each = ((name, enumerate(arrays)) for name, (_, arrays) in traced.items())
+    return {f"{name} {i:04}": Stack(a, a.ndim) for name, arrays in each for i, a in arrays}
 
 
 def warn_if_rounded_away(stacks: Stacks) -> None:
@@ -71,12 +83,22 @@ def warn_if_rounded_away(stacks: Stacks) -> None:
 
 
 def is_continuous(model: object) -> bool:
-    return isinstance(model, ContinuousNonlinearGaussian)
+    """Whether the model, or one of its modes, is nonlinear and continuous."""
+    return any(
+        isinstance(m, ContinuousNonlinearGaussian) for m in getattr(model, "models", [model])
+    )
+
+
+def has_clock(model: object) -> bool:
+    """Whether the model is in continuous time, linear or not."""
+    return hasattr(getattr(model, "models", [model])[0], "obs_noise")
 
 
 def has_intensity(model: object) -> bool:
     """Whether `R` is to be divided by the time between readings."""
-    return getattr(model, "obs_noise", None) == "intensity"
+    return any(
+        getattr(m, "obs_noise", "") == "intensity" for m in getattr(model, "models", [model])
+    )
 
 
 def with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps: int) -> Stacks:

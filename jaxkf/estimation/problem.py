@@ -1,4 +1,4 @@
-"""Check a model against its data, and say why a run failed."""
+"""Check a model against its data, and choose the filter."""
 
 import math
 from typing import Any
@@ -10,33 +10,31 @@ from jaxtyping import Array
 from jaxkf.engine.devices import as_mesh, mesh_of, place
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.known import NOTHING, what_is_known
-from jaxkf.estimation.nonlinear import (
-    Clock,
-    is_continuous,
-    linearize,
-    warn_if_rounded_away,
-    with_clock,
-)
+from jaxkf.estimation.nonlinear import Clock, is_continuous
 from jaxkf.estimation.runner import Exact, Method, Options, Stacks
-from jaxkf.linalg.ode import MOST_STEPS
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.discretization import discretize
-from jaxkf.models.fields import AXES, TRANSITION, PerStep, broadcast_batches, check_length
-from jaxkf.models.linear import LinearGaussian, StateSpace, loaded
-from jaxkf.models.nonlinear import NonlinearStateSpace
-from jaxkf.support.inputs import (
-    AnyArray,
-    as_array,
-    common_precision,
-    locate,
-    on_device,
-    warn_if_cut,
+from jaxkf.estimation.sampling import pose_sampler
+from jaxkf.estimation.systems import (
+    Model,
+    Setting,
+    as_discrete_linear,
+    as_series,
+    check_kind,
+    pose_system,
 )
-from jaxkf.support.reporting import has_failed, warn, warn_if_failed
+from jaxkf.filters.approximations import Extended, Unscented
+from jaxkf.filters.ensemble import Ensemble, SquareRoot
+from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.outliers import Rule, StudentT, check_rule
+from jaxkf.filters.particles import Bootstrap, Particles
+from jaxkf.models.fields import AXES, broadcast_batches, values_of
+from jaxkf.models.linear import StateSpace
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.support.inputs import common_precision, locate, on_device, warn_if_cut
+from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_readable
 
 FORMS = ("auto", "standard", "joseph", "factored")
-Model = StateSpace | NonlinearStateSpace
+Approximation = Extended | Unscented | Particles | Ensemble
 _NO_CLOCK = Clock()
 
 
@@ -52,15 +50,17 @@ def pose(
     """The model's arrays and the data in one precision, with `ahead` missing readings added."""
     check_kind(model)
     if isinstance(model, StateSpace):
-        model = as_discrete_linear(model, approximation, clock.times, clock.dt)
+        model, clock = as_discrete_linear(model, None, clock.times, clock.dt), _NO_CLOCK
     warn_if_cut("y", y)
-    readings = as_series("y", y, model.obs_size, "rows of " + "RC"[isinstance(model, StateSpace)])
+    source = "rows of C" if isinstance(model, StateSpace) else "readings of the model"
+    readings = as_series("y", y, model.obs_size, source)
     if ahead:
         xp = np if isinstance(readings, np.ndarray) else jnp
         blank = np.full((*readings.shape[:-2], ahead, model.obs_size), np.nan, common_precision(y))
         readings = xp.concatenate([readings, blank], axis=-2)
     steps, why = readings.shape[-2], f" ({ahead} ahead)" * bool(ahead)
-    method, stacks = pose_steps(model, u, steps, y, approximation, clock, why)
+    method, stacks = pose_filter(model, Setting(steps, u, y, approximation, clock, why))
+    method = Exact() if method == Linearized() else method
     stacks["y"] = Stack(on_device(readings, stacks["m0"].value.dtype), 2)
     batch_of(stacks, "y and the model")
     if readings.ndim == 2:
@@ -70,31 +70,11 @@ def pose(
     return method, place(stacks, mesh_of(stacks))
 
 
-def pose_steps(
-    model: Model,
-    u: Any,
-    steps: int,
-    like: Any = None,
-    approximation: Any = None,
-    clock: Clock = _NO_CLOCK,
-    why: str = "",
-) -> tuple[Method, Stacks]:
-    """A nonlinear or a discrete linear model over `steps` steps, without readings."""
-    if isinstance(model, StateSpace):
-        return Exact(), with_inputs(model, u, steps, like, why)
-    stacks, size = _fields(model, u, steps, like, why), None
-    dtype = stacks["m0"].value.dtype
-    warn_if_rounded_away(stacks)
-    if u is not None:
-        if not (inputs := as_array("u", u)).ndim:
-            raise ValueError(f"u must have shape (..., {steps}, k), but is a scalar.")
-        stacks["u"] = Stack(on_device(inputs[:, None] if inputs.ndim == 1 else inputs, dtype), 2)
-        size = stacks["u"].core_shape[-1]
-    method, parameters = linearize(model, "fh", size, approximation, dtype)
-    if u is not None:
-        may_be_short = not (method.h and method.h.uses_input)
-        check_length("u", stacks["u"].core_shape[0], steps, may_be_short, why)
-    return method, with_clock(model, stacks, clock, steps) | parameters
+def pose_filter(model: Model, setting: Setting) -> tuple[Any, Stacks]:
+    """The `Stepwise` filter of a model with its approximation, and their arrays."""
+    if isinstance(setting.approximation, Particles | Ensemble) or isinstance(model, NonGaussian):
+        return pose_sampler(model, setting)
+    return pose_system(model, setting)
 
 
 def batch_of(stacks: Stacks, what: str = "the arguments") -> tuple[int, ...]:
@@ -102,28 +82,6 @@ def batch_of(stacks: Stacks, what: str = "the arguments") -> tuple[int, ...]:
     if not math.prod(batch):
         raise ValueError(f"The batch is empty: {what} broadcast to the shape {batch}.")
     return batch
-
-
-def _fields(model: Model, u: Any, steps: int, like: Any, why: str) -> Stacks:
-    stacks = model._stored() if isinstance(model, StateSpace) else model._stacks()
-    dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
-    for name, stack in stacks.items():
-        if isinstance(getattr(model, name), PerStep):
-            check_length(name, stack.core_shape[0], steps, name in TRANSITION, why)
-        if stack.value.dtype != dtype:
-            stacks[name] = Stack(stack.value.astype(dtype), stack.core)
-    return stacks
-
-
-def with_inputs(model: StateSpace, u: Any, steps: int, like: Any = None, why: str = "") -> Stacks:
-    """The model's fields and `u` for `steps` steps, as precise as they or `like` are."""
-    stacks = _fields(model, u, steps, like, why)
-    if check_input_given(model, u):
-        inputs = as_series("u", u, model.input_size, "columns of B or D")
-        check_length("u", inputs.shape[-2], steps, model.D is None, why)
-        stacks["u"] = Stack(on_device(inputs, stacks["m0"].value.dtype), 2)
-        stacks |= {"C": loaded(model, stacks["C"], stacks["u"].value)} if model.drifting else {}
-    return stacks
 
 
 def choose(
@@ -134,126 +92,43 @@ def choose(
     guarded: bool = False,
     devices: Any = None,
     parallel: bool = False,
+    outliers: Any = None,
 ) -> Options:
     if form not in FORMS:
         raise ValueError(f"form must be one of {', '.join(map(repr, FORMS))}, but is {form!r}.")
-    if parallel and method != Exact():
+    rule = check_outliers(model, method, outliers)
+    if parallel and (method != Exact() or rule):
         raise ValueError(
-            "parallel=True needs a linear model: a nonlinear filter cannot linearize a step before "
-            "it has taken the one before. Leave it out."
+            "parallel=True needs a linear model without outliers= or approximation=. Any other "
+            "filter cannot begin a step before it has taken the one before. Leave it out."
         )
     first, guarded = "standard" if form == "auto" else form, guarded or form == "auto"
     # Beside an integration the factored form costs little, and a trial would repeat the former.
     first = "factored" if guarded and is_continuous(model) else first
+    first = (
+        "factored" if isinstance(method, Bootstrap | SquareRoot) else first
+    )  # they have no forms
     method = Exact(parallel=True) if parallel else method
     known = what_is_known(model) if method == Exact() else NOTHING
-    return Options(method, first, model.diffuse, guarded, devices=as_mesh(devices), known=known)
+    known = known._replace(diagonal=known.diagonal and not rule)
+    return Options(method, first, model.diffuse, guarded, None, as_mesh(devices), known, rule)
 
 
-def check_kind(model: object) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(
-            "model must be a LinearGaussian, a NonlinearGaussian or a continuous form of either, "
-            f"but is a {type(model).__name__}. It comes first."
-        )
-
-
-def as_discrete_linear(model: Any, approximation: Any, times: Any, dt: Any) -> LinearGaussian:
-    """The discrete model of a linear model's readings, if the options suit it."""
-    check_kind(model)
-    if approximation is not None:
+def check_outliers(model: Model, method: Any, outliers: Any) -> Rule | None:
+    """`method` is the filter, or the approximation that stands for it."""
+    if (rule := check_rule(outliers)) is None:
+        return None
+    if isinstance(method, SquareRoot | Ensemble):
+        raise ValueError("Ensemble takes no outliers=. Mark the bad readings with NaN beforehand.")
+    if isinstance(model, NonGaussian):
+        raise ValueError("A NonGaussian takes no outliers=. Give its log_density heavy tails.")
+    noises = [values_of(each.R) for each in getattr(model, "models", [model])]
+    if isinstance(rule, StudentT) and any(is_readable(R) and not np.any(R) for R in noises):
         raise ValueError(
-            "approximation= is for a nonlinear model. The filter of a linear one is exact: leave "
-            "it out."
+            "StudentT weighs a reading down by raising R, but this model's R is zero. Use "
+            "Gate(probability), or add noise to the readings, as with + kf.models.white_noise()."
         )
-    if isinstance(model, ContinuousLinearGaussian):
-        return discretize(model, dt=dt, times=times)
-    if times is not None or dt is not None:
-        raise ValueError(
-            "times= and dt= need a ContinuousLinearGaussian, since a LinearGaussian has its step "
-            "built in. Mark readings that were skipped with NaN."
-        )
-    return model
-
-
-def check_model(model: object) -> None:
-    if not isinstance(model, LinearGaussian):
-        remedy = "Discretize it first." if isinstance(model, StateSpace) else "It comes first."
-        raise TypeError(
-            f"model must be a LinearGaussian, but is a {type(model).__name__}. {remedy}"
-        )
-
-
-def check_input_given(model: StateSpace, u: Any) -> bool:
-    """Whether there is an input. It must be given exactly if the model has a use for it."""
-    if model.input_size and u is None:
-        raise ValueError(
-            f"u is missing: the model has {'D' if model.B is None else 'B'}, and takes "
-            f"{model.input_size} input(s) at each step. Pass zeros if there were none."
-        )
-    if u is not None and not model.input_size:
-        raise ValueError("u was given, but the model has neither B nor D. Add one, or leave u out.")
-    return u is not None
-
-
-def as_series(name: str, value: Any, width: int, source: str = "rows of C") -> AnyArray:
-    """An array `(..., T, width)`. A 1-D array is one scalar series."""
-    array = as_array(name, value)
-    given = array.shape
-    array = array[:, None] if array.ndim == 1 else array
-    if array.ndim and array.shape[-2] == 0 and name == "y":
-        raise ValueError(f"y is empty, with shape {given}. It needs at least one step.")
-    if not array.ndim or array.shape[-1] != width:
-        if width == 1 and array.ndim:
-            remedy = f"For a batch of scalar series pass {name}[..., None]."
-        elif len(given) > 1 and given[-2] == width:
-            remedy = "Time comes first: transpose it."
-        else:
-            remedy = "Mark readings that are absent with NaN." if name == "y" else ""
-        raise ValueError(
-            f"{name} must have shape (..., T, {width}), to match the {width} {source}, but has "
-            f"shape {given}. {remedy}".strip()
-        )
-    return array
-
-
-def report(
-    what: str, ok: Array, y: AnyArray, model: Model, options: Options | None = None, also: str = ""
-) -> None:
-    """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
-    if not has_failed(ok):
-        return
-    check_not_infinite(y)
-    if options is not None and options.form != "factored" and not options.guarded:
-        also += f'round-off broke form="{options.form}" (use form="auto"), '
-    warn_if_failed(ok, what, also + causes(model))
-
-
-def check_not_infinite(y: AnyArray) -> None:
-    if is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
-        raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
-
-
-def causes(model: Model) -> str:
-    """Why a filter of this model can fail."""
-    exact = (
-        "a reading contradicts a prediction that the model holds to be exact (give R some "
-        "variance), "
-    )
-    indefinite = "a covariance of the model is not positive semidefinite"
-    if isinstance(model, StateSpace):
-        overflow = "the state overflowed (look for unstable states that no reading sees)"
-        lost = (
-            "a gap before the first readings let diffuse states decay into round-off (cut the gap "
-            "off, or give P0), "
-        ) * any(model.diffuse)
-        return f"{exact}{lost}{indefinite}, or {overflow}."
-    stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
-    return (
-        "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
-        f"(start from a better m0, or try another approximation=), {stiff * is_continuous(model)}"
-        f"{exact}or {indefinite}."
-    )
+    return rule
 
 
 def check_inputs_known(u: Array, y: Array, padded: bool) -> None:

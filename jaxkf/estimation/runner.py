@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxkf.filters.estimates import estimates
 from jaxkf.filters.factored import Factored
 from jaxkf.filters.forward import Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance
+from jaxkf.filters.outliers import Rule
 from jaxkf.filters.problem import SYSTEM, Problem
 from jaxkf.filters.smoother import Smoothed
 from jaxkf.filters.univariate import Univariate
@@ -79,6 +80,12 @@ class Options:
     devices: AnyMesh | None = None
     """The devices that share the batch. None follows the arrays."""
     known: Known = NOTHING
+    outliers: Rule | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the covariances depend on the readings only through their gaps."""
+        return isinstance(self.method, Exact) and self.outliers is None
 
 
 class Answer(NamedTuple):
@@ -104,6 +111,10 @@ class Member:
     plan: Plan
     known: Known = NOTHING
 
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.method, Exact | Univariate) and self.plan.outliers is None
+
     def __call__(self, arrays: Arrays) -> Attempt:
         arrays = arrays | {
             name: pattern.assume(arrays[name]) for name, pattern in self.known.patterns
@@ -113,7 +124,8 @@ class Member:
         run, values = self.task(self, problem, arrays)
         ok = valid & run.ok
         value, values = jax.tree.map(
-            lambda a: jnp.where(ok, a, jnp.nan), (run.log_likelihood, values)
+            lambda a: a & ok if a.dtype == bool else jnp.where(ok, a, jnp.nan),
+            (run.log_likelihood, values),
         )
         return Attempt(Answer(value, ok, values), run.accurate, run.agrees)
 
@@ -133,7 +145,14 @@ def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool)
     """The ways to run the task, in the order in which they are tried."""
     steps, states = stacks["y"].core_shape[0], len(options.diffuse)
     skips = limits.skipping_pays(steps, states, bool(options.known.patterns)) and not differentiable
-    careful = Plan(Factored(differentiable), options.diffuse, False, differentiable, skips)
+    careful = Plan(
+        Factored(differentiable),
+        options.diffuse,
+        False,
+        differentiable,
+        skips,
+        outliers=options.outliers,
+    )
     quick = dataclasses.replace(careful, form=Covariance(options.form == "joseph"), trial=True)
     parallel = options.method == Exact(parallel=True)
     last = Member(task, Exact() if parallel else options.method, careful)
@@ -155,7 +174,7 @@ def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
     stacks, mesh = dict(stacks), options.devices
     wanted = stacks.pop(WANTED).value if WANTED in stacks else None
     patterns: list[bool | None] = [None]
-    if _series_axes(stacks):
+    if options.is_linear and _series_axes(stacks):
         patterns = [True, False] if options.same_gaps is None else [options.same_gaps]
     attempt, needed = None, wanted
     members = _members(task, stacks, options, differentiable=False)
@@ -181,7 +200,8 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
     """One way for all members. The derivatives of an attempt that is thrown away could be NaN, and
     zero times NaN is NaN, so the way is chosen before any are taken."""
     stacks = {name: stack for name, stack in stacks.items() if name != WANTED}
-    same_gaps = _has_same_gaps(stacks) if options.same_gaps is None else options.same_gaps
+    same_gaps: Any = options.is_linear and options.same_gaps
+    same_gaps = _has_same_gaps(stacks) if same_gaps is None else same_gaps
 
     def run(member: Member, stacks: Stacks = stacks) -> Attempt:
         ways = (
@@ -225,7 +245,7 @@ def _run(
         return over_batch(
             member,
             stacks,
-            shared=shared if "A" in stacks else (),
+            shared=shared if member.is_linear else (),
             where=where,
             otherwise=otherwise,
             in_sequence=member.method != Exact(parallel=True),
@@ -242,8 +262,6 @@ def _run(
 
 def _series_axes(stacks: Stacks) -> tuple[int, ...]:
     """The batch axes of `y` along which many series have the same covariance fields."""
-    if "A" not in stacks:  # the covariances of a nonlinear model depend on its readings
-        return ()
     own = stacks["y"].batch_shape
     models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
     models = ((1,) * len(own) + models)[len(models) :]

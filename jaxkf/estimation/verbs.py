@@ -1,24 +1,28 @@
 """The public calls on a whole series, for every kind of model, and the task of each."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.estimation.failures import report, report_notes
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.problem import Model, choose, pose, report
+from jaxkf.estimation.problem import Approximation, choose, pose
 from jaxkf.estimation.results import Filtered, Forecast, Smoothed
-from jaxkf.estimation.runner import Arrays, Member, solve
+from jaxkf.estimation.runner import Arrays, Member, Stacks, solve
+from jaxkf.estimation.systems import Model
 from jaxkf.filters import sampler
-from jaxkf.filters.approximations import Approximation
+from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.forward import Pass
+from jaxkf.filters.outliers import Rule
 from jaxkf.filters.problem import Problem
 from jaxkf.models.linear import StateSpace
-from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import check_count, check_key
+from jaxkf.support.memory import require_memory
 
 
 def filter(
@@ -27,6 +31,7 @@ def filter(
     u: Any = None,
     *,
     approximation: Approximation | None = None,
+    outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -37,9 +42,12 @@ def filter(
     """The Kalman filter: the distribution of each `x[t]` given `y[0..t]`.
 
     `y` is `(..., T, m)`, with NaN for what is missing, and `u` is `(..., T, k)`. Their leading axes
-    broadcast with the model's. A nonlinear model takes an `approximation`: `Extended()`, the
-    default, or `Unscented()`. A continuous model needs the `times` `(..., T)` of the readings, or
+    broadcast with the model's. A continuous model needs the `times` `(..., T)` of the readings, or
     the step `dt` between them.
+
+    A nonlinear model takes an `approximation`: `Extended()`, the default, `Unscented()`,
+    `Particles(key, count)` or `Ensemble(key, count)`. The last two take linear models as well.
+    `outliers` is `Gate(probability)` or `StudentT(dof)`, and gives the result its `weights`.
 
     `form` is "standard", "joseph", "factored" (LDL') or "auto", which runs the standard form and
     turns to the factored one if that loses digits. With `covariances=False` the result's
@@ -50,9 +58,12 @@ def filter(
     GPU. Where they would lose digits, and with `form="factored"`, it takes the steps in sequence.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
-    options = choose(model, method, form, devices=devices, parallel=parallel)
+    options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
+    if covariances and isinstance(approximation, Ensemble):
+        _check_room(model, stacks, stacks["y"].core_shape[0])
     value, ok, values = solve(Filter(bool(covariances)), stacks, options)
     report("filter", ok, stacks["y"].value, model, options)
+    report_notes(values, outliers)
     return Filtered(**values, log_likelihood=value, ok=ok)
 
 
@@ -63,6 +74,7 @@ def smooth(
     *,
     lag: int | None = None,
     approximation: Approximation | None = None,
+    outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -74,15 +86,19 @@ def smooth(
 
     The other arguments are those of `filter`. So that no variance comes out negative, every `form`
     turns to the factored one if it loses digits. For a nonlinear model this is the extended or the
-    unscented Rauch-Tung-Striebel smoother, which keeps the filter's linearizations.
+    unscented Rauch-Tung-Striebel smoother, which keeps the filter's linearizations. With
+    `outliers` it keeps the filter's weights. `Particles` are smoothed by backward sampling.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
-    options = choose(model, method, form, guarded=True, devices=devices, parallel=parallel)
+    options = choose(
+        model, method, form, guarded=True, devices=devices, parallel=parallel, outliers=outliers
+    )
     if lag is not None:
         lag = check_count("lag", lag, least=0)
         lag = lag if lag < stacks["y"].core_shape[0] else None
     value, ok, values = solve(Smooth(bool(covariances), lag), stacks, options)
     report("smooth", ok, stacks["y"].value, model, options)
+    report_notes(values, outliers)
     return Smoothed(**values, log_likelihood=value, ok=ok)
 
 
@@ -92,6 +108,7 @@ def log_likelihood(
     u: Any = None,
     *,
     approximation: Approximation | None = None,
+    outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -105,9 +122,10 @@ def log_likelihood(
     approximate filter's innovations. The arguments are those of `filter`.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
-    options = choose(model, method, form, devices=devices, parallel=parallel)
-    value, ok = evaluate(stacks, options)
+    options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
+    value, ok, flags = evaluate(stacks, options)
     report("log_likelihood", ok, stacks["y"].value, model, options)
+    report_notes(flags, outliers)
     return value
 
 
@@ -118,9 +136,11 @@ def forecast(
     *,
     steps: int,
     approximation: Approximation | None = None,
+    outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
+    covariances: bool = True,
 ) -> Forecast:
     """The states and the readings of the `steps` steps that follow `y`.
 
@@ -129,9 +149,12 @@ def forecast(
     """
     steps = check_count("steps", steps)
     method, stacks = pose(model, y, u, approximation, Clock(times, dt), ahead=steps)
-    options = choose(model, method, form)
-    _, ok, values = solve(Extrapolate(steps), stacks, options)
+    options = choose(model, method, form, outliers=outliers)
+    if covariances and isinstance(approximation, Ensemble):
+        _check_room(model, stacks, steps)
+    _, ok, values = solve(Extrapolate(steps, bool(covariances)), stacks, options)
     report("forecast", ok, stacks["y"].value, model, options)
+    report_notes(values, outliers)
     return Forecast(**values, ok=ok)
 
 
@@ -150,8 +173,8 @@ def sample_posterior(
     `draws` adds a first axis. The other arguments are those of `filter`.
     """
     check_key(key)
-    if isinstance(model, NonlinearStateSpace):
-        raise TypeError("sample_posterior needs a linear model. For a nonlinear one use smooth.")
+    if isinstance(model, Model) and not isinstance(model, StateSpace):
+        raise TypeError("sample_posterior needs a linear model. For any other use smooth.")
     method, stacks = pose(model, y, u, None, Clock(times, dt))
     options = choose(model, method, "factored")
     lead = () if draws is None else (check_count("draws", draws),)
@@ -164,6 +187,19 @@ def sample_posterior(
     return paths
 
 
+def _check_room(model: Model, stacks: Stacks, steps: int) -> None:
+    entries = steps * math.prod(batch_shape(stacks)) * (2 * model.state_size**2 + model.obs_size**2)
+    require_memory(
+        2 * entries * stacks["y"].value.dtype.itemsize,
+        f"Keeping the covariances of {model.state_size:,} states",
+        "Pass covariances=False: the result still has the variances.",
+    )
+
+
+def _selected(values: dict[str, Any], covariances: bool) -> dict[str, Any]:
+    return {k: v if covariances or "covs" not in k else None for k, v in values.items()}
+
+
 @dataclasses.dataclass(frozen=True)
 class Filter:
     """The task whose values are the arrays of `Filtered`."""
@@ -173,9 +209,7 @@ class Filter:
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
         values = {name: rows for name, rows in run.kept._asdict().items() if name != "obs_means"}
-        return run, {
-            k: v if self.covariances or "covs" not in k else None for k, v in values.items()
-        }
+        return run, _selected(values | dict(run.notes), self.covariances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,8 +222,8 @@ class Smooth:
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         plan = dataclasses.replace(member.plan, interim=self.lag is not None)
         run, (means, covs, lag_one_covs) = member.method.smooth(problem, plan, self.lag)
-        values = {"covs": covs, "lag_one_covs": lag_one_covs[:-1]}
-        return run, {"means": means} | (values if self.covariances else dict.fromkeys(values))
+        values = {"means": means, "covs": covs, "lag_one_covs": lag_one_covs[:-1]}
+        return run, _selected(values | dict(run.notes), self.covariances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,11 +231,14 @@ class Extrapolate:
     """The task whose values are the arrays of `Forecast`: the last `steps` predictions."""
 
     steps: int
+    covariances: bool
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         run = member.method.filter(problem, member.plan.predicting(self.steps))
         names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
-        return run, {k: rows[-self.steps :] for k, rows in zip(names, predictions, strict=True)}
+        values = dict(zip(names, predictions, strict=True)) | dict(run.notes)
+        values = {k: a[-self.steps :] if a.ndim else a for k, a in values.items() if k != "weights"}
+        return run, _selected(values, self.covariances)
 
 
 @dataclasses.dataclass(frozen=True)

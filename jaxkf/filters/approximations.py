@@ -1,18 +1,19 @@
 """The extended and the unscented filter, as two ways to linearize a noisy map."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.scipy.linalg import block_diag
 
-from jaxkf.filters.maps import Linearization, NoisyMap
-from jaxkf.linalg.ldl import Root
-from jaxkf.linalg.matrices import Vector, epsilon, flush, mirror
+from jaxkf.filters.maps import Linearization, Map, NoisyMap, Perturbed
+from jaxkf.linalg.ldl import Root, cholesky
+from jaxkf.linalg.matrices import Vector, epsilon, flush, mirror, sandwich
 from jaxkf.linalg.products import matmul
-from jaxkf.support.inputs import check_count
-from jaxkf.support.tracing import is_concrete
+from jaxkf.support.inputs import check_count, check_number
 
 
 class Extended(eqx.Module):
@@ -45,30 +46,19 @@ class Unscented(eqx.Module):
 
     def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
         for name, value in dict(alpha=alpha, beta=beta, kappa=kappa).items():
-            if not is_concrete(value):
-                raise ValueError(f"{name} decides what is compiled: pass a Python number.")
-            if (
-                np.ndim(value)
-                or np.asarray(value).dtype.kind not in "iuf"
-                or not np.isfinite(value)
-            ):
-                raise ValueError(f"{name} must be one finite number, but is {value!r}.")
-            setattr(self, name, float(value))
+            setattr(self, name, check_number(name, value))
         if alpha <= 0:
             raise ValueError(f"alpha must be positive, but is {alpha}.")
 
 
-Approximation = Extended | Unscented
-
-
-def check_approximation(approximation: Any, states: int) -> Approximation:
+def check_approximation(approximation: Any, states: int) -> Extended | Unscented:
     """The approximation to use, which is `Extended()` by default."""
     if approximation is None:
         return Extended()
-    if not isinstance(approximation, Approximation):
+    if not isinstance(approximation, Extended | Unscented):
         raise TypeError(
-            f"approximation must be Extended() or Unscented(), with the parentheses, but is "
-            f"{approximation!r}."
+            "approximation must be Extended() or Unscented(), with the parentheses, or else "
+            f"Particles(key, count) or Ensemble(key, count), but is {approximation!r}."
         )
     if isinstance(approximation, Unscented):
         alpha, beta, kappa = approximation.alpha, approximation.beta, approximation.kappa
@@ -80,6 +70,26 @@ def check_approximation(approximation: Any, states: int) -> Approximation:
                 "could come out indefinite. Raise beta or kappa."
             )
     return approximation
+
+
+def linearized(
+    rule: Extended | Unscented, function: Map, x: Vector, root: Callable[[], Root]
+) -> Linearization:
+    """The line that stands in for a map, for a state with the mean `x` and this root."""
+    if isinstance(function, Perturbed):
+        # The noise joins the state. Its slope G then makes it additive, with the covariance G Q G'.
+        n, cov = len(x), function.noise
+        value, slope, noise = linearized(
+            rule,
+            function.of_state_and_noise(x),
+            jnp.pad(x, (0, len(cov))),
+            lambda: jax.tree.map(block_diag, root(), cholesky(cov)),
+        )
+        return Linearization(value, slope[:, :n], noise + sandwich(slope[:, n:], cov))
+    # Sigma points through an affine function find its tangent, at several times the cost.
+    if isinstance(rule, Extended) or getattr(function, "is_affine", False):
+        return function.tangent(x)
+    return regress(rule, function, x, root())  # type: ignore[arg-type]
 
 
 def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linearization:

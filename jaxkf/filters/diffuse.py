@@ -21,7 +21,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.filters.form import Gains
+from jaxkf.filters.form import Gains, Step
+from jaxkf.filters.outliers import Surprise
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg import least_squares
 from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
@@ -45,6 +46,7 @@ from jaxkf.linalg.matrices import (
     rank_tolerance,
     sandwich,
     scale_rows,
+    tangent_only,
     with_infinities,
 )
 from jaxkf.linalg.products import matmul
@@ -131,6 +133,21 @@ def regress(
     E = Loadings(X, X).innovations(gains, given)
     sizes = matmul(lax.abs(gains.whitener), matmul(lax.abs(given.C), lax.abs(X)))
     return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
+
+
+def surprise(
+    known: Regression, X: Matrix, step: Step, given: Given, e: Vector
+) -> tuple[Matrix, Regression, Surprise]:
+    """`regress`, with the reading's own share of the NIS and of the log-likelihood."""
+    E, regression, residuals = regress(known, X, step.gains, given, e)
+    (old, new), nis = map(least_squares.solve, (known, regression)), jnp.sum(residuals.squares)
+    if known.slack is not None:
+        # The rotations have no derivatives, so the rise in the sum of squares is taken anew.
+        left, moved = e - matmul(E, new.mean), new.mean - old.mean
+        normal = gram(known.triangle.T, known.weights) + known.slack[0]
+        nis += tangent_only(Surprise.of(step, left).nis + jnp.sum(moved * matmul(normal, moved)))
+    normalizer = step.log_normalizer - (new.log_determinant - old.log_determinant) / 2
+    return E, regression, Surprise(nis, normalizer, residuals.weights > 0)
 
 
 def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:

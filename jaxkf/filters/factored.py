@@ -13,6 +13,8 @@ and orthogonalizes the rows in that order. The rows of `y` give `e` and the gain
 """
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -111,6 +113,10 @@ class Factored:
     def widen(self, state: Factors, loadings: Matrix, variances: Vector) -> Factors:
         more = Factors(loadings, Sources.of(variances, self.differentiable))
         return compress(*added(state, more), len(loadings))[0]
+
+    def average(self, states: Sequence[Factors], weights: Vector) -> Factors:
+        pairs = zip(states, weights, strict=True)
+        return functools.reduce(added, (Factors(s.basis, s.sources.times(w)) for s, w in pairs))
 
     def cov(self, state: Factors) -> Matrix:
         return state.cov

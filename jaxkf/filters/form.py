@@ -5,6 +5,7 @@ All gains act on `e`. A reading that is missing has a precision and gains of zer
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -91,6 +92,9 @@ class Form(Protocol):
 
     def widen(self, state: Any, loadings: Matrix, variances: Vector) -> Any:
         """Add `loadings diag(variances) loadings'` to the covariance."""
+
+    def average(self, states: Sequence[Any], weights: Vector) -> Any:
+        """The weighted mean of covariances, ready to be widened."""
 
     def cov(self, state: Any) -> Matrix: ...
 

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxkf.filters import diffuse
 from jaxkf.filters.diffuse import Head
 from jaxkf.filters.form import Form, Step, contradicts, reading_size, step_mean
 from jaxkf.filters.kalman import Covariance
+from jaxkf.filters.outliers import Rule, Surprise, Watch
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.steady import Recursion
 from jaxkf.linalg.least_squares import Solution
-from jaxkf.linalg.matrices import Flag, Mask, Scalar, Vector, diagonal_matrix, tangent_only
+from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector, diagonal_matrix, tangent_only
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 
@@ -40,6 +42,7 @@ class Plan:
     """Whether the diffuse part is wanted at every step, as it is with `updates`."""
     last: int | None = None
     """If given, the estimates of all but so many last steps may be left out."""
+    outliers: Rule | None = None
 
     def predicting(self, last: int | None = None) -> "Plan":
         """For estimates of which only the predictions are read."""
@@ -78,6 +81,11 @@ class Carry(NamedTuple):
     agrees: Flag
     """Whether the readings that are missing are those that were said to be."""
     inexact: Flag
+    watch: Watch | None = None
+
+
+# Further fields of the result, by name: arrays with a row for each step, and flags.
+Notes = dict[str, Array]
 
 
 class Pass(NamedTuple):
@@ -89,6 +97,7 @@ class Pass(NamedTuple):
     end: Carry
     added: Vector | None
     """The finite variances that the diffuse states were given."""
+    notes: Notes = {}  # noqa: RUF012
 
     @property
     def solution(self) -> Solution | None:
@@ -101,7 +110,7 @@ Keep = Callable[[Given, Moment, Vector | None], Any]
 def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
     """Filter, stacking `keep(given, moment, added)` over time."""
     form, P0, head, added, own = plan.form, problem.P0, None, None, None
-    m0, origin = Sum.of(problem.m0), None
+    m0, origin, rule = Sum.of(problem.m0), None, plan.outliers
     if any(plan.diffuse):
         added, origin = diffuse.added_variances(problem), _origin(problem, plan)
         head = diffuse.start(plan.diffuse, added, origin, plan.differentiable)
@@ -114,6 +123,13 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         return form.step(state, given, plan.updates, plan.links)
 
     def advance(old: Carry, given: Given, is_last: Any) -> tuple[Carry, Any]:
+        agrees = old.agrees & jnp.all(given.observed != jnp.isnan(given.y))
+        watch, notes = old.watch, {}
+        if rule and watch:
+            surprise, F = _surprise(form, old, given)
+            verdict = rule._judge(surprise)
+            watch, notes["weights"] = watch.after(rule, verdict, given.observed)
+            given = given._replace(**rule._applied(given, verdict.weight, F))
         repeats = old.undisturbed & jnp.all(given.observed == old.observed)
         recursion, step, skipped = old.recursion.advance(
             step_cov, form.is_same, repeats, given.system
@@ -141,26 +157,34 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         size = lax.max(old.size, reading_size(old.x.value, given))
         if not plan.trial:
             squares = jnp.where(contradicts(step.gains, step.exact, e, size), jnp.nan, squares)
+        normalizer = step.log_normalizer
+        if rule:
+            # The rule gives the whole log-likelihood. The squares only tell of a contradiction.
+            normalizer = rule._log_likelihood(surprise, verdict.weight)
+            squares = jnp.where(jnp.isnan(squares), jnp.nan, jnp.zeros_like(squares))
+            step = step._replace(update=step.update and step.update._replace(innovation_cov=F))
         new = Carry(
             recursion,
             x,
             head,
             given.observed,
             undisturbed,
-            old.normalizer.add(step.log_normalizer),
+            old.normalizer.add(normalizer),
             old.squares.add(jnp.sum(squares)),
             size,
-            old.agrees & jnp.all(given.observed != jnp.isnan(given.y)),
+            agrees,
             old.inexact & ~jnp.any(step.exact),
+            watch,
         )
         now = Moment(step, old.x.value, e, skipped, old.head, head, old.x.shed)
         return new, (
             keep(given, now, own),
-            _regression_rows(given, now) if plan.differentiable else None,
+            _regression_rows(given, now) if plan.differentiable and not rule else None,
+            notes,
         )
 
     first = problem.first
-    skips = plan.skips and not problem.varies()
+    skips = plan.skips and not problem.varies() and not rule
     recursion = Recursion.start(form.start(P0), skips, step_cov, first.system)
     no, zero = jnp.zeros((), bool), Sum.empty(problem.m0[0])
     start = Carry(
@@ -174,12 +198,13 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         jnp.zeros_like(first.y),
         ~no,
         ~no,
+        Watch.start(rule),
     )
     last = None if head is None else lax.iota(jnp.int32, problem.steps) == problem.steps - 1
-    end, (kept, rows) = problem.scan(advance, start, last)
+    end, (kept, rows, notes) = problem.scan(advance, start, last)
 
     value = end.normalizer.value - end.squares.value / 2
-    if end.head is not None:
+    if end.head is not None and not rule:
         value -= end.head.solution.log_determinant / 2
     if rows is not None:
         # The rotations have no derivatives, so the regression's sum of squares is taken anew.
@@ -201,7 +226,23 @@ def forward(problem: Problem, plan: Plan, keep: Keep) -> Pass:
         else:
             known = lax.stop_gradient((problem, head.loadings.prior, added, solution))
             finite &= ~diffuse.was_lost(*known)
-    return Pass(value, finite, accurate, end.agrees, kept, end, own)
+    notes |= {"lost": end.watch.lost} if rule else {}
+    return Pass(value, finite, accurate, end.agrees, kept, end, own, notes)
+
+
+def _surprise(form: Form, old: Carry, given: Given) -> tuple[Surprise, Matrix]:
+    """How far the reading is from its prediction, and `F`."""
+    step, head = form.update(old.recursion.state, given)[1], old.head
+    assert step.update is not None
+    e = step_mean(old.x, step.gains, given)[1]
+    surprise = Surprise.of(step, e)
+    if head is not None:
+        surprise = lax.cond(
+            head.active,
+            lambda: diffuse.surprise(head.regression, head.loadings.error, step, given, e)[2],
+            lambda: surprise,
+        )
+    return surprise, step.update.innovation_cov
 
 
 def _origin(problem: Problem, plan: Plan) -> Vector | None:

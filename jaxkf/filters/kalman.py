@@ -14,6 +14,7 @@ cancelled too many digits.
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -116,6 +117,13 @@ class Covariance:
     def widen(self, state: State, loadings: Matrix, variances: Vector) -> State:
         P = state.P + gram(loadings, variances)
         return State(P, lax.max(state.peak, lax.stop_gradient(diagonal(P))), state.accurate)
+
+    def average(self, states: Sequence[State], weights: Vector) -> State:
+        terms = [
+            State(w * s.P, w * s.peak, s.accurate) for w, s in zip(weights, states, strict=True)
+        ]
+        P, peak, accurate = (jnp.stack(each) for each in zip(*terms, strict=True))
+        return State(jnp.sum(P, 0), lax.stop_gradient(jnp.sum(peak, 0)), jnp.all(accurate))
 
     def cov(self, state: State) -> Matrix:
         return state.P

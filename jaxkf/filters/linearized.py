@@ -14,21 +14,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.filters import smoother
-from jaxkf.filters.approximations import Approximation, Extended, regress
+from jaxkf.filters import smoother, stepwise
+from jaxkf.filters.approximations import Extended, Unscented, linearized
 from jaxkf.filters.drift import Drift
 from jaxkf.filters.estimates import Estimates
 from jaxkf.filters.factored import Factored
-from jaxkf.filters.form import Step, contradicts, reading_size
+from jaxkf.filters.form import contradicts, reading_size
 from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.maps import Direct, Linearization, NoisyMap, wrap
-from jaxkf.filters.problem import Given, Problem, without_padding
+from jaxkf.filters.maps import Affine, Direct, Linearization, Map, Perturbed, wrap
+from jaxkf.filters.outliers import Rule, Surprise, Verdict
+from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.smoother import Smoothed
+from jaxkf.filters.stepwise import Update
 from jaxkf.linalg.factors import compress
-from jaxkf.linalg.matrices import Matrix, Scalar, Vector, diagonal
+from jaxkf.linalg.matrices import Matrix, Vector, diagonal
 from jaxkf.linalg.products import matmul
-from jaxkf.linalg.sums import Sum
 from jaxkf.models.programs import Program
+from jaxkf.support.random import Word
 
 
 class Belief(NamedTuple):
@@ -37,141 +39,147 @@ class Belief(NamedTuple):
     """The covariance, as the form holds it."""
 
 
-class Update(NamedTuple):
-    belief: Belief
-    reading: Linearization
-    step: Step
-    innovation: Vector
-    """NaN where the reading is missing."""
-    shift: Vector
-    """From the predicted mean to the updated one, before any wrapping."""
-    nis: Scalar
+class Expected(NamedTuple):
+    """A reading, as that of a linear model of the prediction error."""
 
-    @property
-    def log_likelihood(self) -> Scalar:
-        return self.step.log_normalizer - self.nis / 2
+    given: Given
+    """With the slope as `C`, and the noise as `R`."""
+    value: Vector
+    innovation: Vector
+    """Zero where the reading is missing."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Linearized:
-    """The `Method`. It holds the part of a model and its filter that decides what is compiled."""
+    """The `Method`, and `Stepwise`. Without `f` and `h` it is the filter of a linear model."""
 
-    f: Program | None
-    h: Program | None
-    state_angles: tuple[int, ...]
-    obs_angles: tuple[int, ...]
-    approximation: Approximation
+    f: Program | None = None
+    h: Program | None = None
+    state_angles: tuple[int, ...] = ()
+    obs_angles: tuple[int, ...] = ()
+    approximation: Extended | Unscented = dataclasses.field(default_factory=Extended)
 
     def pose(self, arrays: dict[str, Array]) -> Problem:
-        steps, own = len(arrays["y"]), dict(arrays)
-        own.setdefault("t", jnp.arange(steps)[:, None])
-        if (u := arrays.get("u")) is not None and len(u):
-            # Zero may be outside the domain of f, whose unused derivatives must still be finite.
-            u = jnp.pad(u, [(0, steps - len(u)), (0, 0)], "edge")
-            own["u"] = without_padding(u, ~jnp.isnan(arrays["y"]), jnp.nan_to_num(u[:1]))
-        problem = Problem.of(own)
-        return problem._replace(fixed=problem.fixed | {"parameters": parameters_in(arrays)})
+        return Problem.with_functions(arrays, "fh")
 
     def filter(self, problem: Problem, plan: Plan) -> Pass:
-        run = self._forward(problem, plan)
-        return run._replace(kept=run.kept[0])
+        return stepwise.forward(self, problem, plan)[0]
 
     def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        run = self._forward(problem, plan)
-        (found, linear), start = run.kept, {"m0": jnp.zeros_like(problem.m0), "P0": problem.P0}
-        errors, smoothed = smoother.smooth(Problem.of(linear | start), plan, lag)
-        means = wrap(found.predicted_means + smoothed.means, self.state_angles)
+        run, ((C, R, shift), motion) = stepwise.forward(self, problem, plan)
+        linear = {"A": motion.slope, "Q": motion.noise, "C": C, "R": R, "y": run.kept.innovations}
+        linear |= {"m0": jnp.zeros_like(problem.m0), "P0": problem.P0}
+        linear["state_offset"] = -lax.map(lambda pair: matmul(*pair), (motion.slope, shift))
+        plan = dataclasses.replace(plan, outliers=None)
+        errors, smoothed = smoother.smooth(Problem.of(linear), plan, lag)
+        means = wrap(run.kept.predicted_means + smoothed.means, self.state_angles)
         run = run._replace(ok=run.ok & errors.ok, accurate=run.accurate & errors.accurate)
         return run, smoothed._replace(means=means)
 
-    def _forward(self, problem: Problem, plan: Plan) -> Pass:
-        def advance(carry: tuple, given: Given, is_last: Array) -> tuple[tuple, tuple]:
-            before, total, ok, _, inexact = carry
-            update = self.update(before, given, plan)
-            following, motion = self.predict(update.belief, given, plan)
-            (mean, state), covs, reading = update.belief, update.step.update, update.reading
-            assert covs is not None
-            ok &= jnp.all(jnp.isfinite(mean + diagonal(covs.cov)))
-            flags = ok, plan.form.is_accurate(state), inexact & ~jnp.any(update.step.exact)
-            predictions = before.mean, covs.predicted_cov, wrap(reading.value, self.obs_angles)
-            found = Estimates(*predictions, covs.innovation_cov, mean, covs.cov, update.innovation)
-            linear = {"A": motion.slope, "Q": motion.noise, "C": reading.slope, "R": reading.noise}
-            linear |= {"y": update.innovation, "state_offset": -matmul(motion.slope, update.shift)}
-            # The step after the last reading is not used, and need not even be finite.
-            for name in ("A", "Q", "state_offset"):
-                linear[name] = jnp.where(is_last, 0, linear[name])
-            return (following, total.add(update.log_likelihood), *flags), (found, linear)
-
-        yes, last = jnp.ones((), bool), jnp.arange(problem.steps) == problem.steps - 1
-        start = self.start(problem.m0, problem.P0, plan), Sum.empty(problem.m0[0]), yes, yes, yes
-        (_, total, ok, accurate, inexact), kept = problem.scan(advance, start, last)
-        ok &= jnp.isfinite(total.value)
-        return Pass(total.value, ok, accurate & inexact, yes, kept, None, None)  # type: ignore[arg-type]
-
-    def start(self, mean: Vector, cov: Matrix, plan: Plan) -> Belief:
+    def start(self, problem: Problem, plan: Plan, run: Word | None = None) -> Belief:
         """Factors are kept triangular, so that every form has the same sigma points."""
-        state = plan.form.start(cov)
+        state = plan.form.start(problem.P0)
         if isinstance(plan.form, Factored):
-            state = compress(state.basis, state.sources, len(mean))[0]
-        return Belief(wrap(mean, self.state_angles), state)
+            state = compress(state.basis, state.sources, len(problem.m0))[0]
+        return Belief(wrap(problem.m0, self.state_angles), state)
 
     def update(self, belief: Belief, given: Given, plan: Plan) -> Update:
-        """From the belief about `x[t]` before its reading to the one after it."""
-        rule, shift = self.approximation, None
-        if isinstance(rule, Extended) and rule.iterations > 1:
-            shift = lax.fori_loop(
-                1,
-                rule.iterations,
-                lambda _, shift: self._update_at(shift, belief, given, plan).shift,
-                jnp.zeros_like(belief.mean),
-            )
-        return self._update_at(shift, belief, given, plan)
+        expected = self.expect(belief, given, plan)
+        plain = self.correct(belief, expected, plan)
+        if (rule := plan.outliers) is None:
+            return plain
+        return self.reweigh(belief, expected, plan, plain, rule, rule._judge(plain.surprise))
 
     def predict(self, belief: Belief, given: Given, plan: Plan) -> tuple[Belief, Linearization]:
-        """From the belief about `x[t]` to that about `x[t+1]`."""
         motion = self.motion(given, diagonal(plan.form.cov(belief.state)), plan.differentiable)
         line = self._linearize(motion, belief, plan)
         state = plan.form.predict(belief.state, given._replace(A=line.slope, Q=line.noise))
         return Belief(wrap(line.value, self.state_angles), state), line
 
-    def sensor(self, given: Given) -> Direct:
-        assert self.h is not None
+    def moments(self, belief: Belief, plan: Plan) -> tuple[Vector, Matrix]:
+        return belief.mean, plan.form.cov(belief.state)
+
+    def sensor(self, given: Given) -> Affine | Direct | Perturbed:
+        if self.h is None:
+            return Affine(given.reading, given.C, given.R)
         function = self.h.given(given.u, given.parameters["h"])
+        if self.h.has_extra:
+            return Perturbed(function, given.t[0], given.R, self.obs_angles)
         return Direct(function, given.t[0], given.R, self.obs_angles, self.h.is_affine)
 
-    def motion(self, given: Given, variances: Vector, differentiable: bool) -> NoisyMap:
-        assert self.f is not None
+    def motion(self, given: Given, variances: Vector, differentiable: bool) -> Map:
+        if self.f is None:
+            return Affine(given.next_state, given.A, given.Q)
         function = self.f.given(given.u, given.parameters["f"])
+        if self.f.has_extra:
+            return Perturbed(function, given.t[0], given.Q, self.state_angles)
         if given.dt is None:
             return Direct(function, given.t[0], given.Q, self.state_angles, self.f.is_affine)
         return Drift(function, given.t[0], given.Q, given.dt[0], variances, differentiable)
 
-    def _linearize(self, function: NoisyMap, belief: Belief, plan: Plan) -> Linearization:
-        # Sigma points through an affine function find its tangent, at several times the cost.
-        if isinstance(self.approximation, Extended) or getattr(function, "is_affine", False):
-            return function.tangent(belief.mean)
-        return regress(self.approximation, function, belief.mean, plan.form.root(belief.state))
+    def expect(self, belief: Belief, given: Given, plan: Plan) -> Expected:
+        """Linearize the sensor: at the predicted mean, and then at each updated one."""
 
-    def _update_at(self, shift: Vector | None, belief: Belief, given: Given, plan: Plan) -> Update:
-        """The update with the sensor linearized `shift` away from the predicted mean."""
-        x, observed = belief.mean, given.observed
-        around = belief if shift is None else belief._replace(mean=x + shift)
-        line = self._linearize(self.sensor(given), around, plan)
-        v = wrap(jnp.where(observed, given.y - line.value, 0), self.obs_angles)
-        if shift is not None:
-            v += jnp.where(observed, matmul(line.slope, shift), 0)
-        given = given._replace(C=line.slope, R=line.noise)
+        def at(shift: Vector | None) -> Expected:
+            around = belief if shift is None else belief._replace(mean=belief.mean + shift)
+            line = self._linearize(self.sensor(given), around, plan)
+            v = wrap(jnp.where(given.observed, given.y - line.value, 0), self.obs_angles)
+            if shift is not None:
+                v += jnp.where(given.observed, matmul(line.slope, shift), 0)
+            return Expected(given._replace(C=line.slope, R=line.noise), line.value, v)
+
+        def again(_: Array, shift: Vector) -> Vector:
+            return self.correct(belief, at(shift), plan).memory[2]
+
+        rule = self.approximation
+        if isinstance(rule, Extended) and rule.iterations > 1:
+            return at(lax.fori_loop(1, rule.iterations, again, jnp.zeros_like(belief.mean)))
+        return at(None)
+
+    def correct(self, belief: Belief, expected: Expected, plan: Plan) -> Update:
+        """The linear update. Its memory is `C`, `R` and the shift of the mean before wrapping."""
+        x, (given, value, v) = belief.mean, expected
         state, step = plan.form.update(belief.state, given)
-        e = matmul(step.gains.whitener, v)
-        squares = e * step.gains.precisions * e
+        e, covs = matmul(step.gains.whitener, v), step.update
+        surprise, shift = Surprise.of(step, e), matmul(step.gains.predictor, e)
         if not plan.trial:
             wrong = contradicts(step.gains, step.exact, e, reading_size(x, given))
-            squares = jnp.where(wrong, jnp.nan, squares)
-        shift = matmul(step.gains.predictor, e)
-        belief = Belief(wrap(x + shift, self.state_angles), state)
-        return Update(belief, line, step, jnp.where(observed, v, jnp.nan), shift, jnp.sum(squares))
+            surprise = surprise._replace(nis=jnp.where(jnp.any(wrong), jnp.nan, surprise.nis))
+        assert covs is not None
+        mean, innovation = wrap(x + shift, self.state_angles), jnp.where(given.observed, v, jnp.nan)
+        predictions = x, covs.predicted_cov, wrap(value, self.obs_angles), covs.innovation_cov
+        return Update(
+            Belief(mean, state),
+            Estimates(*predictions, mean, covs.cov, innovation),
+            surprise,
+            surprise.log_likelihood,
+            jnp.all(jnp.isfinite(mean + diagonal(covs.cov))),
+            plan.form.is_accurate(state) & ~jnp.any(step.exact),
+            {},
+            memory=(given.C, given.R, shift),
+        )
 
+    def reweigh(
+        self,
+        belief: Belief,
+        expected: Expected,
+        plan: Plan,
+        plain: Update,
+        rule: Rule,
+        verdict: Verdict,
+    ) -> Update:
+        """The update with the reading weighted, in place of the `plain` one."""
+        given, F = expected.given, plain.estimates.innovation_covs
+        given = given._replace(**rule._applied(given, verdict.weight, F))
+        v = jnp.where(given.observed, expected.innovation, 0)
+        update = self.correct(belief, Expected(given, expected.value, v), plan)
+        return update._replace(
+            estimates=update.estimates._replace(innovation_covs=F),
+            log_likelihood=rule._log_likelihood(plain.surprise, verdict.weight),
+            verdict=verdict,
+        )
 
-def parameters_in(arrays: dict[str, Array]) -> dict[str, list[Array]]:
-    """The arrays of `f` and of `h`, which travel beside the fields as "f 0000" and so on."""
-    return {k: [arrays[name] for name in sorted(arrays) if name[:2] == f"{k} "] for k in "fh"}
+    def _linearize(self, function: Map, belief: Belief, plan: Plan) -> Linearization:
+        return linearized(
+            self.approximation, function, belief.mean, lambda: plan.form.root(belief.state)
+        )

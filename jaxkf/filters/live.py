@@ -7,16 +7,22 @@ A diffuse belief starts the regression of `diffuse` at its first reading. Until 
 the steps run on the belief given `d`, and what the caller sees is worked out from it each time.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxkf.filters import diffuse
+from jaxkf.filters.estimates import Estimates
 from jaxkf.filters.factored import step_of
 from jaxkf.filters.form import contradicts, reading_size
+from jaxkf.filters.forward import Plan
+from jaxkf.filters.outliers import Rule, Surprise, Verdict
 from jaxkf.filters.problem import Given, Problem, joint_noise
+from jaxkf.filters.stepwise import Update
 from jaxkf.linalg import least_squares
 from jaxkf.linalg.factors import Factors, added, compress, factor, image
 from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
@@ -28,13 +34,15 @@ from jaxkf.linalg.matrices import (
     Scalar,
     Vector,
     diagonal,
+    diagonal_matrix,
     divide,
     exact_product,
-    gram,
+    identity,
     magnitude,
     rank_tolerance,
+    sandwich,
     symmetrize,
-    tangent_only,
+    with_infinities,
 )
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
@@ -92,14 +100,65 @@ class Reading(NamedTuple):
     """What an update says about its reading."""
 
     innovation: Vector
-    nis: Scalar
+    surprise: Surprise
     log_likelihood: Scalar
+    verdict: Verdict | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Exactly:
+    """These steps as a `Stepwise` filter, for a linear model with a diffuse prior or with `S`."""
+
+    state_angles: tuple[int, ...] = ()
+
+    def pose(self, arrays: dict[str, Array]) -> Problem:
+        problem = Problem.of(arrays)
+        return problem.with_parameters(typical=problem.first[:4])
+
+    def start(self, problem: Problem, plan: Plan, run: Any = None) -> Belief:
+        n, zero = len(problem.m0), jnp.zeros_like(problem.P0)
+        finite = Finite(
+            jnp.pad(problem.m0, (0, n)), _above_zeros(identity(n, zero)), problem.P0, zero
+        )
+        unknown = diagonal_matrix(jnp.asarray(plan.diffuse, zero.dtype))
+        return Belief(finite, unknown, Head.unpacked(jnp.zeros((9 * n + 9, n), zero.dtype)))
+
+    def update(self, belief: Belief, given: Given, plan: Plan) -> Update:
+        typical = Problem(
+            *self.moments(belief, plan),
+            dict(zip("ACQR", given.parameters["typical"], strict=True)),
+            {},
+        )
+        after, reading, ok = update(belief, given, typical, plan.differentiable, plan.outliers)
+        mean, cov = self.moments(after, plan)
+        unused: Any = None
+        mean = jnp.where(ok, mean, jnp.nan)
+        found = Estimates(typical.m0, typical.P0, unused, unused, mean, cov, reading.innovation)
+        return Update(
+            after, found, reading.surprise, reading.log_likelihood, ok, ok, {}, reading.verdict
+        )
+
+    def predict(self, belief: Belief, given: Given, plan: Plan) -> tuple[Belief, None]:
+        return predict(belief, given, plan.differentiable)[0], None
+
+    def moments(self, belief: Belief, plan: Plan) -> tuple[Vector, Matrix]:
+        n, (mean, loadings, weights, _) = len(belief.diffuse), belief.finite
+        return mean[:n], with_infinities(
+            sandwich(loadings[:n], weights), belief.diffuse, belief.diffuse
+        )
 
 
 def update(
-    belief: Belief, given: Given, typical: Problem, differentiable: bool
+    belief: Belief, given: Given, typical: Problem, differentiable: bool, rule: Rule | None
 ) -> tuple[Belief, Reading, Flag]:
     """`typical` has the matrices that give the diffuse states their scale."""
+    if rule is not None:
+        surprise = update(belief, given, typical, differentiable, None)[1].surprise
+        verdict = rule._judge(surprise)
+        given = given._replace(**rule._applied(given, verdict.weight, None))
+        belief, reading, ok = update(belief, given, typical, differentiable, None)
+        log_likelihood = rule._log_likelihood(surprise, verdict.weight)
+        return belief, reading._replace(log_likelihood=log_likelihood, verdict=verdict), ok
     shown = belief.finite.mean[: len(belief.diffuse)]
     starts = (belief.head.active[0] == 0) & jnp.any(belief.diffuse != 0) & jnp.any(given.observed)
     belief = lax.cond(starts, lambda: _begin(belief, typical, differentiable), lambda: belief)
@@ -118,7 +177,7 @@ def update(
     )
     rows, sources = added(Factors(on_state, joint.sources), Factors(on_noise, noise.sources))
     read = orthogonalize(rows, sources, m, given.observed)
-    gains, exact, normalizer, *_ = step_of(read, given.observed, 2 * n)
+    gains, exact, *_ = step = step_of(read, given.observed, 2 * n)
 
     x = finite.mean[:n]
     e = matmul(gains.whitener, jnp.where(given.observed, given.innovation(Sum(x, belief.shed)), 0))
@@ -132,30 +191,16 @@ def update(
         known,
     )
 
-    def regress(_: Vector) -> tuple[Head, Vector, Scalar]:
-        """Also gives the squares, and what the log-determinant of the information gains."""
+    def regress(_: Surprise) -> tuple[Head, Surprise]:
         head, known = belief.head, _for(belief.head.regression, differentiable)
-        E, regression, residuals = diffuse.regress(known, head.X[:n], gains, given, e)
-        (old, new), squares = map(least_squares.solve, (known, regression)), residuals.squares
-        if known.slack is not None:
-            # The rotations have no derivatives, so the rise in the sum of squares is taken anew.
-            left, moved = e - matmul(E, new.mean), new.mean - old.mean
-            normal = gram(known.triangle.T, known.weights) + known.slack[0]
-            squares += tangent_only(
-                left * gains.precisions * left + jnp.sum(moved * matmul(normal, moved)) / m
-            )
+        E, regression, surprise = diffuse.surprise(known, head.X[:n], step, given, e)
         regression = regression._replace(slack=regression.slack or head.regression.slack)
-        head = head._replace(X=head.X - matmul(gains.predictor, E), regression=regression)
-        return head, squares, new.log_determinant - old.log_determinant
+        return head._replace(X=head.X - matmul(gains.predictor, E), regression=regression), surprise
 
-    head, squares, information = lax.cond(
-        belief.head.active[0] != 0,
-        regress,
-        lambda squares: (belief.head, squares, jnp.zeros_like(normalizer)),
-        e * gains.precisions * e,
-    )
-    nis, innovation = jnp.sum(squares), given.innovation(Sum(shown, belief.shed))
-    reading = Reading(innovation, nis, normalizer - (nis + information) / 2)
+    ways = regress, lambda plain: (belief.head, plain)
+    head, surprise = lax.cond(belief.head.active[0] != 0, *ways, Surprise.of(step, e))
+    innovation = jnp.where(given.observed, given.innovation(Sum(shown, belief.shed)), jnp.nan)
+    reading = Reading(innovation, surprise, surprise.log_likelihood)
     ok &= is_semidefinite(symmetrize(finite.weights))
     return (
         _finish(head, after, belief.diffuse, differentiable)._replace(shed=mean.shed),

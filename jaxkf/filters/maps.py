@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -71,6 +72,42 @@ class Direct(NamedTuple):
         # The guess lies between zero and `near`. Mostly both of those count the same turns.
         matters = _marks(self.angles, found) & (_whole_turns(found - near) != _whole_turns(found))
         return lax.cond(jnp.any(matters), lesser, lambda: jnp.zeros_like(near))
+
+
+class Affine(NamedTuple):
+    """The readings or the dynamics of a linear model."""
+
+    function: Callable[[Vector], Vector]
+    slope: Matrix
+    noise: Matrix
+    is_affine: bool = True
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.function(x)
+
+    def tangent(self, x: Vector) -> Linearization:
+        return Linearization(self(x), self.slope, self.noise)
+
+
+class Perturbed(NamedTuple):
+    """A function whose noise is one of its arguments."""
+
+    function: Function
+    t: Array
+    noise: Matrix
+    angles: tuple[int, ...]
+
+    def __call__(self, x: Vector, noise: Vector) -> Vector:
+        return self.function(x, self.t, noise)
+
+    def of_state_and_noise(self, x: Vector) -> Direct:
+        """As a function of one vector, with no further noise."""
+        size = jax.eval_shape(self.__call__, x, self.noise[0]).size
+        none = jnp.zeros((size, size), x.dtype)
+        return Direct(lambda z, _: self(z[: len(x)], z[len(x) :]), self.t, none, self.angles, False)
+
+
+Map = NoisyMap | Affine | Perturbed
 
 
 def wrap(values: Array, angles: tuple[int, ...]) -> Array:

@@ -4,7 +4,7 @@ x[t+1] = A x[t] + B u[t] + state_offset + w[t]
 y[t]   = C x[t] + D u[t] + obs_offset + v[t],      Cov(w, v) = [[Q, S], [S', R]]
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -42,10 +42,16 @@ class Given(NamedTuple):
     dt: Vector | None = None
     parameters: Any = None
     """For a nonlinear model: the time, the time to the next step, and the arrays of `f` and `h`."""
+    parts: Any = None
 
     @classmethod
     def of(cls, fields: dict[str, Any]) -> "Given":
         return cls._make(map(fields.get, cls._fields))
+
+    @property
+    def modes(self) -> list["Given"]:
+        """What is given to each mode of a switching model. They have the data in common."""
+        return [part._replace(y=self.y, observed=self.observed, u=self.u) for part in self.parts]
 
     @property
     def system(self) -> "Given":
@@ -84,18 +90,22 @@ class Problem(NamedTuple):
     fixed: dict[str, Any]
     timed: dict[str, Array]
     """The fields of `Given` that have a row for each step."""
+    parts: tuple["Problem", ...] = ()
 
     @classmethod
     def of(cls, arrays: dict[str, Array]) -> "Problem":
         """A reading is missing where `y` is NaN, or `gaps` if that is given.
 
-        What only leads to the next state may lack its last row.
+        What only leads to the next state may lack its last row. A covariance that comes as
+        "Q variances", say, stays a vector.
         """
         steps, gaps = len(arrays["y"]), arrays.get("gaps", arrays["y"])
+        diagonals = {k.split()[0]: a for k, a in arrays.items() if k.endswith(" variances")}
         arrays = {k: a for k, a in arrays.items() if k in (*Given._fields, "m0", "P0")}
         arrays["observed"] = ~jnp.isnan(gaps)
         m0 = arrays.pop("m0")
-        P0 = symmetrize(arrays.pop("P0")) if "P0" in arrays else jnp.zeros(m0.shape * 2, m0.dtype)
+        P0 = symmetrize(arrays.pop("P0")) if "P0" in arrays else diagonals.pop("P0", None)
+        P0 = jnp.zeros(m0.shape * 2, m0.dtype) if P0 is None else P0
         timed = {k: a for k, a in arrays.items() if a.ndim > (1 if k in VECTORS else 2)}
         fixed = {k: a for k, a in arrays.items() if k not in timed}
         for name, array in timed.items():
@@ -104,7 +114,7 @@ class Problem(NamedTuple):
         for name in "QR":
             if name in timed:
                 timed[name] = jax.vmap(symmetrize)(timed[name])
-            else:
+            elif name in fixed:
                 fixed[name] = symmetrize(fixed[name])
         time = lax.iota(jnp.int32, steps)[:, None]
         if "S" in arrays and not timed.keys().isdisjoint("QRS"):
@@ -113,7 +123,28 @@ class Problem(NamedTuple):
             timed["S"] = jnp.where(time[:, None] == steps - 1, 0, S)
         if "u" in timed:
             timed["u"] = without_padding(timed["u"], timed["observed"], 0)
-        return cls(m0, P0, fixed, timed)
+        return cls(m0, P0, fixed | diagonals, timed)
+
+    @classmethod
+    def with_functions(
+        cls, arrays: dict[str, Array], functions: Iterable[str], **parameters: Any
+    ) -> "Problem":
+        """For a model whose named functions look at the time and the input."""
+        steps, own = len(arrays["y"]), dict(arrays)
+        own.setdefault("t", jnp.arange(steps)[:, None])
+        if (u := arrays.get("u")) is not None and len(u):
+            # Zero may be outside the domain of f, whose unused derivatives must still be finite.
+            u = jnp.pad(u, [(0, steps - len(u)), (0, 0)], "edge")
+            own["u"] = without_padding(u, ~jnp.isnan(arrays["y"]), jnp.nan_to_num(u[:1]))
+        return cls.of(own).with_parameters(**parameters_in(arrays, functions), **parameters)
+
+    def with_parameters(self, **parameters: Any) -> "Problem":
+        parameters = self.fixed.get("parameters", {}) | parameters
+        return self._replace(fixed=self.fixed | {"parameters": parameters})
+
+    def with_parts(self, parts: Sequence["Problem"]) -> "Problem":
+        rows: Any = [part.timed for part in parts]
+        return self._replace(timed=self.timed | {"parts": rows}, parts=tuple(parts))
 
     @classmethod
     def unread(cls, arrays: dict[str, Array], steps: int) -> "Problem":
@@ -121,7 +152,7 @@ class Problem(NamedTuple):
         return cls.of(arrays | blank_readings(arrays, steps))
 
     def replace(self, name: str, array: Array) -> "Problem":
-        fixed, timed = ({k: a for k, a in each.items() if k != name} for each in self[2:])
+        fixed, timed = ({k: a for k, a in each.items() if k != name} for each in self[2:4])
         (timed if array.ndim > (1 if name in VECTORS else 2) else fixed)[name] = array
         return self._replace(fixed=fixed, timed=timed)
 
@@ -136,11 +167,12 @@ class Problem(NamedTuple):
     def varies(self, names: str | tuple[str, ...] = SYSTEM) -> bool:
         return not self.timed.keys().isdisjoint(names)
 
-    def given(self, rows: dict[str, Array]) -> Given:
-        return Given.of(self.fixed | rows)
+    def given(self, rows: dict[str, Any]) -> Given:
+        parts = [p.given(own) for p, own in zip(self.parts, rows.get("parts", ()), strict=True)]
+        return Given.of(self.fixed | rows | {"parts": parts or None})
 
     def between(self, start: int, stop: int | None) -> "Problem":
-        return self._replace(timed={name: a[start:stop] for name, a in self.timed.items()})
+        return self._replace(timed=jax.tree.map(lambda rows: rows[start:stop], self.timed))
 
     def scan(
         self, step: Callable[..., tuple], start: Any, *others: Any, reverse: bool = False
@@ -159,7 +191,9 @@ class Problem(NamedTuple):
     def is_valid(self) -> Flag:
         """The check of the covariances that a model built inside a trace could not be given."""
         fields, valid = self.fixed | self.timed, is_semidefinite(self.P0)
-        for names in ["QRS"] if "S" in fields else "QR":
+        for part in self.parts:
+            valid &= part.is_valid()
+        for names in ["QRS"] if "S" in fields else [name for name in "QR" if name in fields]:
 
             def check(rows: dict[str, Array], names: str = names) -> Flag:
                 parts = [(self.fixed | rows)[name] for name in names]
@@ -168,6 +202,12 @@ class Problem(NamedTuple):
             rows = {name: self.timed[name] for name in names if name in self.timed}
             valid &= jnp.all(lax.map(check, rows)) if rows else check({})
         return valid
+
+
+def parameters_in(arrays: dict[str, Array], functions: Iterable[str]) -> dict[str, list[Array]]:
+    """The arrays of each function, which travel beside the fields as "f 0000" and so on."""
+    names = sorted(arrays)
+    return {f: [arrays[name] for name in names if name.startswith(f"{f} ")] for f in functions}
 
 
 def blank_readings(arrays: dict[str, Array], steps: int) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from jaxkf.filters.backward import Record, Unknown
 from jaxkf.filters.form import Form
 from jaxkf.filters.forward import Pass, Plan, forward
 from jaxkf.filters.kalman import Covariance
+from jaxkf.filters.outliers import StudentT
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.steady import Recursion
 from jaxkf.linalg.matrices import Flag, Matrix, Vector, identity, row, tangent_only
@@ -44,12 +45,26 @@ class Later(NamedTuple):
 
 
 def smooth(problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
+    if (rule := plan.outliers) is not None:
+        return _with_weights(problem, plan, lag, isinstance(rule, StudentT))
     run = recorded(problem, plan)
     if lag is None:
         smoothed, accurate = whole(problem, plan, run)
     else:
         smoothed, accurate = fixed_lag(problem, plan.form, run.kept, run.added, lag)
     return run._replace(accurate=run.accurate & accurate), smoothed
+
+
+def _with_weights(
+    problem: Problem, plan: Plan, lag: int | None, changes_noise: bool
+) -> tuple[Pass, Smoothed]:
+    """The ordinary smoother, on the readings as the filter has weighted them."""
+    names = ("observed", "R", "S") if changes_noise else ("observed",)
+    run = forward(problem, plan, lambda given, *_: [getattr(given, name) for name in names])
+    for name, rows in zip(names, run.kept, strict=True):
+        problem = problem if rows is None else problem.replace(name, rows)
+    second, smoothed = smooth(problem, dataclasses.replace(plan, outliers=None), lag)
+    return run._replace(ok=run.ok & second.ok, accurate=run.accurate & second.accurate), smoothed
 
 
 def recorded(problem: Problem, plan: Plan) -> Pass:

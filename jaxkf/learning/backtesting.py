@@ -11,9 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.estimation.failures import report
 from jaxkf.estimation.nonlinear import is_continuous
-from jaxkf.estimation.problem import as_series, check_kind, choose, pose, report
+from jaxkf.estimation.problem import choose, pose
 from jaxkf.estimation.runner import Arrays, Member, solve
+from jaxkf.estimation.systems import as_series, check_kind
 from jaxkf.filters.forward import Pass
 from jaxkf.filters.problem import Problem
 from jaxkf.learning.fitting import fit

@@ -1,26 +1,36 @@
 """The public calls that fit a model to data."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxkf.estimation import verbs
+from jaxkf.filters.particles import Particles
+from jaxkf.learning.annealing import Annealing
 from jaxkf.learning.driver import Settings, run_fit
 from jaxkf.learning.em import ExpectationMaximization, check_em
 from jaxkf.learning.free_fields import FreeFields, free_fields
+from jaxkf.learning.free_modes import FreeModes, free_modes
 from jaxkf.learning.free_parameters import FreeParameters, free_parameters
 from jaxkf.learning.kinds import Data, check_data
+from jaxkf.learning.objective import by_member
 from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.preparation import Family, FreeTree, prepare_fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.search import Method
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import broadcast_batches
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import Switching
 from jaxkf.support.inputs import check_count, check_key, on_device
+from jaxkf.support.reporting import has_failed
 
 
 def fit(
@@ -55,7 +65,12 @@ def fit(
     `pool=False` fits every series on its own, and `pool=True` makes one fit of everything.
 
     Other options go to the likelihood: `form=`, `devices=`, and `dt=` or `times=` for a continuous
-    model. A fit that has not converged says so in `converged` and in a warning. `fit` works inside
+    model, `approximation=` and `outliers=`. With `Particles` the likelihood is noisy, so the fit
+    takes `max_iterations`, by default 200, ever shorter steps of Adam in place of L-BFGS.
+    A `Switching` model learns its "transitions", and each mode its own copy of any other field
+    in `learn`.
+
+    A fit that has not converged says so in `converged` and in a warning. `fit` works inside
     `jit` and `vmap`, but has no derivative.
     """
     family = _family(model, learn)
@@ -67,13 +82,18 @@ def fit(
         )
     if isinstance(method, str) and method == "em":
         check_em(family)
-    named = family if isinstance(family, FreeParameters) and method == "lbfgs" else None
+        if any(options.get(name) is not None for name in ("outliers", "approximation")):
+            raise ValueError(
+                'method="em" takes neither outliers= nor approximation=. Leave it out.'
+            )
+    is_exact = method == "lbfgs" and not isinstance(options.get("approximation"), Particles)
+    named = family if isinstance(family, FreeParameters) and is_exact else None
     each_variance = named is not None and named.has_rival_variances and starts != 1
     if starts is None:
         starts = 1 if named is None else named.default_starts
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
     chosen = chosen._replace(each_variance=each_variance)
-    return _fit(family, family.model, data, batch, chosen)
+    return _rerun(_fit(family, family.model, data, batch, chosen), y, u, options)
 
 
 def fit_parameters(
@@ -114,8 +134,26 @@ def fit_parameters(
         raise ValueError("With pool=False, build must return a model without batch axes.")
     batch = _batch(model, data, bool(pool))
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
-    family = FreeTree(build, params, penalty, isinstance(chosen.method, Lbfgs), len(batch))
-    return _fit(family, model, data, batch, chosen)
+    family = FreeTree(
+        build, params, penalty, isinstance(chosen.method, Lbfgs | Annealing), len(batch)
+    )
+    return _rerun(_fit(family, model, data, batch, chosen), y, u, options)
+
+
+def _rerun(found: Fit, y: Any, u: Any, options: dict[str, Any]) -> Fit:
+    """Run the filter as it was asked for: the search softens a gate, and heeds no warning of a lost
+    target or of collapsed particles."""
+    if options.get("outliers") is None and not isinstance(options.get("approximation"), Particles):
+        return found
+    # A member that could not be fitted has been reported, and would fail again.
+    is_fitted = ~jnp.isnan(found.log_likelihood)
+    run = (
+        verbs.log_likelihood if not has_failed(is_fitted) else eqx.filter_jit(verbs.log_likelihood)
+    )
+    terms, batch = run(found.model, y, u, **options), found.log_likelihood.shape
+    return dataclasses.replace(
+        found, log_likelihood=jnp.sum(by_member(terms, batch, 0), axis=1).reshape(batch)
+    )
 
 
 def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen: Settings) -> Fit:
@@ -144,7 +182,11 @@ def _batch(model: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
     return broadcast_batches({"the model": own, "y": data.y.shape[:-2], "u": inputs})
 
 
-def _family(model: Any, learn: Any) -> FreeFields | FreeParameters:
+def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeModes:
+    if isinstance(model, Switching):
+        return free_modes(model, learn)
+    if isinstance(model, NonGaussian):
+        raise TypeError("A NonGaussian has no fields to learn. Build it in fit_parameters.")
     if isinstance(model, Structured):
         if not isinstance(learn, Mapping):
             return free_parameters(model, learn)
@@ -181,6 +223,9 @@ def _settings(
         )
     elif batch_size is not None:
         raise ValueError("batch_size needs an optax optimizer, such as method=optax.adam(0.05).")
+    elif isinstance(data.options.get("approximation"), Particles):
+        chosen = Annealing(check_count("max_iterations", max_iterations or 200))
+        max_iterations = chosen.steps
     else:
         chosen = Lbfgs() if method == "lbfgs" else ExpectationMaximization()
     if max_iterations is None:

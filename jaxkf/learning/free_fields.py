@@ -27,6 +27,7 @@ from jaxkf.learning.parameterizations import (
 )
 from jaxkf.linalg.matrices import epsilon, sandwich
 from jaxkf.linalg.products import matmul
+from jaxkf.models.diagonal import Diagonal
 from jaxkf.models.fields import AXES, COVARIANCES, PerStep, as_stack, values_of
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.support.tracing import is_concrete
@@ -62,7 +63,12 @@ class FreeFields(eqx.Module):
     ) -> tuple[Space, list]:
         """The space of each member, and two starts: the model's values and the data's guess."""
         fields = {}
-        for name in {"Q", "R", *dict(self.learn)}:
+        for name in {
+            "Q",
+            "R",
+            *dict(self.learn),
+            *["P0"] * bool(getattr(self.model, "nonadditive", "")),
+        }:
             field = getattr(self.model, name)
             if _is_matrix(name, field):
                 fields[name] = first_of_member(name, field, batch)
@@ -84,6 +90,9 @@ class FreeFields(eqx.Module):
 
     def _member(self, fields: dict, maps: list | None, readings: Readings) -> tuple[Space, list]:
         units = _units(fields, maps, readings, getattr(self.model, "obs_noise", None))
+        if "h" in getattr(self.model, "nonadditive", ""):  # the readings do not tell its units
+            own = positive_or(_diagonal(fields["R"]), 1)
+            units = units._replace(variances=units.variances | {"R": (own, own / 4)})
         parameterizations, guesses = {}, {}
         for name, structure in self.learn:
             parameterizations[name], guesses[name] = self._parameterization(
@@ -119,6 +128,8 @@ def free_fields(model: Any, learn: Any) -> FreeFields:
         )
     order = {name: k for k, name in enumerate(AXES)}
     checked = []
+    if compact := {k: f for k, f in vars(model).items() if isinstance(f, Diagonal)}:
+        model = model.replace(**{name: jnp.asarray(field) for name, field in compact.items()})
     for name in sorted(learn, key=lambda name: order.get(name, -1)):
         model = _with_field(model, name)
         checked.append((name, _check_structure(name, getattr(model, name), learn[name])))
@@ -157,13 +168,14 @@ def _units(fields: dict, maps: list | None, readings: Readings, obs_noise: str |
             positive_or(32 / (steps * ever), state / steps), state * epsilon(own) ** 0.75
         )
     reading = noise * dt if obs_noise == "intensity" else noise
+    first = state if len(state) == len(fields.get("P0", state)) else _diagonal(fields["P0"])
     variances = {
         "Q": (state / dt, jnp.minimum(knee, state) / dt),
         # A high knee shortens the valley along which R gives way to Q, where searches are slowest.
         "R": (0.8 * reading, reading),
-        "P0": (4 * state, state),
+        "P0": (4 * first, first),
     }
-    deviations = {"n": 2 * jnp.sqrt(state), "m": jnp.sqrt(noise), "k": readings.input_size}
+    deviations = {"n": 2 * jnp.sqrt(first), "m": jnp.sqrt(noise), "k": readings.input_size}
     return Units(variances, deviations, 1 / dt, readings.mean)
 
 

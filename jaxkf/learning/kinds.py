@@ -20,11 +20,15 @@ from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.nonlinear import Clock
 from jaxkf.estimation.problem import choose, pose
 from jaxkf.estimation.runner import WANTED
+from jaxkf.estimation.systems import Model
+from jaxkf.filters.outliers import softened
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.linear import LinearGaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.readings import positive_or
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import Switching
 from jaxkf.support.inputs import as_array, common_precision, on_device, warn_if_cut
 from jaxkf.support.tracing import is_concrete
 
@@ -68,7 +72,15 @@ def linearized(model: Any, **options: Any) -> LinearGaussian | None:
 
 @check_data.register
 def _(
-    model: LinearGaussian, y: Any, u: Any, *, form: str = "auto", devices: Any = None, **others: Any
+    model: LinearGaussian,
+    y: Any,
+    u: Any,
+    *,
+    form: str = "auto",
+    devices: Any = None,
+    approximation: Any = None,
+    outliers: Any = None,
+    **others: Any,
 ) -> Data:
     if others:
         stamps = others.keys() & {"dt", "times"}
@@ -76,9 +88,10 @@ def _(
             f"A fit of a LinearGaussian has no option {min(others)}=."
             + " Time stamps need a ContinuousLinearGaussian." * bool(stamps)
         )
-    method, stacks = pose(model, y, u)
-    mesh = choose(model, method, form, devices=devices).devices
+    method, stacks = pose(model, y, u, approximation)
+    mesh = choose(model, method, form, devices=devices, outliers=outliers).devices
     y, options = stacks["y"].value, dict[str, Any](form=form, devices=mesh or mesh_of(stacks))
+    options |= dict(approximation=approximation, outliers=softened(outliers))
     if y.size > np.prod((*model.batch_shape, *y.shape[-2:])) and is_concrete(y):
         # Known beforehand, this spares compiling both cases.
         missing = np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
@@ -108,11 +121,12 @@ def _(
 
 @check_data.register
 def _(
-    model: NonlinearStateSpace,
+    model: NonlinearStateSpace | Switching | NonGaussian,
     y: Any,
     u: Any,
     *,
     approximation: Any = None,
+    outliers: Any = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -122,10 +136,11 @@ def _(
     if others:
         raise TypeError(f"A fit of a {type(model).__name__} has no option {min(others)}=.")
     method, fields = pose(model, y, u, approximation, Clock(times, dt))
-    mesh = choose(model, method, form, devices=devices).devices
+    mesh = choose(model, method, form, devices=devices, outliers=outliers).devices
     y, mesh = fields["y"].value, mesh or mesh_of(fields)
     # A compiled search knows `f` and `h` by their identity, but what they read may have changed.
     options = dict[str, Any](approximation=approximation, form=form, devices=mesh, traced=method)
+    options["outliers"] = softened(outliers)
     clock = {} if dt is None else {"dt": as_array("dt", dt)}
     if times is not None:
         # Counted from the first, large stamps keep their differences in the fit's precision.
@@ -138,20 +153,23 @@ def _(
 
 @log_likelihood_of.register
 def _(
-    model: StateSpace | NonlinearStateSpace,
+    model: Model,
     y: Array,
     u: Array | None,
     *,
     form: str,
     devices: Any,
     approximation: Any = None,
+    outliers: Any = None,
     traced: Any = None,
     same_gaps: bool | None = None,
     wanted: Array | None = None,
     **clock: Any,
 ) -> Array:
     method, stacks = pose(model, y, u, approximation, Clock(**clock))
-    options = dataclasses.replace(choose(model, method, form, devices=devices), same_gaps=same_gaps)
+    options = dataclasses.replace(
+        choose(model, method, form, devices=devices, outliers=outliers), same_gaps=same_gaps
+    )
     return evaluate(stacks | ({} if wanted is None else {WANTED: Stack(wanted, 0)}), options)[0]
 
 

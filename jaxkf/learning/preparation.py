@@ -122,7 +122,7 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
     space, starts = family.parameterize(Readings(y, u, dt), data, batch)
 
     has_noise = not {"R", NOISE, "innovation_variance", "innovation_cov", "params"}.isdisjoint(
-        space.names
+        name.split("[")[0] for name in space.names
     )
     has_prior, size = isinstance(family, FreeTree) and family.prior is not None, sum(space.sizes)
 

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxkf.engine.each import over_first_axis
+from jaxkf.filters.particles import Particles
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.optimizers import probe
 from jaxkf.learning.parameterizations import Space
@@ -65,7 +66,9 @@ class Uncertainty(NamedTuple):
 
 def assess(objective: Objective, points: Points) -> Uncertainty:
     eps = float(np.finfo(points.dtype).eps)
-    gradient, hessian = _derivatives(objective, np.asarray(points), eps)
+    is_noisy = isinstance(objective.data.options.get("approximation"), Particles)
+    find = _noisy_derivatives if is_noisy else _derivatives
+    gradient, hessian = find(objective, np.asarray(points), eps)
     values, slopes, bends = (np.asarray(a, float) for a in _expand(objective.space, points))
     known = np.isfinite(hessian).all(axis=(1, 2))
     hessian = np.where(known[:, None, None], hessian, 0)
@@ -121,6 +124,26 @@ def _derivatives(objective: Objective, points: np.ndarray, eps: float) -> tuple[
         columns.append(column)
     hessian = np.stack(columns, axis=1)
     return centre, (hessian + hessian.mT) / 2
+
+
+def _noisy_derivatives(
+    objective: Objective, points: np.ndarray, eps: float
+) -> tuple[Any, np.ndarray]:
+    """For particles: differences over about two standard errors, which dwarf the noise."""
+
+    def column(k: int, step: np.ndarray) -> np.ndarray:
+        ends = (points + s * step[:, None] * np.eye(points.shape[1])[k] for s in (1, -1))
+        above, below = (probe(objective, jax.device_put(end.astype(points.dtype))) for end in ends)
+        return np.asarray(above.gradient - below.gradient, float) / (2 * step[:, None])
+
+    columns = []
+    for k in range(points.shape[1]):
+        step = np.full(len(points), 0.2)
+        for _ in range(2):
+            step = np.fmin(1.5 / np.sqrt(np.abs(column(k, step)[:, k])), 0.5)
+        columns.append(np.mean([column(k, share * step) for share in (0.8, 0.9, 1, 1.1)], axis=0))
+    hessian = np.stack(columns, axis=1)
+    return np.zeros_like(points), (hessian + hessian.mT) / 2
 
 
 @jax.jit

@@ -52,6 +52,10 @@ class Sources(NamedTuple):
         plain = diagonal_matrix(self.weights)
         return plain if self.slack is None else plain + self.slack
 
+    def times(self, factor: Array) -> "Sources":
+        slack = None if self.slack is None else tangent_only(factor * self.matrix)
+        return Sources(lax.stop_gradient(factor) * self.weights, slack)
+
     def weigh(self, columns: Columns) -> Columns:
         weighted = scale_rows(self.weights, columns)
         return weighted if self.slack is None else weighted + matmul(self.slack, columns)

@@ -150,7 +150,12 @@ def invert_unit_lower(matrix: Matrix) -> Matrix:
 
 @jax.jit
 def is_semidefinite(matrix: Matrix) -> Flag:
-    """Whether a symmetric matrix is positive semidefinite up to round-off, in any units."""
+    """Whether a symmetric matrix is positive semidefinite up to round-off, in any units.
+
+    A vector stands for the diagonal matrix.
+    """
+    if matrix.ndim == 1:
+        return jnp.all(matrix >= 0)
     matrix = lax.stop_gradient(matrix)
     variances = diagonal(matrix)
     margin = jnp.where(variances == 0, 1, epsilon(matrix) ** 0.5 * variances)

@@ -1,7 +1,7 @@
 """What a system is: model types, validation, builders and discretization.
 
-The public names are the builders. Their models add up, and `fit` learns each parameter that was
-not given a value.
+The public names are the builders. The linear time-series models add up, and `fit` learns each
+parameter that was not given a value.
 """
 
 from jaxkf.models.arma import armax, sarimax
@@ -9,6 +9,7 @@ from jaxkf.models.components import Structured
 from jaxkf.models.cycles import cycle, damped_oscillator, seasonal
 from jaxkf.models.multivariate import dynamic_factor, var
 from jaxkf.models.regressions import regression, white_noise
+from jaxkf.models.tracking import coordinated_turn, range_bearing
 from jaxkf.models.trends import (
     constant_acceleration,
     constant_velocity,
@@ -22,12 +23,14 @@ __all__ = [
     "armax",
     "constant_acceleration",
     "constant_velocity",
+    "coordinated_turn",
     "cycle",
     "damped_oscillator",
     "damped_trend",
     "dynamic_factor",
     "local_level",
     "local_linear_trend",
+    "range_bearing",
     "regression",
     "sarimax",
     "seasonal",

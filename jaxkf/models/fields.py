@@ -52,6 +52,7 @@ class PerStep(eqx.Module):
 
 
 Field = Array | PerStep
+Sizes = dict[str, tuple[int, str]]
 
 
 def values_of(field: Any) -> Any:
@@ -64,13 +65,16 @@ def as_stack(name: str, field: Field) -> Stack:
     return Stack(values_of(field), len(AXES[name]) + isinstance(field, PerStep))
 
 
-def check_fields(given: Mapping[str, Any]) -> dict[str, Field]:
-    """Fields as arrays of one precision, with scalars expanded and shapes and values checked."""
+def check_fields(given: Mapping[str, Any], sizes: Sizes | None = None) -> dict[str, Field]:
+    """Fields as arrays of one precision, with scalars expanded and shapes and values checked.
+
+    `sizes` are those that are known beforehand, each with the name of what tells it.
+    """
     timed = {name for name, field in given.items() if isinstance(field, PerStep)}
     if fixed := timed.intersection(PRIOR):
         raise ValueError(f"{min(fixed)} describes x[0] alone, so it cannot be PerStep.")
     raw = {name: values_of(field) for name, field in given.items()}
-    sizes: dict[str, tuple[int, str]] = {}
+    sizes = dict(sizes or {})
     arrays = {
         name: _shaped(name, as_array(name, raw[name]), name in timed, sizes)
         for name in AXES
@@ -100,7 +104,7 @@ def weakly_typed(array: Array) -> Array:
     return jnp.broadcast_to(0.0, array.shape).at[...].set(array)
 
 
-def _shaped(name: str, array: AnyArray, timed: bool, sizes: dict[str, tuple[int, str]]) -> AnyArray:
+def _shaped(name: str, array: AnyArray, timed: bool, sizes: Sizes) -> AnyArray:
     """Expand a scalar, and check the field's own axes against `sizes`, which learns new ones."""
     axes, xp = AXES[name], np if isinstance(array, np.ndarray) else jnp
     given = array.shape

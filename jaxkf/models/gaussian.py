@@ -16,7 +16,7 @@ from jaxkf.support.inputs import as_array
 from jaxkf.support.reporting import Result
 from jaxkf.support.tracing import is_concrete
 
-_FIGURES = 3
+_FIGURES = 5
 
 
 class Factors(NamedTuple):
@@ -37,7 +37,8 @@ class Factors(NamedTuple):
     shed: Float[Array, "*batch n"]
     """What round-off has taken from the mean."""
     reading: Float[Array, "*batch slots"]
-    """After an update: the NIS, the log-likelihood, the number of readings and the innovation.
+    """After an update: the NIS, the log-likelihood, the number of readings, their weight,
+    whether they were rejected, and the innovation.
 
     Its size depends on `n` alone, so that every belief can take another's place in a `lax.scan`.
     """
@@ -50,9 +51,13 @@ class Factors(NamedTuple):
         reading = jnp.zeros((*batch, _FIGURES + max(2 * size, 16)), zero.dtype)
         return cls(basis, weights, diffuse, zero[..., 0], zero, zero, head, zero[..., 0], reading)
 
-    def after(self, innovation: Array, nis: Array, log_likelihood: Array) -> "Factors":
+    def after(
+        self, innovation: Array, nis: Array, log_likelihood: Array, weight: Any, is_rejected: Any
+    ) -> "Factors":
         """For one member."""
-        figures = jnp.hstack([nis, log_likelihood, jnp.full_like(nis, len(innovation))])
+        figures = jnp.hstack(
+            [nis, log_likelihood, jnp.full_like(nis, len(innovation)), weight, is_rejected]
+        )
         row = jnp.concatenate([figures, innovation, jnp.zeros_like(self.reading)])
         return self._replace(reading=row[: len(self.reading)])
 
@@ -64,8 +69,8 @@ class Gaussian(Result):
     `diffuse` marks single ones. The covariance is held as factors, so `predict` and `update` lose
     no accuracy between steps.
 
-    The result of `update` also has the `innovation`, the `nis` and the `log_likelihood` of its
-    reading. Any other has no reading: the first is empty, and the others are zero.
+    The result of `update` also has the `innovation`, the `nis`, the `log_likelihood` and the
+    `weight` of its reading. Any other has no reading: the first is empty, and the others are zero.
     """
 
     mean: Float[Array, "*batch n"]
@@ -128,6 +133,11 @@ class Gaussian(Result):
     def log_likelihood(self) -> Float[Array, "*batch"]:
         """Of this reading given the earlier ones. The terms add up to that of `filter`."""
         return self._factors.reading[..., 1]
+
+    @property
+    def weight(self) -> Float[Array, "*batch"]:
+        """That of the reading. It is 1 without `outliers=`."""
+        return self._factors.reading[..., 3]
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={self.mean}, cov={self.cov})"

@@ -67,7 +67,7 @@ class StateSpace(Result):
             setattr(self, name, fields.get(name))
         size = values_of(fields["A"]).shape[-1]
         self.diffuse = check_diffuse(diffuse, size, P0 is not None)
-        self.state_names = _check_names(state_names, size)
+        self.state_names = check_names(state_names, size)
         self.drifting = None if drifting is None else _check_drifting(drifting, self)
 
     @classmethod
@@ -199,7 +199,7 @@ def _check_drifting(states: Sequence[int], model: StateSpace) -> tuple[int, ...]
     return tuple(map(int, found))
 
 
-def _check_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
+def check_names(names: Sequence[str] | None, size: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     checked = (names,) if isinstance(names, str) else tuple(names)

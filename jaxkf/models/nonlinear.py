@@ -1,6 +1,6 @@
-"""State-space models with nonlinear dynamics and readings, and additive Gaussian noise."""
+"""State-space models with nonlinear dynamics and readings, and Gaussian noise."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -10,14 +10,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.models.fields import Field, PerStep, as_stack, check_fields, values_of
+from jaxkf.models.diagonal import Diagonal, checked_variances
+from jaxkf.models.fields import (
+    Field,
+    PerStep,
+    as_stack,
+    broadcast_batches,
+    check_fields,
+    store,
+    values_of,
+)
 from jaxkf.models.gaussian import Gaussian
-from jaxkf.support.inputs import as_array
+from jaxkf.models.linear import check_names
+from jaxkf.models.programs import as_pytree
+from jaxkf.support.inputs import as_array, common_precision, stated_precision
 from jaxkf.support.reporting import Result
 from jaxkf.support.tracing import is_concrete
 
-Function = Callable[[Array, Array | None, Array], Any]
+Function = Callable[..., Any]
 _ARRAYS = ("Q", "R", "m0", "P0")
+# From this size on, a scalar covariance is held as its diagonal.
+_LARGE = 1000
 
 
 class NonlinearStateSpace(Result):
@@ -31,6 +44,10 @@ class NonlinearStateSpace(Result):
     P0: Float[Array, "*batch n n"]
     state_angles: tuple[int, ...] = eqx.field(static=True)
     obs_angles: tuple[int, ...] = eqx.field(static=True)
+    nonadditive: str = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+    _readings: int | None = eqx.field(static=True, repr=False)
+    """Their number, if `R` does not tell it."""
 
     def __init__(
         self,
@@ -43,24 +60,36 @@ class NonlinearStateSpace(Result):
         m0: Any = None,
         state_angles: int | Sequence[int] | Sequence[bool] | None = None,
         obs_angles: int | Sequence[int] | Sequence[bool] | None = None,
+        nonadditive: Literal["", "f", "h", "fh"] = "",
+        state_names: Sequence[str] | None = None,
     ) -> None:
-        self.f, self.h = _as_pytree("f", f), _as_pytree("h", h)
+        self.f, self.h = as_pytree("f", f), as_pytree("h", h)
+        if nonadditive not in ("", "f", "h", "fh"):
+            raise ValueError(
+                'nonadditive names the functions that take their noise as an argument: "f", "h" or '
+                f'"fh". It is {nonadditive!r}.'
+            )
         if P0 is None:
             raise ValueError(
                 "P0 is needed: a nonlinear model is approximated around its estimate, so it cannot "
                 "start from a diffuse prior. Give m0 and a P0 that covers its error."
             )
         given = dict(Q=Q, R=R, m0=0 if m0 is None else m0, P0=P0)
-        n, source = _stated_size(given, ("m0", "P0", "Q")) or (1, "m0")
-        m, _ = _stated_size(given, ("R",)) or (_returned_size(self.h, n), "h")
-        try:
-            fields = check_fields({"A": np.eye(n, dtype=int), "C": np.zeros((m, n), int)} | given)
-        except ValueError as error:
-            message = str(error).replace("since A", f"since {source}")
-            raise ValueError(message.replace("since C has", "for")) from None
-        for name in _ARRAYS:
-            setattr(self, name, fields[name])
-        self.state_angles = _check_angles("state_angles", state_angles, n)
+        n = _stated_size(given, ("m0", "P0", *"Q" * ("f" not in nonadditive))) or (1, "m0")
+        noise = _stated_size(given, ("R",))
+        if "h" in nonadditive:
+            m = _returned_size(self.h, n[0], (noise or (1,))[0])
+        else:
+            m = (noise or (_returned_size(self.h, n[0], None),))[0]
+        sizes = {"m0": n, "P0": n, "Q": n, "R": noise or (m, "h")}
+        for function, name, size in (("f", "Q", n[0]), ("h", "R", m)):
+            if function in nonadditive:
+                sizes[name] = _noise_size(given, name, function, size)
+        for name, field in _checked(given, sizes).items():
+            setattr(self, name, field)
+        self.nonadditive, self._readings = nonadditive, m if "h" in nonadditive else None
+        self.state_names = check_names(state_names, n[0])
+        self.state_angles = _check_angles("state_angles", state_angles, n[0])
         self.obs_angles = _check_angles("obs_angles", obs_angles, m)
 
     def replace(self, **fields: Any) -> Self:
@@ -72,12 +101,24 @@ class NonlinearStateSpace(Result):
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build this model again."""
-        names = ("f", "h", *_ARRAYS, "state_angles", "obs_angles")
+        names = ("f", "h", *_ARRAYS, "state_angles", "obs_angles", "nonadditive", "state_names")
         return {name: getattr(self, name) for name in names}
 
-    def _stacks(self) -> dict[str, Stack]:
-        """The array fields, with their batch axes told from their own."""
-        return {name: as_stack(name, getattr(self, name)) for name in _ARRAYS}
+    def _stacks(self, compact: bool = False) -> dict[str, Stack]:
+        """The array fields, with their batch axes told from their own.
+
+        If `compact`, a `Diagonal` gives its variances, under a name such as "Q variances".
+        """
+        stacks = {}
+        for name in _ARRAYS:
+            field = getattr(self, name)
+            if isinstance(field, Diagonal) and compact:
+                stacks[f"{name} variances"] = Stack(field.variances, 1)
+            else:
+                stacks[name] = as_stack(
+                    name, jnp.asarray(field) if isinstance(field, Diagonal) else field
+                )
+        return stacks
 
     @property
     def state_size(self) -> int:
@@ -85,7 +126,7 @@ class NonlinearStateSpace(Result):
 
     @property
     def obs_size(self) -> int:
-        return values_of(self.R).shape[-1]
+        return self._readings or values_of(self.R).shape[-1]
 
     @property
     def diffuse(self) -> tuple[bool, ...]:
@@ -94,16 +135,16 @@ class NonlinearStateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return batch_shape(self._stacks())
+        return batch_shape(self._stacks(compact=True))
 
     @property
     def prior(self) -> Gaussian:
         """The distribution of `x[0]`."""
-        return Gaussian(self.m0, self.P0)
+        return Gaussian(self.m0, self._stacks()["P0"].value)
 
 
 class NonlinearGaussian(NonlinearStateSpace):
-    """A nonlinear state-space model with additive Gaussian noise, in discrete time.
+    """A nonlinear state-space model with Gaussian noise, in discrete time.
 
         x[0]   ~ N(m0, P0)                     the state that y[0] observes
         x[t+1] = f(x[t], u[t], t) + w[t]       Cov(w) = Q
@@ -115,6 +156,10 @@ class NonlinearGaussian(NonlinearStateSpace):
 
     `state_angles` and `obs_angles` list the entries that are angles in radians, by index or as one
     boolean for each. Their differences go the short way round, and results lie in `[-pi, pi)`.
+
+    With `nonadditive="f"`, "h" or "fh", those functions take their noise as a last argument:
+    `x[t+1] = f(x, u, t, w)` and `y[t] = h(x, u, t, v)`. `Q` and `R` then have the sizes of `w` and
+    `v`, which may differ from those of `x` and `y`.
     """
 
 
@@ -140,45 +185,76 @@ class ContinuousNonlinearGaussian(NonlinearStateSpace):
                 f"obs_noise must be 'intensity' or 'variance' (of one reading), not {obs_noise!r}."
             )
         super().__init__(**fields)
+        if "f" in self.nonadditive:
+            raise ValueError(
+                "In continuous time the noise of f is additive. For noise that depends on the "
+                "state, write the step as a NonlinearGaussian, or simulate it with kf.sde."
+            )
         self.obs_noise = obs_noise
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"obs_noise": self.obs_noise}
 
 
-def _as_pytree(name: str, function: Any) -> Function:
-    """A plain function as a pytree without leaves, so that the model can be passed to `jit`."""
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function {name}(x, u, t), but is a {type(function).__name__}. For "
-            "a matrix M, pass lambda x, u, t: M @ x."
+def _checked(given: dict[str, Any], sizes: dict[str, tuple[int, str]]) -> dict[str, Any]:
+    """The fields in one precision. Each has its own size, and the name of what tells that."""
+    raw = {k: f.variances if isinstance(f, Diagonal) else values_of(f) for k, f in given.items()}
+    dtype, weak = common_precision(*raw.values()), not any(map(stated_precision, raw.values()))
+    fields: dict[str, Any] = {}
+    for name, field in given.items():
+        (size, _), array = sizes[name], as_array(name, raw[name])
+        if name != "m0" and (isinstance(field, Diagonal) or (size >= _LARGE and not array.ndim)):
+            array = array if isinstance(field, Diagonal) else array * np.ones(size, dtype)
+            fields[name] = Diagonal(store(checked_variances(name, array, size), dtype, weak))
+        else:
+            checked = check_fields({name: field}, dict.fromkeys("nm", sizes[name]))[name]
+            fields[name] = checked if weak else jax.tree.map(lambda a: a.astype(dtype), checked)
+    stacks = {
+        k: Stack(f.variances, 1) if isinstance(f, Diagonal) else as_stack(k, f)
+        for k, f in fields.items()
+    }
+    broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
+    return fields
+
+
+def _noise_size(given: dict[str, Any], name: str, function: str, returned: int) -> tuple[int, str]:
+    if (stated := _stated_size(given, (name,))) is None and returned > 1:
+        raise ValueError(
+            f"The noise of {function} is not additive, so a scalar {name} does not tell its size. "
+            f"Give {name} as a matrix, such as [[0.1]] for one noise."
         )
-    if not jax.tree_util.all_leaves([function]):
-        return jax.tree.map(lambda leaf: leaf, function)  # a copy, so that it is traced anew
-    return jax.tree_util.Partial(function if isinstance(function, Hashable) else function.__call__)
+    return stated or (1, name)
 
 
 def _stated_size(given: dict[str, Any], names: tuple[str, ...]) -> tuple[int, str] | None:
     """The last axis of the first of these fields that is not a scalar, and that field's name."""
     for name in names:
+        if isinstance(given[name], Diagonal):
+            return checked_variances(name, given[name].variances, None).shape[-1], name
         shape = as_array(name, values_of(given[name])).shape[isinstance(given[name], PerStep) :]
         if shape:
             return max(1, shape[-1]), name
     return None
 
 
-def _returned_size(h: Function, states: int) -> int:
-    """The number of readings, which a scalar `R` leaves open. So far the input is unknown."""
+def _returned_size(h: Function, states: int, noises: int | None) -> int:
+    """The number of readings, where `R` leaves it open. So far the input is unknown."""
 
     def read(inputs: int) -> Array:
         u = jnp.zeros(inputs) if inputs else None
-        return jnp.atleast_1d(jnp.asarray(h(jnp.zeros(states), u, jnp.zeros((), int))))
+        v = [] if noises is None else [jnp.zeros(noises)]
+        return jnp.atleast_1d(jnp.asarray(h(jnp.zeros(states), u, jnp.zeros((), int), *v)))
 
-    for inputs in (0, 1):
+    for inputs in range(2 if noises is None else 17):
         try:
             return max(1, jax.eval_shape(lambda k=inputs: read(k)).size)
         except (TypeError, ValueError, IndexError, AttributeError) as error:
             cause = error
+    if noises is not None:
+        raise ValueError(
+            f"h(x, u, t, v) failed on {states} state(s) and {noises} noise(s): {cause}. Check h, "
+            "m0 and R."
+        ) from cause
     raise ValueError(
         f"R is a scalar, so h must tell the number of readings, but h(x, u, t) failed on {states} "
         f"state(s): {cause}. Check h and m0, or give R as a matrix."

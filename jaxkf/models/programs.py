@@ -1,4 +1,4 @@
-"""The user's `f` and `h`, traced once for each model. Equal traces share their compiled code.
+"""The user's functions, traced once for each model. Equal traces share their compiled code.
 
 Tracing tells a function's arrays from its code. The arrays, those it closes over included, travel
 with the model's fields, so they can be batched and differentiated without compiling anew.
@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import hashlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,8 +21,16 @@ from jaxtyping import Array, Float
 from jaxkf.engine.fused.jaxprs import equations
 from jaxkf.support.tracing import is_concrete
 
-# From a state and a time.
-Function = Callable[[Float[Array, " n"], Array], Float[Array, " size"]]
+# From a state, a time and any further argument.
+Function = Callable[..., Float[Array, " size"]]
+# The arguments of each function. Noise that is not additive comes last.
+ARGUMENTS = dict.fromkeys("fh", ("x", "u", "t")) | {
+    "initial": ("key",),
+    "transition": ("key", "x", "u", "t"),
+    "observation": ("key", "x", "u", "t"),
+    "log_density": ("y", "x", "u", "t"),
+    "transition_log_density": ("next_x", "x", "u", "t"),
+}
 _LINEAR = frozenset(
     {"add", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape", "rev"}
     | {"slice", "split", "squeeze", "stack", "sub", "transpose", "unstack"}
@@ -33,16 +41,17 @@ _TRACED: dict[tuple, "Program"] = {}
 
 
 class Signature(NamedTuple):
-    """The shapes and types of `x`, `u` and `t`."""
+    """The shapes and types of `x`, `u`, `t` and any further argument."""
 
     x: jax.ShapeDtypeStruct
     u: jax.ShapeDtypeStruct | None
     t: jax.ShapeDtypeStruct
+    extra: jax.ShapeDtypeStruct | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """The code of a function. Its arguments are `x`, then `t`, any `u` and its arrays."""
+    """The code of a function. Its arguments are `x`, `t`, any `u`, its arrays and any extra."""
 
     fingerprint: str
     jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
@@ -51,16 +60,37 @@ class Program:
     uses_input: bool
     uses_time: bool
     is_affine: bool
+    has_extra: bool
 
     def given(self, u: Array | None, arrays: list[Array]) -> Function:
-        arguments, count = ([] if u is None else [u]) + arrays, len(self.jaxpr.invars) - 2
-        closed = iter(arguments[count:])
+        arguments = ([] if u is None else [u]) + arrays
+        count = len(self.jaxpr.invars) - 2 - self.has_extra
+        closed, own = iter(arguments[count:]), arguments[:count]
         constants = [next(closed) if value is None else value for value in self.constants]
-        return lambda x, t: jax.core.eval_jaxpr(self.jaxpr, constants, x, t, *arguments[:count])[0]
+        return lambda x, t, *extra: jax.core.eval_jaxpr(self.jaxpr, constants, x, t, *own, *extra)[
+            0
+        ]
+
+
+def as_pytree(name: str, function: Any) -> Any:
+    """A plain function as a pytree without leaves, so that the model can be passed to `jit`."""
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function {name}({', '.join(ARGUMENTS[name])}), but is a "
+            f"{type(function).__name__}."
+            + " For a matrix M, pass lambda x, u, t: M @ x."
+            * (name in ("f", "h"))
+        )
+    if not jax.tree_util.all_leaves([function]):
+        return jax.tree.map(lambda leaf: leaf, function)  # a copy, so that it is traced anew
+    return jax.tree_util.Partial(function if isinstance(function, Hashable) else function.__call__)
 
 
 def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Program, list[Array]]:
-    """The code and the arrays of a function that must return `size` numbers."""
+    """The code and the arrays of a function that must return `size` numbers.
+
+    A density may return their sum instead.
+    """
     key = id(function), name, size, signature
     arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(function) if eqx.is_array(leaf)]
     if key in _TRACED:
@@ -99,17 +129,19 @@ def _trace(
     """Also gives the traced values that the function closes over."""
     leaves, structure = jax.tree.flatten(function)
 
-    def call(x: Array, t: Array, u: Array | None, arrays: list[Array]) -> Array:
+    def call(x: Array, t: Array, u: Array | None, arrays: list[Array], extra: Any) -> Array:
         given = iter(arrays)
         own = [next(given) if eqx.is_array(leaf) else leaf for leaf in leaves]
-        return _checked_call(name, jax.tree.unflatten(structure, own), size, x, u, t)
+        return _checked_call(name, jax.tree.unflatten(structure, own), size, x, u, t, extra)
 
     shapes = [
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays
     ]
     # The code is run within each device's share, where a caller's mesh does not apply.
     with jax.default_matmul_precision("highest"), jax.sharding.use_abstract_mesh(_NO_MESH):
-        traced = jax.make_jaxpr(call)(signature.x, signature.t, signature.u, shapes)
+        traced = jax.make_jaxpr(call)(
+            signature.x, signature.t, signature.u, shapes, signature.extra
+        )
     jaxpr = traced.jaxpr
     constants = tuple(_kept(value) for value in traced.consts)
     program = Program(
@@ -119,6 +151,7 @@ def _trace(
         uses_input=signature.u is not None and uses(jaxpr, 2),
         uses_time=uses(jaxpr, 1),
         is_affine=is_affine(jaxpr),
+        has_extra=signature.extra is not None,
     )
     return program, [value for value in traced.consts if not is_concrete(value)]
 
@@ -145,26 +178,41 @@ def _fingerprint(traced: Any) -> str:
     return digest.hexdigest()
 
 
-def _checked_call(name: str, function: Any, size: int, x: Array, u: Any, t: Array) -> Array:
+def _checked_call(
+    name: str, function: Any, size: int, x: Array, u: Any, t: Array, extra: Any
+) -> Array:
+    names, known = ARGUMENTS[name], {"x": x, "u": u, "t": t}
+    if "key" in names:
+        known["key"] = jax.random.wrap_key_data(extra, impl="threefry2x32")
+    elif extra is not None and name in ("f", "h"):
+        names += ("w" if name == "f" else "v",)
+    call = f"{name}({', '.join(names)})"
     try:
-        result = function(x, u, t)
+        result = function(*(known.get(each, extra) for each in names))
     except Exception as error:
         if u is None and "None" in str(error):
             raise ValueError(
-                f"u is missing: {name}(x, u, t) failed on u=None ({error}). Pass the inputs."
+                f"u is missing: {call} failed on u=None ({error}). Pass the inputs."
             ) from error
         error.add_note(
-            f"This happened in the model's {name}(x, u, t), which must be written with jax.numpy. "
+            f"This happened in the model's {call}, which must be written with jax.numpy. "
             f"It got x of shape {x.shape}, u {'= None' if u is None else f'of shape {u.shape}'} "
             "and a scalar t."
         )
         raise
-    each = "state" if name == "f" else "row of R"
+    each = (
+        "row of R"
+        if name == "h"
+        else "reading"
+        if name in ("observation", "log_density")
+        else "state"
+    )
     wanted = f"{name} must return shape ({size},), one real number for each {each}, but returned"
     try:
         value = jnp.asarray(result)
     except (TypeError, ValueError):
         raise ValueError(f"{wanted} a {type(result).__name__} that is no such array.") from None
-    if (value.shape or (1,)) != (size,) or jnp.iscomplexobj(value):
+    sizes = {size, 1} if name.endswith("density") else {size}
+    if value.ndim > 1 or value.size not in sizes or jnp.iscomplexobj(value):
         raise ValueError(f"{wanted} shape {value.shape} of {value.dtype}.")
-    return value.reshape(size).astype(x.dtype)
+    return value.reshape(-1).astype(x.dtype)

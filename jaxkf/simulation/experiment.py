@@ -19,12 +19,12 @@ from jaxkf.engine import limits
 from jaxkf.engine.devices import AnyMesh, map_devices, replicate
 from jaxkf.engine.each import is_on_cpu, over_trees
 from jaxkf.engine.stacks import Stack
+from jaxkf.filters.noise import Chance
 from jaxkf.linalg.matrices import Flag, Scalar
 from jaxkf.linalg.sums import Sum
-from jaxkf.simulation.noise import Chance
-from jaxkf.simulation.random import Word
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled
+from jaxkf.support.random import Word
 from jaxkf.support.reporting import Result
 
 
@@ -61,7 +61,7 @@ class Footprint(NamedTuple):
 
     @property
     def tally_bytes(self) -> int:
-        return self.steps * (2 * self.states**2 + self.states + 8) * self.dtype.itemsize
+        return self.steps * (7 * self.states**2 + self.states + 8) * self.dtype.itemsize
 
 
 class Run(NamedTuple):
@@ -81,6 +81,10 @@ class Experiment(Protocol):
 
     @property
     def request(self) -> Request: ...
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether the errors may be far from Gaussian."""
 
     def stacks(self) -> PyTree[Stack]:
         """All the arrays that have batch axes."""
@@ -134,7 +138,7 @@ def carry_out(
         @jax.checkpoint
         def one(number: Word) -> tuple[Tally, Paths | None]:
             scores, cost, on_track, path = experiment.run(prepared, chance._replace(number=number))
-            wanted, tails = number < span[1], request.noise is not None
+            wanted, tails = number < span[1], experiment.has_tails
             tally = of_one(scores, cost, wanted & on_track, wanted & ~on_track, tails)
             return tally, Paths(*path, cost) if layout.keep else None  # type: ignore[call-arg]
 

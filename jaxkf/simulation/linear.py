@@ -14,15 +14,15 @@ from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.runner import Stacks
 from jaxkf.filters.factored import Factored
 from jaxkf.filters.forward import Plan
+from jaxkf.filters.noise import Chance, noise_root, with_noise
 from jaxkf.filters.problem import Given, Problem, joint_noise
-from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector
+from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector, diagonal
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 from jaxkf.simulation import feedback
 from jaxkf.simulation.claims import Claims, claims, degrees_of_freedom
 from jaxkf.simulation.experiment import Footprint, Run
 from jaxkf.simulation.feedback import Law, Loop
-from jaxkf.simulation.noise import Chance, noise_root, with_noise
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Claimed, Scores
 
@@ -58,6 +58,12 @@ class LinearExperiment(eqx.Module):
     """No member's noise has a higher rank."""
     differentiable: bool = eqx.field(static=True)
     """Whether derivatives could reach the filter's covariances."""
+    true_diffuse: tuple[bool, ...] | None = eqx.field(static=True)
+    """Those of the truth, or None if the filter believes it."""
+
+    @property
+    def has_tails(self) -> bool:
+        return self.request.noise is not None
 
     def stacks(self) -> PyTree[Stack]:
         models = jax.tree.map(lambda a: a.astype(self.footprint.dtype), (self.truth, self.assumed))
@@ -79,7 +85,7 @@ class LinearExperiment(eqx.Module):
         shared = Shared(
             with_noise(truth, root, "QRS"), assumed, prior_root, loop.over(self.request), filter
         )
-        return shared, filter and _claimed(filter[0])
+        return shared, filter and self._claimed(filter[0], truth)
 
     def run(self, shared: Shared, chance: Chance) -> Run:
         truth, assumed, prior_root, loop, filter = shared
@@ -100,7 +106,9 @@ class LinearExperiment(eqx.Module):
         )
         start = Now(x, Sum.of(predicted), jnp.zeros_like(predicted), loop.initial)
         end, (scores, path) = truth.scan(advance, start, times, assumed.timed, filter[0], observed)
-        scores = scores._replace(claimed=None if observed is None else _claimed(filter[0]))
+        if observed is not None:
+            own = truth.replace("observed", observed)
+            scores = scores._replace(claimed=self._claimed(filter[0], own))
         return Run(scores, loop.total(scores.cost, end.x.value), jnp.ones((), bool), path)
 
     @property
@@ -108,6 +116,17 @@ class LinearExperiment(eqx.Module):
         size, moving = self.footprint, self.differentiable
         skips = limits.skipping_pays(size.steps, size.states) and not moving
         return Plan(Factored(moving), self.diffuse, False, moving, skips, updates=True)
+
+    def _claimed(self, filter: Claims, truth: Problem) -> Claimed:
+        """The Cramer-Rao bound is the covariance of the filter that believes the truth."""
+        counted, least = (filter.yardstick.precisions, filter.precisions), None
+        if self.request.bound and not self.has_tails:
+            best = filter
+            if self.true_diffuse is not None:
+                plan = Plan(Factored(False), self.true_diffuse, False, False, False, updates=True)
+                best = claims(lax.stop_gradient(truth), plan)[0]
+            least = jax.vmap(diagonal)(best.cov)
+        return Claimed(filter.cov, *map(degrees_of_freedom, counted), least)  # type: ignore[call-arg, arg-type]
 
     def _step(
         self,
@@ -176,8 +195,3 @@ class LinearExperiment(eqx.Module):
 
 def _where_observed(observed: Mask | None, values: Vector, otherwise: Scalar | float) -> Vector:
     return values if observed is None else jnp.where(observed, values, otherwise)
-
-
-def _claimed(filter: Claims) -> Claimed:
-    counted = filter.yardstick.precisions, filter.precisions
-    return Claimed(filter.cov, *map(degrees_of_freedom, counted))

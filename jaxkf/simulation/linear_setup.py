@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf.control.controller import Controller
 from jaxkf.control.loop import Feedback, check_loop
-from jaxkf.estimation.problem import check_model, with_inputs
 from jaxkf.estimation.runner import Stacks
+from jaxkf.estimation.systems import with_inputs
 from jaxkf.models.fields import TRANSITION, PerStep, broadcast_batches
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.simulation.experiment import Footprint
@@ -21,15 +20,11 @@ from jaxkf.support.tracing import is_concrete
 
 
 def linear_experiment(
-    model: LinearGaussian, assumed: Any, u: Any, request: Request
+    model: LinearGaussian, assumed: LinearGaussian, u: Any, request: Request
 ) -> LinearExperiment:
     steps, controller = request.steps, request.controller
     if controller is not None:
         _check_loop(model, u, request)
-    if assumed is None:
-        has_filter = isinstance(controller, Controller) and not reads_state(controller)
-        assumed = controller.model if has_filter else model
-    _check_assumed(model, assumed)
     if request.cost is not None and request.cost.terminal is not None:
         _check_last_step(model, u, steps)
     truth, believed = (_stacks(each, u, request) for each in (model, assumed))
@@ -51,6 +46,7 @@ def linear_experiment(
         assumed.diffuse,
         sum(sizes[:2]) if request.noise is not None else _noise_rank(model),
         differentiable=not is_concrete(assumed),
+        true_diffuse=None if assumed is model else model.diffuse,
     )
 
 
@@ -82,21 +78,6 @@ def _check_loop(model: LinearGaussian, u: Any, request: Request) -> None:
         raise ValueError(
             f"The controller makes {found[0]} inputs from {found[1]} readings, but the model takes "
             f"{wanted[0]} and gives {wanted[1]}."
-        )
-
-
-def _check_assumed(model: LinearGaussian, assumed: Any) -> None:
-    try:
-        check_model(assumed)
-    except TypeError:
-        raise TypeError(
-            f"assumed must be a LinearGaussian, as model is, but is a {type(assumed).__name__}."
-        ) from None
-    found, wanted = ((m.state_size, m.obs_size, m.input_size) for m in (assumed, model))
-    if found != wanted:
-        raise ValueError(
-            f"assumed has {found} states, readings and inputs, but model has {wanted}. Give both "
-            "the same, with zeros for what the filter ignores."
         )
 
 

@@ -5,21 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.problem import check_model, pose_steps
 from jaxkf.estimation.runner import Stacks
+from jaxkf.estimation.systems import Setting, check_kind, check_model, pose_system
+from jaxkf.filters.noise import Chance, noise_root, with_noise
+from jaxkf.filters.plant import Plant
 from jaxkf.filters.problem import Given, Problem, joint_noise
 from jaxkf.linalg.matrices import Matrix, Vector
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.nonlinear import NonlinearStateSpace
-from jaxkf.simulation.noise import Chance, noise_root, with_noise
-from jaxkf.simulation.plant import Plant, check_substeps
+from jaxkf.models.linear import StateSpace
+from jaxkf.simulation.truth import mode_in, plant_of
 from jaxkf.support.inputs import check_count, check_finite, check_key
 from jaxkf.support.reporting import Result
 from jaxkf.support.tracing import is_concrete
@@ -30,6 +31,8 @@ class Simulation(Result):
 
     states: Float[Array, "*runs_and_batch time n"]
     observations: Float[Array, "*runs_and_batch time m"]
+    modes: Int[Array, "*runs_and_batch time"] | None = None
+    """Those of a `Switching` model."""
 
 
 def simulate(
@@ -50,22 +53,20 @@ def simulate(
     check_key(key)
     steps = check_count("steps", steps)
     lead = () if runs is None else (check_count("runs", runs),)
-    is_linear = not isinstance(model, NonlinearStateSpace)
-    if is_linear:
-        check_model(model)
+    is_linear = isinstance(model, StateSpace)
+    (check_model if is_linear else check_kind)(model)
     if unknown := options.keys() - (set() if is_linear else {"times", "dt", "substeps"}):
         kind = "linear" if is_linear else "nonlinear"
         raise TypeError(f"simulate has no option {min(unknown)!r} for a {kind} model.")
-    method, stacks = pose_steps(
-        model, u, steps, clock=Clock(options.get("times"), options.get("dt"))
-    )
+    clock = Clock(options.get("times"), options.get("dt"))
+    system, stacks = pose_system(model, Setting(steps, u, clock=clock, compact=True))
     if u is not None:
         check_finite("u", stacks["u"].value)
     batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
     if is_linear:
         return _linear(key, stacks, steps, lead, batch)
-    plant = Plant(method, check_substeps(model, options.get("substeps")), not is_concrete(stacks))  # type: ignore[arg-type]
-    return _nonlinear(key, stacks, steps, lead + batch, plant)
+    plant = plant_of(model, system, options.get("substeps"), not is_concrete(stacks), False)
+    return _of_plant(key, stacks, (steps, model.obs_size), lead + batch, plant)
 
 
 @jax.jit(static_argnums=(2, 3, 4))
@@ -95,18 +96,20 @@ def _linear(
 
 
 @jax.jit(static_argnums=(2, 3, 4))
-def _nonlinear(
-    key: PRNGKeyArray, stacks: Stacks, steps: int, shape: tuple[int, ...], plant: Plant
+def _of_plant(
+    key: PRNGKeyArray, stacks: Stacks, size: tuple[int, int], shape: tuple[int, ...], plant: Plant
 ) -> Simulation:
     chance = Chance.of(key, None, stacks["m0"].value.dtype)
 
     def path(arrays: dict[str, Array], number: Array) -> Simulation:
-        problem, own = plant.pose(arrays, steps), chance._replace(number=number)
+        problem = plant.pose(arrays | {"y": jnp.zeros(size, chance.dtype)})
+        own, n = chance._replace(number=number), len(problem.m0)
 
         def step(x: Vector, given: Given, t: Array) -> tuple[Vector, tuple[Vector, Vector]]:
             return plant.move(x, given, own, t), (x, plant.read(x, given, own, t))
 
-        return Simulation(*problem.scan(step, plant.start(problem, own), jnp.arange(steps))[1])
+        x, y = problem.scan(step, plant.start(problem, own), jnp.arange(problem.steps))[1]
+        return Simulation(x[:, :n], y, mode_in(x) if problem.parts else None)
 
     numbers = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return over_each(path, stacks, Stack(numbers, 0))

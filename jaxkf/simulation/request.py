@@ -11,7 +11,7 @@ from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.loop import Feedback
 from jaxkf.control.problem import per_step_lengths
-from jaxkf.simulation.noise import Sampler
+from jaxkf.filters.noise import Sampler
 from jaxkf.support.inputs import as_array, check_count
 from jaxkf.support.tracing import is_concrete
 
@@ -29,6 +29,8 @@ class Request(eqx.Module):
     """The steps that an average cost leaves out. None asks for the total."""
     noise: Sampler | None
     dropout: Float[Array, "*batch m"] | None
+    bound: bool
+    """Whether to find the Cramer-Rao bound."""
 
     @property
     def batches(self) -> dict[str, tuple[int, ...]]:

@@ -9,16 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.engine.devices import AnyMesh, as_mesh, mesh_of, place
-from jaxkf.estimation.problem import check_model
+from jaxkf.estimation.systems import Model, check_kind, check_model
+from jaxkf.filters.noise import Sampler
 from jaxkf.linalg.sums import Sum
-from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
+from jaxkf.simulation.feedback import reads_state
+from jaxkf.simulation.general import Pairs
+from jaxkf.simulation.general_setup import general_experiment, shared_states
 from jaxkf.simulation.linear_setup import linear_experiment
-from jaxkf.simulation.noise import Sampler
-from jaxkf.simulation.nonlinear import nonlinear_experiment
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Tally, pooled
 from jaxkf.simulation.verdict import Study, conclude
@@ -50,6 +53,8 @@ def monte_carlo(
     paths: bool | int = False,
     devices: Any = None,
     progress: bool | None = None,
+    shared: Any = None,
+    bound: bool = True,
     **options: Any,
 ) -> Study:
     """Simulate `model`, filter its readings, and average the scores of `runs` runs at each step.
@@ -60,6 +65,10 @@ def monte_carlo(
     The filter believes `assumed`: by default the model that an LQG `controller` was designed for,
     or else `model`. Batch axes of all arguments broadcast, and all members meet the same random
     numbers. A run depends only on `key` and its own number.
+
+    `assumed` may be of another kind than `model`, and have other states. Those that both have are
+    scored: by their `state_names`, or else the first ones, or the pairs of state numbers in
+    `shared`. The result has the posterior Cramer-Rao bound on their RMSE, unless `bound=False`.
 
     `controller` closes the loop. It comes from `lqg`, `lqr` or `LinearController`, or is a function
     `policy(x, t)` of one filtered mean. The `cost` of a run is its total if there is a discount, a
@@ -72,24 +81,24 @@ def monte_carlo(
     `paths` keeps all runs (True) or the first so many. `devices` ("all", a count, a list or a mesh)
     share the work. `progress` forces the bar on or off; long calls in a terminal show it unasked.
 
-    A nonlinear model takes the `approximation`, `times` and `dt` of `filter`, `substeps` for its
-    simulation, and `divergence`, the final NEES per state above which a run counts as lost.
+    `approximation`, `outliers`, `times` and `dt` are those of `filter`. `substeps` divides each
+    interval of a continuous nonlinear truth. A run counts as lost if its final NEES per state is
+    above `divergence`: by default 1,000, and never if both models and the filter are linear.
     """
     check_key(key)
     steps, runs = check_count("steps", steps), check_count("runs", runs)
     kept = _check_sizes(runs, paths, false_alarm)
-    if not hasattr(model, "obs_size"):
-        check_model(model)
+    (check_model if isinstance(model, StateSpace) else check_kind)(model)
     checks.check_controller(controller, steps)
     checks.check_noise(noise)
     burn_in = checks.check_cost(cost, controller, steps, burn_in)
     dropout = checks.as_dropout(dropout, model.obs_size)
-    request = Request(key, steps, controller, cost, burn_in, noise, dropout)
-    experiment = _set_up(model, assumed, u, request, **options)
+    request = Request(key, steps, controller, cost, burn_in, noise, dropout, bool(bound))
+    experiment, pairs = _set_up(model, assumed, u, request, shared, options)
     _check_memory(experiment.footprint, kept)
     mesh = as_mesh(devices) or mesh_of(experiment)
     tally, found = _conduct(place(experiment, mesh), runs, kept, mesh, progress)
-    study = conclude(tally, found, runs, float(false_alarm))
+    study = conclude(tally, found, runs, float(false_alarm), pairs)
     cause = (
         "the runs overflowed (look for an unstable plant or loop), a covariance is not positive "
         "semidefinite, or the controller or the noise gave NaN."
@@ -103,13 +112,25 @@ def monte_carlo(
     return study
 
 
-def _set_up(model: Any, assumed: Any, u: Any, request: Request, **options: Any) -> Experiment:
-    if isinstance(model, NonlinearStateSpace):
-        return nonlinear_experiment(model, assumed, u, request, **options)
-    check_model(model)
-    if options:
-        raise TypeError(f"monte_carlo has no option {min(options)!r} for a linear model.")
-    return linear_experiment(model, assumed, u, request)
+def _set_up(
+    model: Model, assumed: Any, u: Any, request: Request, shared: Any, options: dict[str, Any]
+) -> tuple[Experiment, Pairs]:
+    controller, is_linear = request.controller, isinstance(model, LinearGaussian)
+    if assumed is None:
+        has_filter = (
+            is_linear and isinstance(controller, Controller) and not reads_state(controller)
+        )
+        assumed = controller.model if has_filter else model
+    if not isinstance(assumed, Model):
+        raise TypeError(f"assumed must be a model, but is a {type(assumed).__name__}.")
+    pairs = shared_states(model, assumed, shared)
+    options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(model, LinearGaussian) and isinstance(assumed, LinearGaussian) and not options:
+        # Only then can all the runs share their gains.
+        sizes = {(each.state_size, each.input_size) for each in (model, assumed)}
+        if len(sizes) == 1 and pairs == tuple((k, k) for k in range(model.state_size)):
+            return linear_experiment(model, assumed, u, request), pairs
+    return general_experiment(model, assumed, u, request, pairs, **options), pairs
 
 
 def _check_sizes(runs: int, paths: Any, false_alarm: Any) -> int:

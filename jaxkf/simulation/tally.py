@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.linalg.matrices import Flag, Scalar, divide
 from jaxkf.linalg.sums import Sum
@@ -18,6 +18,8 @@ class Claimed(NamedTuple):
     cov: Float[Array, "*batch time n n"]
     nees_dof: Steps
     nis_dof: Steps
+    bound: PyTree = None
+    """The terms of the Cramer-Rao bound, which like these may be the same in every run."""
 
 
 class Scores(NamedTuple):

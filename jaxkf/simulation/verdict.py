@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.matrices import diagonal, divide, row, safe_sqrt
+from jaxkf.simulation import bound
 from jaxkf.simulation.experiment import Paths
 from jaxkf.simulation.tally import Tally
 from jaxkf.support.reporting import Result
@@ -55,6 +56,11 @@ class Study(Result):
     paths: Paths | None
     runs: int = eqx.field(static=True)
     false_alarm: float = eqx.field(static=True)
+    rmse_bound: Float[Array, "*batch time n"] | None = None
+    """The posterior Cramer-Rao bound: no filter of the true model has a lower `rmse`. It is None
+    unless the true noise is Gaussian and additive."""
+    shared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
+    """For each of the `n` scored states, its number in the truth and in the filter's model."""
 
     def summary(self) -> str:
         """The verdict in words, with the direction in which a filter is mistuned."""
@@ -111,19 +117,24 @@ def quantiles(tail: float) -> Quantiles:
     return Quantiles(np.append(0, dof**-0.5), np.concatenate([limit, offsets], axis=1))
 
 
-def conclude(tally: Tally, paths: Paths | None, runs: int, false_alarm: float) -> Study:
+def conclude(
+    tally: Tally, paths: Paths | None, runs: int, false_alarm: float, shared: tuple
+) -> Study:
     """The study, from a tally whose batch axes come first."""
     steps = tally.scores.nees.shape[-1]
     # Bonferroni's bound holds however the two tails of two statistics at all steps are related.
-    fields = _statistics(tally, quantiles(false_alarm / (4 * steps)))
-    return Study(**fields, paths=paths, runs=runs, false_alarm=false_alarm)
+    fields = _statistics(tally, quantiles(false_alarm / (4 * steps)), tuple(i for i, _ in shared))
+    return Study(**fields, paths=paths, runs=runs, false_alarm=false_alarm, shared=shared)
 
 
-@jax.jit
-def _statistics(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
+@jax.jit(static_argnums=2)
+def _statistics(tally: Tally, table: Quantiles, states: tuple[int, ...]) -> dict[str, Array | None]:
     tallies = jax.tree.map(lambda array: Stack(array, array.ndim - tally.runs.ndim), tally)
     tables = (Stack(jnp.asarray(array, tally.outer.dtype), array.ndim) for array in table)
-    return over_each(_of_one_model, tallies, Quantiles._make(tables))
+    fields = over_each(_of_one_model, tallies, Quantiles._make(tables))
+    if (least := fields["rmse_bound"]) is None or states == tuple(range(least.shape[-1])):
+        return fields
+    return fields | {"rmse_bound": least[..., np.array(states)]}
 
 
 def _of_one_model(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
@@ -133,6 +144,7 @@ def _of_one_model(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
     spread = means.outer - bias[..., None] * bias[..., None, :]
     fields = {
         "rmse": safe_sqrt(jax.vmap(diagonal)(means.outer)),
+        "rmse_bound": None if claimed.bound is None else safe_sqrt(bound.variances(claimed.bound)),
         "bias": bias,
         "error_covs": spread * (count / (count - 1)),
         "filter_covs": claimed.cov,
@@ -224,6 +236,9 @@ def _figures(study: Study) -> list[str]:
     claimed = np.sqrt(np.diag(study.filter_covs[-1]))
     found, claim = (" ".join(f"{x:.4g}" for x in row) for row in (study.rmse[-1], claimed))
     lines.append(f"RMSE  {found} at the last step; the filter claims {claim}")
+    if study.rmse_bound is not None:
+        least = " ".join(f"{x:.4g}" for x in study.rmse_bound[-1])
+        lines.append(f"Bound {least}, below which no filter can go (Cramer-Rao)")
     if study.cost is not None:
         lines.append(f"Cost  {study.cost:.6g} with a standard error of {study.cost_error:.2g}")
     return lines

@@ -121,6 +121,15 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
+def check_number(name: str, value: Any) -> float:
+    """A real number that decides what is compiled."""
+    if not is_concrete(value):
+        raise ValueError(f"{name} decides what is compiled: pass a Python number.")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
+        raise ValueError(f"{name} must be one finite number, but is {value!r}.")
+    return float(value)
+
+
 def check_key(key: Any) -> None:
     dtype, shape = getattr(key, "dtype", int), getattr(key, "shape", None)
     typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
@@ -166,8 +175,9 @@ def check_covariance(name: str, array: AnyArray, remedy: str | None = None) -> N
             f"{variances[variances < 0][0]:g}{locate(variances < 0)}. Use zero or more."
         )
     bad = ((scale == 0) & (matrix != 0)).any(axis=(-2, -1))
-    correlations = matrix / np.where(scale > 0, scale, 1)
-    bad |= np.linalg.eigvalsh(correlations)[..., 0] < -_tolerance(array)
+    if np.count_nonzero(matrix) > np.count_nonzero(variances):
+        correlations = matrix / np.where(scale > 0, scale, 1)
+        bad |= np.linalg.eigvalsh(correlations)[..., 0] < -_tolerance(array)
     if bad.any():
         remedy = remedy or "Reduce its off-diagonal entries, or build it as G @ G.T."
         raise ValueError(

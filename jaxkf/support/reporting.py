@@ -41,11 +41,15 @@ def warn_if_failed(ok: Bool[Array, "*batch"], what: str, cause: str) -> None:
     """Outside a trace, give one warning for all the members whose `ok` is False."""
     if not has_failed(ok):
         return
-    failed = np.argwhere(~np.asarray(ok))
-    where = ""
-    if ok.ndim:
-        where = f" for {len(failed)} of {ok.size} batch members (first: {failed[0].tolist()})"
-    warn(f"{what} failed{where}, giving NaN: {cause}")
+    warn(f"{what} failed{which_members(~np.asarray(ok))}, giving NaN: {cause}")
+
+
+def which_members(marks: np.ndarray) -> str:
+    """Words for the marked members of a batch."""
+    if not marks.ndim:
+        return ""
+    first = np.argwhere(marks)[0].tolist()
+    return f" for {marks.sum()} of {marks.size} batch members (first: {first})"
 
 
 class Result(eqx.Module):

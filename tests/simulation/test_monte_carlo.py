@@ -191,7 +191,7 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
     class Counter(eqx.Module):
         """The error of a run is its number, and every third run is lost."""
 
-        obs_size = 1
+        has_tails = False
         footprint = Footprint((), 2, 1, 1, 0, np.dtype(float))
         request: object = None
 
@@ -206,9 +206,9 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
             error = jnp.full(2, jnp.where(lost, jnp.nan, chance.number.astype(float)))
             return Run(Scores(error[:, None], error, error, None, None), None, ~lost, ())
 
-    monkeypatch.setattr(driver, "_set_up", lambda model, assumed, u, request: Counter(request))
+    monkeypatch.setattr(driver, "_set_up", lambda *given: (Counter(given[3]), ((0, 0),)))
     with pytest.warns(kf.JaxkfWarning, match="1,000 runs diverged"):
-        study = kf.monte_carlo(KEY, Counter(), 2, 3000)
+        study = kf.monte_carlo(KEY, WALK, 2, 3000)
     assert study.diverged == 1000 and study.ok and "1,000 runs diverged" in study.summary()
     np.testing.assert_allclose(study.bias, 1500, rtol=1e-14)
 
@@ -222,7 +222,7 @@ def test_paths_that_cannot_fit_are_refused_with_their_size():
     ("options", "message"),
     [
         (dict(assumed=random_case(0, timed=False).model()), "assumed has"),
-        (dict(assumed=1.0), "assumed must be a LinearGaussian"),
+        (dict(assumed=1.0), "assumed must be a model"),
         (dict(dropout=1.5), "dropout must be a probability"),
         (dict(dropout=[0.1, 0.2]), "one for each of the 1 readings"),
         (dict(false_alarm=5), "false_alarm must be"),

@@ -4,7 +4,7 @@
 `components` has several panels, so it takes and returns a figure.
 """
 
-from jaxkf.app.plot.checks import autocorrelation, history, innovations, nees, nis, qq
+from jaxkf.app.plot.checks import autocorrelation, history, innovations, nees, nis, qq, rmse
 from jaxkf.app.plot.parts import components
 from jaxkf.app.plot.states import estimates, forecast, track
 
@@ -18,5 +18,6 @@ __all__ = [
     "nees",
     "nis",
     "qq",
+    "rmse",
     "track",
 ]

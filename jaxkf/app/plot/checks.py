@@ -1,5 +1,6 @@
 """Pictures that say whether to trust a result: innovations, consistency and convergence."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -89,6 +90,34 @@ def nees(study: Any, *, member: Member = None, ax: "Axes | None" = None) -> "Axe
 def nis(study: Any, *, member: Member = None, ax: "Axes | None" = None) -> "Axes":
     """The mean normalized innovation squared of `monte_carlo`, between its bounds."""
     return _consistency(study, "nis", member, ax)
+
+
+def rmse(
+    study: Any,
+    *,
+    state: int | Sequence[int] = 0,
+    label: str | None = None,
+    bound: bool = True,
+    member: Member = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The RMSE of `monte_carlo` at each step, above the posterior Cramer-Rao bound.
+
+    `state` counts the scored states. Several, such as the two of a position, give the length of
+    their error. To compare filters, draw each study on the same `ax` with a `label`.
+    """
+    errors = canvas.field(study, "rmse", 2, member, "monte_carlo")
+    names = labels.state_names(None, errors.shape[1])
+    chosen = [canvas.position("state", k, names) for k in np.atleast_1d(state).tolist()]
+    ax = canvas.axes(ax)
+    ax.plot(
+        np.linalg.norm(errors[:, chosen], axis=1), label=label or f"RMSE of {study.runs:,} runs"
+    )
+    if bound and study.rmse_bound is not None:
+        least = canvas.field(study, "rmse_bound", 2, member, "monte_carlo")[:, chosen]
+        ax.plot(np.linalg.norm(least, axis=1), "k--", linewidth=1, label="Cramer-Rao bound")
+    ax.update_datalim([(0, 0)])
+    return canvas.finish(ax, "step", "RMSE")
 
 
 def history(fit: Any, *, member: Member = None, ax: "Axes | None" = None) -> "Axes":

@@ -26,7 +26,7 @@ CASES = [
     ("Q must have shape.*since m0", lambda: MODEL.replace(Q=np.eye(3))),
     ("R must be positive semidefinite", lambda: MODEL.replace(R=-1)),
     ("state_angles must list indices below 2", lambda: MODEL.replace(state_angles=[2])),
-    ("rows of R", lambda: kf.filter(MODEL, Y[:, :1])),
+    ("the 2 readings of the model", lambda: kf.filter(MODEL, Y[:, :1])),
     ("u is missing", lambda: kf.filter(DRIVEN, READINGS)),
     ("u has 11 steps, but needs 12", lambda: kf.filter(DRIVEN, READINGS, U[1:])),
     ("with the parentheses", lambda: kf.filter(MODEL, Y, approximation=kf.Unscented)),
@@ -45,10 +45,7 @@ CASES = [
     ("needs dt=", lambda: kf.predict(FLOWING, MODEL.prior, t=0)),
     ("belief is diffuse", lambda: kf.update(MODEL, kf.Gaussian([0, 0]), Y[0])),
     ("needs a linear model", lambda: kf.sample_posterior(KEY, MODEL, Y)),
-    (
-        "assumed must be a NonlinearGaussian",
-        lambda: kf.monte_carlo(KEY, MODEL, 3, 3, assumed=LINEAR),
-    ),
+    ("assumed must be a model", lambda: kf.monte_carlo(KEY, MODEL, 3, 3, assumed=LINEAR.A)),
     ("no option rule=", lambda: kf.fit(MODEL, Y, rule=None)),
     ("discrete LinearGaussian", lambda: kf.fit(MODEL, Y, method="em")),
 ]

@@ -10,21 +10,24 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from jaxkf.filters.problem import Problem
 from jaxkf.linalg.ldl import ldl
-from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.matrices import Matrix, Vector, safe_sqrt
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
-from jaxkf.simulation.random import Word, normals, seed_of, uniforms
+from jaxkf.support.random import Word, normals, seed_of, threefry, uniforms
 
 Sampler = Callable[[PRNGKeyArray, tuple[int, ...]], Any]
-_FIRST_STATE, _DISTURBANCES, _ARRIVALS, _SAMPLER = range(4)
+Seeds = UInt32[Array, "streams 2"]
+_FIRST_STATE, _DISTURBANCES, _ARRIVALS, _SAMPLER, _CHOICES, _KEYS, _FILTER = range(7)
 
 
 def noise_root(cov: Matrix, in_order: bool = False) -> Matrix:
     """The loadings that give standard normals this covariance, or NaN if it is indefinite.
 
     The columns that are zero come last, unless `in_order`: then column `i` is the part of variable
-    `i` that is its own.
+    `i` that is its own. A vector stands for the diagonal matrix, here and in the result.
     """
+    if cov.ndim == 1:
+        return jnp.where(cov < 0, jnp.nan, safe_sqrt(cov))
     factors = ldl(cov)
     root = factors.root
     if in_order:
@@ -32,6 +35,25 @@ def noise_root(cov: Matrix, in_order: bool = False) -> Matrix:
         pivots = (factors.basis.T != 0) & (factors.inverse != 0)
         root = matmul(root, pivots.astype(root.dtype))
     return jnp.where(factors.semidefinite, root, jnp.nan)
+
+
+def loaded(root: Matrix, sources: Vector) -> Vector:
+    return root * sources if root.ndim == 1 else matmul(root, sources)
+
+
+def seeds_of(key: PRNGKeyArray) -> Seeds:
+    return jax.vmap(seed_of, (None, 0))(key, jnp.arange(_FILTER))
+
+
+def filter_seeds(key: PRNGKeyArray) -> Seeds:
+    """Unlike those of a simulation with the same key, or one particle would be the truth."""
+    return seeds_of(jax.random.fold_in(key, _FILTER))
+
+
+def seeds_in_run(seeds: Seeds, run: Word | None) -> Seeds:
+    if run is None:
+        return seeds
+    return jnp.stack(jax.vmap(threefry, (0, None, None))(seeds, run, run), axis=1)
 
 
 def with_noise(problem: Problem, roots: Callable[..., Any], names: str) -> Problem:
@@ -48,7 +70,7 @@ def with_noise(problem: Problem, roots: Callable[..., Any], names: str) -> Probl
 class Chance(NamedTuple):
     """The random numbers of the run with this `number`. Every model meets the same."""
 
-    seeds: UInt32[Array, "streams 2"]
+    seeds: Seeds
     sampler: Sampler | None
     key: PRNGKeyArray | None
     dtype: np.dtype
@@ -56,14 +78,13 @@ class Chance(NamedTuple):
 
     @classmethod
     def of(cls, key: PRNGKeyArray, sampler: Sampler | None, dtype: np.dtype) -> "Chance":
-        seeds = jax.vmap(seed_of, (None, 0))(key, jnp.arange(_SAMPLER))
-        return cls(seeds, sampler, sampler and jax.random.fold_in(key, _SAMPLER), dtype)  # type: ignore[arg-type]
+        return cls(seeds_of(key), sampler, sampler and jax.random.fold_in(key, _SAMPLER), dtype)  # type: ignore[arg-type]
 
     def first_state(self, m0: Vector, root: Matrix | None) -> Sum:
         if root is None:
             return Sum.of(m0)
         sources = normals(self.seeds[_FIRST_STATE], self.number, 0, len(m0), self.dtype)
-        return Sum.of(m0).add(matmul(root, sources))
+        return Sum.of(m0).add(loaded(root, sources))
 
     def disturbances(self, t: Array, used: int, count: int) -> Vector:
         """The first `used` of step `t`'s `count` sources, each of mean zero and variance one."""
@@ -81,3 +102,11 @@ class Chance(NamedTuple):
     def arrivals(self, t: Array, dropout: Vector) -> Bool[Array, " m"]:
         """Which readings arrive, if each is lost with its probability in `dropout`."""
         return uniforms(self.seeds[_ARRIVALS], self.number, t, len(dropout), self.dtype) >= dropout
+
+    def choices(self, t: Array | int, count: int) -> Vector:
+        """Uniform numbers, with which to choose a mode or particles."""
+        return uniforms(self.seeds[_CHOICES], self.number, t, count, self.dtype)
+
+    def key_data(self, use: Array | int) -> UInt32[Array, "2"]:
+        """A key for a user's sampler. Threefry's keys, like its counters, need only differ."""
+        return self.seeds[_KEYS] + jnp.stack([self.number, jnp.asarray(use, jnp.uint32)])

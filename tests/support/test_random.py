@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 from jax.extend.random import threefry_2x32
 
-from jaxkf.simulation.random import normals, threefry, uniforms
+from jaxkf.support.random import normals, threefry, uniforms
 
 SEED = np.array([0x13198A2E, 0x03707344], np.uint32)
 RUNS = np.arange(100_000, dtype=np.uint32)

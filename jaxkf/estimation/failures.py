@@ -1,0 +1,97 @@
+"""Say why a run failed, or is not to be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxkf.estimation.nonlinear import is_continuous
+from jaxkf.estimation.runner import Options
+from jaxkf.estimation.systems import Model
+from jaxkf.filters.outliers import Rule
+from jaxkf.filters.particles import Bootstrap
+from jaxkf.linalg.ode import MOST_STEPS
+from jaxkf.models.linear import StateSpace
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import Switching
+from jaxkf.support.inputs import AnyArray, locate
+from jaxkf.support.reporting import has_failed, warn, warn_if_failed, which_members
+from jaxkf.support.tracing import is_readable
+
+COLLAPSED = (
+    "The particles collapsed{}: nearly all the weight is on a few values, so the results are too "
+    "sure of themselves. Use more particles or a narrower prior, give each state some noise, or "
+    "allow for outliers with outliers=StudentT(4). A smoother also needs the density of a move."
+)
+
+
+def report(
+    what: str, ok: Array, y: AnyArray, model: Model, options: Options | None = None, also: str = ""
+) -> None:
+    """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
+    if not has_failed(ok):
+        return
+    check_not_infinite(y)
+    if options is not None and options.form != "factored" and not options.guarded:
+        also += f'round-off broke form="{options.form}" (use form="auto"), '
+    if options is not None and isinstance(options.method, Bootstrap):
+        also += "no particle can have given a reading (use more, and give R some variance), "
+    warn_if_failed(ok, what, also + causes(model))
+
+
+def check_not_infinite(y: AnyArray) -> None:
+    if is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
+        raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
+
+
+def causes(model: Model) -> str:
+    """Why a filter of this model can fail."""
+    exact = (
+        "a reading contradicts a prediction that the model holds to be exact (give R some "
+        "variance), "
+    )
+    indefinite = "a covariance of the model is not positive semidefinite"
+    if isinstance(model, NonGaussian):
+        return (
+            "or a function of the model gave NaN. If only some entries of a reading are missing, "
+            "log_density must return one term for each entry."
+        )
+    if isinstance(model, Switching):
+        general = max(model.models, key=lambda each: not isinstance(each, StateSpace))
+        return f"a row of transitions does not add up to 1, or in some mode {causes(general)}"
+    if isinstance(model, StateSpace):
+        overflow = "the state overflowed (look for unstable states that no reading sees)"
+        lost = (
+            "a gap before the first readings let diffuse states decay into round-off (cut the gap "
+            "off, or give P0), "
+        ) * any(model.diffuse)
+        return f"{exact}{lost}{indefinite}, or {overflow}."
+    stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
+    return (
+        "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
+        f"(start from a better m0, or try another approximation=), {stiff * is_continuous(model)}"
+        f"{exact}or {indefinite}."
+    )
+
+
+def report_notes(notes: Mapping[str, Any], outliers: Rule | None) -> None:
+    """Outside a trace, warn of a lost target or of collapsed particles."""
+    if outliers and (where := _raised(notes["lost"])) is not None:
+        warn(lost_words(outliers, where))
+    if "collapsed" in notes and (where := _raised(notes["collapsed"])) is not None:
+        warn(COLLAPSED.format(where))
+
+
+def lost_words(outliers: Rule, where: str = "") -> str:
+    return (
+        f"The filter has probably lost its target{where}: it rejected {outliers.patience} or more "
+        "readings in a row. Raise Q or P0, widen the gate, or add a mode for manoeuvres with "
+        "Switching. If such bursts of outliers are real, raise patience=."
+    )
+
+
+def _raised(flags: Array) -> str | None:
+    if not is_readable(flags) or not (marks := np.asarray(flags)).any():
+        return None
+    return which_members(marks)

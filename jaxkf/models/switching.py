@@ -1,0 +1,159 @@
+"""Models that jump between a few modes, as a Markov chain."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf.engine.stacks import Stack
+from jaxkf.models.fields import broadcast_batches, store
+from jaxkf.models.linear import StateSpace
+from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
+from jaxkf.support.inputs import as_array, common_precision, stated_precision
+from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_concrete
+
+Mode = StateSpace | NonlinearStateSpace
+
+
+class Switching(Result):
+    """A system that is in one of several `models` at each step, and jumps between them by chance.
+
+        P(s[t+1] = j | s[t] = i) = transitions[i, j]        P(s[0] = j) = initial[j]
+
+    The mode `s[t]` governs the move into `x[t]` and the reading `y[t]`, and `x[0]` has the prior of
+    `s[0]`. `initial` is uniform by default. A scalar for `transitions` is the probability of
+    staying, with the rest shared equally. `filter` runs the interacting multiple model filter, and
+    its results have the `probabilities` of the modes.
+
+    The models may be linear or nonlinear, and each needs a `P0`. One with fewer states has the
+    first states of the largest; while it is in force, the others keep their prior.
+    """
+
+    models: tuple[Mode, ...]
+    transitions: Float[Array, "*batch modes modes"]
+    initial: Float[Array, "*batch modes"]
+
+    def __init__(self, models: Sequence[Mode], transitions: Any, initial: Any = None) -> None:
+        self.models = _check_modes(models)
+        count = len(self.models)
+        matrix = as_array("transitions", transitions)
+        if not matrix.ndim:
+            xp = np if isinstance(matrix, np.ndarray) else jnp
+            matrix = xp.where(np.eye(count, dtype=bool), matrix, (1 - matrix) / max(count - 1, 1))
+        first = np.full(count, 1 / count) if initial is None else as_array("initial", initial)
+        _check_probabilities("transitions", matrix, (count, count))
+        _check_probabilities("initial", first, (count,))
+        is_weak = not any(map(stated_precision, (transitions, initial)))
+        dtype = common_precision(transitions, initial)
+        self.transitions, self.initial = (store(array, dtype, is_weak) for array in (matrix, first))
+        self.batch_shape  # noqa: B018  # raises if the batch axes do not broadcast
+
+    def replace(self, **fields: Any) -> Self:
+        """A checked copy with `models`, `transitions` or `initial` changed."""
+        return type(self)(**(vars(self) | fields))
+
+    def _stacks(self) -> dict[str, Stack]:
+        own = {"transitions": Stack(self.transitions, 2), "initial": Stack(self.initial, 1)}
+        each = enumerate(model._stacks() for model in self.models)
+        return own | {f"{j} {name}": stack for j, found in each for name, stack in found.items()}
+
+    @property
+    def state_size(self) -> int:
+        return max(model.state_size for model in self.models)
+
+    @property
+    def obs_size(self) -> int:
+        return self.models[0].obs_size
+
+    @property
+    def state_names(self) -> tuple[str, ...] | None:
+        names = (m.state_names for m in self.models if m.state_size == self.state_size)
+        return next(filter(None, names), None)
+
+    @property
+    def diffuse(self) -> tuple[bool, ...]:
+        """No state is diffuse."""
+        return (False,) * self.state_size
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        batches = {f"models[{j}]": model.batch_shape for j, model in enumerate(self.models)}
+        chain = {"transitions": self.transitions.shape[:-2], "initial": self.initial.shape[:-1]}
+        return broadcast_batches(batches | chain)
+
+
+def _check_modes(models: Any) -> tuple[Mode, ...]:
+    if not isinstance(models, Sequence) or not models:
+        raise TypeError("models must be a list with one model for each mode, and comes first.")
+    for j, model in enumerate(models):
+        if not isinstance(model, Mode):
+            raise TypeError(
+                f"models[{j}] must be a LinearGaussian, a NonlinearGaussian or a continuous form "
+                f"of either, but is a {type(model).__name__}."
+            )
+        check_steps_apart(model, f"models[{j}]", "Switching")
+        if model.obs_size != models[0].obs_size:
+            raise ValueError(
+                f"All models must give the same readings, but models[0] has {models[0].obs_size} "
+                f"and models[{j}] has {model.obs_size}."
+            )
+        if hasattr(model, "obs_noise") != hasattr(models[0], "obs_noise"):
+            raise ValueError("The models must be all discrete or all continuous. Use discretize.")
+    largest = max(models, key=lambda model: model.state_size)
+    for j, model in enumerate(models):
+        if model.state_size < largest.state_size:
+            _check_smaller(f"models[{j}]", model, largest)
+        names = list(zip(model.state_names or (), largest.state_names or (), strict=False))
+        if any(own != other and own in largest.state_names for own, other in names):
+            raise ValueError(
+                f"models[{j}] has the states {model.state_names}, but another has "
+                f"{largest.state_names}. Put those that they share first, in the same order."
+            )
+    return tuple(models)
+
+
+def _check_smaller(name: str, model: Mode, largest: Mode) -> None:
+    if isinstance(model, ContinuousNonlinearGaussian) or "f" in getattr(model, "nonadditive", ""):
+        raise ValueError(
+            f"{name} has {model.state_size} of the {largest.state_size} states. A nonlinear model "
+            "may have fewer only if it is discrete and adds its noise. Give it all of them."
+        )
+
+
+def check_steps_apart(model: Any, name: str, user: str) -> None:
+    """What a filter needs whose update and prediction are separate, or which draws its prior."""
+    if any(model.diffuse):
+        raise ValueError(
+            f"{user} needs a proper prior, but {name} has diffuse states. Give it one, as with "
+            "model.replace(m0=..., P0=..., diffuse=False)."
+        )
+    if getattr(model, "S", None) is not None:
+        raise ValueError(
+            f"{user} needs independent noises, but {name} has S. Make the noise that they share "
+            "one of the states."
+        )
+
+
+def _check_probabilities(name: str, array: Any, shape: tuple[int, ...]) -> None:
+    if array.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"{name} must have shape {shape} for {shape[0]} models, but has shape {array.shape}."
+        )
+    if not is_concrete(array):
+        return
+    values = np.asarray(jax.device_get(array), float)
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError(f"{name} must hold probabilities, from 0 to 1, but is {values}.")
+    if not np.allclose(sums := values.sum(axis=-1), 1, rtol=0, atol=1e-4):
+        is_turned = len(shape) == 2 and np.allclose(values.sum(axis=-2), 1, rtol=0, atol=1e-4)
+        remedy = (
+            "Row i holds the moves out of mode i: transpose it."
+            if is_turned
+            else "Divide by the sum."
+        )
+        rows = "Each row of " * (len(shape) == 2)
+        raise ValueError(f"{rows}{name} must add up to 1, but gives {sums}. {remedy}")
