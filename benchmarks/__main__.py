@@ -18,6 +18,7 @@ from benchmarks.harness import Workload, measure
 PACKAGES = [
     "jax",
     "llvmlite",
+    "cuthbert",
     "dynamax",
     "kalman-py",
     "statsmodels",
@@ -27,7 +28,7 @@ PACKAGES = [
     "slycot",
     "quantecon",
 ]
-JAX_PEERS = ("dynamax", "kalman-py")
+JAX_PEERS = ("cuthbert", "dynamax", "kalman-py")
 COLUMNS = (
     "Workload | jaxkf | Fastest peer | Ratio | Target | Aim | First call (peer) | Peak memory"
     " | Other peers"

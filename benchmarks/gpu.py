@@ -10,7 +10,7 @@ import numpy as np
 import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.gpu_compiler import Work
-from benchmarks.workloads import filtering, riccati, tracking
+from benchmarks.workloads import filtering, mixtures, riccati, tracking
 from benchmarks.workloads.filtering import RUNS, SYSTEMS, Problem, Size
 
 VERBS = ("likelihood", "gradient", "smoother")
@@ -51,6 +51,10 @@ def _tracks(rule: Any) -> tuple:
     return lambda y: kf.filter(tracking.model(), y, approximation=rule), y
 
 
+def _gated(p: Problem) -> Any:
+    return kf.log_likelihood(filtering.model_of(p), p.y, outliers=kf.Gate())
+
+
 def fits(steps: int) -> tuple:
     """The count takes the search's loop once."""
     model = kf.LinearGaussian(A=1, C=1, Q=1, R=1)
@@ -64,6 +68,8 @@ OTHERS: dict[str, Callable[[], tuple]] = {
     "`dare`": lambda: (kf.dare, *riccati.problems()),
     "`ekf`": lambda: _tracks(kf.Extended()),
     "`ukf`": lambda: _tracks(kf.Unscented()),
+    "`gated`": lambda: (_gated, filtering.make(SYSTEMS)),
+    "`imm`": lambda: (kf.filter, *mixtures.switching()),
 }
 
 

@@ -55,6 +55,12 @@ def swing(s, approximation):
 KERNELS = {
     "extended": lambda s: swing(s, kf.Extended()),
     "unscented": lambda s: swing(s, kf.Unscented()),
+    "gate": lambda s: kf.filter(model(s), Y, U, outliers=kf.Gate(), form="standard").means,
+    "switching": lambda s: (
+        kf.filter(kf.Switching([model(s)] * 2, 0.9), Y, U, form="standard").means
+    ),
+    "particles": lambda s: kf.filter(model(s), Y, U, approximation=kf.Particles(KEY, 99)).means,
+    "ensemble": lambda s: kf.filter(model(s), Y, U, approximation=kf.Ensemble(KEY, 99)).means,
     "filter": lambda s: kf.filter(model(s), Y, U).means,
     "smooth": lambda s: kf.smooth(model(s).replace(P0=None), Y, U).covs,
     "log_likelihood": lambda s: kf.log_likelihood(model(s), Y, U),

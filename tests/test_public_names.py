@@ -6,10 +6,11 @@ Lines may be added to the list, and parameters with defaults to a line; nothing 
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import jaxkf
-from docs import build_reference as reference
+from tests import public as reference
 
 
 def promised():
@@ -34,9 +35,11 @@ def test_the_stub_lists_what_is_loaded_on_first_use():
     assert homes == jaxkf._HOMES and ast.literal_eval(stub.body[-1].value) == jaxkf.__all__
 
 
-def test_the_reference_page_is_up_to_date():
-    stored = reference.PAGE.read_text(encoding="utf-8")
-    assert stored == reference.page(), "Run python docs/build_reference.py"
+def test_the_reference_has_every_public_name_once():
+    pages = (Path(__file__).parent.parent / "docs" / "reference").glob("*.md")
+    listed = [name for page in pages for name in re.findall(r"::: jax(\S+)", page.read_text())]
+    public = [path for path, value in reference.public() if not inspect.ismodule(value)]
+    assert sorted(listed) == sorted(public)
 
 
 if __name__ == "__main__":

@@ -120,6 +120,9 @@ _remembered = functools.lru_cache(maxsize=limits.REMEMBERED)(_traced)
 def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:
     count = len(call.shared)
     most = limits.SCAN_MEMBERS_CPU if platform == "cpu" else limits.SCAN_MEMBERS
+    most = max(
+        1, min(most, limits.SCAN_BYTES[platform != "cpu"] // jaxprs.largest_array(call.jaxpr))
+    )
     member = core.jaxpr_as_fun(call.function.jaxpr)
     if platform == "cuda":
         member = functools.partial(entrywise.evaluate, call.jaxpr)

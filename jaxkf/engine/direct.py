@@ -30,7 +30,7 @@ class Direct:
         self._shapes = shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
         with backends.inline():
             jaxpr, consts, self._results = members.trace(function, *shapes)
-        self._consts = [np.ascontiguousarray(const) for const in consts]
+        self._consts = [np.array(const, order="C") for const in consts]
         self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
         self._program = None
         try:

@@ -46,11 +46,6 @@ def over_first_axis(member: Callable[..., PyTree], *trees: PyTree) -> PyTree:
         return over_trees(member, *stacks)
 
 
-def over_rows_of(member: Callable[..., PyTree], *arrays: Array) -> PyTree:
-    """`jax.vmap(member)(*arrays)` within a member, for many small rows such as particles."""
-    return jax.vmap(member)(*arrays)
-
-
 @dataclasses.dataclass(frozen=True)
 class _InOrder:
     member: Callable[..., PyTree]

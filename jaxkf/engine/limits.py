@@ -95,3 +95,5 @@ WORKING_BYTES = 1 << 21, 1 << 30
 # The members that the scan back end works on at once.
 SCAN_MEMBERS_CPU = 256
 SCAN_MEMBERS = 1 << 16
+# Fewer, if the largest arrays of so many would take more memory than this: on a CPU, and on a GPU.
+SCAN_BYTES = 1 << 28, 1 << 31

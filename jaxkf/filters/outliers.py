@@ -123,7 +123,8 @@ class Gate(eqx.Module):
     def _log_likelihood(self, surprise: Surprise, weight: Scalar) -> Scalar:
         edge, d = surprise.quantile(max(self.probability, _CLEAN)), surprise.distance
         inner, excess = self._split(d, edge)
-        tail = inner + (surprise.dof.astype(d.dtype) + _TAIL) * jnp.log(1 + excess / edge)
+        growth = lax.cond(excess > 0, lambda: jnp.log(1 + excess / edge), lambda: 0 * excess)
+        tail = inner + (surprise.dof.astype(d.dtype) + _TAIL) * growth
         return surprise.log_normalizer - (weight * d + (1 - weight) * tail) / 2
 
     def _split(self, d: Scalar, edge: Scalar) -> tuple[Scalar, Scalar]:

@@ -22,7 +22,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxkf.engine.each import over_rows_of
 from jaxkf.filters import mixtures, stepwise
 from jaxkf.filters.estimates import Estimates
 from jaxkf.filters.forward import Pass, Plan
@@ -128,7 +127,7 @@ class Bootstrap:
         surprise = Surprise.between(v, reading[1], given.observed)
 
         noise: Any = rule if isinstance(rule, StudentT) else None
-        densities = over_rows_of(lambda x: plant.log_density(x, given, noise), belief.points)
+        densities = jax.vmap(lambda x: plant.log_density(x, given, noise))(belief.points)
         if rule is not None:
             verdict = rule._judge(surprise)
             densities = jnp.where(verdict.share > 0, verdict.share * densities, 0)
@@ -171,7 +170,7 @@ class Bootstrap:
             return plant.move(x, given, cloud.chance(k), cloud.step)
 
         moved = cloud._replace(
-            points=over_rows_of(move, cloud.points, self._numbers), step=cloud.step + 1
+            points=jax.vmap(move)(cloud.points, self._numbers), step=cloud.step + 1
         )
         if plan.differentiable and (is_regular := plant.has_density(given)) is not False:
             # Through the density of a move the gradient is less noisy than through its sampler,
@@ -208,11 +207,11 @@ class Bootstrap:
 
     def _reading(self, cloud: Cloud, given: Given) -> tuple[Vector, Matrix]:
         """The mean and the covariance of the reading."""
-        readings = over_rows_of(
-            lambda x, k: self.plant.reading(x, given, cloud.chance(k), cloud.step),
-            cloud.points,
-            self._numbers,
-        )
+
+        def reading(x: Vector, k: Array) -> Vector:
+            return self.plant.reading(x, given, cloud.chance(k), cloud.step)
+
+        readings = jax.vmap(reading)(cloud.points, self._numbers)
         mean, cov = mixtures.moments(
             cloud.weights / jnp.sum(cloud.weights), readings, self.plant.obs_angles
         )

@@ -70,6 +70,8 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
         best, better = _better(best, search)
         history = _merge(better, losses, history)
     fields = _collect(objective, best)
+    if isinstance(family := objective.build, FreeTree):
+        fields |= _built(family, fields["params"])
     xp = np if isinstance(history, np.ndarray) else jnp
     history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
     if not (isinstance(method, Descent) and method.batch_size):
@@ -213,8 +215,20 @@ def _collect(objective: Objective, search: Search) -> dict[str, Any]:
         "converged": search.status == CONVERGED,
         "iterations": search.iterations,
     }
-    params = family.whole(values["params"]) if isinstance(family, FreeTree) else values
-    return {"model": family(values), "params": params} | jax.tree.map(objective.unflatten, flat)
+    model = None if isinstance(family, FreeTree) else family(values)
+    return {"model": model, "params": values} | jax.tree.map(objective.unflatten, flat)
+
+
+def _built(family: FreeTree, values: dict[str, Any]) -> dict[str, Any]:
+    """The model's functions may close over the parameters, which must then not be traced ones.
+
+    The NaN of a fit that has failed would not pass a model's checks, so that is built in a trace.
+    """
+    is_sound = is_concrete(values) and all(np.isfinite(a).all() for a in jax.tree.leaves(values))
+    model = (
+        family(values) if is_sound or not is_concrete(values) else eqx.filter_jit(family)(values)
+    )
+    return {"model": model, "params": family.whole(values["params"])}
 
 
 def _report(prepared: Prepared, status: Any) -> None:

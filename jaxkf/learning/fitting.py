@@ -132,6 +132,8 @@ def fit_parameters(
     data = check_data(model, y, u, **options)
     if not pool and getattr(model, "batch_shape", None):
         raise ValueError("With pool=False, build must return a model without batch axes.")
+    if not pool and isinstance(model, NonGaussian):
+        raise ValueError("A NonGaussian has no batch axes. In place of pool=False, fit in a loop.")
     batch = _batch(model, data, bool(pool))
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
     family = FreeTree(

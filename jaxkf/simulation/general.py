@@ -14,6 +14,7 @@ from jaxkf.estimation.runner import Stacks
 from jaxkf.filters.forward import Plan
 from jaxkf.filters.maps import wrap
 from jaxkf.filters.noise import Chance
+from jaxkf.filters.outliers import Watch
 from jaxkf.filters.plant import Plant
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.stepwise import Stepwise, Update
@@ -34,6 +35,7 @@ class Now(NamedTuple):
     z: Vector | None
     known: Any
     """What the bound carries."""
+    watch: Watch | None
 
 
 class GeneralExperiment(eqx.Module):
@@ -78,7 +80,9 @@ class GeneralExperiment(eqx.Module):
                 heard, actual = jnp.where(observed, y, jnp.nan), actual._replace(observed=observed)
             believed = assumed.given(rows)._replace(y=heard, observed=~jnp.isnan(heard))
             update = self.filter.update(now.belief, believed, self.plan)
-            mean = update.estimates.means
+            mean, watch, rule = update.estimates.means, now.watch, self.plan.outliers
+            if watch and rule and update.verdict:
+                watch = watch.after(rule, update.verdict, believed.observed)[0]
             if law is not None and z is not None:
                 seen = (x, None) if feedback.reads_state(controller) else (y, observed)
                 z, u, _ = law.respond(z, *seen, None)
@@ -92,23 +96,23 @@ class GeneralExperiment(eqx.Module):
             scores = self._score(update, x, y, least)._replace(cost=loop.stage_cost(t, x, u))
             belief = self.filter.predict(update.belief, believed, self.plan)[0]
             path = x, heard, mean, None if controller is None else u
-            return Now(following, belief, z, known), (scores, path)
+            return Now(following, belief, z, known, watch), (scores, path)
 
         x, prior = (
             self.plant.start(truth, chance),
             self.filter.start(assumed, self.plan, chance.number),
         )
-        start = Now(
-            x, prior, loop.initial, bound.start(self.plant, truth, x) if has_bound else None
-        )
+        known = bound.start(self.plant, truth, x) if has_bound else None
+        start = Now(x, prior, loop.initial, known, Watch.start(self.plan.outliers))
         end, (scores, path) = truth.scan(step, start, jnp.arange(truth.steps), assumed.timed)
         cost = loop.total(scores.cost, end.x[:n])
         # A diffuse state has an infinite variance, and is no reason to give up a run.
         squares = scores.error**2, jnp.sign(scores.claimed.cov), scores.nis**2, cost
         is_finite = is_valid & jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(squares))))
-        return Run(
-            scores, cost, is_finite & (scores.nees[-1] <= self.divergence * len(self.shared)), path
-        )
+        is_near = scores.nees[-1] <= self.divergence * len(self.shared)
+        if end.watch:
+            is_near &= ~end.watch.lost | jnp.isinf(self.divergence)
+        return Run(scores, cost, is_finite & is_near, path)
 
     def _score(self, update: Update, x: Vector, y: Vector, least: Any) -> Scores:
         found, (true, own) = update.estimates, zip(*self.shared, strict=True)

@@ -83,7 +83,8 @@ def monte_carlo(
 
     `approximation`, `outliers`, `times` and `dt` are those of `filter`. `substeps` divides each
     interval of a continuous nonlinear truth. A run counts as lost if its final NEES per state is
-    above `divergence`: by default 1,000, and never if both models and the filter are linear.
+    above `divergence`: by default 1,000, and never if both models and the filter are linear. So
+    does one in which `outliers` rejects many readings in a row, unless `divergence` is infinite.
     """
     check_key(key)
     steps, runs = check_count("steps", steps), check_count("runs", runs)

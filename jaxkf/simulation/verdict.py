@@ -51,7 +51,7 @@ class Study(Result):
     stage_costs: Float[Array, "*batch time"] | None
     """The mean cost of each step, before any discount."""
     diverged: Int[Array, "*batch"]
-    """How many runs a nonlinear filter lost. They are left out of the averages."""
+    """How many runs the filter lost. They are left out of the averages."""
     ok: Bool[Array, "*batch"]
     paths: Paths | None
     runs: int = eqx.field(static=True)

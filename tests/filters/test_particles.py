@@ -68,7 +68,8 @@ def test_the_likelihood_is_unbiased_though_its_logarithm_is_not():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [0, 1])
 def test_every_verb_approaches_the_exact_filter(kind):
-    *models, y, u = twins()
+    *models, gaps, u = twins()
+    y = np.where(np.isnan(gaps), np.nan, kf.simulate(KEY, models[0], 12, u, runs=2).observations)
     verbs = [(kf.filter, y, {}), (kf.smooth, y, {}), (kf.smooth, y, {"lag": 1})]
     for verb, data, options in [*verbs, (kf.forecast, y[:, :-2], {"steps": 2})]:
         found = verb(models[kind], data, u, approximation=kf.Particles(KEY, 100_000), **options)

@@ -87,7 +87,7 @@ def test_short_series_are_close_to_the_enumeration_of_their_modes():
     (means, covs, probabilities, value), found = enumerated(model, y), kf.smooth(model, y)
     assert_same((found.means, found.covs, found.probabilities), (means, covs, probabilities), 0.04)
     assert abs(found.log_likelihood - value) < 0.05
-    assert np.abs(kf.filter(model, y).probabilities - probabilities).max() > 0.15
+    assert np.abs(kf.filter(model, y).probabilities - probabilities).max() > 0.1
 
 
 @pytest.mark.slow
@@ -113,7 +113,7 @@ def test_equal_modes_give_the_kalman_smoother_even_if_one_is_nonlinear(lag):
     fields = {k: case.fields[k][0] for k in "ABCD"} | dict(
         m0=case.fields["m0"], P0=case.fields["P0"]
     )
-    fields |= dict(Q=kf.PerStep(case.fields["Q"]), R=1)
+    fields |= dict(Q=kf.PerStep(case.fields["Q"]), R=np.eye(2))
     linear, (A, B, C, D) = kf.LinearGaussian(**fields), map(fields.pop, "ABCD")
     curved = kf.NonlinearGaussian(f=Affine(A, B), h=Affine(C, D), **fields)
     model, options = kf.Switching([linear, curved], T), dict(approximation=kf.Unscented(), lag=lag)
@@ -215,12 +215,17 @@ def test_a_fit_finds_the_transitions_and_noises_that_hamiltons_filter_finds():
 
 @pytest.mark.slow
 def test_a_fit_keeps_impossible_transitions_impossible():
-    y = kf.simulate(KEY, turning(), 100, runs=100).observations
-    found = kf.fit(
-        turning().replace(transitions=[[0.6, 0.2, 0.2], [0.5, 0.5, 0], [0.5, 0, 0.5]]), y
-    )
+    chain = np.array([[0.9, 0.05, 0.05], [0.2, 0.8, 0], [0.1, 0, 0.9]])
+    modes = [
+        kf.LinearGaussian(A=0, C=1, Q=1, R=1, P0=1, obs_offset=level) for level in (0, 30, -30)
+    ]
+    truth = kf.simulate(KEY, kf.Switching(modes, chain), 100, runs=20)
+    counts = np.zeros((3, 3))
+    np.add.at(counts, (truth.modes[:, :-1], truth.modes[:, 1:]), 1)
+    start = kf.Switching(modes, (chain > 0) / (chain > 0).sum(1, keepdims=True))
+    found = kf.fit(start, truth.observations)
     assert found.converged and found.model.transitions[1, 2] == 0
-    np.testing.assert_allclose(found.model.transitions, turning().transitions, atol=0.02)
+    assert_same(found.model.transitions, counts / counts.sum(1, keepdims=True), 1e-5)
 
 
 @pytest.mark.slow

@@ -47,3 +47,14 @@ def test_fit_parameters_reaches_into_a_closure():
     around = float(found.params) + np.array([-1e-3, 0, 1e-3])
     values = kf.log_likelihood(TRUTH.replace(A=around[:, None, None]), y)
     assert found.converged and np.argmax(values) == 1
+
+
+@pytest.mark.slow
+def test_the_fitted_model_can_be_run_when_its_function_closes_over_the_parameters():
+    def build(a):
+        return kf.NonlinearGaussian(f=lambda x, u, t: a * x, h=lambda x, u, t: x, Q=1, R=1, P0=1)
+
+    y = np.random.default_rng(0).normal(size=30).cumsum()
+    found = kf.fit_parameters(build, 0.5, y)
+    exact = kf.log_likelihood(kf.LinearGaussian(A=found.params, C=1, Q=1, R=1, P0=1), y)
+    np.testing.assert_allclose([kf.log_likelihood(found.model, y), found.log_likelihood], exact)

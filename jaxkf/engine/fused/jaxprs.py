@@ -97,6 +97,12 @@ def widest_product(jaxpr: Any) -> int:
     return max(widths)
 
 
+def largest_array(jaxpr: Any) -> int:
+    """The bytes of the largest array that a member makes, counting eight for each entry."""
+    sizes = (getattr(var.aval, "size", 1) for eqn in equations(jaxpr) for var in eqn.outvars)
+    return 8 * max(1, max(sizes, default=1))
+
+
 def has_pattern(jaxpr: Any) -> bool:
     return any(eqn.primitive.name == "assume_pattern" for eqn in equations(jaxpr))
 

@@ -1,12 +1,10 @@
-"""Write docs/reference.md from the docstrings: `python docs/build_reference.py`."""
+"""The public names, with their signatures."""
 
 import inspect
 from collections.abc import Iterator
 from pathlib import Path
 
 import jaxkf as kf
-
-PAGE = Path(__file__).with_name("reference.md")
 
 
 def parameters(function) -> str:
@@ -46,33 +44,3 @@ def members(kind) -> dict[str, object]:
     names = dict.fromkeys([*fields, *(name for name in dir(kind) if name not in dir(tuple))])
     found = {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
     return {name: value if inspect.isroutine(value) else None for name, value in found.items()}
-
-
-def entry(path: str, value) -> list[str]:
-    if inspect.ismodule(value):
-        return [f"## {path}", inspect.getdoc(value)]
-    parts = [f"### {path}"]
-    if call(path, value) != path:
-        parts.append(f"`{call(path, value)}`")
-    parts.append(inspect.getdoc(value))
-    if attributes := [f"`{name}`" for name, method in members(value).items() if not method]:
-        parts.append(f"Attributes: {', '.join(attributes)}.")
-    for name, method in members(value).items():
-        if method:
-            parts.append(
-                f"**`.{name}{parameters(method)}`** {inspect.getdoc(method) or ''}".strip()
-            )
-    return parts
-
-
-def page() -> str:
-    head = [
-        "# Reference",
-        "Built from the docstrings by `python docs/build_reference.py`.",
-        "## kf",
-    ]
-    return "\n\n".join([*head, *(part for item in public() for part in entry(*item))]) + "\n"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
