@@ -18,7 +18,7 @@ PYTEST := $(BIN)/python $(PARALLEL)
 # The benchmarks use a GPU where there is one.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
-.PHONY: demo test test-lowest test-slow test-gpu lint examples bench bench-gpu clean
+.PHONY: demo test test-lowest test-slow test-gpu lint examples docs bench bench-gpu clean
 .PHONY: install install-lowest install-gpu
 .PRECIOUS: $(VENV)/group-% $(CUDA_VENV)/group-%
 
@@ -50,6 +50,10 @@ lint: $(VENV)/group-lint
 examples: $(VENV)/group-test
 	$(PYTEST) --dist worksteal -m manual $(ARGS)
 
+# Builds the manual into site/, and fails on a broken link.
+docs: $(VENV)/group-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 bench: $(VENV)/group-bench
 	$(if $(GPU),$(VENV)/$(INSTALL) $(GPU))
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -59,7 +63,7 @@ bench-gpu: $(CUDA_VENV)/group-gpu $(CUDA_VENV)/group-bench
 	$(CUDA_PYTHON) -m benchmarks.gpu
 
 clean:
-	rm -rf .venv-* .cache .*_cache build dist figures *.egg-info
+	rm -rf .venv-* .cache .*_cache build dist figures site *.egg-info
 
 install: $(VENV)/installed
 install-lowest: $(LOWEST_VENV)/installed
