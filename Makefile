@@ -61,6 +61,7 @@ bench: $(VENV)/group-bench
 
 bench-gpu: $(CUDA_VENV)/group-gpu $(CUDA_VENV)/group-bench
 	$(CUDA_PYTHON) -m benchmarks.gpu
+	$(CUDA_PYTHON) -m benchmarks.gpu_sizes
 
 clean:
 	rm -rf .venv-* .cache .*_cache build dist figures site *.egg-info

@@ -116,8 +116,8 @@ def main() -> None:
         f"| Registers (spilled bytes) | {' | '.join(names)} |\n" + "| --- " * (len(names) + 1) + "|"
     )
     for verb in VERBS:
-        for form, ptx in zip(("standard", "factored"), kernels["systems", verb], strict=True):
-            cells = ("{} ({})".format(*gpu_compiler.assemble(ptx, name)) for name in names)
+        for form, kernel in zip(("standard", "factored"), kernels["systems", verb], strict=True):
+            cells = ("{} ({})".format(*gpu_compiler.assemble(kernel.ptx, name)) for name in names)
             print(f"| {verb}, {form} | {' | '.join(cells)} |", flush=True)
 
 

@@ -109,12 +109,12 @@ def count(text: str) -> Work:
 
 
 @contextlib.contextmanager
-def kernels_written() -> Iterator[list[str]]:
-    """Collect the PTX of the kernels that are lowered inside the block, in their order."""
+def kernels_written() -> Iterator[list[cuda.Kernel]]:
+    """Collect the kernels that are lowered inside the block, in their order."""
     found, write = [], cuda.kernel
 
     def noting(problem: Any, rare: bool) -> cuda.Kernel:
-        found.append((kernel := write(problem, rare)).ptx)
+        found.append(kernel := write(problem, rare))
         return kernel
 
     jax.clear_caches()

@@ -74,7 +74,8 @@ def _written_out(body: Any) -> Callable[[Sequence[Array]], list[list[Array]]] | 
             return node.data if node.op == "constant" else known[node]
 
         for node in graph.root.nodes:
-            cast = node.op in _CASTS and functools.partial(_CASTS[node.op], new_dtype=node.dtype)
+            dtype = jax.dtypes.canonicalize_dtype(node.dtype)  # indices have 64 bits in a graph
+            cast = node.op in _CASTS and functools.partial(_CASTS[node.op], new_dtype=dtype)
             known[node] = (cast or _OPERATIONS[node.op])(*map(value, node.args))
         return [[jnp.asarray(value(node)) for node in nodes] for nodes in results]
 

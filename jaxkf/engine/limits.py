@@ -30,6 +30,8 @@ def scalar_entries(widest_product: int, many_sparse: bool) -> int:
 WRITTEN_TERMS = 512
 # The outputs that one pass of such a loop accumulates, which must fit in the registers.
 PRODUCT_BLOCK = (4, 3)
+# A GPU thread has more of them. At 16 states this block moves a quarter fewer bytes.
+CUDA_PRODUCT_BLOCK = (8, 4)
 # A choice among this many rows, that differs between members, is made without memory.
 CHOSEN_ROWS = 8
 # The entries that one turn of a loop over an array handles.

@@ -35,7 +35,7 @@ def test_a_call_is_a_few_launches_of_kernels_that_assemble(batch, verb, prior):
     names = gpu_compiler.ARCHITECTURES
     is_plain = batch == "systems" and prior
     pairs = itertools.product(kernels, names) if is_plain else zip(itertools.cycle(kernels), names)
-    assert all(gpu_compiler.assemble(ptx, name).registers > 0 for ptx, name in pairs)
+    assert all(gpu_compiler.assemble(kernel.ptx, name).registers > 0 for kernel, name in pairs)
 
 
 def test_launches_do_not_grow_with_the_length_or_the_batch():
@@ -50,7 +50,9 @@ def test_studies_equations_and_nonlinear_filters_are_a_few_launches(name):
     with gpu_compiler.kernels_written() as kernels:
         found = gpu.count(gpu.OTHERS[name]())
     assert 0 < found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
-    assert kernels and all(gpu_compiler.assemble(ptx, "sm_80").registers > 0 for ptx in kernels)
+    assert kernels and all(
+        gpu_compiler.assemble(kernel.ptx, "sm_80").registers > 0 for kernel in kernels
+    )
 
 
 def test_an_iteration_of_fits_has_no_launch_for_each_step():
@@ -62,7 +64,7 @@ def test_the_standard_likelihood_spills_nothing():
     with gpu_compiler.kernels_written() as kernels:
         gpu.work(gpu.ours("likelihood"), filtering.SYSTEMS)
     for architecture in gpu_compiler.ARCHITECTURES:
-        assert gpu_compiler.assemble(kernels[0], architecture).spilled_bytes == 0
+        assert gpu_compiler.assemble(kernels[0].ptx, architecture).spilled_bytes == 0
 
 
 def test_the_scan_back_end_takes_few_launches_a_step():
@@ -81,7 +83,7 @@ def test_the_other_kernels_compile_and_assemble():
     with jax.enable_x64(False), gpu_compiler.kernels_written() as kernels:
         gpu_compiler.compiled_text(calls, np.zeros((5, 30, 1), np.float32))
     assert len(kernels) == 8
-    assert all(gpu_compiler.assemble(ptx, "sm_90").registers > 0 for ptx in kernels)
+    assert all(gpu_compiler.assemble(kernel.ptx, "sm_90").registers > 0 for kernel in kernels)
 
 
 def test_the_count_sees_every_turn_of_a_loop_and_each_wait():

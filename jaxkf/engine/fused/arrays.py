@@ -163,7 +163,7 @@ def in_memory(graph: Graph, column: Column, shape: Shape) -> Value:
     def at(where: Where) -> Node:
         return load(graph, contents, row_of(column, where, shape))
 
-    cost = Cost.GATHER if buffer.varying and buffer.position is not None else Cost.FREE
+    cost = Cost.GATHER if buffer.is_scattered else Cost.FREE
     value = Value(shape, buffer.dtype, buffer.varying, at, cost, contents)
     return dataclasses.replace(value, reads=frozenset([column]), shuffles=frozenset())
 

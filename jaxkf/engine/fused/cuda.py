@@ -71,7 +71,7 @@ def kernel(problem: Problem, rare: bool = False) -> Kernel:
 
 def write(problem: Problem, emulated: bool = False) -> Kernel:
     """An `emulated` kernel takes the numbers of its block and thread as arguments, for a CPU."""
-    writer = problem.writer(1)
+    writer = problem.writer(1, limits.CUDA_PRODUCT_BLOCK)
     fitting = limits.CUDA_SCRATCH_BYTES // max(writer.scratch_bytes, 1)
     blocks = math.ceil(
         max(1, min(problem.members, limits.CUDA_MOST_THREADS, fitting)) / limits.CUDA_BLOCK

@@ -59,6 +59,8 @@ class Buffer:
     rows: int
     varying: bool
     position: int | None = None
+    is_scattered: bool = False
+    """Whether each member has its own rows, far from those of the next."""
 
 
 @dataclasses.dataclass(eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, tracing
+from jaxkf.engine.fused import arrays, jaxprs, reductions, tracing
 from jaxkf.engine.fused.llvm import Shape, Writer
 
 
@@ -35,12 +35,13 @@ class Problem:
         avals = (var.aval for var in jaxprs.opened(self.jaxpr)[0].outvars)
         return [jax.ShapeDtypeStruct((*self.batch, *aval.shape), aval.dtype) for aval in avals]
 
-    def writer(self, width: int) -> Writer:
-        varying = [width > 1 and math.prod(batch) > 1 for batch in self.batches]
+    def writer(self, width: int, block: tuple[int, int] = limits.PRODUCT_BLOCK) -> Writer:
+        differs = [math.prod(batch) > 1 for batch in self.batches]
         own, size = contextvars.copy_context(), jaxprs.widest_product(self.jaxpr)
         is_busy = (
             width > 1 and jaxprs.has_pattern(self.jaxpr) and self.members >= limits.MANY_MEMBERS
         )
         own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, is_busy))
-        graph = own.run(tracing.build, self.jaxpr, varying, width > 1)
+        own.run(reductions.BLOCK.set, block)
+        graph = own.run(tracing.build, self.jaxpr, differs, width > 1)
         return Writer(graph, width, self.batch, [*self.batches, *[self.batch] * len(self.results)])

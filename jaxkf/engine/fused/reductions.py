@@ -1,5 +1,6 @@
 """Sums along axes and matrix products: written out if they are small, or else blocked loops."""
 
+import contextvars
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -17,6 +18,8 @@ from jaxkf.engine.fused.scalars import Scalar, convert
 
 # From the running values of one entry, its index and the number of the term, the next values.
 Accumulate = Callable[[list[Node], Where, Index], list[Node]]
+# The outputs that one pass of a loop accumulates, in the graph that is being built.
+BLOCK = contextvars.ContextVar("block", default=limits.PRODUCT_BLOCK)
 
 
 def _accumulated(
@@ -48,7 +51,7 @@ def _accumulated(
         for where, end in zip(block, ends[::width], strict=True):
             arrays.store(graph, column, arrays.row_of(column, where, shape), end)
 
-    block = (*(1 for _ in shape), *limits.PRODUCT_BLOCK)[2:]
+    block = (*(1 for _ in shape), *BLOCK.get())[2:]
     arrays.for_blocks(graph, shape, block, body)
     return arrays.in_memory(graph, column, shape)
 

@@ -18,19 +18,22 @@ from jaxkf.engine.fused.reductions import REDUCTIONS
 _RULES = rules.VIEWS | rules.FORMULAS
 
 
-def build(jaxpr: Any, varying: Sequence[bool], side_by_side: bool) -> Graph:
+def build(jaxpr: Any, own: Sequence[bool], side_by_side: bool) -> Graph:
     """The graph that reads the operands and writes the results, which are the kernel's buffers.
 
-    `varying` marks the operands that differ between the members that run `side_by_side`.
+    `own` marks the operands that differ between members. One that is read in every step is first
+    copied to scratch memory, where a vector's lanes, or a GPU's threads, lie next to each other.
     """
     graph, plain = Graph(), jaxprs.opened(jaxpr)[0]
 
     def column(position: int, aval: Any, flag: bool) -> Column:
-        return Column(Buffer(aval.dtype, math.prod(aval.shape), flag, position))
+        return Column(
+            Buffer(aval.dtype, math.prod(aval.shape), flag and side_by_side, position, flag)
+        )
 
     operands = [
         arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
-        for k, (var, flag) in enumerate(zip(plain.invars, varying, strict=True))
+        for k, (var, flag) in enumerate(zip(plain.invars, own, strict=True))
     ]
     results = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands])
     for k, (var, value) in enumerate(zip(plain.outvars, results, strict=True), len(operands)):
