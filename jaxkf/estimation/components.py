@@ -28,21 +28,22 @@ Curves = dict[str, Float[Array, "*batch time m"]]
 
 
 class Components(Result):
-    """The smoothed components of the readings, by name, in the order of `names`.
+    """The smoothed contribution of each term of a model to the measurements.
 
-    The `means` and the `irregular` add up to `y`. The `deviations` take the parameters as known, so
-    those of a regression with fixed coefficients are zero.
+    `means` and `deviations` are dictionaries whose keys are the `names`. The `means` and the
+    `irregular` add up to `y`.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     means: Curves
     deviations: Curves
+    """Standard deviations. They ignore parameter uncertainty, so a fixed regression has zero."""
     irregular: Float[Array, "*batch time m"]
-    """What is left of each reading, and NaN where it is missing."""
+    """The residual: `y` minus all the components, and NaN where `y` is missing."""
     ok: Bool[Array, "*batch"]
 
     def band(self, name: str, level: float = 0.95) -> tuple[Array, Array]:
-        """The lower and the upper bound that hold a component with the probability `level`."""
+        """The lower and upper limits of a component's interval of probability `level`."""
         if name not in self.names:
             raise ValueError(f"name must be one of {', '.join(self.names)}, but is {name!r}.")
         half = normal_reach(level) * self.deviations[name]
@@ -52,10 +53,11 @@ class Components(Result):
 def components(
     model: Structured, y: Any, u: Any = None, *, times: Any = None, dt: Any = None
 ) -> Components:
-    """Split the readings into the terms of a model from `kf.models`, given all of `y`.
+    """Decompose `y` into the smoothed contributions of the terms of a model from `kf.models`.
 
-    Each term is named for its kind: "level", "season", "cycle", "regression", "arima" and so on.
-    Its mean is `C x` over its own states, plus any constant. The arguments are those of `smooth`.
+    Each component is named after its term: "level", "season", "cycle", "regression", "arima" and so
+    on. Its mean is `C x` over that term's states, plus any constant. The arguments are as in
+    `smooth`.
     """
     if not isinstance(model, Structured):
         remedy = "Pass its .model." if hasattr(model, "model") else "For its states use smooth."

@@ -22,7 +22,7 @@ from jaxkf.support.reporting import Result, has_failed
 
 
 class FixedGainEstimates(Result):
-    """The estimates of a filter with fixed gains. An innovation is NaN where its reading is."""
+    """The result of `fixed_gain_filter`. An innovation is NaN where `y` is missing."""
 
     means: Float[Array, "*batch T n"]
     predicted_means: Float[Array, "*batch T n"]
@@ -38,14 +38,17 @@ def fixed_gain_filter(
     filter_gain: Any = None,
     predictor_gain: Any = None,
 ) -> FixedGainEstimates:
-    """Filter from `m0` with the gains of `steady_state`, or with gains `(..., n, m)` of your own.
+    """Filter with constant gains, starting from `m0`. No covariance is computed.
 
         mean           = predicted + filter_gain innovation
         next predicted = A predicted + B u + state_offset + predictor_gain innovation
 
-    If only one is given, `predictor_gain` is `A filter_gain`, or `filter_gain` is zero. A missing
-    reading corrects nothing, and the gains do not make up for it afterwards as `filter`'s do.
-    `error_covariance` gives the errors in the long run.
+    The gains have shape `(..., n, m)`, and default to those of `steady_state`. If you give only
+    `filter_gain`, then `predictor_gain = A filter_gain`. If you give only `predictor_gain`, then
+    `filter_gain` is zero.
+
+    A missing measurement makes no correction. Unlike in `filter`, the gains do not increase after
+    the gap. `error_covariance` gives the steady-state error covariance for given gains.
     """
     check_model(model)
     stacks, designed = pose(model, y, u)[1], jnp.ones((), bool)

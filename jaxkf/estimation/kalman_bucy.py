@@ -26,7 +26,7 @@ from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class ContinuousEstimates(Result):
-    """The distribution of the state at each time stamp, given the signal up to that time."""
+    """The result of `kalman_bucy`: the state at each time stamp, given the signal so far."""
 
     means: Float[Array, "*batch T n"]
     covs: Float[Array, "*batch T n n"]
@@ -43,17 +43,19 @@ def kalman_bucy(
     rtol: float | None = None,
     max_steps: int = 4096,
 ) -> ContinuousEstimates:
-    """Filter a signal that is known at all times, through its samples `y` at the `times`.
+    """The Kalman-Bucy filter, for a continuously measured signal with samples `y` at `times`.
 
-        m' = A m + B u + state_offset + L (y - C m - D u - obs_offset)      L = (P C' + S) R^-1
-        P' = A P + P A' + Q - L R L'
+        dm/dt = A m + B u + state_offset + L (y - C m - D u - obs_offset)
+        dP/dt = A P + P A' + Q - L R L'        L = (P C' + S) R^-1
 
-    The first row of the result is the prior, which cannot be diffuse. Between stamps `y` is held
-    or, with `interpolation="linear"`, joined by lines; `u` is held. NaN switches a sensor off for
-    the intervals that need that sample. For separate readings use `filter` on `discretize`.
+    The first row of the result is the prior, which cannot be diffuse. Between time stamps, `u` is
+    held constant, and so is `y` unless `interpolation="linear"`. A NaN sample switches that sensor
+    off during the intervals that depend on it. For separate measurements, use
+    `filter(model, y, times=times)`.
 
-    Each interval takes at most `max_steps` explicit steps, each with an error below `rtol` standard
-    deviations (by default 4e-10, or 7e-5 in float32).
+    Each interval is integrated in at most `max_steps` explicit steps. `rtol` is the tolerance of a
+    step: relative to the standard deviations for `P`, and to the standard deviation plus `|m|` for
+    `m`. Its default is 4e-10, or 7e-5 in float32.
     """
     _check(model, interpolation)
     warn_if_cut("y", y)

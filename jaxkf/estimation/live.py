@@ -54,13 +54,15 @@ def update(
     approximation: Approximation | None = None,
     outliers: Rule | None = None,
 ) -> Gaussian:
-    """From the distribution of `x[t]` before the reading `y` `(..., m)` to the one after it.
+    """The measurement update: condition `belief`, the distribution of `x[t]`, on `y` `(..., m)`.
 
-    Start from `model.prior`, and alternate with `predict`. NaN marks what is missing. `u` is needed
-    if the reading depends on it, and `t` if the model changes with time. A continuous model whose
-    `R` is an intensity needs `dt`, the time that the reading averages over. `approximation` and
-    `outliers` are as in `filter`. The result also has this reading's `innovation`, `nis`,
-    `log_likelihood` and `weight`.
+    Start from `model.prior`, and alternate with `predict`. NaN marks missing entries. Pass `u` if
+    the measurement depends on it, and `t` if the model changes with time. A continuous-time model
+    whose `R` is an intensity needs `dt`, the time over which the measurement is averaged.
+    `approximation` and `outliers` are as in `filter`, except that particles, ensembles and
+    `Switching` models need a `LiveFilter`.
+
+    The result also has the `innovation`, `nis`, `log_likelihood` and `weight` of this measurement.
     """
     request = pose_step("update", model, belief, y, u, t, dt, approximation, outliers)
     belief, ok = request.take(belief)
@@ -77,11 +79,12 @@ def predict(
     dt: Any = None,
     approximation: Approximation | None = None,
 ) -> Gaussian:
-    """From the distribution of `x[t]` to that of `x[t+1]`, or in continuous time `x(t + dt)`.
+    """The time update: from `belief` about `x[t]` to the distribution of `x[t+1]` or `x(t + dt)`.
 
-    `u` `(..., k)` is needed if the dynamics depend on it, and `t` if they change with time. It is
-    the step number, but the time for a continuous nonlinear model. What the last `update` revealed
-    about correlated noise is taken into account. `approximation` is as in `filter`.
+    Pass `u` `(..., k)` if the dynamics depend on it, `t` if they change with time, and `dt` for a
+    continuous-time model. `t` is the step number, except that it is the time for a
+    `ContinuousNonlinearGaussian`. If the model has correlated noise `S`, the prediction uses what
+    the last `update` revealed about the process noise. `approximation` is as in `update`.
     """
     belief, ok = pose_step("predict", model, belief, None, u, t, dt, approximation).take(belief)
     report("predict", ok, np.zeros(()), model)

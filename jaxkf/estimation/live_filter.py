@@ -44,18 +44,20 @@ _DIFFUSE, _CORRELATED = ("diffuse", "head"), ("noise_mean", "coupling", "explain
 
 
 class LiveFilter:
-    """The Kalman filter of one system, step by step, with NumPy arrays in and out.
+    """A filter for one system whose measurements arrive one at a time. It uses NumPy arrays.
 
-    It starts from `prior`, by default the model's, which describes the state at the first reading.
-    So call `update` first, and `predict` between readings. The numbers are those of `filter`. For a
-    continuous model `dt` is the usual step. `t` is the first step's number, or for a continuous
-    nonlinear model its time. Each kind of step is compiled when it is first taken.
+    It starts from `prior`, by default the model's, which describes the state at the first
+    measurement. So call `update` first, and `predict` between measurements. The results match those
+    of `filter`. Each kind of step is compiled on its first call.
 
-    `approximation` and `outliers` are as in `filter`. With a `window`, `update` takes readings that
-    are late by up to so many steps, or for a continuous model so much time.
+    - `dt` is the default step length of a continuous-time model.
+    - `t` is the number of the first step, or its time for a `ContinuousNonlinearGaussian`.
+    - `approximation` and `outliers` are as in `filter`.
+    - `window` is the longest `delay` that `update` accepts: a number of steps, or a length of time
+      for a continuous-time model.
 
-    `mean` and `cov` are the present estimate. `innovation`, `nis` and `weight` belong to the last
-    reading, and `log_likelihood` to all. `ok` turns False if a prediction fails, giving NaN.
+    `mean` and `cov` are the current estimate. `innovation`, `nis` and `weight` describe the last
+    measurement, and `log_likelihood` covers all of them.
     """
 
     def __init__(
@@ -108,14 +110,18 @@ class LiveFilter:
         dt: Any = None,
         delay: float = 0,
     ) -> None:
-        """Take in a reading `(m,)`, with NaN for what is missing.
+        """Update the estimate with a measurement `(m,)`. NaN marks missing entries.
 
-        `R` replaces the model's for this reading. With `C` as well, it comes from another sensor:
-        `y = C x + v`. `dt` is the time that it averages over, if `R` is an intensity. A reading
-        that is infinite, misshapen or impossible raises `ValueError`, and changes nothing.
+        `R` replaces the model's noise covariance for this measurement. With `C` as well, the
+        measurement comes from another sensor, `y = C x + v`. If `R` is an intensity, `dt` is the
+        time over which the measurement is averaged.
 
-        `delay` says how many steps, or how much time, ago it was taken. The filter goes back there
-        and repeats the later steps, so the estimate is as if it had come in time.
+        `delay` says how many steps ago, or for a continuous-time model how long ago, the
+        measurement was taken. The filter rewinds and replays the later steps, so the estimate is
+        the same as if it had arrived on time.
+
+        A measurement that is infinite, has the wrong shape or is impossible under the model raises
+        `ValueError`, and leaves the filter unchanged.
         """
         if delay and (delay := self._as_span("delay", delay)):
             return self._update_late(delay, dict(y=y, u=u, C=C, R=R, dt=dt))
@@ -135,7 +141,7 @@ class LiveFilter:
         raise ValueError(f"y was not taken in: {self._causes()}")
 
     def predict(self, u: Any = None, dt: Any = None) -> None:
-        """Move on by one step, or for a continuous model by the time `dt`."""
+        """Predict one step ahead, or by the time `dt` for a continuous-time model."""
         given: dict[str, np.ndarray] = {}
         dt = self._dt if dt is None else dt
         before = self._history and self._saved()
@@ -150,11 +156,12 @@ class LiveFilter:
 
     @property
     def mean(self) -> Float[np.ndarray, " n"]:
+        """The current estimate of the state."""
         return self._sides[self._side]["mean"].copy()
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
-        """Entries that are still diffuse are infinite."""
+        """The covariance of the estimate. It is infinite for states that are still diffuse."""
         state = self._sides[self._side]
         if "cov" in state:
             return state["cov"].copy()
@@ -163,36 +170,37 @@ class LiveFilter:
 
     @property
     def probabilities(self) -> Float[np.ndarray, " modes"] | None:
-        """Of the modes of a `Switching` model."""
+        """The mode probabilities of a `Switching` model, and None for any other."""
         return copy.copy(self._sides[self._side].get("probabilities"))
 
     @property
     def innovation(self) -> Float[np.ndarray, " m"]:
-        """The last reading less its prediction, and NaN where it was missing or rejected."""
+        """The last measurement minus its prediction; NaN where it was missing or rejected."""
         return self._last[:-3]
 
     @property
     def nis(self) -> float:
-        """The normalized innovation squared of the last reading."""
+        """The normalized innovation squared of the last measurement, `v' F^-1 v`."""
         return float(self._last[-3])
 
     @property
     def weight(self) -> float:
-        """That of the last reading. It is 1 without `outliers=`."""
+        """The weight that `outliers=` gave the last measurement. It is 1 without that option."""
         return float(self._last[-2])
 
     @property
     def lost(self) -> bool:
-        """Whether `outliers=` has rejected each of the last `patience` readings."""
+        """Whether `outliers=` has rejected each of the last `patience` measurements."""
         return self._outliers is not None and self._rejections >= self._outliers.patience
 
     @property
     def log_likelihood(self) -> float:
-        """Of all the readings so far."""
+        """The log-likelihood of all measurements so far."""
         return float(self._sides[self._side]["sum"])
 
     @property
     def ok(self) -> bool:
+        """False once a prediction has failed. The estimate is then NaN."""
         return self._ok
 
     def __repr__(self) -> str:

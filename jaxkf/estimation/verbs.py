@@ -39,23 +39,27 @@ def filter(
     covariances: bool = True,
     devices: Any = None,
 ) -> Filtered:
-    """The Kalman filter: the distribution of each `x[t]` given `y[0..t]`.
+    """The Kalman filter: the distribution of each state `x[t]` given `y[0..t]`.
 
-    `y` is `(..., T, m)`, with NaN for what is missing, and `u` is `(..., T, k)`. Their leading axes
-    broadcast with the model's. A continuous model needs the `times` `(..., T)` of the readings, or
-    the step `dt` between them.
+    `y` has shape `(..., T, m)`, with NaN for missing measurements, and the input `u` has shape
+    `(..., T, k)`. Their leading axes are batch axes, and broadcast with those of the model.
 
-    A nonlinear model takes an `approximation`: `Extended()`, the default, `Unscented()`,
-    `Particles(key, count)` or `Ensemble(key, count)`. The last two take linear models as well.
-    `outliers` is `Gate(probability)` or `StudentT(dof)`, and gives the result its `weights`.
-
-    `form` is "standard", "joseph", "factored" (LDL') or "auto", which runs the standard form and
-    turns to the factored one if that loses digits. With `covariances=False` the result's
-    covariances are None, which saves most of its memory.
-
-    `devices` ("all", a count, a list or a mesh) share the batch, as do those of sharded arrays.
-    `parallel=True` works through a linear model's time by associative scans, for a long series on a
-    GPU. Where they would lose digits, and with `form="factored"`, it takes the steps in sequence.
+    - `times` `(..., T)` or `dt`: the time stamps of the measurements, or the fixed step between
+      them. A continuous-time model needs one of the two.
+    - `approximation`: the filter for a nonlinear model. It is `Extended()` (the default),
+      `Unscented()`, `Particles(key, count)` or `Ensemble(key, count)`. The last two also accept
+      linear models.
+    - `outliers`: `Gate(probability)` rejects outliers, and `StudentT(dof)` reduces their weight.
+      The result then has `weights`.
+    - `form`: how covariances are computed. It is "standard", "joseph", "factored" (a square-root
+      filter, on LDL' factors) or "auto". "auto" runs the standard form, and repeats in the factored
+      form any series for which that loses precision.
+    - `covariances`: False makes the result's covariances None, which saves most of its memory.
+    - `devices`: "all", a count, a list or a mesh of devices among which to split the batch. Sharded
+      arrays are split among their own devices.
+    - `parallel`: True parallelizes a linear filter over time by associative scans, which is meant
+      for a long series on a GPU. It falls back to sequential steps if the scans lose precision, and
+      with `form="factored"`.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
     options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
@@ -84,10 +88,12 @@ def smooth(
 ) -> Smoothed:
     """The smoother: the distribution of each `x[t]` given all of `y`, or given `y[0..t+lag]`.
 
-    The other arguments are those of `filter`. So that no variance comes out negative, every `form`
-    turns to the factored one if it loses digits. For a nonlinear model this is the extended or the
-    unscented Rauch-Tung-Striebel smoother, which keeps the filter's linearizations. With
-    `outliers` it keeps the filter's weights. `Particles` are smoothed by backward sampling.
+    The other arguments are as in `filter`. Here every `form` falls back to the factored one if it
+    loses precision, so that no variance is negative.
+
+    For a nonlinear model this is the extended or unscented Rauch-Tung-Striebel smoother, which
+    reuses the filter's linearizations. With `outliers` it reuses the filter's weights. `Particles`
+    are smoothed by backward sampling. `Ensemble` has no smoother.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
     options = choose(
@@ -117,9 +123,10 @@ def log_likelihood(
 ) -> Float[Array, "*batch"]:
     """`log p(y)` for each batch member, differentiable in the model's fields and in the data.
 
-    Every observed scalar counts `-log(2 pi) / 2`. With `d` diffuse states of variance `k` the value
-    is the limit of `log p(y) + d log(k) / 2`. For a nonlinear model it is the likelihood of the
-    approximate filter's innovations. The arguments are those of `filter`.
+    The constant `-log(2 pi) / 2` is included for every observed scalar. With `d` diffuse states,
+    the value is the limit of `log p(y) + d log(k) / 2` as their prior variance `k` goes to
+    infinity. For a nonlinear model, it is computed from the innovations of the approximate filter.
+    The arguments are as in `filter`.
     """
     method, stacks = pose(model, y, u, approximation, Clock(times, dt))
     options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
@@ -142,10 +149,10 @@ def forecast(
     form: str = "auto",
     covariances: bool = True,
 ) -> Forecast:
-    """The states and the readings of the `steps` steps that follow `y`.
+    """Forecast the states and the measurements of the `steps` steps that follow `y`.
 
-    `u`, `times` and any `PerStep` field cover the past and the future: `T + steps` rows. The other
-    arguments are those of `filter`.
+    `u`, `times` and any `PerStep` field must cover both the past and the future, so they have
+    `T + steps` rows. The other arguments are as in `filter`.
     """
     steps = check_count("steps", steps)
     method, stacks = pose(model, y, u, approximation, Clock(times, dt), ahead=steps)
@@ -168,9 +175,10 @@ def sample_posterior(
     times: Any = None,
     dt: Any = None,
 ) -> Float[Array, "*draws_and_batch time n"]:
-    """Joint draws of a linear model's path `x[0..T-1]` given all of `y`.
+    """Draw trajectories `x[0..T-1]` of a linear model from their joint distribution given `y`.
 
-    `draws` adds a first axis. The other arguments are those of `filter`.
+    With `draws`, the result has a first axis of that length. The other arguments are as in
+    `filter`.
     """
     check_key(key)
     if isinstance(model, Model) and not isinstance(model, StateSpace):

@@ -17,11 +17,11 @@ from jaxkf.support.inputs import check_count, check_number
 
 
 class Extended(eqx.Module):
-    """The extended Kalman filter: `f(x + d) = f(x) + J d`, with the Jacobian `J` by autodiff.
+    """The extended Kalman filter, which linearizes `f` and `h` by automatic differentiation.
 
-    With `iterations` above one, `h` is linearized again at the updated mean, that many times in
-    all. These are Gauss-Newton steps toward the mode of the posterior. Innovations and likelihood
-    are those of the last linearization.
+    With `iterations` above one it is the iterated filter: `h` is linearized that many times, each
+    time at the latest updated mean. These are Gauss-Newton steps toward the mode of the posterior.
+    The innovations and the likelihood come from the last linearization.
     """
 
     iterations: int = eqx.field(static=True)
@@ -31,13 +31,13 @@ class Extended(eqx.Module):
 
 
 class Unscented(eqx.Module):
-    """The unscented Kalman filter: moments from the images of `2 n + 1` sigma points.
+    """The unscented Kalman filter, which passes `2 n + 1` sigma points through `f` and `h`.
 
         x,  x +- alpha sqrt(n + kappa) L[:, j]        L L' = P, lower triangular
 
-    The weights are van der Merwe's, where `beta` adds to that of the centre in covariances. The
-    points are drawn anew for each update. `beta + alpha^2 kappa / n` must not be negative, which
-    keeps every covariance positive semidefinite.
+    The weights are van der Merwe's: `beta` is added to the central point's weight in covariances.
+    The points are recomputed before each update. `beta + alpha^2 kappa / n` must not be negative,
+    which keeps every covariance positive semidefinite.
     """
 
     alpha: float = eqx.field(static=True)

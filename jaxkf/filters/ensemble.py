@@ -49,16 +49,20 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Ensemble(eqx.Module):
-    """The ensemble Kalman filter with `count` members, for models with thousands of states.
+    """The ensemble square-root Kalman filter with `count` samples, for thousands of states.
 
-    Before each reading the members' deviations from their mean are multiplied by `inflation`,
-    typically 1.01 to 1.1. With `localization`, the effect of a reading on a state falls with their
-    distance, as Gaspari and Cohn's function does: to a fifth at that distance, and to zero at twice
-    it. Both make up for the sampling error of a small ensemble.
+    Two options compensate for the sampling error of a small ensemble:
 
-    Distances are between `state_positions` `(n,)` or `(n, dims)`, by default `0, 1, 2, ...`, and
-    `obs_positions`, by default the same. `period` is the length of a ring, or one for each axis,
-    with `inf` for an axis that does not wrap.
+    - `inflation`, typically 1.01 to 1.1, multiplies the deviations from the ensemble mean before
+      each update.
+    - `localization` tapers the effect of a measurement on distant states by the Gaspari-Cohn
+      function: to about a fifth at that distance, and to zero at twice that distance. It needs a
+      diagonal `R`.
+
+    Distances are measured between `state_positions` and `obs_positions`. The first has shape `(n,)`
+    or `(n, dims)` and defaults to `0, 1, 2, ...`. The second defaults to the first, if `m = n`. For
+    a periodic domain, `period` is its length, or one length for each axis, with `inf` for an axis
+    that does not wrap.
 
     Results have the `variances` of the states. Pass `covariances=False` to keep only those.
     """

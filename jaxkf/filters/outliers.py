@@ -92,15 +92,16 @@ class Verdict(NamedTuple):
 
 
 class Gate(eqx.Module):
-    """Treat a reading as missing if it falls outside the chi-square gate.
+    """Reject a measurement that falls outside a chi-square gate, and treat it as missing.
 
-        v' F^-1 v > the chi-square quantile of `probability`, for the entries that were observed
+        reject if  v' F^-1 v > the `probability` quantile of chi-square(m)
 
-    Here `v` is the innovation and `F` its covariance, so a clean reading passes with that
-    `probability`. The entries of `y[t]` are accepted or rejected together, with a weight of 1 or 0.
-    In the log-likelihood a rejected reading counts with a heavy-tailed density.
+    Here `v` is the innovation of the `m` observed entries, and `F` is its covariance. So a valid
+    measurement passes with that `probability`. The entries of `y[t]` are accepted or rejected
+    together, with a weight of 1 or 0. A rejected measurement contributes a heavy-tailed density to
+    the log-likelihood.
 
-    After `patience` rejections in a row the filter is reported as `lost`.
+    After `patience` rejections in a row, the result has `lost=True`.
     """
 
     probability: float = eqx.field(static=True)
@@ -156,16 +157,16 @@ class SoftGate(Gate):
 
 
 class StudentT(eqx.Module):
-    """Weigh a reading down smoothly, as if its noise had Student's t distribution.
+    """Reduce the weight of outliers smoothly, as if the noise had Student's t distribution.
 
-        weight = (dof + m) / (dof + v' F^-1 v)        the reading's noise becomes R / weight
+        weight = (dof + m) / (dof + v' F^-1 v)        the noise covariance becomes R / weight
 
-    Here `v` is the innovation of the `m` observed entries and `F` its covariance. The weight is
-    near 1 for a typical reading. A small `dof` expects many outliers, and a large one gives the
-    ordinary filter. `R` is the scale of the noise, and the log-likelihood takes each innovation as
-    t-distributed with the scale `F`.
+    Here `v` is the innovation of the `m` observed entries, and `F` is its covariance. The weight is
+    near 1 for a typical measurement. A small `dof` expects many outliers, and a large one gives the
+    ordinary filter. `R` is the scale matrix of the noise, not its covariance. In the
+    log-likelihood, each innovation has a t density with the scale matrix `F`.
 
-    After `patience` readings in a row outside the 99.9% gate, the filter is reported as `lost`.
+    After `patience` measurements in a row outside a 99.9% gate, the result has `lost=True`.
     """
 
     dof: float = eqx.field(static=True)

@@ -43,11 +43,12 @@ _OFFERS = 4
 class Particles(eqx.Module):
     """The bootstrap particle filter with `count` particles, whose random numbers come from `key`.
 
-    Particles are resampled when their effective sample size falls below `threshold` times `count`.
-    `exp(log_likelihood)` is an unbiased estimate of the likelihood, and errors shrink as
-    `1 / sqrt(count)`. All members of a batch meet the same random numbers.
+    It resamples when the effective sample size falls below `threshold * count`.
+    `exp(log_likelihood)` is an unbiased estimate of the likelihood, and Monte Carlo errors shrink
+    as `1 / sqrt(count)`. All members of a batch use the same random numbers.
 
-    Results have the `effective_sizes` at each step, and say if the particles have `collapsed`.
+    Results have the `effective_sizes` at each step. `collapsed` is True if too few distinct
+    particles remained for a reliable result.
     """
 
     key: PRNGKeyArray

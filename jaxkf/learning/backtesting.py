@@ -32,22 +32,26 @@ ByOrigin = Float[np.ndarray, "*batch origins steps m"]
 
 
 class Backtest(Result):
-    """Entry `[k, h]` is the forecast of `y[origins[k] + h]` from the readings before `origins[k]`.
+    """The result of `backtest`: forecasts from many origins, and their scores for each horizon.
 
-    The scores are over the origins, for each horizon. They leave out readings that are missing, and
-    forecasts that failed or are still diffuse; `count` says how many remain.
+    Entry `[k, h]` of `forecasts`, `deviations` and `errors` refers to the forecast of
+    `y[origins[k] + h]` from the measurements before `origins[k]`.
+
+    `rmse`, `mae`, `bias` and `coverage` are averages over the origins. They leave out missing
+    measurements, and forecasts that failed or have infinite variance. `count` says how many remain.
     """
 
     origins: Int[np.ndarray, " origins"]
     forecasts: ByOrigin
     deviations: ByOrigin
+    """The standard deviations of the forecasts."""
     errors: ByOrigin
-    """The reading less its forecast."""
+    """The measurement minus its forecast."""
     rmse: ByHorizon
     mae: ByHorizon
     bias: ByHorizon
     coverage: ByHorizon
-    """The share of the readings within the band that should hold `level` of them."""
+    """The fraction of measurements inside the prediction interval of probability `level`."""
     count: Int[np.ndarray, "*batch steps m"]
     level: float = eqx.field(static=True)
 
@@ -76,14 +80,15 @@ def backtest(
     level: float = 0.95,
     **options: Any,
 ) -> Backtest:
-    """Forecast `steps` ahead from many origins, each time from the readings before the origin.
+    """Evaluate forecasts from a rolling origin: at each, forecast `steps` ahead from earlier data.
 
-    The origins begin after `start` readings, by default half of them. They lie `every` steps apart,
-    by default as close as gives at most 100. Future inputs are taken as known.
+    The first origin comes after `start` steps, by default half of the series. Origins are `every`
+    steps apart, by default the smallest spacing that gives at most 100. `level` is the probability
+    of the prediction intervals. Future inputs are assumed known.
 
-    A model from `kf.models` that lacks values is fitted to each series before the first origin. Any
-    other is used as it is, so do not fit it to all of `y` first. `refit=True` fits anew at every
-    origin, all in one batch. `options` go to `fit`.
+    A model from `kf.models` that has parameters without values is fitted to each series, on the
+    data before the first origin. Any other model is used as it is, so do not fit it to all of `y`
+    first. `refit=True` fits again at every origin, all in one batch. `options` are passed to `fit`.
     """
     check_kind(model)
     if isinstance(model, ContinuousLinearGaussian) or is_continuous(model):

@@ -14,14 +14,14 @@ from jaxkf.support.reporting import Result
 
 
 class Diagnostics(Result):
-    """The standardized innovations, and tests on each of their columns.
+    """The result of `diagnose`: the standardized innovations, and tests on each column of them.
 
-    A small p-value speaks against the model. Row `k` of `autocorrelation` is lag `k`; beyond lag
-    zero, 95% of the values should lie within `1.96 / sqrt(count)` of zero.
+    A small p-value is evidence against the model. Row `k` of `autocorrelation` is lag `k`. Beyond
+    lag zero, 95% of its values should lie within `1.96 / sqrt(count)` of zero.
     """
 
     standardized: Float[Array, "*batch time m"]
-    """NaN where a reading is missing, or its prediction is diffuse or exact."""
+    """NaN where a measurement is missing, or its prediction has infinite or zero variance."""
     count: Int[Array, "*batch m"]
     mean: Float[Array, "*batch m"]
     variance: Float[Array, "*batch m"]
@@ -51,11 +51,13 @@ class Diagnostics(Result):
 def diagnose(
     filtered: Filtered, *, lags: int | None = None, parameter_count: int = 0
 ) -> Diagnostics:
-    """Test the innovations of `filter`, standardized as `chol(innovation_covs)^-1 innovations`.
+    """Test whether the innovations of a `filter` result are independent and standard normal.
 
-    Ljung and Box's test looks for autocorrelation up to `lags` (by default 10, or a fifth of a
-    short series), with `lags - parameter_count` degrees of freedom: for a fitted ARMA model that
-    count is `p + q`. Jarque and Bera's looks for skewness and heavy tails. Gaps are skipped.
+    They are standardized as `cholesky(innovation_covs)^-1 innovations`, and missing ones are
+    skipped. The Jarque-Bera test checks their skewness and kurtosis. The Ljung-Box test checks for
+    autocorrelation up to `lags`, by default 10 or a fifth of a shorter series. It has
+    `lags - parameter_count` degrees of freedom; for a fitted ARMA model, pass
+    `parameter_count=p + q`.
     """
     if getattr(filtered, "innovation_covs", None) is None:
         raise TypeError("diagnose takes the result of kf.filter(model, y), with its covariances.")

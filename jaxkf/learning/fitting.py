@@ -48,30 +48,33 @@ def fit(
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
-    """Maximize `log p(y)` over some fields of `model`.
+    """Estimate fields or parameters of `model` by maximum likelihood.
 
-    `learn` maps each field to "full", "diagonal", "scale" (one factor on the given value) or a
-    boolean mask of its free entries; the default is all of `Q`, `R` and any `S`. A model from
-    `kf.models` learns its free parameters, or those that `learn` lists. Covariances stay positive
-    semidefinite. The search begins at the model's values or at a guess from the data, whichever is
-    likelier; `starts` adds further beginnings and keeps the best end. For those of `kf.models`
-    whose likelihood often has several peaks, L-BFGS by default begins from up to 8 points, and
-    again with each variance dominant that came out near zero. `starts=1` searches once.
+    `learn` maps each field to be estimated to "full", "diagonal", "scale" (one factor that
+    multiplies the given value) or a boolean mask of its free entries. The default is all of `Q`,
+    `R` and any `S`. Covariances stay positive semidefinite. A model from `kf.models` learns its
+    free parameters, or those that `learn` lists. A `Switching` model learns its "transitions" by
+    default; each mode gets its own estimate of any other field in `learn`.
 
-    `method` is "lbfgs", "em" or an optax optimizer, which can take `batch_size` random series at
-    each step. `key` seeds those and the starts. L-BFGS finishes what 200 steps of EM have not.
+    - `method`: "lbfgs", "em" or an optax optimizer. L-BFGS takes over from EM after 200 steps
+      without convergence. With `Particles` the likelihood is noisy, so Adam with a decreasing step
+      size replaces L-BFGS.
+    - `pool`: series that are pooled share their parameters. By default, each model of a batch is
+      fitted to the series that broadcast to it. False fits every series separately, and True makes
+      one fit to all of them.
+    - `starts`: the number of searches, of which the best is kept. The first starts from the model's
+      values or from a guess based on the data, whichever has the higher likelihood. For models from
+      `kf.models` that often have local maxima, L-BFGS uses up to 8 by default. It also restarts
+      once for each variance that ended near zero, with that variance dominant. `starts=1` turns
+      both off.
+    - `max_iterations`: by default 1,000, or 200 with `Particles`.
+    - `batch_size`: the number of random series in each step of an optax optimizer.
+    - `key`: seeds the extra starts and the minibatches.
+    - `progress`: forces the progress bar on or off. By default, long fits in a terminal show it.
+    - `options`: `form`, `devices`, `dt`, `times`, `approximation` and `outliers`, as in `filter`.
 
-    Each member of a batched model is fitted on its own, and series that share a member are pooled.
-    `pool=False` fits every series on its own, and `pool=True` makes one fit of everything.
-
-    Other options go to the likelihood: `form=`, `devices=`, and `dt=` or `times=` for a continuous
-    model, `approximation=` and `outliers=`. With `Particles` the likelihood is noisy, so the fit
-    takes `max_iterations`, by default 200, ever shorter steps of Adam in place of L-BFGS.
-    A `Switching` model learns its "transitions", and each mode its own copy of any other field
-    in `learn`.
-
-    A fit that has not converged says so in `converged` and in a warning. `fit` works inside
-    `jit` and `vmap`, but has no derivative.
+    A fit that does not converge has `converged=False` and gives a warning. `fit` works inside `jit`
+    and `vmap`, but is not differentiable.
     """
     family = _family(model, learn)
     data = check_data(family.model, y, u, **options)
@@ -114,10 +117,13 @@ def fit_parameters(
 ) -> Fit:
     """Maximize `log p(y | build(params)) - penalty(params)` over the floats in `params`.
 
-    `params` is any pytree, an equinox network included, and its values are the start. `build` keeps
-    covariances valid, for example with `exp`. A prior is the penalty `-log p(params)`. All series
-    are pooled, unless `pool=False` gives each its own parameters. The other arguments are those of
-    `fit`. Pass the same `build` and `penalty` again, not new lambdas, to reuse the compiled code.
+    `params` is any pytree, such as a dictionary or an equinox network, and holds the starting
+    values. `build` maps it to a model, and must keep the covariances valid, for example by using
+    `exp`. The penalty `-log p(params)` gives the maximum a posteriori estimate under that prior.
+
+    All series share one set of parameters, unless `pool=False`. The other arguments are as in
+    `fit`. To reuse the compiled code, pass the same `build` and `penalty` objects again, not new
+    lambdas.
     """
     if not callable(build):
         raise TypeError("build must be a function from params to a model. For a model use fit.")

@@ -38,22 +38,25 @@ class Optimum(eqx.Module):
 
 
 class Fit(Result):
-    """A fitted `model`, with one entry in every array for each fit of a batch.
+    """The result of `fit` or `fit_parameters`. For a batch of fits, its arrays have batch axes.
 
-    `params` holds what was learned: by name for `fit`, and as the given pytree for
-    `fit_parameters`. `standard_errors`, `at_boundary`, `identified` and `confidence_intervals` have
-    its structure. They are computed when first asked for, outside `jit` and `vmap`.
-
-    `iterations` counts evaluations of the likelihood, and `history` has the log-likelihood (less
-    any penalty) after each; a member that has finished repeats its last value.
+    `standard_errors`, `at_boundary`, `identified` and `confidence_intervals` have the same
+    structure as `params`. They are computed on first use, which must be outside `jit` and `vmap`.
     """
 
     model: Any
+    """The model with the estimates in place."""
     params: PyTree
+    """The estimates: a dictionary by name from `fit`, or the given pytree from `fit_parameters`."""
     log_likelihood: Float[Array, "*batch"]
     converged: Bool[Array, "*batch"]
     iterations: Int[Array, "*batch"]
+    """The number of evaluations of the likelihood."""
     history: Float[Array, "*batch iterations"]
+    """The log-likelihood minus any penalty, after each evaluation.
+
+    In a batch, a fit that has finished repeats its last value.
+    """
     _optimum: Optimum = eqx.field(repr=False)
 
     @property
@@ -79,10 +82,14 @@ class Fit(Result):
 
     @property
     def standard_errors(self) -> PyTree:
-        """From the Hessian of the log-likelihood, in the units of each entry.
+        """Standard errors from the Hessian of the log-likelihood, in the units of each entry.
 
-        It is zero for an entry that was held and infinite for one that is not `identified`. For a
-        variance `at_boundary` it is the rise that would cost one half in log-likelihood.
+        They are zero for a fixed entry, and infinite for one that is not `identified`. A variance
+        that is estimated as zero (`at_boundary`) has no ordinary standard error. It gets
+
+            1 / (2 |d log_likelihood / d variance|)
+
+        which is, to first order, the value at which the log-likelihood has fallen by 0.5.
         """
         return self._shaped(self._assessed().errors)
 
@@ -93,16 +100,28 @@ class Fit(Result):
 
     @property
     def identified(self) -> PyTree:
-        """False for an entry that can change, along with others, at no cost in likelihood."""
+        """False for an entry that can change, alone or with others, at equal likelihood."""
         return self._shaped(self._assessed().identified)
 
     def confidence_intervals(self, level: float = 0.95) -> PyTree:
-        """A pair `(lower, upper)` for each array of `params`. That of a variance is skewed."""
+        """A pair `(lower, upper)` for each array of `params`.
+
+        With the standard error `s` and the normal quantile `z` for `level`, the limits are
+
+            estimate +- z s                              in general
+            estimate (1 +- z s / (3 estimate))^3         for a variance, and not below zero
+            0 and z^2 s                                  for a variance that is estimated as zero
+
+        The cube root is used because it makes an estimated variance closer to normal.
+        """
         bounds = map(self._shaped, self._assessed().intervals(level))
         return jax.tree.map(lambda lower, upper: (lower, upper), *bounds)
 
     def summary(self, member: int | tuple[int, ...] | None = None, level: float = 0.95) -> Summary:
-        """A table of the estimates. For a batch it shows their spread, or else one `member`."""
+        """A table of the estimates, with standard errors and confidence intervals.
+
+        For a batch it shows quantiles over the fits, or just the fit with the index `member`.
+        """
         return summarize(self, self._assessed(), member, level)
 
     def _assessed(self) -> Uncertainty:

@@ -24,19 +24,20 @@ Design = Float[np.ndarray, "*batch readings diffuse"]
 
 
 class Comparison(Result):
-    """The last axis is that of the candidates, in the order of `names`. Lower scores are better.
-
-    `ranks` count from one within each of the `groups`, which hold the names that can be compared.
-    `best` is the number of the winner in the first group, or -1 where none of that could be fitted.
-    """
+    """The result of `compare`. The last axis runs over the candidates, in the order of `names`."""
 
     criterion: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     groups: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    """The sets of names whose scores can be compared with each other."""
     scores: Float[np.ndarray, "*batch candidates"]
+    """The AIC or BIC of each candidate. Lower is better."""
     ranks: Int[np.ndarray, "*batch candidates"]
+    """The rank of each candidate within its group, starting from 1."""
     best: Int[np.ndarray, "*batch"]
+    """The index of the best candidate of the first group, or -1 if none of them could be fitted."""
     fits: dict[str, Fit] = eqx.field(repr=False)
+    """The `Fit` of each candidate, by name."""
 
     def summary(self) -> Summary:
         """A table for each group. For a batch it has the median score, and how often each wins."""
@@ -62,13 +63,16 @@ def compare(
     criterion: str = "aic",
     **options: Any,
 ) -> Comparison:
-    """Fit each of the named `candidates` to each series of `y`, and rank them by "aic" or "bic".
+    """Fit each of the `candidates` to each series of `y`, and rank them by "aic" or "bic".
 
-    Likelihoods can be compared only between models whose diffuse states can explain the same part
-    of `y`: those with the same differences, say. Others are ranked apart, with a warning;
-    `backtest` compares any. Scores are those of `Fit`, shifted where need be to the units of the
-    diffuse states of the group's first model. `u` goes to the models that take inputs, and
-    `options` to `fit`.
+    `candidates` is a dictionary or a list of discrete-time linear models. `u` is passed to those
+    that take inputs, and `options` are passed to `fit`.
+
+    A diffuse likelihood ignores the part of `y` that the unknown initial states could explain. So
+    scores are comparable only between models that ignore the same part, such as ARIMA models with
+    the same differencing. Other models are ranked in separate groups, with a warning; `backtest`
+    can compare any. A score is the `aic` or `bic` of the `Fit`, plus a constant if the model's
+    diffuse states are scaled differently from those of the group's first model.
     """
     if criterion not in ("aic", "bic"):
         raise ValueError(f'criterion must be "aic" or "bic", but is {criterion!r}.')

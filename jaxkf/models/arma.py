@@ -38,13 +38,14 @@ def armax(
     mean: Any = 0,
     innovation_variance: Any = None,
 ) -> Structured:
-    """A stationary ARMA(p, q) process `z`, driven by delayed inputs, and `y = mean + z`.
+    """A stationary ARMA(p, q) process `z` that is driven by delayed inputs, with `y = mean + z`.
 
         z[t] = ar[0] z[t-1] + ... + b[0] u[t-delay] + b[1] u[t-delay-1] + ...
                + e[t] + ma[0] e[t-1] + ...
 
-    `b` is `input_coefficients`, of shape `(input_lags, inputs)`. Inputs before the first reading
-    count as zero. `mean=None` sets the mean free. A fit keeps `ar` stationary and `ma` invertible.
+    `b` is `input_coefficients`, of shape `(input_lags, inputs)`, and `e` has the variance
+    `innovation_variance`. Inputs before the first measurement count as zero. Pass `mean=None` to
+    estimate the mean. A fit keeps `ar` stationary and `ma` invertible.
     """
     counts = dict(p=p, q=q, inputs=inputs, delay=delay)
     counts = {name: check_count(name, count, least=0) for name, count in counts.items()}
@@ -73,13 +74,15 @@ def sarimax(
 ) -> Structured:
     """Regression with seasonal ARIMA errors, of the orders `(p, d, q)` and `(P, D, Q, s)`.
 
-        (1 - B)^d (1 - B^s)^D (y[t] - coefficients u[t]) = mean or drift + z[t]
-        (1 - ar[0] B - ...) (1 - seasonal_ar[0] B^s - ...) z[t]
-            = (1 + ma[0] B + ...) (1 + seasonal_ma[0] B^s + ...) e[t]
+        (1 - L)^d (1 - L^s)^D (y[t] - coefficients u[t]) = constant + z[t]
 
-    `B` delays by one step. The constant is called `mean` without differences and `drift` with them.
-    It is zero unless `mean=None` or `drift=None` sets it free. The states that differences add
-    start exactly diffuse. A fit keeps `z` stationary and invertible.
+        (1 - ar[0] L - ...) (1 - seasonal_ar[0] L^s - ...) z[t]
+            = (1 + ma[0] L + ...) (1 + seasonal_ma[0] L^s + ...) e[t]
+
+    `L` is the lag operator, and `e` has the variance `innovation_variance`. The constant is called
+    `mean` if `d = D = 0`, and `drift` otherwise. It is zero by default; pass `mean=None` or
+    `drift=None` to estimate it. The `d + s D` integrated states start diffuse. A fit keeps `z`
+    stationary and invertible.
     """
     p, d, q = _check_order("order", order, "pdq")
     P, D, Q, s = _check_order("seasonal_order", seasonal_order, "PDQs")

@@ -21,13 +21,15 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Structured(StateSpace):
-    """A model from `kf.models`: a linear model that knows the parameters it is built from.
+    """A model from `kf.models`: a linear model with named parameters. Add such models with `+`.
 
-    A builder holds each parameter that is given a value, and leaves the others `free` for `fit`.
-    Until they have values the model can be fitted and added to others, but not run.
+    A parameter that was given a value is fixed. The others are `free`, and `fit` estimates them.
+    Until every parameter has a value, the model can be fitted and added to others, but not filtered
+    or simulated.
     """
 
     parameters: dict[str, Array]
+    """The values of the parameters, by name."""
     _structure: Structure = eqx.field(static=True, repr=False)
 
     @property
@@ -44,7 +46,7 @@ class Structured(StateSpace):
         return _model(self._structure._replace(unset=unset), self.parameters | values)
 
     def __add__(self, other: "Structured") -> "Structured":
-        """The model of the sum of two signals. They share the inputs and one reading noise."""
+        """The model of the sum of two signals. They share the inputs and one measurement noise."""
         if not isinstance(other, Structured):
             return NotImplemented
         _check_addable(self, other)
@@ -85,7 +87,7 @@ class Structured(StateSpace):
         return f"{type(self).__name__}({values}, free={self.free}, state_names={self.state_names})"
 
     def replace(self, **fields: Any) -> Any:
-        """A plain model with some fields changed, which no longer knows its parameters."""
+        """A plain model with some fields changed. It has no named parameters."""
         kind = ContinuousLinearGaussian if self._structure.continuous else LinearGaussian
         return kind(**self.arguments()).replace(**fields)
 

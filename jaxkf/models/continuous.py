@@ -10,19 +10,20 @@ from jaxkf.models.linear import StateSpace
 class ContinuousLinearGaussian(StateSpace):
     """A linear Gaussian state-space model in continuous time.
 
-        x(0) ~ N(m0, P0)                          the state at the first time stamp
-        x'   = A x + B u + state_offset + w       E[w(t) w(s)'] = Q delta(t - s)
-        y    = C x + D u + obs_offset   + v       likewise R for v, and S for w with v
+        x(0)  ~ N(m0, P0)                          the state at the first time stamp
+        dx/dt = A x + B u + state_offset + w       E[w(t) w(s)'] = Q delta(t - s)
+        y     = C x + D u + obs_offset   + v       likewise R for v, and S for w with v
 
-    `Q` and `S` are intensities: covariance per unit of time. `obs_noise` says what `R` is:
+    `Q` and `S` are intensities (power spectral densities). `obs_noise` says what `R` is:
 
-    - `"intensity"`: the sensor runs all the time, and its average over a time `dt` has the noise
-      variance `R / dt`. Reading it more often gives no more information.
-    - `"variance"`: `R` is the variance of one reading, however often they are taken, as for a GPS
-      fix. `PerStep` gives each reading its own.
+    - `"intensity"`: the sensor runs continuously, and its average over a time `dt` has the noise
+      covariance `R / dt`. Sampling it more often gives no more information.
+    - `"variance"`: `R` is the covariance of one measurement at any sampling rate, as for a GPS fix.
+      Use `PerStep` to give each measurement its own. `S` is not allowed.
 
-    The other fields are those of `LinearGaussian`. A `PerStep` field holds its entry `t` from
-    time stamp `t` to the next. `discretize` gives the model of the readings.
+    The other fields are as in `LinearGaussian`. Entry `t` of a `PerStep` field applies from time
+    stamp `t` to the next. Pass `times=` or `dt=` to `filter`, `smooth` or `fit`, or get the
+    discrete-time model from `discretize`.
     """
 
     obs_noise: Literal["intensity", "variance"] = eqx.field(static=True)

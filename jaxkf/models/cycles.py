@@ -27,11 +27,16 @@ def seasonal(
     noise_variance: Any = None,
     continuous: bool = False,
 ) -> Structured:
-    """A pattern that repeats every `period` steps and drifts. `seasonal_variance=0` fixes it.
+    """A slowly changing pattern that repeats every `period` steps.
 
-    Without `harmonics` it has one dummy for each step, and the last `period` effects add up to
-    noise. With them it is the sum of that many sinusoids, of periods `period / j`, and `period` may
-    be any number; if the model is `continuous`, it is in units of time.
+    By default it has dummy-variable form, in which `period` successive effects add up to noise:
+
+        season[t+1] = -(season[t] + ... + season[t-period+2]) + w[t]
+
+    With `harmonics`, it is a sum of sinusoids with the periods `period / j`, for `j` from 1 to
+    `harmonics`. `period` may then be fractional, and is in units of time if the model is
+    `continuous`. `seasonal_variance` is the variance of `w`, or of the noise on each state of the
+    sinusoids. Zero makes the pattern constant.
     """
     if np.ndim(period) or not (0 if continuous else 2) <= period < np.inf or period == 0:
         raise ValueError(f"period must be a number of steps, 2 or more, but is {period!r}.")
@@ -63,12 +68,13 @@ def cycle(
     noise_variance: Any = None,
     stationary: bool = True,
 ) -> Structured:
-    """Harvey's stochastic cycle: a pair of states that turns once in `period` steps, and fades.
+    """Harvey's stochastic cycle: a damped rotation of two states, once in `period` steps.
 
         c[t+1] = damping [[cos a, sin a], [-sin a, cos a]] c[t] + w[t]        a = 2 pi / period
 
-    The first of the pair is read. It starts from its stationary distribution. `stationary=False`
-    starts it diffuse, as statsmodels does, which `damping=1` needs.
+    The first state is measured, and each entry of `w` has the variance `cycle_variance`. The states
+    start from their stationary distribution. `stationary=False` makes them start diffuse, as in
+    statsmodels; `damping=1` requires that.
     """
     values = dict(period=period, damping=damping, cycle_variance=cycle_variance)
     return from_component(Cycle(not stationary), noise_variance=noise_variance, **values)
@@ -84,11 +90,14 @@ def damped_oscillator(
     stationary: bool = True,
     continuous: bool = False,
 ) -> Structured:
-    """`x'' + 2 damping frequency x' + frequency^2 x = white noise`, with `x` read.
+    """A harmonic oscillator that is driven by white noise, with its position `x` measured.
 
-    `frequency` is in radians per unit of time. The model is exact for readings `dt` apart (by
-    default 1), or is `continuous`. It starts from its stationary distribution; `stationary=False`
-    leaves the start unknown, as for an oscillator that was struck or that has no damping.
+        x'' + 2 damping frequency x' + frequency^2 x = white noise of `force_intensity`
+
+    `frequency` is in radians per unit of time, and `damping` is the damping ratio. The model is
+    discretized exactly for the step `dt` (by default 1), unless it is `continuous`. It starts from
+    its stationary distribution. `stationary=False` makes the initial state diffuse (unknown), as
+    for an oscillator that was struck or has no damping.
     """
     values = dict(frequency=frequency, damping=damping, force_intensity=force_intensity)
     oscillator = Oscillator(check_step(dt, continuous), not stationary)

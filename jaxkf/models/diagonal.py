@@ -13,10 +13,11 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Diagonal(eqx.Module):
-    """Marks a `Q`, `R` or `P0` of a nonlinear model as diagonal: `variances` is `(..., size)`.
+    """A diagonal `Q`, `R` or `P0` of a nonlinear model, stored as its `variances` `(..., size)`.
 
-    `Ensemble` and `simulate` then never form the matrix. A scalar is held like this if the size is
-    1,000 or more. In arithmetic and in NumPy's and JAX's functions it acts as the matrix.
+    `Ensemble` and `simulate` then never form the full matrix. A scalar covariance is stored this
+    way automatically if its size is 1,000 or more. In arithmetic, and in NumPy and JAX functions, a
+    `Diagonal` behaves as the full matrix.
     """
 
     variances: Float[Array, "*batch size"]
@@ -37,6 +38,7 @@ class Diagonal(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the full matrix."""
         return (*np.shape(self.variances), np.shape(self.variances)[-1])
 
 

@@ -29,14 +29,15 @@ from jaxkf.support.tracing import is_concrete
 def discretize(
     model: ContinuousLinearGaussian, *, dt: Any = None, times: Any = None
 ) -> LinearGaussian:
-    """The exact discrete model for readings `dt` apart, or at the increasing `times` `(..., T)`.
+    """The discrete-time model for measurements `dt` apart, or at the sorted `times` `(..., T)`.
 
         A -> exp(A dt)        Q -> integral of exp(A s) Q exp(A s)' over [0, dt]
         B -> G B              state_offset -> G state_offset        G = integral of exp(A s)
 
-    The input is held from each reading to the next. With `obs_noise="variance"`, `R` stays as it
-    is, and time stamps may repeat. An intensity becomes `R / dt` (and `S` becomes `G S / dt`),
-    where `dt` is the interval that follows the reading; the last reading repeats the one before.
+    The state transition is exact for an input that is held constant between measurements. With
+    `obs_noise="variance"`, `R` is unchanged, and time stamps may repeat. Otherwise `R` becomes
+    `R / dt` and `S` becomes `G S / dt`, where `dt` is the interval after the measurement. The last
+    measurement uses the interval before it.
 
     Leading axes of `dt` and `times` are batch axes. Pad the `times` of shorter series with NaN.
     """

@@ -44,8 +44,8 @@ _MEANING = {"n": "states", "m": "readings", "k": "inputs"}
 class PerStep(eqx.Module):
     """Marks a model field that changes with time: `values` is `(..., T, *field shape)`.
 
-    Entry `t` belongs to `y[t]` and to the step out of `x[t]`, so the fields of the transition may
-    have `T - 1` entries. A 1-D array is one scalar for each step.
+    Entry `t` applies to `y[t]` and to the transition from `x[t]` to `x[t+1]`. So `A`, `B`, `Q`, `S`
+    and `state_offset` may have `T - 1` entries. A 1-D array is one scalar for each step.
     """
 
     values: Float[Array, "..."]

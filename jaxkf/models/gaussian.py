@@ -65,12 +65,13 @@ class Factors(NamedTuple):
 class Gaussian(Result):
     """A normal distribution with `mean` `(..., n)` and `cov` `(..., n, n)`.
 
-    A scalar `cov` is a multiple of the identity. Without `cov` every entry is exactly diffuse;
-    `diffuse` marks single ones. The covariance is held as factors, so `predict` and `update` lose
-    no accuracy between steps.
+    A scalar `cov` is a multiple of the identity. Without `cov`, every entry is diffuse: completely
+    unknown, as if its variance were infinite. `diffuse`, with one boolean for each entry, makes
+    only some of them so. The covariance is stored in factored form, so `predict` and `update` lose
+    no precision between steps.
 
-    The result of `update` also has the `innovation`, the `nis`, the `log_likelihood` and the
-    `weight` of its reading. Any other has no reading: the first is empty, and the others are zero.
+    The result of `update` also has the `innovation`, `nis`, `log_likelihood` and `weight` of its
+    measurement. In any other `Gaussian`, the innovation is empty and the other three are zero.
     """
 
     mean: Float[Array, "*batch n"]
@@ -113,7 +114,10 @@ class Gaussian(Result):
 
     @property
     def innovation(self) -> Float[Array, "*batch m"]:
-        """The reading less its prediction, and NaN where it was missing."""
+        """The measurement minus its prediction, and NaN where it was missing.
+
+        Under `jit`, `vmap` or `scan`, read it inside the function that calls `update`.
+        """
         if "_innovation" in vars(self):
             return vars(self)["_innovation"]
         row = self._factors.reading
@@ -126,17 +130,20 @@ class Gaussian(Result):
 
     @property
     def nis(self) -> Float[Array, "*batch"]:
-        """The normalized innovation squared, `v' F^-1 v`, of the entries that were predictable."""
+        """The normalized innovation squared, `v' F^-1 v`.
+
+        It leaves out entries that are missing, or whose prediction has infinite or zero variance.
+        """
         return self._factors.reading[..., 0]
 
     @property
     def log_likelihood(self) -> Float[Array, "*batch"]:
-        """Of this reading given the earlier ones. The terms add up to that of `filter`."""
+        """`log p(y[t] | y[0..t-1])`. These terms add up to the log-likelihood of `filter`."""
         return self._factors.reading[..., 1]
 
     @property
     def weight(self) -> Float[Array, "*batch"]:
-        """That of the reading. It is 1 without `outliers=`."""
+        """The weight that `outliers=` gave the measurement. It is 1 without that option."""
         return self._factors.reading[..., 3]
 
     def __repr__(self) -> str:

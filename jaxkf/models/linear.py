@@ -74,11 +74,14 @@ class StateSpace(Result):
     def from_loadings(
         cls, *, G: Any = None, H: Any = None, M: Any = None, N: Any = None, **fields: Any
     ) -> Self:
-        """A model whose noise is `G w + M e` in the state and `H v + N e` in the readings.
+        """Build a model from the matrices through which its noises enter.
 
-        `w`, `v` and `e` are independent with unit covariance, so `Q = G G' + M M'`,
-        `R = H H' + N N'` and `S = M N'`. Leave out the loadings that are zero. `Q` given beside `G`
-        is the covariance of `w`, and `R` given beside `H` that of `v`.
+            process noise     = G w + M e        Q = G G' + M M'
+            measurement noise = H v + N e        R = H H' + N N'        S = M N'
+
+        `w`, `v` and `e` are independent, with unit covariance. Leave out the matrices that are
+        zero, but give `M` and `N` together. A `Q` that is passed with `G` is the covariance of `w`,
+        and an `R` that is passed with `H` is that of `v`.
         """
         if (M is None) != (N is None):
             raise ValueError(
@@ -100,7 +103,10 @@ class StateSpace(Result):
         return cls(**(fields | noise))
 
     def replace(self, **fields: Any) -> Self:
-        """A checked copy with some fields changed. Giving a first `P0` ends a diffuse prior."""
+        """A validated copy with some fields changed.
+
+        Giving `P0` to a model that had none makes its states no longer diffuse.
+        """
         current = self.arguments()
         if unknown := fields.keys() - current.keys():
             raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
@@ -124,10 +130,12 @@ class StateSpace(Result):
 
     @property
     def state_size(self) -> int:
+        """The number of states, `n`."""
         return len(self.diffuse)
 
     @property
     def obs_size(self) -> int:
+        """The number of measurements at each step, `m`."""
         return values_of(self.C).shape[-2]
 
     @property
@@ -138,6 +146,7 @@ class StateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The broadcast shape of the fields' batch axes; `()` for a single model."""
         return batch_shape(StateSpace._stored(self))
 
     @property
@@ -153,14 +162,17 @@ class LinearGaussian(StateSpace):
         x[t+1] = A x[t] + B u[t] + state_offset + w[t]
         y[t]   = C x[t] + D u[t] + obs_offset   + v[t]   Cov(w) = Q, Cov(v) = R, Cov(w, v) = S
 
-    Leading axes of any field are batch axes and broadcast. A field that changes with time is
-    wrapped in `PerStep`. A scalar is a 1x1 matrix, or a multiple of the identity for `Q`, `R` and
-    `P0`. `m0` defaults to zero. Without `P0` every state is exactly diffuse; `diffuse`, one boolean
-    for each state, marks single ones.
+    Extra leading axes of any field make a batch of models, and broadcast. Wrap a field that changes
+    with time in `PerStep`. A scalar stands for a 1x1 matrix, or for a multiple of the identity in
+    `Q`, `R` and `P0`.
 
-    `drifting` makes states the coefficients of a regression with one reading: it has the number of
-    a state for each input, and `y[t]` gains `x[t][drifting[j]] u[t][j]`. It needs a `D`, which may
-    be zero.
+    `m0` defaults to zero. Without `P0`, every state is diffuse: its initial value is completely
+    unknown, as if its variance were infinite. To make only some states diffuse, give `P0` and
+    `diffuse`, with one boolean for each state. `state_names` optionally names the states.
+
+    `drifting` makes some states time-varying regression coefficients. It lists one state index for
+    each input, and adds `x[t][drifting[j]] u[t][j]` to `y[t]` for each `j`. It needs a scalar
+    measurement and a `D`, which may be zero.
     """
 
 

@@ -23,7 +23,8 @@ def var(
 
         z[t] = ar[0] z[t-1] + ... + ar[p-1] z[t-p] + e[t]        Cov(e) = innovation_cov
 
-    `ar` has the shape `(p, dims, dims)`, and a fit keeps it stationary. `mean=0` holds the mean.
+    `ar` has shape `(p, dims, dims)`, and a fit keeps it stationary. The mean is estimated unless
+    you fix it, as with `mean=0`.
     """
     component = VectorAutoregression(check_count("p", p), check_count("dims", dims))
     check_states(component.lags * component.dims, "Lower p, or use dynamic_factor.")
@@ -40,13 +41,13 @@ def dynamic_factor(
     mean: Any = None,
     noise_variance: Any = None,
 ) -> Structured:
-    """`dims` series that share a few factors `f`, and each have a noise of their own.
+    """A dynamic factor model: `dims` series share a few factors `f`, and have independent noises.
 
         y[t] = mean + loadings f[t] + v[t]
         f[t] = ar[0] f[t-1] + ... + ar[order-1] f[t-order] + e[t]        Cov(e) = I
 
-    `loadings` has the shape `(dims, factors)`. A rotation of the factors changes nothing, so a fit
-    holds the loadings above the diagonal at zero. It keeps `ar` stationary.
+    `loadings` has shape `(dims, factors)`. The factors are identifiable only up to a rotation, so a
+    fit fixes the loadings above the diagonal at zero. It keeps `ar` stationary.
     """
     counts = dict(factors=factors, dims=dims, order=order)
     component = DynamicFactor(*(check_count(name, count) for name, count in counts.items()))

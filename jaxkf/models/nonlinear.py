@@ -93,7 +93,7 @@ class NonlinearStateSpace(Result):
         self.obs_angles = _check_angles("obs_angles", obs_angles, m)
 
     def replace(self, **fields: Any) -> Self:
-        """A checked copy with some fields changed."""
+        """A validated copy with some fields changed."""
         current = self.arguments()
         if unknown := fields.keys() - current.keys():
             raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
@@ -122,10 +122,12 @@ class NonlinearStateSpace(Result):
 
     @property
     def state_size(self) -> int:
+        """The number of states, `n`."""
         return self.m0.shape[-1]
 
     @property
     def obs_size(self) -> int:
+        """The number of measurements at each step, `m`."""
         return self._readings or values_of(self.R).shape[-1]
 
     @property
@@ -135,6 +137,7 @@ class NonlinearStateSpace(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The broadcast shape of the batch axes of `Q`, `R`, `m0` and `P0`."""
         return batch_shape(self._stacks(compact=True))
 
     @property
@@ -150,12 +153,12 @@ class NonlinearGaussian(NonlinearStateSpace):
         x[t+1] = f(x[t], u[t], t) + w[t]       Cov(w) = Q
         y[t]   = h(x[t], u[t], t) + v[t]       Cov(v) = R
 
-    `f` and `h` are written with `jax.numpy` for one state `(n,)`, one input `(k,)` or None, and the
+    Write `f` and `h` with `jax.numpy`, for a single state `(n,)`, an input `(k,)` or None, and the
     step number. They may be equinox modules, whose arrays `fit` can learn. `Q`, `R`, `m0` and `P0`
     are as in `LinearGaussian`, but `P0` is required.
 
-    `state_angles` and `obs_angles` list the entries that are angles in radians, by index or as one
-    boolean for each. Their differences go the short way round, and results lie in `[-pi, pi)`.
+    `state_angles` and `obs_angles` mark the entries of `x` and `y` that are angles in radians, as
+    indices or as a boolean mask. Their differences and their estimates are wrapped to `[-pi, pi)`.
 
     With `nonadditive="f"`, "h" or "fh", those functions take their noise as a last argument:
     `x[t+1] = f(x, u, t, w)` and `y[t] = h(x, u, t, v)`. `Q` and `R` then have the sizes of `w` and
@@ -164,15 +167,16 @@ class NonlinearGaussian(NonlinearStateSpace):
 
 
 class ContinuousNonlinearGaussian(NonlinearStateSpace):
-    """A nonlinear model in continuous time, read at `times=` or every `dt=`.
+    """A nonlinear model in continuous time. Calls that use it take `times=` or `dt=`.
 
-        x(0) ~ N(m0, P0)             the state at the first time stamp
-        x'   = f(x, u, t) + w        E[w(t) w(s)'] = Q delta(t - s)
-        y    = h(x, u, t) + v
+        x(0)  ~ N(m0, P0)             the state at the first time stamp
+        dx/dt = f(x, u, t) + w        E[w(t) w(s)'] = Q delta(t - s)
+        y     = h(x, u, t) + v
 
-    Here `t` is the time, and `u` is held from each reading to the next. As in
-    `ContinuousLinearGaussian`, `R` is an intensity, or with `obs_noise="variance"` the variance of
-    one reading. The other fields are those of `NonlinearGaussian`.
+    Here `t` is the time, and `u` is held constant between measurements. As in
+    `ContinuousLinearGaussian`, `R` is an intensity, or with `obs_noise="variance"` the covariance
+    of one measurement. The other fields are as in `NonlinearGaussian`, except that `w` must be
+    additive.
     """
 
     obs_noise: Literal["intensity", "variance"] = eqx.field(static=True)

@@ -24,10 +24,13 @@ def regression(
     drifting: bool = False,
     coefficient_variance: Any = None,
 ) -> Structured:
-    """`y[t] = coefficients u[t] + v[t]`. For an intercept, add a level or a column of ones.
+    """Regression on the inputs: `y[t] = coefficients u[t] + v[t]`.
 
-    `drifting=True` makes the coefficients states, which start diffuse and follow random walks with
-    a `coefficient_variance` each. With zero, filtering them is recursive least squares.
+    For an intercept, add a `local_level` or give `u` a column of ones.
+
+    With `drifting=True`, the coefficients are states. They start diffuse and follow random walks,
+    each with its own `coefficient_variance`. If that is zero, the filter is recursive least
+    squares.
     """
     dims, inputs = check_count("dims", dims), check_count("inputs", inputs)
     if not drifting:
@@ -52,7 +55,7 @@ def regression(
 def white_noise(
     dims: int = 1, *, noise_variance: Any = None, continuous: bool = False
 ) -> Structured:
-    """`y[t] = v[t]`: reading noise to add to `armax`, which alone has none."""
+    """`y[t] = v[t]`: measurement noise to add to `armax`, `sarimax` or `var`, which have none."""
     component = Regression(check_count("dims", dims), 0)
     return from_component(component, continuous, noise_variance=noise_variance)
 

@@ -14,20 +14,24 @@ from jaxkf.support.reporting import Result
 
 
 class NonGaussian(Result):
-    """A state-space model of any distributions, for `approximation=Particles(key, count)`.
+    """A state-space model with arbitrary distributions, for `approximation=Particles(key, count)`.
 
         x[0]   = initial(key)
         x[t+1] = transition(key, x[t], u[t], t)
         log p(y[t] | x[t]) = log_density(y[t], x[t], u[t], t)
 
-    The functions are written with `jax.numpy` and `jax.random` for one state `(n,)` and one reading
-    `(obs_size,)`. If the entries of a reading are independent, let `log_density` return one term
-    for each: then some may be missing while others are not.
+    Write the functions with `jax.numpy` and `jax.random`, for a single state `(n,)` and a single
+    measurement `(obs_size,)`. If the entries of a measurement are independent, let `log_density`
+    return one term for each. Single entries may then be missing.
 
-    Two more functions are optional. `observation(key, x, u, t)` draws a reading, for `simulate`,
-    `monte_carlo`, innovations and forecasts of the readings. `transition_log_density(next_x, x, u,
-    t)` lets the smoother reach far back, and gives the gradient if `transition` draws counts or
-    other values without a derivative. `fit_parameters` learns what the functions close over.
+    Two more functions are optional:
+
+    - `observation(key, x, u, t)` draws a measurement. It is needed for `simulate`, `monte_carlo`,
+      innovations and forecasts of the measurements.
+    - `transition_log_density(next_x, x, u, t)` keeps the smoother accurate far from the end of the
+      series. The gradient needs it if `transition` is not differentiable, as when it draws counts.
+
+    To estimate parameters, build the model from them in `fit_parameters`.
     """
 
     initial: Callable
@@ -73,5 +77,5 @@ class NonGaussian(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """It has no batch axes. For many such models, use `jax.vmap`."""
+        """Always `()`. For a batch of such models, use `jax.vmap`."""
         return ()

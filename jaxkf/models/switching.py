@@ -20,17 +20,18 @@ Mode = StateSpace | NonlinearStateSpace
 
 
 class Switching(Result):
-    """A system that is in one of several `models` at each step, and jumps between them by chance.
+    """A system that switches between several `models`, its modes, as a Markov chain.
 
         P(s[t+1] = j | s[t] = i) = transitions[i, j]        P(s[0] = j) = initial[j]
 
-    The mode `s[t]` governs the move into `x[t]` and the reading `y[t]`, and `x[0]` has the prior of
-    `s[0]`. `initial` is uniform by default. A scalar for `transitions` is the probability of
-    staying, with the rest shared equally. `filter` runs the interacting multiple model filter, and
-    its results have the `probabilities` of the modes.
+    The mode `s[t]` governs the transition into `x[t]` and the measurement `y[t]`. `x[0]` has the
+    prior of mode `s[0]`. `initial` is uniform by default. A scalar `transitions` is the probability
+    of staying in a mode, with the rest divided equally among the others. `filter` runs the
+    interacting multiple model (IMM) filter, and its result has the `probabilities` of the modes.
 
-    The models may be linear or nonlinear, and each needs a `P0`. One with fewer states has the
-    first states of the largest; while it is in force, the others keep their prior.
+    The models may be linear or nonlinear. Each needs a `P0`, and none may have an `S`. The states
+    of a smaller model must be the first states of the largest. While the smaller model is active,
+    the remaining states are redrawn at each step from their prior in the largest.
     """
 
     models: tuple[Mode, ...]
@@ -53,7 +54,7 @@ class Switching(Result):
         self.batch_shape  # noqa: B018  # raises if the batch axes do not broadcast
 
     def replace(self, **fields: Any) -> Self:
-        """A checked copy with `models`, `transitions` or `initial` changed."""
+        """A validated copy with `models`, `transitions` or `initial` changed."""
         return type(self)(**(vars(self) | fields))
 
     def _stacks(self) -> dict[str, Stack]:
@@ -63,14 +64,17 @@ class Switching(Result):
 
     @property
     def state_size(self) -> int:
+        """The number of states of the largest model."""
         return max(model.state_size for model in self.models)
 
     @property
     def obs_size(self) -> int:
+        """The number of measurements at each step, which is the same in all modes."""
         return self.models[0].obs_size
 
     @property
     def state_names(self) -> tuple[str, ...] | None:
+        """The state names of the largest model, if it has any."""
         names = (m.state_names for m in self.models if m.state_size == self.state_size)
         return next(filter(None, names), None)
 
@@ -81,6 +85,7 @@ class Switching(Result):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The broadcast batch shape of the models, `transitions` and `initial`."""
         batches = {f"models[{j}]": model.batch_shape for j, model in enumerate(self.models)}
         chain = {"transitions": self.transitions.shape[:-2], "initial": self.initial.shape[:-1]}
         return broadcast_batches(batches | chain)

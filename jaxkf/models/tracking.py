@@ -34,14 +34,18 @@ def coordinated_turn(
     m0: Any = None,
     P0: Any = None,
 ) -> LinearGaussian | NonlinearGaussian:
-    """Motion in a plane at a nearly constant speed and rate of turn, with the position read.
+    """Motion in a plane at a nearly constant speed and turn rate, with the position measured.
 
-        velocity' = rate (-velocity_1, velocity_0) + white noise of `acceleration_intensity`
+        d velocity / dt = rate (-velocity_1, velocity_0) + white noise of `acceleration_intensity`
 
-    The states are those of `constant_velocity(2)`. A positive rate, in radians per unit of time,
-    turns to the left. With a known `turn_rate` the model is linear, and zero gives straight motion.
-    With `turn_intensity` instead, the rate is a fifth state and a random walk of that intensity.
-    That model is nonlinear, so it needs `m0` and `P0`. The noise is that of straight motion.
+    The states are those of `constant_velocity(2)`. The rate is in radians per unit of time, and is
+    positive for a left turn. Give one of these:
+
+    - `turn_rate`, if it is known. The model is then linear, and zero gives straight motion.
+    - `turn_intensity`, to estimate the rate as a fifth state, a random walk of that intensity. The
+      model is then nonlinear, so it needs `m0` and `P0`.
+
+    The process noise covariance is that of straight motion over a step of `dt`.
     """
     if (turn_rate is None) == (turn_intensity is None):
         raise ValueError(
@@ -67,13 +71,13 @@ def coordinated_turn(
 def range_bearing(
     motion: Any, *, range_variance: Any, bearing_variance: Any, sensor: Any = (0.0, 0.0)
 ) -> NonlinearStateSpace | Switching:
-    """The dynamics and the prior of `motion`, read by a radar at `sensor`.
+    """The model `motion`, with its measurements replaced by those of a radar at `sensor`.
 
         y = (distance, arctan2(position_1 - sensor[1], position_0 - sensor[0])) + noise
 
-    The first two states of `motion` are the position. The bearing is in radians, anticlockwise
-    from the first axis, and wraps. `motion` may be linear, nonlinear or `Switching`, and needs a
-    `P0`. Its own readings are dropped.
+    The first two states of `motion` must be the position. The bearing is in radians, anticlockwise
+    from the first axis, and is wrapped to `[-pi, pi)`. `motion` may be linear, nonlinear or
+    `Switching`, and needs a `P0`.
     """
     options = dict(range_variance=range_variance, bearing_variance=bearing_variance)
     if isinstance(motion, Switching):

@@ -22,11 +22,12 @@ def local_level(
     noise_variance: Any = None,
     continuous: bool = False,
 ) -> Structured:
-    """A random walk, read with noise, in each of `dims` columns.
+    """A random walk that is measured with noise, for each of the `dims` columns of `y`.
 
         level[t+1] = level[t] + w[t]        y[t] = level[t] + v[t]
 
-    With `continuous=True` the level's variance is per unit of time, for readings at any times.
+    `w` has the variance `level_variance`, and `v` has `noise_variance`. With `continuous=True`,
+    `level_variance` is per unit of time, and the measurements may be at any times.
     """
     chain = Chain(("level",), (("level_variance", 0),), check_count("dims", dims))
     values = dict(level_variance=level_variance, noise_variance=noise_variance)
@@ -41,10 +42,13 @@ def local_linear_trend(
     noise_variance: Any = None,
     continuous: bool = False,
 ) -> Structured:
-    """A level whose slope is a random walk. `level_variance=0` makes the trend smooth.
+    """A level whose slope is a random walk.
 
-    level[t+1] = level[t] + slope[t] + w1[t]        y[t] = level[t] + v[t]
-    slope[t+1] = slope[t] + w2[t]
+        level[t+1] = level[t] + slope[t] + w1[t]        y[t] = level[t] + v[t]
+        slope[t+1] = slope[t] + w2[t]
+
+    `w1` has the variance `level_variance`, and `w2` has `slope_variance`. `level_variance=0` gives
+    a smooth trend.
     """
     driven = (("level_variance", 0), ("slope_variance", 1))
     chain = Chain(("level", "slope"), driven, check_count("dims", dims))
@@ -60,12 +64,12 @@ def damped_trend(
     slope_variance: Any = None,
     noise_variance: Any = None,
 ) -> Structured:
-    """A level whose slope fades, so that forecasts level off. `damping` is from 0 to below 1.
+    """A level whose slope decays, so that forecasts level off. `0 <= damping < 1`.
 
         level[t+1] = level[t] + slope[t] + w1[t]        y[t] = level[t] + v[t]
         slope[t+1] = damping slope[t] + w2[t]
 
-    The level starts diffuse, and the slope from its stationary distribution.
+    The level starts diffuse, and the slope starts from its stationary distribution.
     """
     values = dict(damping=damping, level_variance=level_variance, slope_variance=slope_variance)
     driven = (("level_variance", 0), ("slope_variance", 1))
@@ -81,10 +85,15 @@ def constant_velocity(
     noise_variance: Any = None,
     continuous: bool = False,
 ) -> Structured:
-    """`position'' = white noise` along each of `dims` axes, with the positions read.
+    """Nearly constant velocity along each of `dims` axes, with the positions measured.
 
-    The states are all positions, then all velocities. The model is exact for readings `dt` apart
-    (by default 1), or is `continuous`.
+    The acceleration is continuous white noise of intensity `q = acceleration_intensity`. The model
+    is discretized exactly for the step `dt` (by default 1), unless it is `continuous`. For one
+    axis,
+
+        A = [[1, dt], [0, 1]]        Q = q [[dt^3 / 3, dt^2 / 2], [dt^2 / 2, dt]]
+
+    The states are all the positions, followed by all the velocities.
     """
     driven, step = (("acceleration_intensity", 1),), check_step(dt, continuous)
     chain = Chain(("position", "velocity"), driven, check_count("dims", dims), step)
@@ -100,7 +109,7 @@ def constant_acceleration(
     noise_variance: Any = None,
     continuous: bool = False,
 ) -> Structured:
-    """`position''' = white noise`: `constant_velocity` with accelerations as further states."""
+    """Like `constant_velocity`, with accelerations as further states and white-noise jerk."""
     levels, step = ("position", "velocity", "acceleration"), check_step(dt, continuous)
     chain = Chain(levels, (("jerk_intensity", 2),), check_count("dims", dims), step)
     values = dict(jerk_intensity=jerk_intensity, noise_variance=noise_variance)

@@ -29,14 +29,14 @@ from jaxkf.support.reporting import Result
 
 
 class Paths(Result):
-    """Single runs of a study. A reading that dropped out is NaN."""
+    """Individual runs of a study. A measurement that was lost to `dropout` is NaN."""
 
     states: Float[Array, "runs *batch time n"]
     observations: Float[Array, "runs *batch time m"]
     means: Float[Array, "runs *batch time n"]
     """The filter's estimates."""
     inputs: Float[Array, "runs *batch time k"] | None = None
-    """What the controller did."""
+    """The inputs that the controller applied."""
     costs: Float[Array, "runs *batch"] | None = None
 
 

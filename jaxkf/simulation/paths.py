@@ -27,12 +27,12 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Simulation(Result):
-    """Row `t` holds `x[t]` and its reading `y[t]`."""
+    """The result of `simulate`. Row `t` holds the state `x[t]` and its measurement `y[t]`."""
 
     states: Float[Array, "*runs_and_batch time n"]
     observations: Float[Array, "*runs_and_batch time m"]
     modes: Int[Array, "*runs_and_batch time"] | None = None
-    """Those of a `Switching` model."""
+    """The mode at each step of a `Switching` model, and None for any other model."""
 
 
 def simulate(
@@ -44,11 +44,14 @@ def simulate(
     runs: int | None = None,
     **options: Any,
 ) -> Simulation:
-    """Draw `x[0..steps-1]` and their readings, differentiably in the model.
+    """Simulate the states `x[0..steps-1]` and their measurements, differentiably in the model.
 
-    `runs` adds a first axis. Runs and batch members are independent, and a run depends only on the
-    key and its own number. A diffuse state starts at `m0`, plus whatever variance `P0` gives it.
-    A continuous nonlinear model takes the `times` or `dt` of `filter`, and `substeps`.
+    With `runs`, the result has a first axis of that length. Runs and batch members are independent,
+    and a run depends only on the key and on its index. A diffuse state starts at `m0`, plus noise
+    of any variance that `P0` gives it.
+
+    A `ContinuousNonlinearGaussian` needs `times` or `dt`, as in `filter`. Each interval is split
+    into `substeps` parts, by default 8. For a `ContinuousLinearGaussian`, call `discretize` first.
     """
     check_key(key)
     steps = check_count("steps", steps)

@@ -57,34 +57,41 @@ def monte_carlo(
     bound: bool = True,
     **options: Any,
 ) -> Study:
-    """Simulate `model`, filter its readings, and average the scores of `runs` runs at each step.
+    """Simulate `model` `runs` times, filter the measurements, and average the errors at each step.
 
-        NEES = e' P^+ e    e = filtered mean - state, P the covariance that the filter claims
-        NIS  = v' F^+ v    v the innovation, F the covariance that the filter claims
+        NEES = e' P^-1 e    e = filtered mean - true state, P = the filter's covariance
+        NIS  = v' F^-1 v    v = the innovation, F = its covariance according to the filter
 
-    The filter believes `assumed`: by default the model that an LQG `controller` was designed for,
-    or else `model`. Batch axes of all arguments broadcast, and all members meet the same random
-    numbers. A run depends only on `key` and its own number.
+    A singular covariance is inverted on its range. The batch axes of all arguments broadcast, and
+    all batch members use the same random numbers. A run depends only on `key` and on its index. A
+    linear `model` must be in discrete time.
 
-    `assumed` may be of another kind than `model`, and have other states. Those that both have are
-    scored: by their `state_names`, or else the first ones, or the pairs of state numbers in
-    `shared`. The result has the posterior Cramer-Rao bound on their RMSE, unless `bound=False`.
+    - `u`: known inputs. They cannot be combined with a `controller`.
+    - `assumed`: the filter's model. It defaults to `model`, or for a linear `model` with an LQG
+      `controller` to the model of that design. It may be of another kind and have other states, but
+      needs the same number of measurements.
+    - `shared`: the states to score, as pairs `(index in model, index in assumed)`. By default they
+      are matched by `state_names`, or else the first states of each model are paired.
+    - `controller`: closes the loop. It comes from `lqg`, `lqr` or `LinearController`, or is a
+      function `policy(x, t)` from the filtered mean to the input. The models may have a `D` only if
+      both are linear, with the same states and inputs, and no `options` are given.
+    - `cost`: a `QuadraticCost`. The cost of a run is the total if there is a discount, a terminal
+      or `PerStep` weight, or a finite-horizon controller. Otherwise it is the average over the
+      steps after the first `burn_in`, by default a quarter of them. It is differentiable.
+    - `noise`: a function `noise(key, shape)` that replaces the `n + m` standard normals from which
+      each step's `w` and `v` are made. Its draws must have mean 0 and variance 1.
+    - `dropout`: the probability that a measurement is lost; one number, or one for each entry.
+    - `false_alarm`: the largest probability that a correct filter is reported as inconsistent.
+    - `paths`: True keeps all runs, and a number keeps that many.
+    - `bound`: False skips the posterior Cramer-Rao bound on the RMSE.
+    - `devices`: "all", a count, a list or a mesh of devices among which to split the work.
+    - `progress`: forces the progress bar on or off. By default, long calls in a terminal show it.
 
-    `controller` closes the loop. It comes from `lqg`, `lqr` or `LinearController`, or is a function
-    `policy(x, t)` of one filtered mean. The `cost` of a run is its total if there is a discount, a
-    terminal or `PerStep` weight or a finite-horizon controller. Otherwise it is the average of the
-    steps after `burn_in`, by default the first quarter. It can be differentiated.
-
-    `noise(key, shape)` replaces the `n + m` standard normals behind each step's `w` and `v`; its
-    draws must have mean 0 and variance 1. `dropout` is the probability that a reading is lost, one
-    for all or one for each. `false_alarm` bounds how often a right filter is called inconsistent.
-    `paths` keeps all runs (True) or the first so many. `devices` ("all", a count, a list or a mesh)
-    share the work. `progress` forces the bar on or off; long calls in a terminal show it unasked.
-
-    `approximation`, `outliers`, `times` and `dt` are those of `filter`. `substeps` divides each
-    interval of a continuous nonlinear truth. A run counts as lost if its final NEES per state is
-    above `divergence`: by default 1,000, and never if both models and the filter are linear. So
-    does one in which `outliers` rejects many readings in a row, unless `divergence` is infinite.
+    The `options` are `approximation`, `outliers`, `times` and `dt`, as in `filter`; `substeps`, as
+    in `simulate`; and `divergence`. A run counts as diverged if its final NEES per state exceeds
+    `divergence`, or if `outliers` rejects `patience` measurements in a row. An infinite
+    `divergence` turns both tests off. The default is 1,000, or infinite for linear models without
+    `approximation` or `outliers`.
     """
     check_key(key)
     steps, runs = check_count("steps", steps), check_count("runs", runs)

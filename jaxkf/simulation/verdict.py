@@ -24,12 +24,12 @@ _MOST_MEMBERS_DESCRIBED = 30
 
 
 class Study(Result):
-    """Averages over the runs of `monte_carlo`, for each step.
+    """The result of `monte_carlo`: statistics over the runs, for each step.
 
-    The error is the filtered mean less the true state. If the filter is right, `error_covs`
-    matches `filter_covs`, and `nees` and `nis` match their degrees of freedom and stay between the
-    low and the high entry of their bounds. `consistent` says that they do so at every step; a right
-    filter fails that with a probability of at most `false_alarm`.
+    The error is the filtered mean minus the true state. For a correct filter, `error_covs` matches
+    `filter_covs`, and `nees` and `nis` are near their degrees of freedom, `nees_dof` and `nis_dof`.
+    `nees_bounds` and `nis_bounds` hold the lower and upper limits of their chi-square acceptance
+    intervals.
     """
 
     rmse: Float[Array, "*batch time n"]
@@ -37,33 +37,43 @@ class Study(Result):
     error_covs: Float[Array, "*batch time n n"]
     """The sample covariance of the error."""
     filter_covs: Float[Array, "*batch time n n"]
-    """The covariance that the filter claims."""
+    """The filter's own covariance, averaged over the runs."""
     nees: Float[Array, "*batch time"]
+    """The mean normalized estimation error squared."""
     nees_dof: Float[Array, "*batch time"]
     nees_bounds: Float[Array, "*batch time 2"]
     nis: Float[Array, "*batch time"]
+    """The mean normalized innovation squared."""
     nis_dof: Float[Array, "*batch time"]
     nis_bounds: Float[Array, "*batch time 2"]
     consistent: Bool[Array, "*batch"]
+    """Whether `nees` and `nis` stay within their limits at every step.
+
+    A correct filter fails this test with a probability of at most `false_alarm`.
+    """
     cost: Float[Array, "*batch"] | None
+    """The mean cost of a run, if the study has a `cost`."""
     cost_error: Float[Array, "*batch"] | None
     """The standard error of `cost`."""
     stage_costs: Float[Array, "*batch time"] | None
     """The mean cost of each step, before any discount."""
     diverged: Int[Array, "*batch"]
-    """How many runs the filter lost. They are left out of the averages."""
+    """The number of runs that diverged. They are left out of the averages."""
     ok: Bool[Array, "*batch"]
     paths: Paths | None
+    """With `paths=`: the `states`, `observations`, `means`, `inputs` and `costs` of single runs."""
     runs: int = eqx.field(static=True)
     false_alarm: float = eqx.field(static=True)
     rmse_bound: Float[Array, "*batch time n"] | None = None
-    """The posterior Cramer-Rao bound: no filter of the true model has a lower `rmse`. It is None
-    unless the true noise is Gaussian and additive."""
+    """The posterior Cramer-Rao bound: a lower bound on the `rmse` of any filter.
+
+    It is None with `bound=False`, or if the true noise is not Gaussian and additive.
+    """
     shared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
-    """For each of the `n` scored states, its number in the truth and in the filter's model."""
+    """For each of the `n` scored states, its index in the true and in the assumed model."""
 
     def summary(self) -> str:
-        """The verdict in words, with the direction in which a filter is mistuned."""
+        """A report that says whether the filter is consistent, overconfident or pessimistic."""
         study = jax.device_get(dataclasses.replace(self, paths=None))
         batch, steps = study.ok.shape, study.nees.shape[-1]
         lines = [
