@@ -18,7 +18,8 @@ from jaxkf.models.linear import LinearGaussian, StateSpace
 def to_scipy(model: StateSpace, *, dt: float | None = None, source: Source = "input") -> Any:
     """`A`, `B`, `C` and `D` as a `scipy.signal.StateSpace`. Noise, offsets and prior are left out.
 
-    `dt` is the sampling time of a discrete model. With `source="noise"` the inputs are `(w, v)`.
+    `dt` is the sampling time of a discrete model. With `source="noise"` the system's inputs are the
+    process and measurement noise `(w, v)` in place of `u`. The model must have no batch axes.
     """
     from scipy.signal import StateSpace as ScipyStateSpace
 
@@ -41,9 +42,10 @@ def to_control(model: StateSpace, *, dt: float | None = None, source: Source = "
 
 
 def from_scipy(system: Any, **fields: Any) -> StateSpace:
-    """The model of a `scipy.signal` `lti` or `dlti`: continuous or discrete, as that is.
+    """A continuous model from a `scipy.signal.lti`, or a discrete one from a `dlti`.
 
-    The other `fields` of the model are given by keyword; `Q` and `R` default to zero.
+    Give the model's other `fields` by keyword; `Q` and `R` default to zero. The sampling time is
+    not kept.
     """
     if not hasattr(system, "to_ss") or not hasattr(system, "dt"):
         raise TypeError(f"system must be a scipy.signal lti or dlti, not {type(system).__name__}.")

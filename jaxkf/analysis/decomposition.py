@@ -28,17 +28,19 @@ _DRIVERS = {"input": ("B", "state_offset"), "noise": ("Q",), "prior": ("m0", "P0
 
 
 class KalmanDecomposition(Result):
-    """The model in the coordinates `z = transform x`, whose four groups have these `sizes`.
+    """The `model` in the coordinates `z = transform x`, which sort the states into four groups.
 
-    1. controllable and unobservable        3. uncontrollable and unobservable
-    2. controllable and observable          4. uncontrollable and observable
+        1. controllable and unobservable        3. uncontrollable and unobservable
+        2. controllable and observable          4. uncontrollable and observable
+
+    With a block row and column for each group, the matrices are
 
         A = [[*, *, *, *],      B = [[*],      C = [0, *, 0, *]
              [0, *, 0, *],           [*],
              [0, 0, *, *],           [0],
              [0, 0, 0, *]]           [0]]
 
-    `modes` holds the eigenvalues of each group.
+    `sizes` holds the number of states in each group, and `modes` the eigenvalues of each.
     """
 
     model: StateSpace
@@ -50,9 +52,10 @@ class KalmanDecomposition(Result):
 def change_basis(model: Model, T: Any) -> Model:
     """The model of the state `z = T x`: `A -> T A T^-1`, `C -> C T^-1`, `Q -> T Q T'`, and so on.
 
-    `T` is `(..., n, n)`. It may not mix diffuse states with others in a way that leaves a
-    combination of several new states diffuse. A diffuse prior is flat in the model's own
-    coordinates, so changing them adds a constant to the log-likelihood.
+    `T` is `(..., n, n)` and invertible. If only some states are diffuse, `T` must map them onto
+    equally many new states, since `diffuse=` can mark single states but not combinations. With a
+    diffuse prior, rescaling the states adds a constant to the log-likelihood, because the flat
+    prior is defined in the model's own coordinates.
     """
     check_constant(model, "change_basis", ())
     matrix, size = as_array("T", T), model.state_size
@@ -70,9 +73,10 @@ def change_basis(model: Model, T: Any) -> Model:
 def kalman_decomposition(
     model: StateSpace, *, source: str | Sequence[str] = "input", rtol: float | None = None
 ) -> KalmanDecomposition:
-    """Sort the states by whether `source` moves them and whether the readings show them.
+    """Sort the states by whether they are controllable from `source` and whether observable.
 
-    `source` is `"input"`, `"noise"`, `"prior"` or several of these. For one model, on the host.
+    `source` is `"input"`, `"noise"`, `"prior"` or a tuple of these. See `controllability` for
+    `rtol`. It takes one model without batch axes, and does not run under `jit`, `vmap` or `grad`.
     """
     A, B, C, rtol = _triple(model, "kalman_decomposition", source, rtol)
     reached, seen = minimal_subspaces(A, B, C, rtol)
@@ -110,11 +114,14 @@ def kalman_decomposition(
 def minimal_realization(
     model: Model, *, source: str | Sequence[str] = ("input", "noise"), rtol: float | None = None
 ) -> Model:
-    """The model without the states that `source` cannot move or the readings do not show.
+    """The model without the states that are unobservable, or uncontrollable from `source`.
 
-    The responses to inputs and noise are unchanged. A mode that only the prior excites, such as a
-    constant bias, is dropped unless `source` includes `"prior"`. States that are kept as they are
-    keep their names. For one model, on the host.
+    The responses to the chosen sources, by default inputs and noise, are unchanged. A mode that
+    only the prior excites, such as a constant bias, is dropped unless `source` includes `"prior"`.
+    `state_names` are kept if the remaining states are a subset of the old ones.
+
+    See `controllability` for `rtol`. It takes one model without batch axes, and does not run under
+    `jit`, `vmap` or `grad`.
     """
     A, B, C, rtol = _triple(model, "minimal_realization", source, rtol)
     reached, seen = minimal_subspaces(A, B, C, rtol)

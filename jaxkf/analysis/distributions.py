@@ -36,7 +36,7 @@ class LinearEstimator(Result):
 
 
 def affine(gaussian: Gaussian, matrix: Any, offset: Any = None) -> Gaussian:
-    """The distribution of `matrix x + offset`: mean `matrix m + offset`, covariance `M P M'`."""
+    """The distribution of `matrix x + offset`, whose covariance is `matrix P matrix'`."""
     size = _size(gaussian)
     matrix = _operand(gaussian, "matrix", matrix, (None, size))
     offset = _operand(gaussian, "offset", 0 if offset is None else offset, matrix.shape[-2:-1])
@@ -54,18 +54,20 @@ def condition(gaussian: Gaussian, indices: Indices, values: Any) -> Gaussian:
 
         mean = m_a + P_ab P_bb^-1 (values - m_b)        cov = P_aa - P_ab P_bb^-1 P_ba
 
-    An entry of `b` that those before it determine adds nothing, and its value is not looked at.
+    `P_bb` may be singular. An entry of `b` that is an exact function of the earlier entries is then
+    ignored, even if its value contradicts them.
     """
     given, rest = _split(gaussian, "indices", indices)
     return _condition(gaussian, _operand(gaussian, "values", values, (len(given),)), given, rest)
 
 
 def best_linear_estimator(gaussian: Gaussian, given: Indices) -> LinearEstimator:
-    """The affine function of `b = x[given]` that is nearest to the other entries `a`.
+    """The affine estimate of the other entries `a` from `b = x[given]` with least squared error.
 
         gain = P_ab P_bb^-1        offset = m_a - gain m_b
 
-    It has the least mean square error for every distribution with these two moments.
+    It is the best affine estimate for any distribution with this mean and covariance, Gaussian or
+    not.
     """
     return _estimator(gaussian, *_split(gaussian, "given", given))
 
@@ -91,7 +93,10 @@ def is_conditionally_independent(
 
 
 def log_density(gaussian: Gaussian, x: Any) -> Float[Array, "*batch"]:
-    """`-((x - m)' P^-1 (x - m) + log det(2 pi P)) / 2` at the points `x`, `(..., n)`."""
+    """`-((x - m)' P^-1 (x - m) + log det(2 pi P)) / 2` at the points `x`, `(..., n)`.
+
+    A singular or diffuse Gaussian has no density, and gives NaN with a warning.
+    """
     value, ok = _log_density(gaussian, _operand(gaussian, "x", x, (_size(gaussian),)))
     cause = "a singular or diffuse Gaussian has no density. Take a marginal that has one."
     warn_if_failed(ok, "log_density", cause)

@@ -22,8 +22,8 @@ def controllability_gramian(
 ) -> Float[Array, "*batch n n"]:
     """The sum of `A^t B B' A'^t` over `t < horizon`, or the integral in continuous time.
 
-    Without a horizon it runs for ever, and `A` must be stable. With `source="noise"`, `Q` takes the
-    place of `B B'`.
+    Without a `horizon` the sum is infinite, and `A` must be stable; if not, the result is NaN. With
+    `source="noise"`, `Q` takes the place of `B B'`.
     """
     check_constant(model, "controllability_gramian")
     check_source(model, source)
@@ -31,7 +31,10 @@ def controllability_gramian(
 
 
 def observability_gramian(model: StateSpace, *, horizon: Any = None) -> Float[Array, "*batch n n"]:
-    """The sum of `A'^t C' C A^t` over `t < horizon`, or the integral in continuous time."""
+    """The sum of `A'^t C' C A^t` over `t < horizon`, or the integral in continuous time.
+
+    Without a `horizon` the sum is infinite, and `A` must be stable; if not, the result is NaN.
+    """
     check_constant(model, "observability_gramian")
     return _checked_gramian(model, horizon, "readings", "observability_gramian")
 

@@ -29,7 +29,7 @@ from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
 
 class Moments(Result):
-    """The distribution of `x[t]` and of `y[t]` before anything is observed."""
+    """The means and covariances of `x[t]` and `y[t]` that the model implies, without any data."""
 
     means: Float[Array, "*batch T n"]
     covs: Float[Array, "*batch T n n"]
@@ -38,11 +38,12 @@ class Moments(Result):
 
 
 def moments(model: StateSpace, steps: int, u: Any = None) -> Moments:
-    """The mean and covariance of state and readings at each step, from the prior on.
+    """The mean and covariance of the state and the readings at each step, starting from the prior.
 
         mean[t+1] = A mean[t] + B u[t] + state_offset        cov[t+1] = A cov[t] A' + Q
 
-    `u` is `(..., steps, k)`, and zero if left out. Discretize a continuous model first.
+    `u` is `(..., steps, k)`, and zero if left out. The prior must not be diffuse. Discretize a
+    continuous model first.
     """
     check_constant(model, "moments", ())
     if is_continuous(model):
@@ -55,9 +56,10 @@ def moments(model: StateSpace, steps: int, u: Any = None) -> Moments:
 
 
 def invariant_distribution(model: StateSpace, u: Any = None) -> Gaussian:
-    """The distribution of the state that one step leaves unchanged, under the constant input `u`.
+    """The stationary distribution of the state under the constant input `u`, by default zero.
 
-    It is that of `stationary_prior`, and NaN with a warning where `A` is not stable.
+    It has the mean and covariance of `stationary_prior`: NaN, with a warning, where `A` is not
+    stable.
     """
     stationary = stationary_prior(model, u)
     return jax.jit(from_moments)(stationary.mean, stationary.cov)
@@ -66,11 +68,13 @@ def invariant_distribution(model: StateSpace, u: Any = None) -> Gaussian:
 def autocovariance(model: StateSpace, lags: Any, *, of: str = "observations") -> Array:
     """`Cov(y[t + lag], y[t])` of the stationary process, as `(..., L, m, m)`.
 
-        C P C' + R  at lag 0        C A^(lag-1) (A P C' + S)  after        P = A P A' + Q
+        lag 0:    C P C' + R                      where P = A P A' + Q
+        lag > 0:  C A^(lag-1) (A P C' + S)
 
-    An integer `lags` means 0 to `lags`; a list may hold negative ones. `of="states"` gives
-    `A^lag P`. In continuous time `lags` is a list of times, the result is
-    `C exp(A lag) (P C' + S)`, and at lag 0 it leaves out the impulse of white reading noise.
+    An integer `lags` means 0 to `lags`; a list may hold negative ones. `of="states"` gives the
+    state's, `A^lag P`. In continuous time `lags` is a list of times and the result is
+    `C exp(A lag) (P C' + S)`. At lag 0 it is `C P C'`, without the Dirac impulse of white
+    measurement noise, or `C P C' + R` if the model has `obs_noise="variance"`.
     """
     check_constant(model, "autocovariance", "ACQRS")
     check_signal(of)

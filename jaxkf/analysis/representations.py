@@ -44,9 +44,12 @@ from jaxkf.support.reporting import Result, has_failed, warn_if_failed
 
 
 class InnovationForm(Result):
-    """A `model` whose only noise is the innovation `e`, and whose state is the prediction.
+    """A `model` whose only noise is the innovation `e`, and whose state is the Kalman prediction.
 
-    x[t+1] = A x[t] + ... + predictor_gain e[t]        y[t] = C x[t] + ... + e[t]
+        x[t+1] = A x[t] + ... + predictor_gain e[t]
+        y[t]   = C x[t] + ... + e[t]
+
+    `innovation_cov` is the covariance of `e`. `ok` is False where there is no such form.
     """
 
     model: StateSpace
@@ -74,8 +77,10 @@ def backward(model: Model) -> Model:
         x[t] = Ab x[t+1] + wb[t]        y[t] = Cb x[t+1] + vb[t]
         Ab = P A' P^-1                  Cb = (A P C' + S)' P^-1
 
-    Its noise is independent of the later states, and the state that goes with `y[t]` is `x[t+1]`.
-    In continuous time `Cb = (P C' + S)' P^-1`, `Q` and `R` stay, and `S` changes sign.
+    `P` is the stationary covariance, so the model must be stable, and it must have no inputs. The
+    noises `wb[t]` and `vb[t]` are independent of `x[t+1]` and later states. Note that `y[t]` is
+    paired with `x[t+1]`, not `x[t]`. In continuous time `Cb = (P C' + S)' P^-1`, `Q` and `R` are
+    unchanged, and `S` changes sign.
     """
     check_constant(model, "backward")
     if model.input_size:
@@ -104,11 +109,14 @@ def is_time_reversible(
 
 
 def innovation_form(model: StateSpace) -> InnovationForm:
-    """The model as its steady-state Kalman filter sees it: `Q = K F K'`, `S = K F` and `R = F`.
+    """The equivalent model whose state is the steady-state Kalman filter's prediction.
 
-    `K` is the predictor gain and `F` the innovation covariance. The prior becomes `P0` less the
-    steady error covariance, which leaves the distribution of the readings exactly as it was. If
-    that difference is not a covariance it becomes zero, and the first few readings differ.
+        Q = K F K'        S = K F        R = F
+
+    `K` is the predictor gain and `F` the innovation covariance. The new `P0` is the old one minus
+    the steady `predicted_cov`, so the distribution of the readings is exactly the same. If that
+    difference is not positive semidefinite, the new `P0` is zero, and the distribution of the first
+    readings differs.
     """
     check_constant(model, "innovation_form")
     check_intensity(model, "innovation_form")
@@ -121,9 +129,12 @@ def innovation_form(model: StateSpace) -> InnovationForm:
 def stochastic_structure(model: StateSpace, *, rtol: float | None = None) -> StochasticStructure:
     """Stochastic observability, reconstructibility and minimality of the stationary process.
 
-    On the states that the noise reaches, these are the observability of `(A, C)` and the
-    controllability of `(A, A P C' + S)`. A minimal model has both, and no other states. Runs on the
-    host; see `controllability` for `rtol`.
+    Restricted to the states that the noise reaches, the first two are the observability of `(A, C)`
+    and the controllability of `(A, A P C' + S)`, where `P` is the stationary covariance. A model is
+    minimal if it has both and the noise reaches every state.
+
+    The model must be stable. See `controllability` for `rtol`. It does not run under `jit`, `vmap`
+    or `grad`.
     """
     system = on_host(model, "stochastic_structure", rtol)
     G, size, ok = _future_loading(model)

@@ -25,10 +25,10 @@ from jaxkf.support.inputs import as_array, check_finite, on_device
 def frequency_response(
     model: StateSpace, frequencies: Any, *, source: Source = "input"
 ) -> Complex[Array, "*batch F m k"]:
-    """`C (z I - A)^-1 B + D` at `z = exp(i w)`, or at `z = i w` in continuous time.
+    """`C (z I - A)^-1 B + D` at `z = exp(i f)`, or at `z = i f` in continuous time.
 
-    The `frequencies` `w` are in radians per step, or per unit of time. With `source="noise"` the
-    inputs are `(w, v)`.
+    The `frequencies` `f` are in radians per step, or per unit of time. With `source="noise"` it is
+    the response to the process and measurement noise `(w, v)` in place of `u`.
     """
     check_constant(model, "frequency_response", "ABCD")
     check_source(model, source)
@@ -36,13 +36,14 @@ def frequency_response(
 
 
 def spectral_density(model: StateSpace, frequencies: Any) -> Complex[Array, "*batch F m m"]:
-    """The two-sided spectrum that the noise gives the readings, as Hermitian matrices.
+    """The two-sided power spectral density of the readings, with no input, as Hermitian matrices.
 
-        sum of Cov(y[t + lag], y[t]) exp(-i w lag)  =  H [[Q, S], [S', R]] H*
-        H = [C (z I - A)^-1, I]
+        sum over lag of Cov(y[t + lag], y[t]) exp(-i f lag)  =  H [[Q, S], [S', R]] H*
+        H = [C (z I - A)^-1, I]        with f and z as in `frequency_response`
 
-    White noise has the density `R`, and the variance is the integral over `w / (2 pi)`. For a model
-    that is not stable the same formula gives the pseudo-spectrum, which is not finite at a pole.
+    White noise has the density `R`, and the variance is the integral of the density divided by
+    `2 pi`. For a model that is not stable the same formula gives the pseudo-spectrum, which is not
+    finite at a pole.
     """
     check_constant(model, "spectral_density", "ACQRS")
     check_intensity(model, "spectral_density")

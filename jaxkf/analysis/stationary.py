@@ -19,7 +19,7 @@ from jaxkf.support.tracing import is_concrete
 
 
 class StationaryPrior(Result):
-    """The stationary `mean` and `cov` of the state, and the `model` that starts from them."""
+    """The stationary `mean` and `cov` of the state, and a copy of the `model` with that prior."""
 
     mean: Float[Array, "*batch n"]
     cov: Float[Array, "*batch n n"]
@@ -28,12 +28,12 @@ class StationaryPrior(Result):
 
 
 def stationary_prior(model: StateSpace, u: Any = None) -> StationaryPrior:
-    """The state's distribution after a long time under the constant input `u`, by default zero.
+    """The stationary distribution of the state under the constant input `u`, by default zero.
 
         mean = A mean + B u + state_offset        cov = A cov A' + Q
 
     In continuous time `0 = A mean + B u + state_offset` and `0 = A cov + cov A' + Q`. Where `A` is
-    not stable there is none, and `ok` is False.
+    not stable there is none: the result is NaN and `ok` is False.
     """
     check_constant(model, "stationary_prior", ("A", "Q", "state_offset", *"B" * (u is not None)))
     result = _stationary_prior(model, None if u is None else _constant_input(model, u))

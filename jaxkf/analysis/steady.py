@@ -29,17 +29,21 @@ from jaxkf.support.tracing import is_concrete
 
 
 class SteadyState(Result):
-    """A filter with fixed gains, and its errors in the long run. With the innovation `e`:
+    """The constant gains of a filter, and its steady-state error covariances.
+
+    With the innovation `e`, which is the reading minus its prediction, the filter is
 
         filtered       = predicted + filter_gain e
         next predicted = A predicted + B u + state_offset + predictor_gain e
 
-    In continuous time the two gains are the same, as are the two covariances, and
-    `innovation_cov` is the intensity `R`.
+    In continuous time the two gains are the same, as are the two covariances, and `innovation_cov`
+    is the intensity `R`.
     """
 
     predicted_cov: Float[Array, "*batch n n"]
+    """The error covariance of the estimate of `x[t]` from the readings before `t`."""
     filtered_cov: Float[Array, "*batch n n"]
+    """The error covariance of the estimate of `x[t]` that also uses `y[t]`."""
     filter_gain: Float[Array, "*batch n m"]
     predictor_gain: Float[Array, "*batch n m"]
     innovation_cov: Float[Array, "*batch m m"]
@@ -47,13 +51,15 @@ class SteadyState(Result):
 
 
 def steady_state(model: StateSpace) -> SteadyState:
-    """The limit of the Kalman filter, from the stabilizing root of its Riccati equation.
+    """The steady-state Kalman filter, from the stabilizing solution of its Riccati equation.
 
         P = A P A' + Q - (A P C' + S) F^-1 (A P C' + S)'      F = C P C' + R
         filter_gain = P C' F^-1        predictor_gain = (A P C' + S) F^-1
 
-    In continuous time `0 = A P + P A' + Q - L R L'`, with the gain `L = (P C' + S) R^-1`. Where
-    there is no such root `ok` is False, and a warning names the modes that are to blame.
+    `P` is `predicted_cov` and `F` is `innovation_cov`. In continuous time
+    `0 = A P + P A' + Q - L R L'`, with the gain `L = (P C' + S) R^-1`. Where there is no
+    stabilizing solution `ok` is False, and outside `jit` a warning gives the cause, such as an
+    undetectable mode.
     """
     _check(model, "steady_state")
     result = _steady_state(model)
@@ -65,13 +71,13 @@ def steady_state(model: StateSpace) -> SteadyState:
 def error_covariance(
     model: StateSpace, filter_gain: Any = None, *, predictor_gain: Any = None
 ) -> SteadyState:
-    """The errors in the long run of a filter with gains `(..., n, m)` of your own.
+    """The steady-state error covariances of a filter with constant gains `(..., n, m)` of your own.
 
         P = (A - L C) P (A - L C)' + Q - L S' - S L' + L R L'        L = predictor_gain
 
-    or the Lyapunov equation with the same terms in continuous time, where there is one gain.
-    `predictor_gain` defaults to `A filter_gain`, and `filter_gain` to zero. `ok` is False where
-    `A - L C` is not stable.
+    `P` is `predicted_cov`. In continuous time there is one gain, and `P` solves the continuous
+    Lyapunov equation with the same terms. Give at least one gain: `predictor_gain` defaults to
+    `A filter_gain`, and `filter_gain` to zero. `ok` is False where `A - L C` is not stable.
     """
     _check(model, "error_covariance")
     continuous = isinstance(model, ContinuousLinearGaussian)

@@ -25,24 +25,30 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Controllability(Result):
-    """What the inputs can move. In a batch, `uncontrollable_modes` is padded with NaN."""
+    """The result of `controllability`, with the model's batch axes."""
 
     controllable: np.ndarray
     stabilizable: np.ndarray
+    """Whether every uncontrollable mode is stable."""
     rank: np.ndarray
+    """The dimension of the controllable subspace."""
     uncontrollable_modes: np.ndarray
+    """Their eigenvalues. In a batch, shorter lists are padded with NaN."""
 
     def __repr__(self) -> str:
         return _with_modes(super().__repr__(), self.uncontrollable_modes)
 
 
 class Observability(Result):
-    """What the readings show. In a batch, `unobservable_modes` is padded with NaN."""
+    """The result of `observability`, with the model's batch axes."""
 
     observable: np.ndarray
     detectable: np.ndarray
+    """Whether every unobservable mode is stable."""
     rank: np.ndarray
+    """The number of states minus the dimension of the unobservable subspace."""
     unobservable_modes: np.ndarray
+    """Their eigenvalues. In a batch, shorter lists are padded with NaN."""
 
     def __repr__(self) -> str:
         return _with_modes(super().__repr__(), self.unobservable_modes)
@@ -51,12 +57,14 @@ class Observability(Result):
 def controllability(
     model: StateSpace, *, source: Source = "input", rtol: float | None = None
 ) -> Controllability:
-    """The Hautus test: a mode `z` is uncontrollable where `[A - z I, B]` loses rank.
+    """Test controllability and stabilizability, and find the uncontrollable modes.
 
-    The model is stabilizable if all such modes decay. With `source="noise"`, `Q` takes the place
-    of `B`. The answer does not depend on units; `rtol` is the relative error to allow for in the
-    matrices. Without it, a rank that changes near the default draws a warning. Runs on the host,
-    so not under `jit`, `vmap` or `grad`.
+    By the Hautus (PBH) test, an eigenvalue `z` is uncontrollable if `[A - z I, B]` loses rank. With
+    `source="noise"`, `Q` takes the place of `B`. The answer does not depend on units.
+
+    `rtol` is the relative error to allow for in the matrices, by default `n * eps**0.8` for `n`
+    states. If it is left out and a nearby tolerance gives another rank, there is a warning. The
+    test runs in NumPy, so not under `jit`, `vmap` or `grad`.
     """
     system = on_host(model, "controllability", rtol)
     check_source(model, source)
@@ -66,9 +74,10 @@ def controllability(
 
 
 def observability(model: StateSpace, *, rtol: float | None = None) -> Observability:
-    """The Hautus test: a mode `z` is unobservable where `[A - z I; C]` loses rank.
+    """Test observability and detectability, and find the unobservable modes.
 
-    The model is detectable if all such modes decay. See `controllability` for `rtol`.
+    By the Hautus (PBH) test, an eigenvalue `z` is unobservable if `[A - z I; C]` loses rank. See
+    `controllability` for `rtol`. The test runs in NumPy, so not under `jit`, `vmap` or `grad`.
     """
     system = on_host(model, "observability", rtol)
     report_doubt("observability", "observable", system.A.mT, system.C.mT, rtol)

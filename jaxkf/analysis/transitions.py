@@ -46,11 +46,11 @@ class Lags(eqx.Module):
 
 
 def transition_matrix(model: StateSpace, stop: Any, *, start: Any = 0) -> Array:
-    """The matrix that carries `x[start]` to `x[stop]`, without inputs or noise.
+    """The matrix that maps `x[start]` to `x[stop]`, without inputs or noise.
 
-        A[stop - 1] ... A[start + 1] A[start]        or        exp(A (stop - start))
+        A[stop - 1] ... A[start + 1] A[start]        or in continuous time  exp(A (stop - start))
 
-    A list of stops gives `(..., L, n, n)`.
+    A list of `L` stops gives `(..., L, n, n)`.
     """
     check_constant(model, "transition_matrix", ())
     if is_continuous(model):
@@ -75,7 +75,8 @@ def impulse_response(
     """The readings after a unit pulse in each input: `D` at step 0, then `C A^(t-1) B`.
 
     `steps` is a count or a list of steps. In continuous time it is a list of times, and the result
-    is `C exp(A t) B`, without the impulse `D`. With `source="noise"` the inputs are `(w, v)`.
+    is `C exp(A t) B`, without the Dirac impulse through `D`. With `source="noise"` it is the
+    response to the process and measurement noise `(w, v)` in place of `u`.
     """
     check_constant(model, "impulse_response")
     check_source(model, source)

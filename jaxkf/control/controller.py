@@ -23,42 +23,59 @@ Information = Literal["current", "past", "state"]
 
 
 class Controller(Feedback):
-    """What `lqr` and `lqg` return. With the prediction `z` of the state and the reading `y`:
+    """The optimal controller, as returned by `lqr` and `lqg`.
 
-        planned      = -gain z + input_offset
-        innovation   = y - C z - D planned - obs_offset
-        u            = planned - innovation_gain innovation
-        z[t+1] or z' = A z + B u + state_offset + predictor_gain innovation
+    With the reading (measurement) `y` and the prediction `z` of the state, it computes
+
+        planned         = -gain z + input_offset
+        innovation      = y - C z - D planned - obs_offset
+        u               = planned - innovation_gain innovation
+        z[t+1] or dz/dt = A z + B u + state_offset + predictor_gain innovation
 
     With `information="state"` it is `u = -gain x + input_offset`, and the filter's fields are None.
-    Over a finite horizon the arrays have a time axis after their batch axes: `horizon` gains and
-    `horizon + 1` values, or in continuous time one of each for the `times`.
+    Over a finite horizon the gains, values and covariances have a time axis after their batch axes:
+    `horizon + 1` entries for the values and `horizon` for the others, or in continuous time one for
+    each of the `times`.
 
-    The least cost to go from a known `x` is `x' value x + 2 value_linear' x + value_constant`.
-    For the average cost that is the excess over the average, and its constant is set to zero.
+    The least expected cost from a known state `x` is
+
+        x' value x + 2 value_linear' x + value_constant
+
+    For the average cost this is the relative value (the excess over the average), and
+    `value_constant` is set to zero.
     """
 
     gain: Float[Array, "*batch k n"]
+    """`K` of the feedback `u = -K x + input_offset`."""
     input_offset: Float[Array, "*batch k"]
+    """The feedforward input for the model's `state_offset`."""
     value: Float[Array, "*batch n n"]
+    """The solution of the regulator's Riccati equation."""
     value_linear: Float[Array, "*batch n"]
     value_constant: Float[Array, "*batch"]
     predicted_cov: Float[Array, "*batch n n"] | None
+    """The error covariance of the prediction `z`."""
     filter_gain: Float[Array, "*batch n m"] | None
+    """The Kalman gain: the filtered estimate is `z + filter_gain innovation`."""
     predictor_gain: Float[Array, "*batch n m"] | None
+    """The gain from the innovation to the next prediction."""
     innovation_gain: Float[Array, "*batch k m"] | None
+    """From the innovation to `-u`. Zero for `information="past"` and in continuous time."""
     expected_cost: Float[Array, "*batch"]
-    """The total from the prior over a finite or discounted horizon; otherwise the average."""
+    """The total from the prior for a finite or discounted horizon; otherwise the average."""
     disturbance_cost: Float[Array, "*batch"]
-    """The part due to the disturbances and the first state: the cost if the state were known."""
+    """What `expected_cost` would be if the state were known."""
     estimation_cost: Float[Array, "*batch"]
-    """The part due to errors of estimation."""
+    """What estimating the state adds: `expected_cost - disturbance_cost`."""
     times: Float[Array, "*batch times"] | None
+    """The times at which the gains are given, for a finite horizon in continuous time."""
     ok: Bool[Array, "*batch"]
+    """False where the problem has no solution. The gains, values and costs are then NaN."""
     model: StateSpace = dataclasses.field(repr=False)
+    """The model that the controller was designed for."""
     information: Information = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
-    """The number of steps, or of intervals between the `times`, in a finite horizon."""
+    """The number of steps, or of intervals between the `times`. None for an infinite horizon."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -66,25 +83,30 @@ class Controller(Feedback):
 
     @property
     def closed_loop(self) -> StateSpace:
-        """The model that it was designed for, under this feedback: see `closed_loop`."""
+        """`kf.closed_loop` of this controller and the model that it was designed for."""
         return closed_loop(self.model, self)
 
     @property
     def poles(self) -> Complex[Array, "*batch poles"]:
-        """The closed loop's eigenvalues: the regulator's, then any of the estimator's."""
+        """The closed-loop eigenvalues, for an infinite horizon.
+
+        Those of `A - B gain` come first. Unless the state is known, those of `A - predictor_gain C`
+        follow.
+        """
         if self.steps is not None:
             raise ValueError("Over a finite horizon the gains change, so the loop has no poles.")
         return _poles(self)
 
     def start(self, shape: tuple[int, ...] = ()) -> ControllerState:
-        """The state before the first reading, for runs with the batch `shape`."""
+        """The controller's state before the first reading, for a batch of runs of this `shape`."""
         return starting_state(self.model.m0, self, shape)
 
     def step(self, state: ControllerState, y: Any) -> tuple[ControllerState, Array]:
-        """The next state and the input `u[t]`, from the reading `y[t]` or the known `x[t]`.
+        """Return the controller's next state and the input `u[t]`, given the reading `y[t]`.
 
-        An entry that is NaN is replaced by its prediction; the gains stay as they are. If the
-        model has `D`, take the reading while the input is `planned(state)`.
+        With `information="state"`, pass `x[t]` as `y`. A NaN in `y` counts as a zero innovation,
+        and the gains do not adapt to it. If the model has `D`, `y` must be measured while the input
+        is `planned(state)`.
         """
         if isinstance(self.model, ContinuousLinearGaussian):
             raise TypeError(
@@ -96,21 +118,24 @@ class Controller(Feedback):
         return ControllerState(mean, state.t + 1), u
 
     def derivative(self, mean: Any, y: Any, t: Any = None) -> tuple[Array, Array]:
-        """In continuous time, the rate of change of the estimate `mean`, and the input."""
+        """In continuous time, `dz/dt` and `u` for the estimate `z = mean` and the reading `y`."""
         if not isinstance(self.model, ContinuousLinearGaussian):
             raise TypeError("A discrete controller has no derivative. Use start() and step().")
         return _respond(self, self._state(mean), self._reading(y), self._time(t))
 
     def planned(self, state: ControllerState) -> Float[Array, "*batch k"]:
-        """The input that the earlier readings call for. With `information="past"` it is `u[t]`."""
+        """The input from the readings before `t` alone: `-gain state.mean + input_offset`.
+
+        With `information="past"` this is `u[t]` itself.
+        """
         return self.policy(state.mean, state.t)
 
     def policy(self, x: Any, t: Any = None) -> Float[Array, "*batch k"]:
-        """The best input in the state `x`. A finite horizon needs the step or the time `t`."""
+        """The input `-gain x + input_offset`. A finite horizon needs the step or the time `t`."""
         return _policy(self, self._state(x), self._time(t))
 
     def cost_to_go(self, x: Any, t: Any = 0) -> Float[Array, "*batch"]:
-        """The least expected cost from the known state `x` at `t`, discounted to that moment."""
+        """The least expected cost from the known state `x` at `t`, discounted to time `t`."""
         return _cost_to_go(self, self._state(x), self._time(t, end=True))
 
     def _state(self, x: Any) -> Array:

@@ -26,12 +26,14 @@ _AXES = {"state": "nn", "input": "kk", "cross": "nk", "terminal": "nn", "discoun
 class QuadraticCost(Result):
     """The cost `x' state x + 2 x' cross u + u' input u` of each step, or of each unit of time.
 
-    A finite horizon `T` ends with `x[T]' terminal x[T]`, zero by default. The cost at time `t`,
-    the terminal one included, is multiplied by `discount ** t`; in continuous time a discount
-    rate `rho` is `discount=exp(-rho)`.
+    `state`, `input` and `cross` are the Q, R and N of LQR textbooks. The joint weight
+    `[[state, cross], [cross', input]]` must be positive semidefinite. A finite horizon `T` adds
+    `x[T]' terminal x[T]`, zero by default. The cost at time `t`, the terminal one included, is
+    multiplied by `discount ** t`. For a continuous discount rate `rho`, pass `discount=exp(-rho)`.
 
     A scalar `state`, `input` or `terminal` is a multiple of the identity. Leading axes are batch
-    axes. `state`, `input` and `cross` may be `PerStep`, with one entry for each input applied.
+    axes. `state`, `input` and `cross` may be `PerStep`, with one entry for each step of the
+    horizon.
     """
 
     state: Field
@@ -65,7 +67,7 @@ class QuadraticCost(Result):
             self._check_joint_weight()
 
     def replace(self, **fields: Any) -> Self:
-        """A checked copy with some fields changed."""
+        """A copy with the given fields changed, validated like a new cost."""
         return type(self)(**({name: getattr(self, name) for name in _AXES} | fields))
 
     @property
@@ -108,7 +110,7 @@ class QuadraticCost(Result):
         return self._discounted(terms[0] + terms[1] + terms[2], t)
 
     def final(self, x: Float[ArrayLike, "*batch n"], t: ArrayLike = 0) -> Float[Array, "*batch"]:
-        """The discounted cost of ending in the state `x` at step `t`."""
+        """The discounted terminal cost `x' terminal x` of ending at step `t`."""
         x = jnp.atleast_1d(jnp.asarray(x))
         inputs = values_of(self.input if self.cross is None else self.cross)
         size = inputs.shape[-1] if inputs.ndim > 1 else 1

@@ -26,13 +26,15 @@ from jaxkf.support.tracing import is_concrete
 def lqr(
     model: StateSpace, cost: QuadraticCost, *, horizon: Any = None, steps: int | None = None
 ) -> Controller:
-    """The feedback `u = -gain x` on a known state that minimizes the expected cost.
+    """The linear-quadratic regulator: the optimal feedback `u = -gain x` on a known state.
 
-        gain  = (input + B' X B)^-1 (A' X B + cross)'        X is the next step's value
+    With the weights of `cost`, no discount, and the next step's value `X`:
+
+        gain  = (input + B' X B)^-1 (A' X B + cross)'
         value = state + A' X A - (A' X B + cross) gain
 
-    In continuous time `gain = input^-1 (value B + cross)'`. This is `lqg` with
-    `information="state"`, which describes the horizons.
+    In continuous time `gain = input^-1 (value B + cross)'`. This is the same as `lqg` with
+    `information="state"`; see there for `horizon` and `steps`.
     """
     return _design("lqr", model, cost, horizon, steps, "state")
 
@@ -45,16 +47,20 @@ def lqg(
     information: Information = "current",
     steps: int | None = None,
 ) -> Controller:
-    """The controller that minimizes the expected cost: `lqr`'s gain on the Kalman estimate.
+    """The linear-quadratic-Gaussian controller: `lqr`'s gain applied to the Kalman estimate.
 
     `u[t]` may depend on `y[0..t]` with `information="current"`, on `y[0..t-1]` with `"past"`, and
     on `x[t]` itself with `"state"`. In continuous time the first two are the same.
 
-    `horizon` is the number of inputs or, in continuous time, a duration, which is cut into `steps`
-    intervals (100, or as many as the `PerStep` fields have). Without it the gains are the steady
-    ones that stabilize the loop, and `expected_cost` is the average per step or unit of time. With
-    a discount it is the total from the model's prior (infinite if that is diffuse), and a mode
-    that grows more slowly than the discount falls may be left unstable.
+    `horizon` is the number of steps. In continuous time it is a duration, cut into `steps`
+    intervals: by default 100, or as many as the `PerStep` fields have. `expected_cost` is then the
+    total, starting from the model's prior, which must not be diffuse unless the state is known.
+
+    Without a horizon the gains are constant, and `expected_cost` is the average per step or unit of
+    time. If the cost has a discount, it is the total from the prior (infinite if that is diffuse),
+    and a mode whose growth the discount outweighs may be left unstable.
+
+    Where there is no solution, the result is NaN and `ok` is False.
     """
     if information not in ("current", "past", "state"):
         raise ValueError(f"information must be 'current', 'past' or 'state', not {information!r}.")

@@ -45,12 +45,16 @@ def expected_cost(
     horizon: Any = None,
     steps: int | None = None,
 ) -> Float[Array, "*batch"]:
-    """The exact expected cost of running `controller` on `model`, which it need not be made for.
+    """The expected cost of running `controller` on `model`, computed without simulation.
 
-    It is the total from the model's prior over a finite or discounted horizon, and otherwise the
-    average per step or unit of time. `horizon` and `steps` are those of `lqg`; a controller
-    designed for a finite horizon brings its own. The cost of an unstable loop is NaN. In
-    continuous time an input that passes on the readings' white noise costs infinitely much.
+    `controller` is a `LinearController`, or a result of `lqr` or `lqg` for this or another model.
+    The cost is the total from the model's prior for a finite or discounted horizon, and otherwise
+    the average per step or unit of time. `horizon` and `steps` are as in `lqg`; for a discrete
+    controller designed for a finite horizon, `horizon` defaults to that one.
+
+    The average cost of an unstable loop is NaN, as is a discounted total that diverges. In
+    continuous time, direct feedthrough from noisy readings to a weighted input has infinite cost,
+    because white noise has infinite variance.
     """
     lengths = check_loop("expected_cost", model, controller)
     horizon = getattr(controller, "steps", None) if horizon is None else horizon

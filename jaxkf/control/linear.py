@@ -33,14 +33,14 @@ class ControllerState(NamedTuple):
 
 
 class LinearController(Feedback):
-    """Any linear controller, in discrete or continuous time, to be given to `expected_cost`.
+    """A linear controller given by its matrices, for `expected_cost`, `closed_loop` or `step`.
 
-        z[t+1] or z' = A z + B y + state_offset        z starts at `initial`, by default zero
-        u            = C z + D y + input_offset
+        z[t+1] or dz/dt = A z + B y + state_offset        z starts at `initial`, by default zero
+        u               = C z + D y + input_offset
 
-    Give `D` alone for a static gain, and mind its sign: `u = -K y` is `D=-K`. With
-    `information="state"` it reads `x` in the place of `y`. Leading axes are batch axes, and
-    fields may be `PerStep`.
+    It is discrete or continuous as the model that it is used with is. Give `D` alone for a static
+    gain, and mind its sign: `u = -K y` is `D=-K`. With `information="state"` it reads `x` in place
+    of `y`. Leading axes are batch axes, and all fields but `initial` may be `PerStep`.
     """
 
     A: Field | None
@@ -87,14 +87,14 @@ class LinearController(Feedback):
         return batch_shape(self._stacks())
 
     def start(self, shape: tuple[int, ...] = ()) -> ControllerState:
-        """The state before the first reading, for runs with the batch `shape`."""
+        """The controller's state before the first reading, for a batch of runs of this `shape`."""
         dtype = common_precision(*jax.tree.leaves(self))
         return starting_state(
             self._realize(None, len(self.batch_shape), dtype).initial[..., 0], self, shape
         )
 
     def step(self, state: ControllerState, y: Any) -> tuple[ControllerState, Array]:
-        """The next state and `u[t]`, from the reading `y[t]`, in which NaN counts as zero."""
+        """The next state and `u[t]`, given the reading `y[t]`. A NaN in `y` counts as zero."""
         steps = min(self._lengths().values(), default=None)
         check_time(state.t, steps)
         return _step(self, state, as_vector("y", y, self._sizes()["k"]))

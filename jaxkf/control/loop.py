@@ -57,10 +57,11 @@ class Feedback(Result):
 
 
 def closed_loop(model: StateSpace, controller: Feedback) -> StateSpace:
-    """The model under feedback: one with the state `[x; z]`, the readings `[y; u]` and no input.
+    """Plant and controller as one model, with the state `[x; z]`, readings `[y; u]` and no input.
 
-    `z` is the controller's own state, which for `lqg` is its prediction of `x`. `controller` may
-    have been designed for another model. The poles are the eigenvalues of the result's `A`.
+    `z` is the controller's own state: for `lqg` its prediction of `x`, and empty for `lqr`.
+    `controller` may have been designed for another model. The closed-loop poles are the eigenvalues
+    of the result's `A`.
     """
     lengths = check_loop("closed_loop", model, controller)
     check_intensity(model, "closed_loop")

@@ -13,11 +13,15 @@ _chosen = jax.make_user_context(None)
 
 
 def backend(name: str) -> contextlib.AbstractContextManager[None]:
-    """Choose how the calls inside a `with` block are compiled.
+    """Choose how filters, fits, studies and equation solvers inside a `with` block are compiled.
 
-    "fused" makes one kernel of a whole filter, and raises, with the reason, where it cannot. "scan"
-    leaves it to XLA. "auto" takes "fused" where that is possible and faster. Outside any block the
-    variable `JAXKF_BACKEND` decides, and without it "auto". Results agree up to round-off.
+    - "fused": jaxkf generates one kernel for the whole series. A call that cannot be compiled that
+      way raises `NotImplementedError` with the reason.
+    - "scan": XLA compiles `jax.vmap` of a `lax.scan`.
+    - "auto": "fused" where that is possible and the matrices are small enough, otherwise "scan".
+
+    Outside any block the environment variable `JAXKF_BACKEND` decides. The default is "auto".
+    Results agree up to round-off.
     """
     return _chosen(_checked("name", name))
 

@@ -63,12 +63,17 @@ def riccati_ode(
     terminal: ArrayLike | None = None,
     per_step: Collection[str] = (),
 ) -> RiccatiHistory:
-    """Solve `-dX/dt = A'X + XA - (XB + S) R^-1 (XB + S)' + Q` back from `X(times[-1]) = terminal`.
+    """Solve the Riccati differential equation backward from `terminal` at `times[-1]`.
 
-    `X` and `gain = R^-1 (XB + S)'` are given at each of the increasing `times`, and are exact
-    however far apart these are. `terminal` defaults to zero. The matrices named in `per_step` have
-    shape `(..., len(times) - 1, rows, columns)` and are held over each interval. All other leading
-    axes are batch axes. `R` is positive definite. Where `X` escapes to infinity, `ok` is False.
+        -dX/dt = A'X + XA - (XB + S) gain + Q        gain = R^-1 (XB + S)'
+
+    `X` and `gain` are returned at each of the increasing `times`, with no truncation error however
+    far apart these are. `terminal` defaults to zero. The matrices named in `per_step` have shape
+    `(..., len(times) - 1, rows, columns)` and are constant over each interval. All other leading
+    axes are batch axes.
+
+    `R` must be positive definite. `ok` is False where `X` escapes to infinity, or where a bound on
+    its round-off exceeds 2% in float32 or 0.01% in float64.
     """
     stacks = check_matrices(
         {"A": A, "B": B, "Q": Q, "R": R, "S": S, "terminal": terminal}, per_step

@@ -25,15 +25,16 @@ class LyapunovSolution(Result):
 
     X: Float[Array, "*batch n n"]
     residual: Float[Array, "*batch"]
-    """The largest entry of the left-hand side, relative to its terms. It has no derivative."""
+    """The largest entry of the left-hand side, relative to its terms. Not differentiable."""
     ok: Bool[Array, "*batch"]
 
 
 def dlyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
-    """Solve `A X A' - X + Q = 0`: the stationary covariance of `x[t+1] = A x[t] + w[t]`.
+    """Solve the discrete Lyapunov equation `A X A' - X + Q = 0`.
 
-    `Q` is symmetric and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is
-    not inside the unit circle, `X` is NaN and `ok` is False.
+    `X` is the stationary covariance of `x[t+1] = A x[t] + w[t]` with `Cov(w) = Q`. `Q` is symmetric
+    and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is not inside the
+    unit circle, `X` is NaN and `ok` is False.
     """
     result = _solve(check_matrices({"A": A, "Q": Q}), False)
     warn_if_failed(result.ok, "dlyap", _CAUSE.format("on or outside the unit circle"))
@@ -41,10 +42,11 @@ def dlyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
 
 
 def lyap(A: ArrayLike, Q: ArrayLike) -> LyapunovSolution:
-    """Solve `A X + X A' + Q = 0`: the stationary covariance of `dx = A x dt + dw`.
+    """Solve the continuous Lyapunov equation `A X + X A' + Q = 0`.
 
-    `Q` is symmetric and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is
-    not in the open left half-plane, `X` is NaN and `ok` is False.
+    `X` is the stationary covariance of `dx = A x dt + dw` with `Cov(dw) = Q dt`. `Q` is symmetric
+    and may be indefinite. Leading axes are batch axes. If an eigenvalue of `A` is not in the open
+    left half-plane, `X` is NaN and `ok` is False.
     """
     result = _solve(check_matrices({"A": A, "Q": Q}), True)
     warn_if_failed(result.ok, "lyap", _CAUSE.format("on or right of the imaginary axis"))

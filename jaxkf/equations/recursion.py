@@ -18,13 +18,14 @@ from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class RiccatiHistory(Result):
-    """A Riccati equation followed back from its terminal value, in the order of time."""
+    """The solution of a Riccati equation over a finite horizon, in forward time order."""
 
     X: Float[Array, "*batch times n n"]
-    """The last entry is the terminal value."""
+    """The solution at each time. The last entry is the terminal value."""
     gain: Float[Array, "*batch steps m n"]
     """`K` of the feedback `u = -K x`: for each step of a recursion, or each time of an ODE."""
     ok: Bool[Array, "*batch"]
+    """False if the solution failed at any time. All of `X` and `gain` is then NaN."""
 
 
 def riccati_recursion(
@@ -38,11 +39,14 @@ def riccati_recursion(
     terminal: ArrayLike | None = None,
     per_step: Collection[str] = (),
 ) -> RiccatiHistory:
-    """Run `X[t] = Q + A'X[t+1]A - (A'X[t+1]B + S) gain[t]` back from `X[steps] = terminal`.
+    """Solve the Riccati difference equation backward from `X[steps] = terminal`, by default zero.
 
-    Here `gain[t] = (R + B'X[t+1]B)^-1 (A'X[t+1]B + S)'`, and `terminal` defaults to zero. The
-    matrices named in `per_step`, such as `("A", "Q")`, have shape `(..., steps, rows, columns)`,
-    and then `steps` may be left out. All other leading axes are batch axes.
+        gain[t] = (R + B'X[t+1]B)^-1 (A'X[t+1]B + S)'
+        X[t]    = Q + A'X[t+1]A - (A'X[t+1]B + S) gain[t]
+
+    The matrices named in `per_step`, such as `("A", "Q")`, have shape
+    `(..., steps, rows, columns)`, and then `steps` may be left out. All other leading axes are
+    batch axes.
     """
     stacks = check_matrices(
         {"A": A, "B": B, "Q": Q, "R": R, "S": S, "terminal": terminal}, per_step

@@ -25,24 +25,26 @@ from jaxkf.support.reporting import Result, warn_if_failed
 
 
 class RiccatiSolution(Result):
-    """The stabilizing root of a Riccati equation. Where `ok` is False the other fields are NaN."""
+    """The stabilizing solution `X` of a Riccati equation. Where `ok` is False the rest is NaN."""
 
     X: Float[Array, "*batch n n"]
     gain: Float[Array, "*batch m n"]
     """`K` of the feedback `u = -K x`, which makes `A - B K` stable."""
     residual: Float[Array, "*batch"]
-    """The largest entry of the left-hand side, relative to its terms. It has no derivative."""
+    """The largest entry of the left-hand side, relative to its terms. Not differentiable."""
     ok: Bool[Array, "*batch"]
 
 
 def dare(
     A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, S: ArrayLike | None = None
 ) -> RiccatiSolution:
-    """Solve `A'XA - X - (A'XB + S)(R + B'XB)^-1 (A'XB + S)' + Q = 0` for its stabilizing root.
+    """Solve the discrete algebraic Riccati equation for its stabilizing solution.
+
+        A'XA - X - (A'XB + S) gain + Q = 0        gain = (R + B'XB)^-1 (A'XB + S)'
 
     `Q` and `R` are symmetric, and may be singular or indefinite. Leading axes are batch axes. Where
-    no root makes `A - B gain` stable, `X` is NaN and `ok` is False. For a filter's equation pass
-    `A'` and `C'` as `A` and `B`.
+    no solution makes `A - B gain` stable, `X` is NaN and `ok` is False. For a Kalman filter's
+    equation pass `A'` as `A` and `C'` as `B`.
     """
     stacks = check_matrices({"A": A, "B": B, "Q": Q, "R": R, "S": S})
     result = _solve(stacks, False)
@@ -53,11 +55,13 @@ def dare(
 def care(
     A: ArrayLike, B: ArrayLike, Q: ArrayLike, R: ArrayLike, S: ArrayLike | None = None
 ) -> RiccatiSolution:
-    """Solve `A'X + XA - (XB + S) R^-1 (XB + S)' + Q = 0` for its stabilizing root.
+    """Solve the continuous algebraic Riccati equation for its stabilizing solution.
 
-    `Q` and `R` are symmetric and may be indefinite; `R` is invertible. Leading axes are batch axes.
-    Where no root makes `A - B gain` stable, `X` is NaN and `ok` is False. For a filter's equation
-    pass `A'` and `C'` as `A` and `B`.
+        A'X + XA - (XB + S) gain + Q = 0        gain = R^-1 (XB + S)'
+
+    `Q` and `R` are symmetric and may be indefinite; `R` must be invertible. Leading axes are batch
+    axes. Where no solution makes `A - B gain` stable, `X` is NaN and `ok` is False. For a Kalman
+    filter's equation pass `A'` as `A` and `C'` as `B`.
     """
     stacks = check_matrices({"A": A, "B": B, "Q": Q, "R": R, "S": S})
     result = _solve(stacks, True)

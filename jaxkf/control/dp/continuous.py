@@ -50,14 +50,18 @@ def solve_grid(
     terminal: Any = None,
     discount: Any = None,
 ) -> GridSolution:
-    """Solve `v[t](x) = min_u cost(x, u, t) + discount E v[t + 1](f(x, u, t, noise))` on a grid.
+    """Dynamic programming for a continuous state, with the value function tabulated on `grid`.
 
-    `inputs` is a `Grid`, for any input within its bounds, or an array of the only choices.
-    `noise` is the covariance of a Gaussian, or `Outcomes`; without it `f` is given a zero.
-    `v[horizon] = terminal(x)`. Without a horizon the problem is stationary and needs a discount.
-    A `QuadraticCost` may stand for `cost`, `terminal` and `discount` together.
+        v[t](x) = min over u of  cost(x, u, t) + discount * E v[t+1](f(x, u, t, noise))
 
-    An infinite cost forbids. A state beyond the grid has the value of the nearest edge.
+    `inputs` is a `Grid`, for a continuous input within its bounds, or an array of the allowed
+    inputs. `noise` is the covariance of a Gaussian, or `Outcomes`; without it `f` gets zeros as its
+    noise. `v[horizon] = terminal(x)`, by default zero. Without a `horizon` the problem is
+    stationary and needs a `discount` below one. If `cost` is a `QuadraticCost`, it supplies
+    `terminal` and `discount` too.
+
+    An infinite cost forbids that input in that state. Values are interpolated linearly, and a state
+    beyond the grid has the value of the nearest edge.
     """
     cost, terminal, discount = read_cost(cost, terminal, discount, horizon)
     spread = noise.values if isinstance(noise, Outcomes) else noise

@@ -35,13 +35,16 @@ def value_iteration(
     tolerance: float = 1e-8,
     max_iterations: int | None = None,
 ) -> Solution:
-    """Solve `v(s) = min_a costs[s, a] + discount sum_s' transitions[s, a, s'] v(s')` by iterating.
+    """Solve a discounted Markov decision problem of `S` states and `A` actions by iteration.
+
+        v(s) = min over a of  costs[s, a] + discount * sum_j transitions[s, a, j] v(j)
 
     `transitions` is `(..., S, A, S)` or `Successors`, and `costs` is `(..., S, A)`, with `inf` for
-    a forbidden action. Leading axes, also of `discount`, are batch axes.
+    a forbidden action. `discount` is in [0, 1). Leading axes, also of `discount`, are batch axes.
 
-    It stops when the guaranteed `error_bound` is below `tolerance` times the value of every state,
-    or is all round-off. By default it may take as many iterations as the discount can require.
+    It stops when the guaranteed `error_bound` is below `tolerance` times the smallest absolute
+    value, or when round-off keeps the bound from falling. By default `max_iterations` is enough to
+    reach round-off at this discount.
     """
     problem = read_problem(transitions, costs, discount)
     limit = None if max_iterations is None else check_count("max_iterations", max_iterations)
@@ -54,7 +57,7 @@ def value_iteration(
 def policy_iteration(
     transitions: Any, costs: Any, discount: Any, *, max_iterations: int = 10_000
 ) -> Solution:
-    """Solve the problem of `value_iteration` to round-off, by evaluating and improving policies."""
+    """Solve the problem of `value_iteration` by policy iteration, exactly up to round-off."""
     problem = read_problem(transitions, costs, discount)
     limit = check_count("max_iterations", max_iterations)
     solution = _solve(stationary.by_policies, _tile(problem), problem, limit)
@@ -64,9 +67,12 @@ def policy_iteration(
 
 
 def policy_evaluation(transitions: Any, costs: Any, discount: Any, policy: Any) -> Solution:
-    """Solve `v(s) = costs[s, a] + discount sum_s' transitions[s, a, s'] v(s')`, `a = policy[s]`.
+    """The expected discounted cost of following `policy`, from each state.
 
-    `policy` is `(..., S)` integers, or the policy of a solution.
+        v(s) = costs[s, a] + discount * sum_j transitions[s, a, j] v(j),    a = policy[s]
+
+    `policy` is `(..., S)` integers, or the `policy` of a solution. The other arguments are as in
+    `value_iteration`.
     """
     problem = read_problem(transitions, costs, discount)
     actions = _read_policy(policy, problem)
@@ -78,10 +84,14 @@ def policy_evaluation(transitions: Any, costs: Any, discount: Any, policy: Any) 
 def average_cost(
     transitions: Any, costs: Any, *, tolerance: float = 1e-8, max_iterations: int = 100_000
 ) -> AverageSolution:
-    """Solve `cost + v(s) = min_a costs[s, a] + sum_s' transitions[s, a, s'] v(s')`, `v(0) = 0`.
+    """Minimize the long-run average `cost` per step, by relative value iteration.
 
-    `cost` is the least cost per step in the long run. Chains may be periodic, but that cost must
-    be the same from every state. Derivatives need a single recurrent class under the policy.
+        cost + v(s) = min over a of  costs[s, a] + sum_j transitions[s, a, j] v(j)
+        v(0) = 0
+
+    The arguments are as in `value_iteration`. Chains may be periodic, but the least average cost
+    must be the same from every state, or `ok` is False. Derivatives need a single recurrent class
+    under the optimal policy.
     """
     problem = read_problem(transitions, costs, 0)
     limit = check_count("max_iterations", max_iterations)
@@ -102,10 +112,13 @@ def backward_induction(
     terminal: Any = 0,
     discount: Any = 1,
 ) -> Solution:
-    """Solve `v[t](s) = min_a costs[s, a] + discount sum_s' transitions[s, a, s'] v[t + 1](s')`.
+    """Solve a Markov decision problem over a finite horizon, backward from `v[horizon] = terminal`.
 
-    It starts from `v[horizon] = terminal`, a scalar or `(..., S)`, in which `inf` forbids ending in
-    a state. `transitions`, `costs` and `discount` may be `PerStep`, which then sets the horizon.
+        v[t](s) = min over a of  costs[s, a] + discount * sum_j transitions[s, a, j] v[t+1](j)
+
+    `terminal` is a scalar or `(..., S)`, in which `inf` forbids ending in a state. `transitions`,
+    `costs` and `discount` are as in `value_iteration`, but `discount` may be 1. Any of them may be
+    `PerStep`, and then `horizon` may be left out.
     """
     problem = read_problem(transitions, costs, discount, finite_horizon=True)
     horizon = _read_horizon(problem, horizon)

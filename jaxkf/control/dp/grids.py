@@ -19,15 +19,16 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Grid(eqx.Module):
-    """`points` evenly spaced nodes from `lower` to `upper` along each axis.
+    """A regular grid, with `points` evenly spaced nodes from `lower` to `upper` along each axis.
 
-    Each argument is a scalar or has one entry for each axis. Along a `periodic` axis, `upper` is
-    the same point as `lower` and is not a node of its own.
+    Each argument is a scalar or has one entry for each axis. Along a `periodic` axis, such as an
+    angle, `upper` is the same point as `lower` and is not a node of its own.
     """
 
     lower: tuple[float, ...] = eqx.field(static=True)
     upper: tuple[float, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    """The number of nodes along each axis."""
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, lower: Any, upper: Any, points: Any, *, periodic: Any = False) -> None:
@@ -50,14 +51,17 @@ class Grid(eqx.Module):
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The total number of nodes."""
         return math.prod(self.shape)
 
     @property
     def spacing(self) -> np.ndarray:
+        """The distance between neighbouring nodes along each axis."""
         return np.subtract(self.upper, self.lower) / (np.add(self.shape, self.periodic) - 1)
 
     @property
@@ -118,9 +122,10 @@ def _neighbours(grid: Grid, axis: int, x: Array, nearest: bool) -> list[tuple[Ar
 class GridFunction(Result):
     """A function of state and time, called as `function(x, t)` and tabulated on a grid.
 
-    `table` is `(..., times, *grid.shape, k)`, without the times if the function is stationary, in
-    which case `t` may be left out. Times are `interval` apart, from zero. Values are interpolated,
-    except that inputs from a finite set are taken from the `nearest` node.
+    `table` is `(..., times, *grid.shape, k)`, at times `interval` apart that start from zero. A
+    stationary function has no time axis and `interval=None`, and `t` may be left out. Values are
+    interpolated linearly. If `nearest` is True, as for a policy over a finite set of inputs, they
+    are taken from the nearest node instead.
     """
 
     table: Float[Array, "..."]
@@ -159,10 +164,11 @@ def _look_up(function: GridFunction, x: Array, t: Array) -> Array:
 
 
 class GridSolution(Result):
-    """The least expected cost from each node, and the `policy(x, t)` that attains it.
+    """The least expected cost `value` from each node, and the `policy(x, t)` that attains it.
 
-    Over a finite horizon `value` is `(len(times), *grid.shape)`. Over an infinite one it has the
-    grid's shape, and `error_bound` covers the iteration, though not the spacing of the grid.
+    Over a finite horizon `value` is `(len(times), *grid.shape)`, and `error_bound` is None. Over an
+    infinite one `value` has the grid's shape and `times` is None. `error_bound` then bounds the
+    error from stopping the iteration, but not the error from the grid's spacing.
     """
 
     value: Float[Array, "..."]

@@ -29,7 +29,7 @@ _DEFAULT_ORDER = {1: 11, 2: 5}
 
 
 class Outcomes(Result):
-    """A random vector that takes each row of `values` with its probability, by default equal."""
+    """A discrete distribution: each row of `values` has its probability, by default all equal."""
 
     values: Float[Array, "outcomes w"]
     probabilities: Float[Array, " outcomes"]
@@ -49,9 +49,10 @@ class Outcomes(Result):
 
     @classmethod
     def normal(cls, cov: Any, *, order: int | None = None) -> Self:
-        """Gauss-Hermite quadrature for `N(0, cov)`, exact for polynomials below degree `2 order`.
+        """Gauss-Hermite quadrature for `N(0, cov)`, exact for polynomials of degree < `2 * order`.
 
-        `order` nodes lie along each axis: by default 11 in one dimension, 5 in two and 3 beyond.
+        `order` is the number of nodes along each axis: by default 11 in one dimension, 5 in two and
+        3 in more.
         """
         dtype, cov = common_precision(cov), as_array("The noise covariance", cov)
         cov = cov.reshape(1, 1) if cov.size == 1 else cov

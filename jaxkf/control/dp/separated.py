@@ -31,9 +31,10 @@ _DYNAMICS = ("A", "B", "Q", "state_offset")
 
 
 class SeparatedSolution(GridSolution):
-    """A solution whose state is the Kalman estimate given the readings up to the present.
+    """A `GridSolution` whose state is the filtered mean, which includes the reading at `t`.
 
-    `expected_cost` is that of a finite horizon from the model's prior, before any reading.
+    `expected_cost` is the total over a finite horizon, starting from the model's prior before any
+    reading. It is None for an infinite horizon.
     """
 
     expected_cost: Float[Array, "*batch"] | None
@@ -50,12 +51,18 @@ def solve_separated(
     discount: Any = None,
     order: int | None = None,
 ) -> SeparatedSolution:
-    """Solve `v[t](m) = min_u E cost(x, u, t) + discount E v[t + 1](A m + B u + correction)`.
+    """Optimal control of a linear Gaussian model from noisy readings, for any cost.
 
-    `m` is the filtered mean, `x ~ N(m, P[t])`, and the correction is what the next reading adds.
-    `cost` is a function, with `terminal(x)` and `discount` as in `solve_grid`, or a
-    `QuadraticCost`. Without a horizon the filter is in its steady state. Both expectations use
-    Gauss-Hermite quadrature of the given `order`.
+    By the separation principle the best input depends only on the Kalman filter's mean `m`. This
+    solves, on a `grid` of means,
+
+        v[t](m) = min over u of  E cost(x, u, t) + discount * E v[t+1](A m + B u + correction)
+
+    Here `x ~ N(m, P[t])` with the filtered covariance `P[t]`, and `correction` is the Kalman gain
+    times the next innovation. `cost`, `inputs`, `horizon`, `terminal` and `discount` are as in
+    `solve_grid`. Without a horizon the filter is in its steady state. Both expectations use
+    Gauss-Hermite quadrature with `order` nodes along each axis. The model must have `B`, and no
+    `S`.
     """
     _check_model(model)
     dtype = common_precision(values_of(model.A))

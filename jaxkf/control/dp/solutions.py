@@ -11,11 +11,11 @@ from jaxkf.support.reporting import Result
 
 
 class TablePolicy(Result):
-    """The action for each state: `policy(state, t)`, or the array `actions` itself.
+    """The action for each state, from the call `policy(state, t)` or the array `actions`.
 
-    `actions` is `(..., S)`, or `(..., T, S)` over a finite horizon; the policy indexes and converts
-    like it. The action is -1 where there is none: for a failed problem, a state of infinite value,
-    or a state or time outside the table.
+    `actions` is `(..., S)`, or `(..., T, S)` over a finite horizon, where `per_step` is True.
+    Indexing the policy or passing it to `np.asarray` uses that array. The action is -1 for a failed
+    problem, a state of infinite value, or a state or time outside the table.
     """
 
     actions: Int[Array, "*batch S"]
@@ -56,11 +56,11 @@ class TablePolicy(Result):
 
 
 class Solution(Result):
-    """The solution of a finite problem.
+    """The solution of a Markov decision problem with finitely many states and actions.
 
     `value` is the expected cost from each state: `(..., S)`, or `(..., T + 1, S)` over a finite
-    horizon. No entry is further than `error_bound` from the true one. Backward induction is exact
-    and has neither that nor `iterations`.
+    horizon. No entry is further than `error_bound` from the true one. Backward induction is exact,
+    so its `error_bound` and `iterations` are None. `policy_evaluation` has no `iterations` either.
     """
 
     value: Float[Array, "*batch S"]
@@ -71,9 +71,10 @@ class Solution(Result):
 
 
 class AverageSolution(Result):
-    """The least `cost` per step in the long run, known to within `error_bound`.
+    """The least long-run average `cost` per step, known to within `error_bound`.
 
-    `value` is the extra cost of starting in each state rather than in state 0.
+    `value` is the relative value (bias): the extra total cost of starting in each state rather than
+    in state 0.
     """
 
     cost: Float[Array, "*batch"]

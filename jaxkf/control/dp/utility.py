@@ -24,7 +24,7 @@ _BISECTIONS = 100
 
 
 class Allocation(Result):
-    """The share of wealth in each asset, and what the outcome is then worth."""
+    """The best share of wealth in each asset, its expected utility and certainty equivalent."""
 
     weights: Float[Array, "*batch assets"]
     expected_utility: Float[Array, "*batch"]
@@ -40,11 +40,11 @@ def allocate(
     wealth: Any = 1,
     short: bool = False,
 ) -> Allocation:
-    """Maximize `E utility(wealth * returns @ weights)` over weights that sum to one.
+    """Maximize `E utility(wealth * returns @ weights)` over portfolio weights that sum to one.
 
-    `returns` is `(..., outcomes, assets)`: what one unit in each asset becomes. The outcomes are
-    equally likely by default. Weights may be negative only with `short=True`. The maximum is the
-    global one if the utility is concave.
+    `returns` is `(..., outcomes, assets)` and holds gross returns: 1.05 is a gain of 5%. The
+    outcomes are equally likely by default. Weights may be negative only with `short=True`. The
+    maximum is the global one if the utility is concave.
     """
     dtype = common_precision(returns, probabilities, wealth)
     returns, wealth = as_array("returns", returns), as_array("wealth", wealth)
@@ -79,7 +79,7 @@ def certainty_equivalent(
 
 
 def risk_aversion(utility: Utility, wealth: Any, *, relative: bool = False) -> Float[Array, "..."]:
-    """The Arrow-Pratt index `-U''(y) / U'(y)` at each wealth `y`; if `relative`, times `y`."""
+    """The Arrow-Pratt index `-U''(y) / U'(y)` at each wealth `y`, times `y` if `relative`."""
     stack = Stack(on_device(as_array("wealth", wealth), common_precision(wealth)), 0)
     return _over_batch(_aversion, utility, {"wealth": stack}, relative=bool(relative))
 

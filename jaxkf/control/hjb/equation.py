@@ -86,17 +86,21 @@ def solve(
     intervals: int = 50,
     substeps: int | None = None,
 ) -> GridSolution:
-    """Solve `discount_rate v - dv/dt = min_u cost + f' grad v + tr(g g' hess v) / 2`.
+    """Solve the Hamilton-Jacobi-Bellman equation on a grid of one to three axes.
+
+        discount_rate v - dv/dt = min over u of  cost(x, u, t) + f' grad v + tr(g g' hess v) / 2
 
     The state follows `dx = f dt + g dw`, with `f = drift(x, u, t)` and `g = diffusion(x, u, t)` or
-    a constant. `inputs` is a `Grid`, for any input within its bounds, or an array of choices.
-    `v = terminal(x)` at the `horizon`. Without one the problem is stationary and needs a discount.
+    a constant. `inputs` is a `Grid`, for a continuous input within its bounds, or an array of the
+    allowed inputs. `v = terminal(x)` at the time `horizon`. Without a horizon the problem is
+    stationary and needs a positive `discount_rate`.
 
-    The state is reflected at the edges of the grid, unless the axis is periodic. If `boundary` is
-    a number or a function `boundary(x, t)`, reaching an edge ends the problem at that cost.
+    The state is reflected at the edges of the grid, unless the axis is periodic. If `boundary` is a
+    number or a function `boundary(x, t)`, reaching an edge ends the problem at that cost.
 
-    The solution is stored at `intervals + 1` times. Each interval takes as many `substeps` as
-    stability needs. Give that number yourself only for reverse-mode derivatives under `jit`.
+    The solution is stored at `intervals + 1` times. By default each interval has as many time steps
+    as stability needs. Give their number as `substeps` for `jax.grad` inside `jit` or `vmap`, where
+    it must be known in advance. Too few give `ok=False` there, and `ValueError` outside.
     """
     numbers = (None if isinstance(inputs, Grid) else inputs, horizon, discount_rate)
     dtype, intervals = common_precision(*numbers), check_count("intervals", intervals)

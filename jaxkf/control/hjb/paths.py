@@ -25,10 +25,10 @@ _CHECKED_PATHS = 4
 
 
 class PathEstimate(Result):
-    """The value and the optimal input at a state, each with its standard error.
+    """Monte Carlo estimates of the value and the optimal input, each with its standard error.
 
-    The errors leave out the bias of the time step, and cannot be trusted when only a few
-    `effective_samples` carry the weight.
+    The errors do not include the bias of the time step. They are unreliable when
+    `effective_samples`, the effective sample size `1 / sum(weight ** 2)` of the paths, is small.
     """
 
     value: Float[Array, "*batch"]
@@ -40,7 +40,11 @@ class PathEstimate(Result):
 
 
 class PathIntegral(Result):
-    """A solution that samples paths from wherever it is asked, always with the same noise."""
+    """What `path_integral` returns: a solution that is estimated on demand at any state.
+
+    Every call samples paths with the same random numbers, so the same arguments give the same
+    result.
+    """
 
     key: PRNGKeyArray
     drift: Any = eqx.field(repr=False)
@@ -54,7 +58,7 @@ class PathIntegral(Result):
     smooth: bool = eqx.field(static=True)
 
     def estimate(self, x: Any, t: Any = 0) -> PathEstimate:
-        """The estimates at the states `x`, `(..., n)`, and the times `t` before the horizon."""
+        """Estimate the value and input at states `x`, `(..., n)`, and times `t < horizon`."""
         dtype = common_precision(x, t)
         x, t = (
             jnp.atleast_1d(on_device(as_array("x", x), dtype)),
@@ -94,14 +98,22 @@ def path_integral(
     steps: int = 32,
     smooth: bool = False,
 ) -> PathIntegral:
-    """Solve the problem of `solve` with no grid: `v = -temperature log E exp(-S / temperature)`.
+    """Solve the problem of `solve` by sampling paths, with no grid (path-integral control).
 
-    `S` is the cost of a path with no input, taken in `steps` Euler steps. This needs
-    `drift = f + B u`, `cost = q + u' R u / 2` and `g g' = temperature B R^-1 B'`, all of which is
-    found by autodiff and checked. Inputs are unbounded; by default there is one for each noise.
+        v(x, t) = -temperature log E exp(-S / temperature)
 
-    The input is the weighted mean of the first step's noise, so costs may jump or be infinite.
-    If they do neither, `smooth=True` differentiates the paths instead, with far less scatter.
+    `S` is the total cost of a path from `x` with `u = 0`. Each estimate uses `samples` paths of
+    `steps` Euler steps. The problem must have the form
+
+        drift = f + B u        cost = q + u' R u / 2        g g' = temperature B R^-1 B'
+
+    `B`, `R` and the temperature are found by autodiff, and an estimate has `ok` False if the form
+    does not hold. Inputs are unbounded. `input_size` defaults to the number of columns of the
+    diffusion `g`.
+
+    By default the input is estimated from the weighted mean of the first step's noise, which allows
+    costs that are discontinuous or infinite. If they are neither, `smooth=True` differentiates
+    along the paths instead, with far less variance.
     """
     return PathIntegral(
         key,

@@ -26,21 +26,23 @@ from jaxkf.support.tracing import is_concrete, is_eager
 
 
 class CovarianceRealization(Result):
-    """The autocovariance that is `variance` at lag 0 and `C A^(lag-1) G` after it."""
+    """An autocovariance, written as `variance` at lag 0 and `C A^(lag-1) G` at later lags."""
 
     A: Float[Array, "*batch n n"]
     C: Float[Array, "*batch m n"]
     G: Float[Array, "*batch n m"]
     variance: Float[Array, "*batch m m"]
     singular_values: Float[Array, "*batch values"] | None = None
-    """Of the Hankel matrix of autocorrelations, where it comes from one."""
+    """Those of the Hankel matrix of autocorrelations, if this came from `realize_covariance`."""
 
 
 def sample_autocovariance(y: Any, lags: int, *, demean: bool = True) -> Float[Array, "... L m m"]:
-    """`sum of y[t + lag] y[t]' / T` for the lags 0 to `lags`, about the sample mean.
+    """The sum over `t` of `y[t + lag] y[t]' / T`, for the lags 0 to `lags`.
 
-    Dividing by `T` at every lag keeps the estimate a valid covariance. With missing readings the
-    divisor is the number of observed pairs plus the lag, and an entry without any pair is NaN.
+    The sample mean is subtracted first, unless `demean=False`. Dividing by the length `T` at every
+    lag keeps the sequence positive semidefinite. With missing readings the divisor is the number of
+    observed pairs plus the lag, which does not guarantee that, and an entry without any pair is
+    NaN.
     """
     record = as_record("y", y)
     if check_count("lags", lags, 0) >= record.shape[-2]:
@@ -51,8 +53,8 @@ def sample_autocovariance(y: Any, lags: int, *, demean: bool = True) -> Float[Ar
 def block_hankel(blocks: Any, rows: int | None = None) -> Float[Array, "*batch height width"]:
     """The matrix whose block `(i, j)` is `blocks[i + j]`, for `blocks` of shape `(..., L, m, k)`.
 
-    It has `rows` block rows, by default half of all, and as many columns as the blocks allow. For
-    the covariance of future and past, pass the autocovariances from lag 1 on.
+    It has `rows` block rows, by default `L / 2` rounded up, and `L - rows + 1` block columns. For
+    the covariance between future and past readings, pass the autocovariances from lag 1 on.
     """
     array = _as_blocks("blocks", blocks)
     count = array.shape[-3]
@@ -63,13 +65,16 @@ def block_hankel(blocks: Any, rows: int | None = None) -> Float[Array, "*batch h
 
 
 def realize_covariance(autocovariances: Any, *, order: int | None = None) -> CovarianceRealization:
-    """Factor the Hankel matrix of `autocovariances`, `(..., L, m, m)` from lag 0 on, by its SVD.
+    """Find `A`, `C` and `G` from `autocovariances`, `(..., L, m, m)` for the lags 0 to `L - 1`.
 
-        hankel = U s V'        C, G = first block row of U s^(1/2), first block column of s^(1/2) V'
-        A = s^(-1/2) U' (hankel one lag on) V s^(-1/2)
+    This is the Ho-Kalman algorithm, with the SVD cut to `order` singular values:
 
-    Without `order` it is the numerical rank or, where that is full, the place of the widest gap in
-    the singular values. Give `order` under `jit`, `vmap` and `grad`.
+        hankel = U s V'
+        C = first block row of U s^(1/2)        G = first block column of s^(1/2) V'
+        A = s^(-1/2) U' (hankel shifted by one lag) V s^(-1/2)
+
+    `order` defaults to the numerical rank or, if the rank is full, to the position of the largest
+    ratio between successive singular values. Under `jit`, `vmap` and `grad`, `order` must be given.
     """
     array = _as_blocks("autocovariances", autocovariances)
     count, size = array.shape[-3:-1]

@@ -25,10 +25,12 @@ _AMPLE_WINDOWS = 8
 
 
 class Realization(Result):
-    """A model identified from a record, in innovation form.
+    """A `model` identified from data by `realize`, in innovation form.
 
-    x[t+1] = A x[t] + B u[t] + state_offset + predictor_gain e[t]
-    y[t]   = C x[t] + D u[t] + obs_offset   + e[t]        Cov(e) = innovation_cov
+        x[t+1] = A x[t] + B u[t] + state_offset + predictor_gain e[t]
+        y[t]   = C x[t] + D u[t] + obs_offset   + e[t]
+
+    `innovation_cov` is the covariance of the white noise `e`.
     """
 
     model: LinearGaussian
@@ -37,11 +39,13 @@ class Realization(Result):
     singular_values: Float[Array, "*batch values"]
     """The canonical correlations of past and future, largest first."""
     noise_floor: Float[Array, "*batch"]
-    """A singular value below this could well be chance."""
+    """The level that a singular value rarely exceeds by chance alone."""
     order: int = eqx.field(static=True)
+    """The number of states."""
     horizon: int = eqx.field(static=True)
+    """The number of past steps, and of future steps, that were correlated."""
     notes: tuple[str, ...] = eqx.field(static=True)
-    """What had to be done to make the model valid. Empty if nothing."""
+    """Remarks on special cases, such as an unstable mode or a noise-free reading. Usually empty."""
 
 
 class _Record(NamedTuple):
@@ -64,15 +68,17 @@ def realize(
     horizon: int | None = None,
     pool: bool = False,
 ) -> Realization:
-    """A valid model in innovation form from the readings `y` and the inputs `u` alone.
+    """Identify a model in innovation form from readings `y` and inputs `u`, by a subspace method.
 
-    The state is the combination of `horizon` past steps that best predicts as many future ones: the
-    SVD of their weighted Hankel matrix. Without `order`, it counts the singular values that chance
-    does not explain. Without `horizon`, that follows from how far back the record remembers.
+    The method is canonical variate analysis: the state consists of the combinations of the last
+    `horizon` steps that best predict the next `horizon` readings. `order` defaults to the number of
+    canonical correlations above `noise_floor`. `horizon` defaults to twice the order of the ARX
+    model that AIC selects, within limits set by `order` and by the length of the data.
 
-    Windows with a missing entry are left out. Leading axes give one model each, all of one order,
-    or with `pool` a single model of all the records. The inputs must not be fed back from the
-    readings. Runs on the host, so not under `jit`, `vmap` or `grad`.
+    A window of `2 * horizon` steps is left out if it has a missing entry. Leading axes give one
+    model for each series, all of the same order, or with `pool=True` one model for all of them. The
+    inputs must not be fed back from the readings. It runs in NumPy, so not under `jit`, `vmap` or
+    `grad`.
     """
     data, readings = _joined_record(y, u)
     batch, inputs = () if pool else data.shape[:-2], data.shape[-1] - readings

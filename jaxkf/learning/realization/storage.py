@@ -35,22 +35,27 @@ _Terms = tuple[Matrices, Matrices, Matrices, Matrices]
 
 
 class Dissipativity(Result):
-    """Admissible state covariances lie between `least` and `greatest`: NaN if there are none."""
+    """The result of `dissipativity`.
+
+    Every state covariance that gives a valid model lies between `least` and `greatest`. If there is
+    none, `dissipative` is False and both are NaN.
+    """
 
     dissipative: Bool[Array, "*batch"]
     least: Float[Array, "*batch n n"]
-    """The available storage: the covariance of the state's estimate from past readings."""
+    """The available storage: the covariance of the Kalman prediction of the state."""
     greatest: Float[Array, "*batch n n"]
     """The required supply. Infinite where the realization is not observable."""
 
 
 def dissipativity(covariance: CovarianceRealization) -> Dissipativity:
-    """The positive-real test: whether the realization is the autocovariance of any process.
+    """The positive-real test: whether `covariance` is the autocovariance of any stationary process.
 
         least = A least A' + (G - A least C') (variance - C least C')^-1 (G - A least C')'
 
-    for the stabilizing root. `greatest` is the inverse of that root for `(A', G', C')`. A spectrum
-    that touches zero passes, and its storage has about half the usual number of correct digits.
+    `least` is the stabilizing solution of this Riccati equation. `greatest` is the inverse of the
+    solution with `(A', G', C')` in place of `(A, C, G)`. A spectrum that is zero at some frequency
+    passes the test, but the results then have about half the usual number of correct digits.
     """
     return _dissipativity(_checked(covariance)[0])
 
@@ -60,7 +65,8 @@ def stochastic_realization(covariance: CovarianceRealization, P: Any) -> LinearG
 
         Q = P - A P A'        S = G - A P C'        R = variance - C P C'
 
-    Every weighted mean of the least and the greatest storage is admissible.
+    `[[Q, S], [S', R]]` must be positive semidefinite, or the call raises `ValueError`. Any weighted
+    mean of the `least` and `greatest` of `dissipativity` is a valid `P`.
     """
     model, ok = _stochastic_realization(*_checked(covariance, P))
     if has_failed(ok):
@@ -72,10 +78,13 @@ def stochastic_realization(covariance: CovarianceRealization, P: Any) -> LinearG
 
 
 def kalman_realization(covariance: CovarianceRealization) -> InnovationForm:
-    """The realization of the least storage, which is in innovation form.
+    """The model in innovation form that has this autocovariance.
 
-    innovation_cov = variance - C least C'
-    predictor_gain = (G - A least C') innovation_cov^-1
+        innovation_cov = variance - C least C'
+        predictor_gain = (G - A least C') innovation_cov^-1
+
+    It is `stochastic_realization` with the smallest valid `P`, the `least` of `dissipativity`. `ok`
+    is False where the autocovariance is not positive real.
     """
     result = silent_kalman_realization(_checked(covariance)[0])
     cause = "the covariance is not positive real: its spectrum is negative or A is not stable."

@@ -22,10 +22,11 @@ from jaxkf.support.inputs import (
 
 
 def ito_integral(integrand: Any, path: Any) -> Float[Array, "*batch T k"]:
-    """The running integral `I[t] = sum_{s < t} integrand[s] (path[s + 1] - path[s])`.
+    """The running Ito integral `I[t] = sum over s < t of integrand[s] (path[s + 1] - path[s])`.
 
-    Both are `(..., T, k)` and broadcast, entry by entry; a 1-D array is one scalar series. Each
-    increment meets the integrand at the start of its step, which makes the integral Ito's.
+    Both arrays are `(..., T, k)` and broadcast, and each of the `k` columns is integrated
+    separately. A 1-D array is one scalar series. The integrand is taken at the start of each step,
+    as Ito's definition requires.
     """
     dtype = common_precision(integrand, path)
     given = as_array("integrand", integrand), as_array("path", path)
@@ -50,7 +51,10 @@ def _running_sum(h: Array, w: Array) -> Array:
 
 
 class Transformed(eqx.Module):
-    """The equation `dy = drift dt + diffusion dw` of `y = function(x, t)`, in terms of `x`."""
+    """What `ito_lemma` returns: the coefficients of `dy = drift dt + diffusion dw`.
+
+    They are functions of the original state `x`, not of `y = function(x, t)`.
+    """
 
     _function: Callable[..., Any]
     _drift: Any
@@ -73,7 +77,8 @@ def ito_lemma(
 
         dy = (dy/dt + (dy/dx) f + tr(g Q g' d2y/dx2) / 2) dt + (dy/dx) g dw
 
-    `drift`, `diffusion` and `Q` are as in `simulate`. `y` may have any shape.
+    `drift` is `f` and `diffusion` is `g`. They and `Q` are as in `sde.simulate`. `y` may have any
+    shape.
     """
     intensity = None if Q is None else read_intensity(Q, common_precision(Q))
     if intensity is not None and intensity.ndim > 2:

@@ -26,12 +26,12 @@ class Moments(Result):
 def linear_moments(
     times: Any, *, A: Any, G: Any = None, Q: Any = None, m0: Any = 0, P0: Any = 0, offset: Any = 0
 ) -> Moments:
-    """The exact moments of `dx = (A x + offset) dt + G dw`, `Cov(dw) = Q dt`, at the `times`.
+    """The exact mean and covariance of `dx = (A x + offset) dt + G dw`, `Cov(dw) = Q dt`.
 
-        m' = A m + offset        P' = A P + P A' + G Q G'
+        dm/dt = A m + offset        dP/dt = A P + P A' + G Q G'
 
-    They start from `m0` and `P0` at `times[0]`. `G` and `Q` are the identity by default. Leading
-    axes of all but `times` are batch axes.
+    They start from `m0` and `P0` at `times[0]`, and are returned at each of the `times`. `G` and
+    `Q` are the identity by default. Leading axes of every argument but `times` are batch axes.
     """
     if any(isinstance(field, PerStep) for field in (A, G, Q, offset)):
         raise ValueError(

@@ -26,10 +26,11 @@ _SOLVERS = {"euler": "Euler", "milstein": "ItoMilstein"}
 
 
 class Paths(Result):
-    """Paths sampled at `times`, with the Wiener process that drove them, from zero.
+    """Sample paths of an SDE at `times`.
 
-    `inputs[t]` is the input applied from `times[t]`, and `cost` is the integral of the running
-    cost. A path that stops being finite has `ok` False.
+    `wiener` is the Wiener process that drove each path, starting from zero. `inputs[t]` is the
+    input applied at `times[t]`, and `cost` is the integral of the running cost; they are None
+    without a `policy` or a `cost`. A path that overflows is NaN from then on, and has `ok` False.
     """
 
     times: Float[Array, " T"]
@@ -68,15 +69,16 @@ def simulate(
     substeps: int = 1,
     method: str = "euler",
 ) -> Paths:
-    """Sample `dx = drift(x, u, t) dt + diffusion(x, u, t) dw`, where `Cov(dw) = Q dt`.
+    """Sample paths of `dx = drift(x, u, t) dt + diffusion(x, u, t) dw`, where `Cov(dw) = Q dt`.
 
-    The paths start from `x0` at `times[0]` and take `substeps` equal steps between `times`. The
-    diffusion is an `(n, w)` matrix, a diagonal or a scalar, and may be a constant. `Q` is the
-    identity by default. `u = policy(x, t)` is held over each step, and is None without a policy.
-    `cost(x, u, t)` is integrated along each path.
+    The paths start from `x0` at `times[0]` and take `substeps` equal steps from each of the `times`
+    to the next. `diffusion` returns an `(n, w)` matrix, a vector for a diagonal one or a scalar, or
+    is such a constant itself. `Q` is the identity by default. `u = policy(x, t)` is held over each
+    step, and is None without a policy. `cost(x, u, t)` is integrated along each path.
 
-    Leading axes of `x0` and `Q` are batch axes, `runs` adds one in front, and every path has noise
-    of its own. `method="milstein"` has strong order 1 where the noise commutes; "euler" has 1/2.
+    Leading axes of `x0` and `Q` are batch axes, `runs` adds one in front, and every path has its
+    own noise. `method="euler"` (Euler-Maruyama) has strong order 1/2, and `"milstein"` has order 1
+    if the noise is commutative.
     """
     if method not in _SOLVERS:
         raise ValueError(f"method must be 'euler' or 'milstein', but is {method!r}.")
