@@ -12,7 +12,7 @@ import sys
 
 import jax
 
-from benchmarks import workloads
+from benchmarks import chart, roofline, workloads
 from benchmarks.harness import Workload, measure
 
 PACKAGES = [
@@ -29,10 +29,7 @@ PACKAGES = [
     "quantecon",
 ]
 JAX_PEERS = ("cuthbert", "dynamax", "kalman-py")
-COLUMNS = (
-    "Workload | jaxkf | Fastest peer | Ratio | Target | Aim | First call (peer) | Peak memory"
-    " | Other peers"
-)
+COLUMNS = "Workload", "jaxkf", "Limit", "Fastest peer", "Ratio", "First call (peer)", "Peak memory"
 
 
 def discover() -> dict[str, Workload]:
@@ -44,28 +41,47 @@ def discover() -> dict[str, Workload]:
 def duration(seconds: float) -> str:
     scales = (("s", 1), ("ms", 1e-3), ("us", 1e-6))
     unit, scale = next((pair for pair in scales if seconds >= pair[1]), ("ns", 1e-9))
-    return f"{seconds / scale:.3g} {unit}"
+    return f"{_digits(seconds / scale)} {unit}"
 
 
-def row(workload: Workload, result: dict) -> str:
-    times, firsts = dict(result["times"]), result["first_calls"]
-    ours = times.pop("jaxkf")
-    fastest, *others = sorted(times, key=times.get)
-    ratio = times[fastest] / ours
-    missed = " (missed)" if workload.must and ratio < workload.must else ""
-    is_late = fastest in JAX_PEERS and firsts["jaxkf"] > workload.first * firsts[fastest]
+def ratio_of(result: dict) -> tuple[float, str]:
+    """The fastest peer's time over ours, and its name."""
+    times = dict(result["times"])
+    ours, fastest = times.pop("jaxkf"), min(times, key=times.get)
+    return times[fastest] / ours, fastest
+
+
+def row(workload: Workload, result: dict, machine: roofline.Machine) -> str:
+    (ratio, fastest), times, firsts = ratio_of(result), result["times"], result["first_calls"]
+    least, cause = machine.limit(cost) if (cost := roofline.costs().get(workload.name)) else (0, "")
     cells = [
         f"`{workload.name}`",
-        f"{duration(ours)}/{workload.unit}",
+        f"{duration(times['jaxkf'])}/{workload.unit}",
+        f"{duration(least)}, {cause}" if cost else "",
         f"{fastest} {duration(times[fastest])}",
-        f"**{ratio:.3g}x**" if all(result["agreed"].values()) else "ANSWERS DIFFER",
-        f"{workload.must:.3g}x{missed}" if workload.must else "",
-        f"{workload.aim:g}x" if workload.aim else "",
-        f"{firsts['jaxkf']:.1f} s ({firsts[fastest]:.1f} s){' (missed)' * is_late}",
+        f"**{_digits(ratio)}x**" if all(result["agreed"].values()) else "ANSWERS DIFFER",
+        f"{firsts['jaxkf']:.1f} s ({firsts[fastest]:.1f} s)",
         f"{result['peak_bytes'] / 2**20:.0f} MiB",
-        ", ".join(f"{name} {duration(times[name])} ({firsts[name]:.1f} s)" for name in others),
     ]
     return f"| {' | '.join(cells)} |"
+
+
+def misses(workload: Workload, result: dict) -> list[str]:
+    """Where the result falls short of what the project asks of itself."""
+    (ratio, fastest), firsts, found = ratio_of(result), result["first_calls"], []
+    if workload.must and ratio < workload.must:
+        found.append(
+            f"{workload.name}: {_digits(ratio)}x, below its target of {workload.must:.3g}x"
+        )
+    if fastest in JAX_PEERS and (late := firsts["jaxkf"] / firsts[fastest]) > workload.first:
+        found.append(
+            f"{workload.name}: a first call of {late:.2g} times the peer's, over {workload.first}"
+        )
+    return found
+
+
+def _digits(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
 def environment() -> str:
@@ -90,6 +106,7 @@ def main() -> int:
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help="default: all of them")
     parser.add_argument("--seconds", type=float, default=1.0, help="spent timing each entry")
     parser.add_argument("--here", action="store_true", help="run in this process and print JSON")
+    parser.add_argument("--chart", metavar="FILE", help="also draw the ratios, as in the README")
     options = parser.parse_args()
     if unknown := set(options.names) - known.keys():
         parser.error(f"no workload {min(unknown)}; choose from {', '.join(known)}")
@@ -98,8 +115,9 @@ def main() -> int:
         for name in options.names or known:
             print(json.dumps(measure(known[name], options.seconds)))
         return 0
-    print(f"| {COLUMNS} |\n|{' --- |' * (COLUMNS.count('|') + 1)}")
-    sound = True
+    probe = subprocess.check_output([sys.executable, "-m", "benchmarks.roofline"], text=True)
+    machine, sound, ratios, missed = roofline.Machine(*json.loads(probe)), True, {}, []
+    print(f"| {' | '.join(COLUMNS)} |\n|{' --- |' * len(COLUMNS)}")
     for name in options.names or known:
         command = [
             sys.executable,
@@ -112,10 +130,18 @@ def main() -> int:
         variables = os.environ | known[name].environment
         child = subprocess.run(command, stdout=subprocess.PIPE, text=True, env=variables)
         result = None if child.returncode else json.loads(child.stdout.splitlines()[-1])
-        print(row(known[name], result) if result else f"| `{name}` | FAILED |", flush=True)
+        print(row(known[name], result, machine) if result else f"| `{name}` | FAILED |", flush=True)
         sound &= bool(result) and all(result["agreed"].values())
+        if result:
+            ratios[name], missed = ratio_of(result), missed + misses(known[name], result)
     # Last, so that this process holds no GPU memory while the others run.
     print(f"\n{environment()}")
+    print(
+        f"Peak: {machine.operations / 1e9:.0f} GFLOP/s. Bandwidth: {machine.bytes / 1e9:.0f} GB/s."
+    )
+    print(*missed, sep="\n")
+    if options.chart:
+        chart.draw(ratios, options.chart)
     return 0 if sound else 1
 
 

@@ -189,8 +189,9 @@ def check_not_drifting(model: object) -> None:
     if getattr(model, "drifting", None):
         raise ValueError(
             "The model has drifting coefficients, so its C depends on u. That works in filter, "
-            "smooth, log_likelihood, forecast, sample_posterior, simulate, a plain monte_carlo and a "
-            "fit by L-BFGS. For anything else build a model with the regressors in C=PerStep(...)."
+            "smooth, log_likelihood, forecast, sample_posterior, simulate, a plain monte_carlo and "
+            "a fit by L-BFGS. For anything else build a model with the regressors in "
+            "C=PerStep(...)."
         )
 
 

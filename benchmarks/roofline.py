@@ -1,0 +1,108 @@
+"""The least time that a workload could take here: its arithmetic at the peak, or its bytes at the
+memory's bandwidth. The counts are those of the textbook algorithm, with symmetry used."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxkf.engine.fused.cpu import _cores
+
+# What a logarithm, an exponential or an arctangent is counted as, and one standard normal.
+FUNCTION, NORMAL = 20, 60
+
+
+class Cost(NamedTuple):
+    """Of one unit of a workload. A multiply-add is two operations."""
+
+    operations: float
+    bytes: float = 0
+    is_one_chain: bool = False
+    """Whether each step waits for the last, so that one lane of one core does all the work."""
+
+
+class Machine(NamedTuple):
+    operations: float
+    """A second, in float64 on all cores."""
+    bytes: float
+    lanes: int
+
+    def limit(self, cost: Cost) -> tuple[float, str]:
+        arithmetic = cost.operations / self.operations * (self.lanes if cost.is_one_chain else 1)
+        return max((arithmetic, "arithmetic"), (cost.bytes / self.bytes, "memory"))
+
+
+def mean_step(n: int, m: int) -> float:
+    return 2 * (n * n + 2 * m * n + m * (m + 3) / 2)
+
+
+def covariance_step(n: int, m: int) -> float:
+    return 2 * (1.5 * n**3 + 1.5 * m * n * n + m * m * n + m**3 / 3) + m * FUNCTION
+
+
+def full_step(n: int, m: int) -> float:
+    return mean_step(n, m) + covariance_step(n, m)
+
+
+def costs() -> dict[str, Cost]:
+    """A pass backward counts as much as the one forward. A fit counts 15 gradients, and where the
+    default is several starts, so many times that."""
+    step, mean, y = full_step(4, 2), mean_step(4, 2), 16
+    # A seasonal transition only shifts and sums, so a step costs a few operations for each entry.
+    sparse = {n: 2 * 2 * 3 * n * n / 2 for n in (13, 27, 53)}
+    return {
+        **dict.fromkeys(
+            ("systems", "systems-jit", "systems-vmap", "systems-missing"), Cost(step, y)
+        ),
+        **dict.fromkeys(("systems-batch", "gated"), Cost(step, y)),
+        "systems-grad": Cost(2 * step, y),
+        "systems-smooth": Cost(2 * step + 2 * 1.5 * 4**3, y + 8 * (4 + 16)),
+        **dict.fromkeys(("runs", "runs-jit", "systems-steps"), Cost(mean, y)),
+        "runs-grad": Cost(2 * mean + 4 * 5 + 2 * 3, y),
+        "long": Cost(mean, y, is_one_chain=True),
+        "long-grad": Cost(2 * mean + 4 * 5 + 2 * 3, y, is_one_chain=True),
+        **{f"systems-{n}": Cost(full_step(n, m), 8 * m) for n, m in [(8, 4), (16, 4), (64, 16)]},
+        "systems-float32": Cost(step / 2, y / 2),
+        "monte-carlo": Cost(2 * mean + 6 * NORMAL + 2 * (13 + 20)),
+        "dare": Cost(8 * 2 * 7 * 4**3, 8 * 5 * 16),
+        "fits": Cost(15 * 100 * 2 * full_step(1, 1)),
+        "seasonal-fits": Cost(3 * 15 * 144 * sparse[13]),
+        "sarima-fits": Cost(15 * 144 * sparse[27]),
+        "seasonal-52": Cost(520 * sparse[53], is_one_chain=True),
+        "ekf": Cost(step + 2 * FUNCTION, y + 8 * 4),
+        "ukf": Cost(step + 9 * 2 * FUNCTION + 2 * (4**3 / 3 + 9 * 11), y + 8 * 4),
+        "imm": Cost(2 * step + 2 * 4 * (10 + 14) + 8 * FUNCTION, y + 8 * 6),
+        "particles": Cost(10_000 * (NORMAL + 2 * FUNCTION + 12)),
+        "live": Cost(step, is_one_chain=True),
+    }
+
+
+def measure() -> Machine:
+    """The peak is that of a large matrix product, and the bandwidth that of reading 512 MiB."""
+    size, count = 2048, 1 << 26
+    if jax.default_backend() != "cpu":
+        a, data = jnp.ones((size, size)), jnp.ones(count)
+        return Machine(2 * size**3 / _best(lambda: a @ a), 8 * count / _best(data.sum), 1 << 13)
+    a, parts = np.ones((size, size)), np.array_split(np.ones(count), _cores())
+    with ThreadPoolExecutor(len(parts)) as pool:
+        reading = _best(lambda: list(pool.map(np.max, parts)))
+    lanes = 8 if np._core._multiarray_umath.__cpu_features__.get("AVX512F") else 4
+    return Machine(2 * size**3 / _best(lambda: a @ a), 8 * count / reading, lanes * len(parts))
+
+
+def _best(run) -> float:
+    times = []
+    for _ in range(5):
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(measure()))
