@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxkf.app.disk import PathLike, check_size, decode, read_file, write_whole
-from jaxkf.app.toml_values import check_keys, read_choice, read_field, read_names, written
+from jaxkf.app.toml_values import TOO_DEEP, check_keys, read_choice, read_field, read_names, written
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.fields import PerStep, values_of
@@ -25,6 +25,7 @@ from jaxkf.support.tracing import is_concrete
 
 FORMAT = 1
 TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+ROWS = ("steps", "series")
 
 _KINDS = {"discrete": LinearGaussian, "continuous": ContinuousLinearGaussian}
 _REQUIRED = ("A", "C", "Q", "R")
@@ -44,6 +45,12 @@ class DataLayout:
     series: tuple[str, ...] | None = None
     step: str | None = None
     time_unit: str | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    rows: str | None = None
+    latitude: str | None = None
+    longitude: str | None = None
+    log: bool | None = None
 
 
 class ModelFile(NamedTuple):
@@ -145,7 +152,7 @@ def from_bytes(content: bytes) -> ModelFile:
         _check_layout(layout, model)
         return ModelFile(model, _cost(cost) if "cost" in document else None, layout)
     except RecursionError:
-        raise ValueError("Its lists are nested too deeply to be arrays.") from None
+        raise ValueError(f"Its lists are {TOO_DEEP}") from None
 
 
 def _parse(content: bytes) -> dict[str, Any]:
@@ -257,6 +264,11 @@ def _layout(table: dict[str, Any]) -> DataLayout:
             value = read_names(f"data.{key}", value)
         elif key == "time_unit":
             read_choice("data.time_unit", value, TIME_UNITS)
+        elif key == "rows":
+            read_choice("data.rows", value, ROWS)
+        elif key == "log":
+            if type(value) is not bool:
+                raise ValueError(f"data.log must be true or false, but is {value!r}.")
         elif key == "step" and type(value) in (int, float):
             value = str(value)
         elif not isinstance(value, str):

@@ -11,6 +11,8 @@ from jaxkf.models.fields import PerStep
 
 _FORMS = ("per_step", "diagonal")
 _MOST_DIAGONAL = 4096
+MOST_LEVELS = 12
+TOO_DEEP = f"nested too deeply: the limit is {MOST_LEVELS} levels of brackets."
 
 
 def written(value: Any, indent: str = "") -> str:
@@ -89,7 +91,9 @@ def _array(key: str, value: Any) -> np.ndarray:
         raise ValueError(f"{key} cannot be read as an array: {error}.") from None
 
 
-def _shape(key: str, value: Any) -> tuple[int, ...]:
+def _shape(key: str, value: Any, level: int = 0) -> tuple[int, ...]:
+    if level > MOST_LEVELS:
+        raise ValueError(f"{key.partition('[')[0]} is {TOO_DEEP}")
     if type(value) in (int, float):
         return ()
     if not isinstance(value, list):
@@ -97,7 +101,7 @@ def _shape(key: str, value: Any) -> tuple[int, ...]:
         raise ValueError(f"{key} must be a number or a list of numbers, but is {value!r}.{hint}")
     if not value:
         raise ValueError(f"{key} is an empty list. Give it numbers, or leave it out.")
-    shapes = [_shape(f"{key}[{index}]", item) for index, item in enumerate(value)]
+    shapes = [_shape(f"{key}[{index}]", item, level + 1) for index, item in enumerate(value)]
     for index, shape in enumerate(shapes):
         if shape != shapes[0]:
             raise ValueError(

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkf.learning.objective import Objective, Points
-from jaxkf.support.progress import progress_bar
+from jaxkf.support.progress import is_watched, progress_bar
 from jaxkf.support.tracing import is_eager
 
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
@@ -65,7 +65,7 @@ def minimize(
     history, taken = [], 0
     with progress_bar("fit", limit, "step", show) as advance:
         while taken < limit and (np.asarray(search.status) == RUNNING).any():
-            most = np.int32(min(_STRETCH, limit - taken))
+            most = np.int32(min(1 if is_watched() else _STRETCH, limit - taken))
             search, losses, count = _advance(method, objective, search, peak, most, _STRETCH)
             history.append(np.asarray(losses)[: int(count)])
             taken += int(count)

@@ -19,6 +19,7 @@ from jaxkf.support.memory import require_memory
 from jaxkf.support.tracing import is_concrete
 
 NOISE = "noise_variance"
+_MOST_STATES = 4096
 
 
 Kind = Literal[
@@ -209,6 +210,8 @@ def patterns(structure: Structure) -> tuple[tuple[str, Pattern], ...]:
 
 def check_states(count: int, remedy: str) -> None:
     """Refuse a model whose covariances would not fit, before even its states are named."""
+    if count > _MOST_STATES:
+        raise ValueError(f"{count:,} states are beyond the limit of {_MOST_STATES:,}. {remedy}")
     if count > 256:
         require_memory(24 * 8 * count**2, f"A model of {count:,} states", remedy)
 

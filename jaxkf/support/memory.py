@@ -1,6 +1,7 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -27,6 +28,7 @@ def available_memory() -> int | None:
     if "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
     limits = [_host_memory(), *(_number_in(path) for path in _CONTAINER_LIMITS)]
+    limits.append(_address_space())
     return min((limit for limit in limits if limit is not None), default=None)
 
 
@@ -43,6 +45,17 @@ def _host_memory() -> int | None:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return None
+
+
+def _address_space() -> int | None:
+    """What a cap such as `ulimit -v` leaves."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return None
+    return max(cap - 1024 * (_number_in("/proc/self/status", after="VmSize:") or 0), 0)
 
 
 def _number_in(path: str, after: str | None = None) -> int | None:

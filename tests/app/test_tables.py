@@ -10,9 +10,10 @@ from numpy.testing import assert_array_equal
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables.clock import Step, parse_step
 from jaxkf.app.tables.dialect import Dialect
+from jaxkf.app.tables.header import read_table
 from jaxkf.app.tables.log import read_log
-from jaxkf.app.tables.record import as_stamped, grid_step, on_grid, why_irregular
-from jaxkf.app.tables.table import read_table
+from jaxkf.app.tables.record import as_stamped, by_local_clocks, grid_step, on_grid, why_irregular
+from jaxkf.app.tables.wide import lengthened
 
 NAN = np.nan
 CLEAN = "year,höhe\n1990,1120.5\n1991,-0.25\n1992,\n1993,963\n"
@@ -24,7 +25,8 @@ def log_of(content, notes=None, **options):
     layout = DataLayout(**{k: options.pop(k) for k in vars(DataLayout()) if k in options})
     note = ([] if notes is None else notes).append
     wanted = [name for name in (layout.time, layout.by) if name]
-    return read_log(read_table(content, Dialect(**options), note, wanted), layout)
+    table = read_table(content, Dialect(**options), note, wanted)
+    return by_local_clocks(read_log(*lengthened(table, layout)))
 
 
 def record_of(content, notes=None, **options):
@@ -135,7 +137,8 @@ def test_doubt_is_named_with_the_flag_that_settles_it(content, message, options,
     [
         ("", "empty"),
         ("t,y\n", "no rows of data"),
-        (b"\x1f\x8b\x08\x00\x00\x01\x02\x03\x04\x05", "NUL byte"),
+        (b"\x1f\x8b\x08\x00\x00\x01\x02\x03\x04\x05", "packed, but damaged"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "NUL byte"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted"),
         (workbook(a=ROWS)[:200], "damaged"),
         (workbook(a=[*ROWS, [1994, "#DIV/0!"]]), "Row 6.*not a number"),

@@ -137,9 +137,9 @@ def test_impossible_orders_and_values(arguments, message):
 
 
 def test_sizes_that_cannot_work_are_refused_at_once():
-    with pytest.raises(MemoryError, match=r"1,000,000,001 states.*harmonics"):
+    with pytest.raises(ValueError, match=r"1,000,000,001 states.*harmonics"):
         sarimax(seasonal_order=(0, 1, 1, 10**9))
-    with pytest.raises(MemoryError, match="harmonics"):
+    with pytest.raises(ValueError, match="harmonics"):
         kf.models.seasonal(10**9)
     with pytest.warns(kf.JaxkfWarning, match="364 states.*harmonics="):
         kf.models.seasonal(365)

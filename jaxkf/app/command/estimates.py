@@ -9,9 +9,13 @@ from jaxtyping import Bool, Float
 
 from jaxkf.app import labels
 from jaxkf.app.command.job import Job
-from jaxkf.app.frames import with_deviations
+from jaxkf.app.frames import Columns, with_deviations
+from jaxkf.app.tables import zones
 from jaxkf.app.tables.record import Record
 from jaxkf.models.linear import loaded
+from jaxkf.support.inputs import normal_reach
+
+LEVEL = 0.95
 
 
 class Estimates(NamedTuple):
@@ -62,29 +66,65 @@ def _newly_read(job: Job, C: np.ndarray, R: np.ndarray) -> np.ndarray:
 
 
 def as_table(
-    job: Job, found: Estimates, rows: Bool[np.ndarray, "series time"], suffix: str
+    job: Job, found: Estimates, rows: Bool[np.ndarray, "series time"], suffix: str, typed: bool
 ) -> pd.DataFrame:
-    record, layout = job.record, job.record.layout
-    columns = [(layout.time or "time", _written_times(record, record.stamps[rows]))]
+    """Dates are text, unless the table is for a format that is `typed`."""
+    record, layout, members = job.record, job.record.layout, np.nonzero(rows)[0]
+    columns: list[tuple[str, Any]] = [(record.time_name, _times(record, rows, typed))]
     if layout.by is not None:
-        columns.insert(0, (layout.by, np.array(layout.series, object)[np.nonzero(rows)[0]]))
+        columns.insert(0, (layout.by, np.array(layout.series, object)[members]))
     names = [f"{name}_{suffix}" for name in layout.columns or ()]
-    readings = with_deviations(names, found.readings[rows], found.reading_deviations[rows])
-    states = with_deviations(job.state_names, found.states[rows], found.state_deviations[rows])
+    estimate = found.readings[rows], found.reading_deviations[rows]
+    if record.plane is not None:
+        estimate = record.plane.in_degrees(members, *estimate)
+    readings = (_from_logarithms if layout.log else with_deviations)(names, *estimate)
+    names = [f"log_{name}" if layout.log else name for name in job.state_names]
+    states = with_deviations(names, found.states[rows], found.state_deviations[rows])
     columns += readings + states if suffix == "forecast" else states + readings
-    frame = pd.DataFrame({k: values for k, (_, values) in enumerate(columns)})
-    return frame.set_axis([name for name, _ in columns], axis=1)
+    frame = pd.DataFrame({k: values for k, (_, values) in enumerate(columns)}, copy=False)
+    frame.columns = pd.Index([name for name, _ in columns])
+    return frame
 
 
-def _written_times(record: Record, stamps: np.ndarray) -> np.ndarray:
-    """Numbers stay numbers. Dates and clock times become ISO 8601, with no needless digits."""
-    if stamps.dtype.kind not in "Mm":
+def _from_logarithms(names: list[str], means: np.ndarray, deviations: np.ndarray) -> Columns:
+    """The median of the log-normal distribution, its standard deviation and its 95% interval."""
+    half = normal_reach(LEVEL) * deviations
+    with np.errstate(over="ignore"):
+        parts = {
+            "": np.exp(means),
+            "_sd": np.exp(means + deviations**2 / 2) * np.sqrt(np.expm1(deviations**2)),
+            "_low": np.exp(means - half),
+            "_high": np.exp(means + half),
+        }
+    return [(name + end, part[:, k]) for k, name in enumerate(names) for end, part in parts.items()]
+
+
+def _times(record: Record, rows: np.ndarray, typed: bool) -> Any:
+    stamps, offsets = record.stamps[rows], None if record.offsets is None else record.offsets[rows]
+    if record.utc:
+        offsets = np.zeros(len(stamps), "m8[s]")
+        if record.zone is not None:
+            offsets = zones.offsets_at(stamps, record.zone)
+            stamps = stamps + offsets
+    if stamps.dtype.kind not in "Mm" or (typed and offsets is None):
         return stamps
+    if typed:
+        return pd.DatetimeIndex(stamps - offsets, tz="UTC").tz_convert(record.zone or "UTC")
+    return _as_text(stamps, offsets)
+
+
+def _as_text(stamps: np.ndarray, offsets: np.ndarray | None) -> np.ndarray:
+    """ISO 8601, with no needless digits."""
     dates = stamps if stamps.dtype.kind == "M" else np.datetime64(0, "s") + stamps
-    units = ["D"] * (stamps.dtype.kind == "M" and not record.utc) + ["s", "ms", "us", "ns"]
-    unit: Any = next(unit for unit in units if (dates.astype(f"M8[{unit}]") == dates).all())
-    text = np.datetime_as_string(dates, unit, "UTC" if record.utc else "naive")
+    units = ["D"] * (stamps.dtype.kind == "M" and offsets is None) + ["s", "ms", "us", "ns"]
+    unit = next(unit for unit in units if (dates.astype(f"M8[{unit}]") == dates).all())
+    texts = map(str, dates.astype(f"M8[{unit}]"))
     if stamps.dtype.kind == "m":
         hours = stamps // np.timedelta64(1, "h")
-        return np.array([f"{h:02}{t[13:]}" for h, t in zip(hours, text, strict=True)], object)
-    return (text if record.utc else np.strings.replace(text, "T", " ")).astype(object)
+        return np.array([f"{h:02}{t[13:]}" for h, t in zip(hours, texts, strict=True)], object)
+    if offsets is None:
+        return np.array([text.replace("T", " ") for text in texts], object)
+    minutes = (offsets // np.timedelta64(1, "m")).tolist()
+    ends = {m: f"{'-' if m < 0 else '+'}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in set(minutes)}
+    ends = {0: "Z"} if ends.keys() == {0} else ends
+    return np.array([text + ends[m] for text, m in zip(texts, minutes, strict=True)], object)

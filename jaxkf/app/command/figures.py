@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.app import plot
-from jaxkf.app.command.estimates import Estimates, summarize
+from jaxkf.app.command.estimates import LEVEL, Estimates, summarize
 from jaxkf.app.command.job import Job
 from jaxkf.app.plot import canvas
-from jaxkf.estimation.verbs import filter, smooth
-from jaxkf.learning.diagnostics import diagnose
+from jaxkf.estimation.components import components
+from jaxkf.estimation.verbs import smooth
+from jaxkf.learning.diagnostics import Diagnostics
+from jaxkf.models.components import Structured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,22 +30,51 @@ _BOOKKEEPING = (
 )
 
 
-def of_fit(job: Job, fit: Any) -> "Figure":
-    """The smoothed readings, and below them the checks of the first column."""
-    model, record = job.discrete, job.record
+def of_fit(job: Job, fit: Any, checks: Diagnostics | None) -> "Figure":
+    """The smoothed readings, and below them the components and the checks of the first column."""
+    job.check_memory()
     member = int(np.argmax(np.isfinite(fit.log_likelihood)))
-    heights = [_panel_count(job, False), 2.1]
+    chosen = None if job.record.layout.by is None else member
+    parts, name = _components(job, chosen), _name(job, member, 0)
+    heights = [_panel_count(job, False), *[0.15 + 0.7 * len(parts)] * bool(parts)]
+    heights += [2.1] * (checks is not None)
     figure = _figure(2.3 * sum(heights))
-    upper, lower = np.ravel(figure.subfigures(2, 1, False, height_ratios=heights))
-    _draw_estimates(upper, job, smooth(model, *job.data), "smoothed", states=False)
-    chosen = None if record.layout.by is None else member
-    found, axes = diagnose(filter(model, *job.data)), lower.subplots(2, 2)
-    plot.innovations(found, times=_times(job, member), member=chosen, ax=axes[0, 0])
-    plot.autocorrelation(found, member=chosen, ax=axes[0, 1])
-    plot.qq(found, member=chosen, ax=axes[1, 0])
-    plot.history(fit, ax=axes[1, 1])
-    lower.suptitle(canvas.literal(f"Checks on {_name(job, member, 0)}"), fontsize="medium")
+    upper, *lower = np.ravel(figure.subfigures(len(heights), 1, False, height_ratios=heights))
+    _draw_estimates(upper, job, smooth(job.discrete, *job.data), "smoothed", states=False)
+    name = f"the logarithm of {name}" if job.record.layout.log else name
+    if parts:
+        t, xlabel = canvas.time_axis(None, _times(job, member), job.record.y.shape[1])
+        own = slice(job.record.lengths[member])
+        for ax, (part, curves) in zip(_column(lower[0], len(parts)), parts.items(), strict=True):
+            mean, deviation = (curve[own] for curve in curves)
+            spread = deviation if deviation.any() else None
+            canvas.band(ax, t[own], mean, spread, LEVEL, "smoothed", "the component")
+            canvas.finish(ax, "", part)
+        ax.set_xlabel(canvas.literal(xlabel))
+        lower[0].suptitle(canvas.literal(f"Components of {name}"), fontsize="medium")
+    if checks is not None:
+        axes = lower[-1].subplots(2, 2)
+        plot.innovations(checks, times=_times(job, member), member=chosen, ax=axes[0, 0])
+        plot.autocorrelation(checks, member=chosen, ax=axes[0, 1])
+        plot.qq(checks, member=chosen, ax=axes[1, 0])
+        plot.history(fit, ax=axes[1, 1])
+        lower[-1].suptitle(canvas.literal(f"Checks on {name}"), fontsize="medium")
     return figure
+
+
+def _components(job: Job, member: int | None) -> dict[str, list[np.ndarray]]:
+    """The mean and the deviation of each, if the model is a sum of several."""
+    if not isinstance(job.model, Structured):
+        return {}
+    if len(job.model._structure.terms) + bool(job.model.input_size) < 2:
+        return {}
+    found = components(job.model, *job.data, **job.timing)
+    return {
+        name: [
+            canvas.picked(each[name], 2, member)[:, 0] for each in (found.means, found.deviations)
+        ]
+        for name in found.names[: _MOST_PANELS * (len(found.names) > 1)]
+    }
 
 
 def of_estimates(job: Job, result: Any, label: str) -> "Figure":
@@ -60,9 +91,10 @@ def of_forecast(job: Job, found: Estimates, rows: np.ndarray) -> "Figure":
         ahead = np.flatnonzero(rows[member])
         past = slice(max(ahead[0] - max(10 * len(ahead), 100), 0), ahead[0])
         t, xlabel = canvas.time_axis(None, _times(job, member), rows.shape[1])
-        canvas.dots(ax, t[past], job.record.y[member, past, k], "readings")
+        canvas.dots(ax, t[past], _scale(job)(job.record.y[member, past, k]), "readings")
         mean, deviation = found.readings[member, :, k], found.reading_deviations[member, :, k]
-        canvas.band(ax, t[ahead], mean[ahead], deviation[ahead], 0.95, "forecast")
+        estimate = t[ahead], mean[ahead], deviation[ahead]
+        canvas.band(ax, *estimate, LEVEL, "forecast", "a reading", _scale(job))
         canvas.finish(ax, xlabel, _name(job, member, k))
     _say_what_is_shown(figure, job, panels)
     return figure
@@ -96,11 +128,16 @@ def _reading_panels(job: Job) -> list[tuple[int, int]]:
     return [divmod(k, width) for k in range(min(count * width, _MOST_PANELS))]
 
 
+def _loadings(job: Job) -> np.ndarray:
+    """The rows of `C`, of all members and steps."""
+    return np.asarray(job.model._stored()["C"].value).reshape(-1, job.model.state_size)
+
+
 def _state_panels(job: Job) -> list[int]:
     """For a single series, the states that the panels of the readings do not show already."""
     if len(job.record.y) > 1:
         return []
-    C = np.asarray(job.model._stored()["C"].value).reshape(-1, job.model.state_size)
+    C = _loadings(job)
     shown = ((C == 1) & (np.count_nonzero(C, axis=1) == 1)[:, None]).any(axis=0)
     shown &= job.model.D is None and job.model.obs_offset is None
     names = job.state_names
@@ -119,15 +156,26 @@ def _draw_estimates(figure: Any, job: Job, result: Any, label: str, states: bool
     _say_what_is_shown(figure, job, panels)
     if _is_track(job):
         figure, beside = figure.subfigures(1, 2, width_ratios=[1.1, 1])
-        named = job.model.replace(state_names=job.state_names)
-        plot.track(result, job.record.y[0], model=named, ax=beside.subplots())
+        named, plane = job.model.replace(state_names=job.state_names), job.record.plane
+        pair = (0, 1) if plane is None else _read_states(job, plane.east, plane.north)
+        ax = plot.track(result, job.record.y[0], states=pair, model=named, ax=beside.subplots())
+        if plane is not None:
+            ax.set(xlabel="east (m)", ylabel="north (m)")
     axes = _column(figure, len(panels) + len(hidden))
     for ax, (member, k) in zip(axes, panels, strict=False):
         mean, deviation = found.readings[member, :, k], found.reading_deviations[member, :, k]
         _panel(ax, job, member, (mean, deviation), label, _name(job, member, k), k)
     for ax, k in zip(axes[len(panels) :], hidden, strict=True):
         estimate = found.states[0, :, k], found.state_deviations[0, :, k]
-        _panel(ax, job, 0, estimate, label, job.state_names[k], None)
+        _panel(
+            ax,
+            job,
+            0,
+            estimate,
+            label,
+            "log " * bool(job.record.layout.log) + job.state_names[k],
+            None,
+        )
 
 
 def _panel(
@@ -135,26 +183,47 @@ def _panel(
 ) -> None:
     own = slice(job.record.lengths[member])
     t, xlabel = canvas.time_axis(None, _times(job, member), job.record.y.shape[1])
+    of, scale = "the state", np.asarray
     if column is not None:
-        canvas.dots(ax, t[own], job.record.y[member, own, column], "readings")
-    canvas.band(ax, t[own], estimate[0][own], estimate[1][own], 0.95, label)
+        of, scale = "the reading without its noise", _scale(job)
+        canvas.dots(ax, t[own], scale(job.record.y[member, own, column]), "readings")
+    canvas.band(ax, t[own], estimate[0][own], estimate[1][own], LEVEL, label, of, scale)
     canvas.finish(ax, xlabel, name)
 
 
+def _scale(job: Job) -> Any:
+    return np.exp if job.record.layout.log else np.asarray
+
+
+def _read_states(job: Job, *columns: int) -> Any:
+    """For each column, the state that it reads most of."""
+    C = _loadings(job)
+    return tuple(int(np.argmax(np.abs(C[k]))) for k in columns)
+
+
 def _is_track(job: Job) -> bool:
+    if job.record.layout.by is not None or job.record.layout.log:
+        return False
+    if (plane := job.record.plane) is not None:
+        C = _loadings(job)
+        pair = _read_states(job, plane.east, plane.north)
+        return (
+            np.array_equal(C[[plane.east, plane.north]], np.eye(C.shape[1])[list(pair)])
+            and pair[0] != pair[1]
+        )
     names = job.state_names[:2]
-    positions = len(names) == 2 and all(name.startswith("position") for name in names)
-    return positions and job.record.layout.by is None
+    return len(names) == 2 and all(name.startswith("position") for name in names)
 
 
 def _times(job: Job, member: int) -> pd.Index:
-    name = (job.record.layout.time or "time") + " (UTC)" * job.record.utc
-    return pd.Index(job.record.stamps[member], name=name)
+    return pd.Index(
+        job.record.stamps[member], name=job.record.time_name + " (UTC)" * job.record.utc
+    )
 
 
 def _name(job: Job, member: int, column: int) -> str:
-    layout = job.record.layout
-    name = (layout.columns or ())[column]
+    layout, name = job.record.layout, job.record.reading_names[column]
+    name += " (m)" * (name != (layout.columns or ())[column])
     return name if layout.series is None else f"{name} of {layout.series[member]}"
 
 

@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxkf.app.command import figures, outputs
+from jaxkf.app.command import figures, outputs, residuals
 from jaxkf.app.command.job import Job, prepare, with_members
 from jaxkf.app.model_files import ModelFile, to_bytes
-from jaxkf.app.tables.table import listed
+from jaxkf.app.tables.names import listed
+from jaxkf.learning.diagnostics import Diagnostics
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.result import Fit
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import PerStep
+from jaxkf.support.progress import watched
 from jaxkf.support.reporting import warn
 
 _MOST_SUMMARIES = 8
@@ -24,16 +26,19 @@ _BY_PARAMETER = ("standard_errors", "at_boundary", "identified")
 
 def fit_command(args: Namespace) -> int:
     outputs.check_targets(args, args.data, args.model)
-    if args.out is not None and args.out.lower().endswith((".csv", ".xlsx", ".json")):
-        raise ValueError(
-            f"--out {args.out}: fit writes a model file, so name it .toml. For a table use smooth, "
-            "and for JSON --json."
-        )
-    job, result = fitted(args, prepare(args))
-    report = _document(job, result) if args.json else _text(job, result)
-    if np.isfinite(result.log_likelihood).any():
+    job = prepare(args)
+    with watched("fit", outputs.progress(args)):
+        job, result = fitted(args, job)
+        is_fitted = np.isfinite(result.log_likelihood).any()
+        checks = residuals.checked(job) if is_fitted else None
+        complaints = residuals.complaints(job, checks)
+        report = _document(job, result, checks) if args.json else _text(job, result, complaints)
+    if is_fitted:
         saved = None if args.out is None else lambda: to_bytes(_model_file(job, result))
-        outputs.deliver(args, saved, lambda: figures.of_fit(job, result))
+        outputs.deliver(args, saved, lambda: figures.of_fit(job, result, checks))
+    if args.json or args.out == "-":
+        for line in complaints:
+            outputs.notes(args)(line)
     if args.json:
         outputs.print_json(report)
     elif args.out != "-":
@@ -44,7 +49,8 @@ def fit_command(args: Namespace) -> int:
 def fitted(args: Namespace, job: Job) -> tuple[Job, Fit]:
     layout, note = job.record.layout, outputs.notes(args)
     count = f" in {len(layout.series):,} series" if layout.series else ""
-    note(f"Fitting {listed(layout.columns or ())}: {job.record.lengths.sum():,} steps{count}.")
+    what = "the logarithm of " * bool(layout.log) + listed(layout.columns or ())
+    note(f"Fitting {what}: {job.record.lengths.sum():,} steps{count}.")
     result = fit(
         job.model,
         *job.data,
@@ -52,7 +58,7 @@ def fitted(args: Namespace, job: Job) -> tuple[Job, Fit]:
         pool=args.pool,
         starts=args.starts,
         max_iterations=args.max_iterations,
-        progress=False if args.quiet else None,
+        progress=outputs.progress(args),
         **job.timing,
     )
     if (converged := np.asarray(result.converged)).ndim and not converged.all():
@@ -86,12 +92,15 @@ def _model_file(job: Job, result: Fit) -> ModelFile:
     return ModelFile(model.replace(state_names=job.state_names), job.cost, layout)
 
 
-def _document(job: Job, result: Fit) -> dict[str, Any]:
+def _document(job: Job, result: Fit, checks: Diagnostics | None) -> dict[str, Any]:
     layout = job.record.layout
     found = {name: getattr(result, name) for name in _FIGURES} | {"estimates": result.params}
     found |= {name: getattr(result, name) for name in _BY_PARAMETER}
     found = {name: jax.tree.map(np.asarray, value) for name, value in found.items()}
+    found |= {name: job.shaped(p) for name, p in residuals.p_values(job, checks).items()}
     about: dict[str, Any] = {
+        "time": layout.time,
+        "log": bool(layout.log),
         "columns": layout.columns,
         "inputs": layout.inputs or [],
         "kind": "continuous" if job.timing else "discrete",
@@ -108,7 +117,7 @@ def _document(job: Job, result: Fit) -> dict[str, Any]:
     return total | about | {"by": layout.by, "series": series}
 
 
-def _text(job: Job, result: Fit) -> str:
+def _text(job: Job, result: Fit, complaints: list[str]) -> str:
     layout = job.record.layout
     blocks = [str(result.summary())]
     if result.log_likelihood.ndim and layout.series is not None:
@@ -116,7 +125,11 @@ def _text(job: Job, result: Fit) -> str:
             blocks = [f"{layout.by} {s}\n{result.summary(k)}" for k, s in enumerate(layout.series)]
         else:
             blocks.append("--json gives the estimates of each series.")
-    for title, names in (("Columns", layout.columns), ("Inputs", layout.inputs)):
+    for title, names in (("Columns", job.record.reading_names), ("Inputs", layout.inputs)):
         if names is not None and len(names) > 1:
             blocks.append(f"{title}: " + ", ".join(f"[{k}] {name}" for k, name in enumerate(names)))
-    return "\n\n".join(blocks)
+    if layout.log:
+        blocks.append("The estimates and the log-likelihood are those of the logarithms.")
+    if job.record.plane is not None:
+        blocks.append("Lengths are in metres.")
+    return "\n\n".join([*blocks, *["\n".join(complaints)] * bool(complaints)])

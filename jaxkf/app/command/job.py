@@ -1,11 +1,8 @@
 """From the arguments to a model and a batch of series that fit each other."""
 
-import contextlib
 import dataclasses
 import os
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +10,19 @@ import numpy as np
 from jaxkf.app import labels
 from jaxkf.app.command import recipes
 from jaxkf.app.command.outputs import notes
-from jaxkf.app.disk import read_file, read_stream
+from jaxkf.app.command.reading import about, read_data, read_input
 from jaxkf.app.model_files import DataLayout, ModelFile, from_bytes
 from jaxkf.app.tables import clock
-from jaxkf.app.tables.dialect import Dialect
-from jaxkf.app.tables.log import Log, read_log, repeats
+from jaxkf.app.tables.log import Log, repeats
+from jaxkf.app.tables.names import listed
 from jaxkf.app.tables.record import Record, as_stamped, grid_step, on_grid, why_irregular
-from jaxkf.app.tables.table import Table, folded, listed, read_table
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.models.components import Structured
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import PerStep
 from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.support.memory import require_memory
 
 
 class Job(NamedTuple):
@@ -56,7 +53,7 @@ class Job(NamedTuple):
     def state_names(self) -> list[str]:
         """A named model numbers its axes, which here have the names of the columns."""
         names = labels.state_names(self.model, self.model.state_size)
-        columns = self.record.layout.columns or ()
+        columns = self.record.reading_names
         if not isinstance(self.model, Structured) or len(columns) == 1:
             return names
         count = len(columns)
@@ -65,22 +62,20 @@ class Job(NamedTuple):
         ]
         return renamed if len(set(renamed)) == len(names) else names
 
+    def check_memory(self) -> None:
+        """The covariances of all steps are held a few times over."""
+        (count, steps, width), size = self.record.y.shape, self.model.state_size
+        what = f"Estimating {size:,} states at {count * steps:,} steps"
+        remedy = "Split the table, or use a model with fewer states."
+        require_memory(8 * count * steps * (3 * size**2 + 2 * width**2), what, remedy)
+
     def shaped(self, array: np.ndarray) -> np.ndarray:
         return array if self.record.layout.by is not None else array[0]
 
 
-@contextlib.contextmanager
-def about(path: str) -> Iterator[None]:
-    """Put the name of the file in front of a complaint about it."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{'standard input' if path == '-' else path}: {error}") from error
-
-
 def read_model(path: str) -> ModelFile:
     with about(path):
-        file = from_bytes(_read(path))
+        file = from_bytes(read_input(path))
     return file._replace(model=with_members(file.model))
 
 
@@ -101,48 +96,11 @@ def prepare(args: Namespace) -> Job:
         raise ValueError("Only one of the data and the model can come from standard input.")
     if recipes.is_recipe(args.model) and not os.path.isfile(args.model):
         terms = recipes.parse(args.model)
-        return _by_name(args, terms, _read_log(args, DataLayout()))
+        return _by_name(args, terms, read_data(args, None))
     if not (args.model == "-" or os.path.exists(args.model) or args.model.endswith(".toml")):
         raise recipes.unknown(args.model)
     file = read_model(args.model)
-    return _from_file(args, file, _read_log(args, file.data))
-
-
-def _read(path: str) -> bytes:
-    if path != "-":
-        return read_file(path)
-    if sys.stdin is None or sys.stdin.isatty():
-        raise ValueError("Nothing is piped in. Name a file in place of the dash.")
-    return read_stream(sys.stdin.buffer)
-
-
-def _read_log(args: Namespace, stored: DataLayout) -> Log:
-    """Flags come before what the model file remembers."""
-    asked = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(stored)}
-    layout = dataclasses.replace(stored, **{k: v for k, v in asked.items() if v is not None})
-    layout = dataclasses.replace(layout, series=None)
-    if layout.step is not None:
-        clock.parse_step(layout.step)
-    dialect = Dialect(**{f.name: getattr(args, f.name) for f in dataclasses.fields(Dialect)})
-    named = [layout.time, layout.by, *(layout.columns or ()), *(layout.inputs or ())]
-    with about(args.data):
-        table = read_table(_read(args.data), dialect, notes(args), [n for n in named if n])
-        if not (args.by or stored.series or folded(stored.by or "") in map(folded, table.names)):
-            # A model that many series share also serves a table of just one.
-            stored, layout = (dataclasses.replace(each, by=None) for each in (stored, layout))
-        for key, value in vars(stored).items():
-            if key in ("time", "by", "columns", "inputs") and asked[key] is None and value:
-                _check_remembered(table, key, (value,) if isinstance(value, str) else value)
-        return read_log(table, layout)
-
-
-def _check_remembered(table: Table, flag: str, names: tuple[str, ...]) -> None:
-    known = set(map(folded, table.names))
-    if lacking := [name for name in names if folded(name) not in known]:
-        raise ValueError(
-            f"The model file asks for the column {lacking[0]!r}, but there are only "
-            f"{listed(table.names)}. Name what to use with --{flag}."
-        )
+    return _from_file(args, file, read_data(args, file))
 
 
 def _by_name(args: Namespace, terms: list[recipes.Term], log: Log) -> Job:
@@ -181,6 +139,8 @@ def _from_file(args: Namespace, file: ModelFile, log: Log) -> Job:
     elif model.obs_noise == "intensity":
         # A reading averages over its own step, not over the gap that follows it.
         step = grid_step(log)
+        if step is not None and step.unit == "working days" and layout.step is None:
+            step = clock.Step(clock.DAY, "seconds")
         if len(repeats(log)):
             raise _irregular(args, log, False)
     return Job(_matched(file, layout), _record(args, log, step), file.cost)
@@ -195,7 +155,9 @@ def _record(args: Namespace, log: Log, step: clock.Step | None) -> Record:
                 f"Row {log.rows[repeated[0]]} repeats a time, and is taken as a further reading. "
                 "See --by and --repeats."
             )
-        return as_stamped(log, args.hold_inputs)
+        record = as_stamped(log, args.hold_inputs)
+        notes(args)(f"Each reading is taken at its own time. The usual step is {record.step}.")
+        return record
 
 
 def _irregular(args: Namespace, log: Log, has_continuous_form: bool) -> ValueError:

@@ -1,67 +1,85 @@
-"""Start the command, and turn what goes wrong into one message and an exit code."""
+"""Start the command, and turn what goes wrong into one message and an exit code.
+
+JAX is imported late, so that Ctrl-C is handled while it loads.
+"""
 
 import importlib.util
-import io
 import os
+import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 
-import jax
+from jaxkf.app.command import process
 
-from jaxkf.app.command.cache import cache_folder, trim_cache, use_cache
-from jaxkf.app.command.parser import build_parser
-from jaxkf.support.reporting import JaxkfWarning
-
-MISTAKE, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+FAILED, MISTAKE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _EXTRA = ("pandas", "matplotlib", "openpyxl")
+_EXTRA_MESSAGE = 'the command needs the cli extra. Install it with: pip install "jaxkf[cli]"'
+_ON_DEMAND = ("pyarrow", "gpxpy", "pyproj")
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate", re.I)
 
 
 def main() -> int:
     """The entry point. Unlike the library it owns its process, so it configures JAX."""
+    process.stop_at_once_on_interrupt()
+    process.guard_streams()
+    import jax
+
+    from jaxkf.app.command.cache import cache_folder, trim_cache, use_cache
+
     use_cache(cache := cache_folder())
     jax.config.update("jax_enable_x64", True)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
     try:
-        code = run(sys.argv[1:])
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader has seen enough. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return PIPE_CLOSED
+        return run(sys.argv[1:])
     finally:
         if cache:
             trim_cache(cache)
-    return code
 
 
 def run(arguments: Sequence[str]) -> int:
     """Carry out one command line, and return its exit code."""
+    import jax
+
+    try:
+        code = _carry_out(arguments)
+        sys.stdout.flush()
+        return code
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+        if error.filename == "standard output":
+            message += " The result is incomplete."
+        return _refuse(message, PIPE_CLOSED if isinstance(error, BrokenPipeError) else MISTAKE)
+    except ModuleNotFoundError as error:
+        if error.name not in _ON_DEMAND:
+            raise
+        return _refuse(f"{error.name} is missing: {_EXTRA_MESSAGE}")
+    except (ValueError, TypeError, MemoryError, jax.errors.JaxRuntimeError) as error:
+        if os.environ.get("JAXKF_TRACEBACK"):
+            raise
+        is_jax = isinstance(error, jax.errors.JaxRuntimeError)
+        message = " ".join(str(error).split()) if is_jax else str(error)
+        if isinstance(error, MemoryError) or (is_jax and _OUT_OF_MEMORY.search(message)):
+            return _refuse(f"the work does not fit this machine. {message}".strip())
+        return _refuse(f"the computation failed: {message}", FAILED) if is_jax else _refuse(message)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def _carry_out(arguments: Sequence[str]) -> int:
+    from jaxkf.app.command.parser import build_parser
+    from jaxkf.support.reporting import JaxkfWarning
+
     try:
         args = build_parser().parse_args(arguments)
     except SystemExit as stop:
         return int(stop.code or 0)
     if args.verb != "check" and any(importlib.util.find_spec(name) is None for name in _EXTRA):
-        return _refuse('the command needs the cli extra. Install it with: pip install "jaxkf[cli]"')
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", JaxkfWarning)
-            warnings.showwarning = _show_warning
-            return _command(args.verb)(args)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        return _refuse(f"{error.filename}: {error.strerror}." if error.filename else str(error))
-    except (ValueError, TypeError) as error:
-        if os.environ.get("JAXKF_TRACEBACK"):
-            raise
-        return _refuse(str(error))
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        return _refuse(f"the work does not fit this machine. {error}".strip())
-    except KeyboardInterrupt:
-        return INTERRUPTED
+        return _refuse(_EXTRA_MESSAGE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", JaxkfWarning)
+        warnings.showwarning = _show_warning
+        return _command(args.verb)(args)
 
 
 def _command(verb: str) -> Callable[[Namespace], int]:
@@ -75,10 +93,10 @@ def _command(verb: str) -> Callable[[Namespace], int]:
     return VERBS[verb]
 
 
-def _refuse(message: str) -> int:
-    print(f"jaxkf: error: {message}", file=sys.stderr)
-    return MISTAKE
+def _refuse(message: str, code: int = MISTAKE) -> int:
+    process.say(f"error: {message}")
+    return code
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"jaxkf: warning: {message}", file=sys.stderr)
+    process.say(f"warning: {message}")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import jaxkf.models
-from jaxkf.app.model_files import TIME_UNITS
+from jaxkf.app.model_files import ROWS, TIME_UNITS
 
 BUILDERS = {
     name.replace("_", "-"): getattr(jaxkf.models, name)
@@ -15,6 +15,7 @@ BUILDERS = {
     if name.islower()
 }
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_TABLES = ".csv, .tsv, .xlsx, .parquet or .json"
 _SUMMARIES = {
     "fit": "estimate a model's parameters from a table",
     "filter": "estimate each state from the readings up to it",
@@ -32,9 +33,12 @@ _EXAMPLES = {
     "filter": ["- --model nile.toml < nile.csv"],
     "smooth": [
         "nile.csv --model nile.toml --out level.csv --plot level.png",
-        "gps.csv --model constant-velocity --time t --columns east north --plot track.png",
+        "walk.gpx --model constant-velocity --out walk.parquet --plot track.png",
     ],
-    "forecast": ["nile.csv --model nile.toml --steps 10"],
+    "forecast": [
+        "nile.csv --model nile.toml --steps 10",
+        "airline.csv --model local-linear-trend+seasonal:12 --log --steps 24",
+    ],
     "monte-carlo": ["plant.toml --assumed tuning.toml --runs 10000 --plot nees.png"],
     "lqg": ["plant.toml --state-cost 1 --input-cost 0.1 --json"],
 }
@@ -65,6 +69,9 @@ def build_parser() -> argparse.ArgumentParser:
         epilog = _examples([f"{verb} {line}" for line in _EXAMPLES[verb]])
         sub = verbs.add_parser(verb, help=summary, description=summary, epilog=epilog, **style)
         {"monte-carlo": _study, "lqg": _design}.get(verb, _on_a_table)(sub, verb)
+        if verb != "lqg":
+            about = "show a progress bar also outside a terminal"
+            sub.add_argument("--progress", action="store_true", help=about)
         sub.add_argument("--quiet", action="store_true", help="show only warnings and errors")
     summary = "show the versions and the device, and test and time the back ends on it"
     verbs.add_parser("check", help=summary, description=summary, **style)
@@ -87,7 +94,13 @@ def _bounded(kind: type, test: Callable[[Any], bool], wanted: str) -> Callable[[
     return convert
 
 
-_count = _bounded(int, lambda n: 0 < n < 2**31, "a whole number, 1 or more")
+def _up_to(most: int) -> Callable[[str], int]:
+    return _bounded(
+        int, lambda n: 0 < n <= most, f"a whole number, 1 or more and at most the limit of {most:,}"
+    )
+
+
+_count = _up_to(2**31 - 1)
 _whole = _bounded(int, lambda n: 0 <= n < 2**63, "a whole number, 0 or more")
 _positive = _bounded(float, lambda x: 0 < x < math.inf, "a positive number")
 _weight = _bounded(float, lambda x: 0 <= x < math.inf, "a number, 0 or more")
@@ -109,7 +122,11 @@ def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
     add = parser.add_argument
     parser.usage = "%(prog)s DATA --model NAME_OR_FILE [options]"
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
-    add("data", metavar="DATA", help="a CSV or xlsx file, or - for standard input")
+    add(
+        "data",
+        metavar="DATA",
+        help="a CSV, xlsx, Parquet or GPX file, which may be packed; or - for standard input",
+    )
     add(
         "--model",
         required=True,
@@ -118,20 +135,23 @@ def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
         "arguments after a colon, as in local-level+seasonal:52.18,harmonics=2, or "
         "'sarimax(0,1,1)(0,1,1,12)'",
     )
-    add("--time", metavar="COLUMN", help="the column of times or dates")
+    add("--time", metavar="COLUMN", help="the column of times or dates, or several: Date,Time")
     add("--columns", **names, help="the readings (default: all other columns of numbers)")
     add("--inputs", **names, help="known inputs")
     add("--by", metavar="COLUMN", help="the column that tells many series apart")
+    flag: dict[str, Any] = {"action": "store_true", "default": None}
+    add("--log", **flag, help="model the logarithms, and give results on the original scale")
     if verb == "forecast":
         add("--steps", type=_count, metavar="N", help="how many steps ahead (default: 10)")
     if verb == "fit":
         add("--out", metavar="FILE", help="save the fitted model as a model file")
         add("--json", action="store_true", help="print the result as JSON")
     else:
-        add("--out", metavar="FILE", help="a .csv or .xlsx file (default: standard output)")
+        add("--out", metavar="FILE", help=f"a {_TABLES} file (default: standard output)")
     add("--plot", metavar="FILE", help="draw a .png, .svg or .pdf picture")
     _fitting(parser.add_argument_group("fitting").add_argument)
     _timing(parser.add_argument_group("time").add_argument)
+    _position(parser.add_argument_group("latitude and longitude (found by name)").add_argument)
     _reading(parser.add_argument_group("reading the table (detected if not given)").add_argument)
 
 
@@ -144,16 +164,29 @@ def _fitting(add: Callable[..., object]) -> None:
         help="what to fit in a model file, as Q, Q=diagonal or R=scale (default: Q R)",
     )
     add("--pool", action="store_true", help="with --by, fit one model to all series")
-    add("--starts", type=_count, metavar="N", help="begin the search from N points")
+    add("--starts", type=_up_to(1000), metavar="N", help="begin the search from N points")
     add("--max-iterations", type=_count, metavar="N", help="end the search after N iterations")
 
 
 def _timing(add: Callable[..., object]) -> None:
-    add("--step", help="the time between steps, such as 0.1, 10s, 7days or 1month")
+    add("--step", help="the time between steps, such as 0.1, 10s, 7days, 1workday or 1month")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help="how the time is written: a pattern such as %%d/%%m/%%Y, or a name such as number, "
+        "epoch-ms, year-week or mm:ss",
+    )
+    add("--timezone", metavar="ZONE", help="the zone of the clock, such as Europe/Berlin")
     add("--continuous", action="store_true", help="build a named model in continuous time")
     add("--time-unit", choices=TIME_UNITS, help="the model's unit of time, if the times are dates")
     add("--repeats", choices=("mean", "first", "last"), help="merge rows that have the same time")
     add("--hold-inputs", action="store_true", help="keep an input's last value across gaps")
+
+
+def _position(add: Callable[..., object]) -> None:
+    add("--latitude", metavar="COLUMN", help="degrees north, to be filtered in metres")
+    add("--longitude", metavar="COLUMN", help="degrees east, to be filtered in metres")
+    add("--no-projection", action="store_true", help="filter the degrees as they are")
 
 
 def _reading(add: Callable[..., object]) -> None:
@@ -163,6 +196,7 @@ def _reading(add: Callable[..., object]) -> None:
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="what 01/02/03 means")
     add("--missing", action="append", default=[], metavar="TEXT", help="also means no reading")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--rows", choices=ROWS, help="whether each row is one time step or one whole series")
     add("--header-row", type=_whole, metavar="N", help="the row of names, or 0 if there is none")
     add("--skip-footer", type=_whole, default=0, metavar="N", help="leave out the last N rows")
     add("--empty-rows", choices=("gap", "skip"), help="their meaning, if there is no time column")
@@ -189,11 +223,23 @@ def _study(parser: argparse.ArgumentParser, verb: str) -> None:
     _on_a_file(parser)
     add = parser.add_argument
     add("--assumed", metavar="FILE", help="the model that the filter believes (default: MODEL)")
-    add("--steps", type=_count, default=100, metavar="N", help="steps in a run (default: 100)")
-    add("--runs", type=_count, default=1000, metavar="N", help="how many runs (default: 1000)")
+    add(
+        "--steps",
+        type=_up_to(10**7),
+        default=100,
+        metavar="N",
+        help="steps in a run (default: 100)",
+    )
+    add(
+        "--runs",
+        type=_up_to(10**8),
+        default=1000,
+        metavar="N",
+        help="how many runs (default: 1000)",
+    )
     add("--seed", type=_whole, default=0, metavar="N", help="of the random numbers (default: 0)")
     add("--lqg", action="store_true", help="close the loop with the optimal controller")
-    add("--out", metavar="FILE", help="write the statistics of each step as .csv or .xlsx")
+    add("--out", metavar="FILE", help=f"write the statistics of each step as {_TABLES}")
     add("--plot", metavar="FILE", help="draw NEES and NIS as a .png, .svg or .pdf picture")
 
 

@@ -3,16 +3,20 @@
 import ast
 import difflib
 import inspect
+import itertools
 import re
 from typing import Any, NamedTuple
 
 from jaxkf.app.command.parser import BUILDERS
+from jaxkf.app.toml_values import MOST_LEVELS, TOO_DEEP
 from jaxkf.models.components import Structured
+from jaxkf.models.terms import check_states
 
 _TERM = re.compile(r"\s*([a-z][\w-]*)\s*(?::(.*)|\((.*)\)\s*)?", re.IGNORECASE)
 # As the orders are usually written: sarimax(0,1,1)(0,1,1,12).
 _ORDERS = re.compile(r"sarimax:?\s*(\([\d,\s-]+\))\s*x?\s*(\([\d,\s-]+\))?", re.IGNORECASE)
 _FROM_THE_DATA = ("dims", "inputs", "dt", "continuous")
+_TIMELESS = ("noise_variance", "coefficients", "harmonics")
 
 
 class Term(NamedTuple):
@@ -40,7 +44,13 @@ def unknown(text: str) -> ValueError:
 
 def can_turn_continuous(terms: list[Term]) -> bool:
     """A period or a variance that was given for one step would change its meaning."""
-    return all(term.takes("continuous") and not any(term.arguments.values()) for term in terms)
+
+    def keeps_its_meaning(term: Term) -> bool:
+        # A builder that takes dt states all its parameters per unit of time.
+        timed = (value for name, value in term.arguments.items() if name not in _TIMELESS)
+        return term.takes("dt") or not any(timed)
+
+    return all(term.takes("continuous") and keeps_its_meaning(term) for term in terms)
 
 
 def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Structured:
@@ -48,6 +58,7 @@ def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Struct
     if inputs and not any(term.takes("inputs") for term in terms):
         terms = [*terms, Term("regression", {})]
     known = {"dims": dims, "inputs": inputs, "dt": dt, "continuous": dt is None}
+    check_states(dims, "Pick fewer --columns, or pass --rows series if each row is a series.")
     models = []
     for term in terms:
         if dt is None and not term.takes("continuous"):
@@ -61,7 +72,7 @@ def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Struct
         given = {key: value for key, value in known.items() if term.takes(key)}
         try:
             models.append(BUILDERS[term.name](**given, **term.arguments))
-        except (TypeError, ValueError, MemoryError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise ValueError(f"In {term.name}: {error}") from None
     return sum(models[1:], models[0])
 
@@ -79,6 +90,11 @@ def _term(text: str) -> Term:
     if (found := _TERM.fullmatch(text)) is None or _canonical(found[1]) not in BUILDERS:
         raise unknown(text)
     name, listed = _canonical(found[1]), found[2] or found[3] or ""
+    if (
+        max(itertools.accumulate((c in "([") - (c in ")]") for c in listed), default=0)
+        > MOST_LEVELS
+    ):
+        raise ValueError(f"The arguments of {name} are {TOO_DEEP}")
     parameters = inspect.signature(BUILDERS[name]).parameters.values()
     signature = inspect.Signature([p for p in parameters if p.name not in _FROM_THE_DATA])
     try:
@@ -88,7 +104,14 @@ def _term(text: str) -> Term:
         values = [ast.literal_eval(node) for node in call.args]
         named = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
         return Term(name, dict(signature.bind(*values, **named).arguments))
-    except (SyntaxError, ValueError, TypeError, AttributeError) as error:
+    except (
+        SyntaxError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        MemoryError,
+    ) as error:
         cause = f" ({error})" if isinstance(error, TypeError) else ""
         raise ValueError(
             f"The arguments of {text.strip()} cannot be read{cause}. It takes "

@@ -12,13 +12,18 @@ from jaxkf.app.command import figures, outputs
 from jaxkf.app.command.job import read_model
 from jaxkf.app.frames import to_frame
 from jaxkf.app.model_files import ModelFile
+from jaxkf.app.tables.clock import parse_step
+from jaxkf.app.tables.dialect import Doubt
 from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.design import lqg
+from jaxkf.learning.summary import table as aligned
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.simulation.study import monte_carlo
+from jaxkf.simulation.verdict import Study
 
+_LONGEST_HORIZON = 1_000_000
 _COSTS = ("expected_cost", "disturbance_cost", "estimation_cost")
 _MATRICES = {
     "gain": "Gain K, for u = -K x",
@@ -34,7 +39,7 @@ def monte_carlo_command(args: Namespace) -> int:
     outputs.check_targets(args, path, args.assumed)
     truth = _read(path, args, sampled=True)
     assumed = None if args.assumed is None else _read(args.assumed, args, sampled=True).model
-    options: dict[str, Any] = {"assumed": assumed, "progress": False if args.quiet else None}
+    options: dict[str, Any] = {"assumed": assumed, "progress": outputs.progress(args)}
     if args.lqg:
         cost = _cost(args, truth)
         controller = lqg(assumed or truth.model, cost, information=args.information)
@@ -55,22 +60,40 @@ def monte_carlo_command(args: Namespace) -> int:
     if args.json:
         names = ["runs", "consistent", "false_alarm", "cost", "cost_error", "rmse"]
         names += ["nees", "nees_bounds", "nis", "nis_bounds"]
-        outputs.print_json(_fields(study, truth, names) | {"summary": study.summary()})
+        outputs.print_json(_fields(study, truth, names) | {"summary": _summary(study, truth)})
     elif args.out != "-":
-        print(study.summary())
+        print(_summary(study, truth))
     return 0 if np.all(study.ok) else 1
+
+
+def _summary(study: Study, file: ModelFile) -> str:
+    """The study's own, with a row for each state in place of its line of errors."""
+    if study.ok.ndim or not study.ok:
+        return study.summary()
+    lines = [line for line in study.summary().split("\n") if not line.startswith("RMSE")]
+    rows = [["At the last step", "RMSE", "claimed", "bias", ""]]
+    figures = np.c_[study.rmse[-1], labels.deviations(study.filter_covs[-1]), study.bias[-1]]
+    for name, row in zip(labels.state_names(file.model, len(figures)), figures, strict=True):
+        rows.append([name, *(f"{x:.4g}" for x in row), ""])
+    return "\n".join([*lines, "", *aligned(rows)])
 
 
 def lqg_command(args: Namespace) -> int:
     file = _read(args.file or args.model, args, sampled=False)
     horizon = args.horizon
-    if getattr(file.model, "obs_noise", None) == "variance" and args.information != "state":
-        raise ValueError("R is the variance of one reading, so give their interval with --dt.")
     if horizon is not None and not isinstance(file.model, ContinuousLinearGaussian):
         if not horizon.is_integer():
             raise ValueError(f"--horizon counts steps, so it cannot be {horizon:g}.")
-        horizon = int(horizon)
-    controller = lqg(file.model, _cost(args, file), horizon=horizon, information=args.information)
+        if (horizon := int(horizon)) > _LONGEST_HORIZON:
+            raise ValueError(
+                f"--horizon is beyond the limit of {_LONGEST_HORIZON:,} steps. Leave it out for "
+                "the steady gains."
+            )
+    cost, lack = _cost(args, file), _why_no_filter(args, file)
+    information: Any = "state" if lack else args.information
+    controller = lqg(file.model, cost, horizon=horizon, information=information)
+    if lack:
+        outputs.notes(args)(Doubt(f"Only the regulator is designed, for a known state. {lack}"))
     if not np.any(controller.ok):
         return 1
     if args.json:
@@ -81,17 +104,33 @@ def lqg_command(args: Namespace) -> int:
     return 0 if np.all(controller.ok) else 1
 
 
+def _why_no_filter(args: Namespace, file: ModelFile) -> str:
+    """The regulator's gains depend on neither the readings nor the prior. The filter's do."""
+    if args.information == "state":
+        return ""
+    lacks = []
+    if getattr(file.model, "obs_noise", None) == "variance":
+        lacks.append("the time between readings, as --dt")
+    if args.horizon is not None and any(file.model.diffuse):
+        lacks.append("a prior for a finite horizon, as P0 in the model file")
+    return f"The filter needs {', and '.join(lacks)}." if lacks else ""
+
+
 def _read(path: str, args: Namespace, sampled: bool) -> ModelFile:
     file = read_model(path)
     if not isinstance(file.model, ContinuousLinearGaussian):
         if args.dt is not None and getattr(args, "assumed", None) is None:
             raise ValueError(f"--dt is for a continuous model, but {path} is discrete.")
         return file
-    if args.dt is not None:
-        return file._replace(model=discretize(file.model, dt=args.dt))
-    if sampled:
-        raise ValueError(f"{path} is continuous. Give the time between readings with --dt.")
-    return file
+    if args.dt is None and not sampled:
+        return file
+    if (dt := args.dt) is None:
+        dt = parse_step(file.data.step or "1").duration(file.data.time_unit)
+        doubt = (
+            f"{path} is continuous, and is read every {dt:g} unit(s) of time. Set that with --dt."
+        )
+        outputs.notes(args)(Doubt(doubt))
+    return file._replace(model=discretize(file.model, dt=dt))
 
 
 def _cost(args: Namespace, file: ModelFile) -> QuadraticCost:
@@ -129,7 +168,9 @@ def _describe(controller: Controller, file: ModelFile) -> str:
     if controller.steps is None:
         lines += ["Closed-loop poles", shown(np.real_if_close(controller.poles))]
     total, disturbance, estimation = (shown(getattr(controller, name)).strip() for name in _COSTS)
-    lines.append(
-        f"Expected cost {total}: {disturbance} from disturbances, {estimation} from estimation"
-    )
+    if np.isinf(controller.expected_cost).all():
+        lines.append("The expected cost is infinite, since the start is unknown. Give P0.")
+    else:
+        parts = f"{disturbance} from disturbances, {estimation} from estimation"
+        lines.append(f"Expected cost {total}: {parts}")
     return "\n".join(lines)

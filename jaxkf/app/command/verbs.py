@@ -11,8 +11,9 @@ from jaxkf.app.command.estimates import as_table, summarize
 from jaxkf.app.command.fitting import fit_command, fitted
 from jaxkf.app.command.job import Job, prepare
 from jaxkf.app.command.studies import lqg_command, monte_carlo_command
-from jaxkf.app.tables.table import listed
+from jaxkf.app.tables.names import listed
 from jaxkf.estimation.verbs import filter, smooth
+from jaxkf.support.progress import watched
 from jaxkf.support.reporting import warn
 
 _DEFAULT_STEPS = 10
@@ -21,11 +22,12 @@ _DEFAULT_STEPS = 10
 def estimate_command(args: Namespace) -> int:
     outputs.check_targets(args, args.data, args.model)
     job, converged = _with_values(args, prepare(args))
+    job.check_memory()
     verb: Any = filter if args.verb == "filter" else smooth
     result = verb(job.discrete, *job.data)
     if not _any_succeeded(job, result):
         return 1
-    table = as_table(job, summarize(job, result), job.record.present, "fitted")
+    table = as_table(job, summarize(job, result), job.record.present, "fitted", _is_typed(args))
     outputs.deliver(
         args,
         lambda: outputs.table_bytes(table, args.out),
@@ -44,6 +46,7 @@ def forecast_command(args: Namespace) -> int:
     job = job._replace(record=longer)
     if not longer.regular:
         outputs.notes(args)(f"The forecast's times are {longer.step} apart. See --step.")
+    job.check_memory()
     result = filter(job.discrete, *job.data)
     if not _any_succeeded(job, result):
         return 1
@@ -51,10 +54,16 @@ def forecast_command(args: Namespace) -> int:
     rows, found = (ahead >= 0) & (ahead < steps), summarize(job, result, noisy=True)
     outputs.deliver(
         args,
-        lambda: outputs.table_bytes(as_table(job, found, rows, "forecast"), args.out),
+        lambda: outputs.table_bytes(
+            as_table(job, found, rows, "forecast", _is_typed(args)), args.out
+        ),
         lambda: figures.of_forecast(job, found, rows),
     )
     return 0 if converged and np.all(result.ok) else 1
+
+
+def _is_typed(args: Namespace) -> bool:
+    return outputs.suffix(args.out or "") == "parquet"
 
 
 def _horizon(args: Namespace, job: Job) -> tuple[np.ndarray, int]:
@@ -75,7 +84,9 @@ def _with_values(args: Namespace, job: Job) -> tuple[Job, bool]:
     """A named model is fitted first, and so is a model file if `--learn` asks for it."""
     if not (getattr(job.model, "free", ()) or args.learn):
         return job, True
-    job, result = fitted(args, job)
+    job.check_memory()
+    with watched("fit", outputs.progress(args)):
+        job, result = fitted(args, job)
     outputs.notes(args)(f"The log-likelihood is {np.sum(result.log_likelihood):.6f}.")
     return job, bool(np.all(result.converged))
 

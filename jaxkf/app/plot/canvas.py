@@ -1,6 +1,6 @@
 """What all plots share: their axes, the choice of what to draw, and a line in its band."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -111,20 +111,28 @@ def percent(level: float) -> str:
 
 
 def band(
-    ax: "Axes", t: Any, mean: np.ndarray, deviation: np.ndarray | None, level: float, label: str
+    ax: "Axes",
+    t: Any,
+    mean: np.ndarray,
+    deviation: np.ndarray | None,
+    level: float,
+    label: str,
+    of: str = "the state",
+    scale: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> None:
-    """A line in its band. Steps at which it is still wholly unknown stay blank."""
+    """A line in its band, both mapped by `scale`. Steps at which it is unknown stay blank."""
     mean = mean if deviation is None else np.where(np.isfinite(deviation), mean, np.nan)
-    (line,) = ax.plot(t, mean, linewidth=1.4, label=literal(label), zorder=3)
+    (line,) = ax.plot(t, scale(mean), linewidth=1.4, label=literal(label), zorder=3)
     if deviation is None:
         return
     half = normal_reach(level) * deviation
-    style: dict[str, Any] = dict(color=line.get_color(), label=f"{percent(level)} band")
+    low, middle, high = scale(mean - half), scale(mean), scale(mean + half)
+    style: dict[str, Any] = dict(color=line.get_color(), label=f"{percent(level)} band for {of}")
     if len(mean) == 1:
-        ax.errorbar(t, mean, half, fmt="o", capsize=4, **style)
+        ax.errorbar(t, middle, [middle - low, high - middle], fmt="o", capsize=4, **style)
         return
     style |= dict(alpha=0.25, linewidth=0, rasterized=len(mean) > _MOST_VECTOR_POINTS)
-    ax.fill_between(t, mean - half, mean + half, **style)
+    ax.fill_between(t, low, high, **style)
 
 
 def dots(ax: "Axes", x: Any, y: np.ndarray, label: str | None, color: str = "0.4") -> None:

@@ -54,9 +54,8 @@ def components(
         canvas.band(ax, t, total, None, level, "sum of the components")
         canvas.finish(ax, "", names[k])
     for name, (mean, deviation) in curves.items():
-        canvas.band(
-            ax := next(axes), t, mean, deviation if deviation.any() else None, level, "smoothed"
-        )
+        spread = deviation if deviation.any() else None
+        canvas.band(ax := next(axes), t, mean, spread, level, "smoothed", "the component")
         canvas.finish(ax, "", name)
     if is_noisy:
         canvas.dots(ax := next(axes), t, irregular[:, k], None)

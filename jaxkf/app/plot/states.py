@@ -73,7 +73,7 @@ def forecast(
     ax = canvas.axes(ax)
     if past is not None:
         canvas.dots(ax, canvas.time_axis(y, None, len(past))[0], past, "readings")
-    canvas.band(ax, t, means[:, k], deviations[:, k], level, "forecast")
+    canvas.band(ax, t, means[:, k], deviations[:, k], level, "forecast", "a reading")
     return canvas.finish(ax, xlabel, names[k])
 
 

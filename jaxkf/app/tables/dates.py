@@ -1,11 +1,13 @@
-"""Dates and clock times in their usual spellings. An order in doubt is never guessed."""
+"""Dates, with or without a clock time, in their usual spellings. An order is never guessed."""
 
 import datetime
 import re
-import warnings
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxkf.app.tables import daytimes
 from jaxkf.app.tables.dialect import Note
 from jaxkf.app.tables.numbers import place
 
@@ -13,14 +15,18 @@ _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 ]
-_MONTH_NUMBERS = {name[:end]: k + 1 for k, name in enumerate(_MONTHS) for end in (3, 4, None)}
+MONTH_NUMBERS = {name[:end]: k + 1 for k, name in enumerate(_MONTHS) for end in (3, 4, None)}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_NAME = rf"(?P<m>{'|'.join(_MONTH_NUMBERS)})\.?"
+_NAME = rf"(?P<m>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<y>\d{4}|\d{2})"
-_CLOCK = r"(?:(?:t|,? +|_)(?P<clock>\d{1,2}(?::\d|\d{2}| ?[ap]m).*))?"
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|,? +|_|(?<=\d{8}):)"
+    r"(\d{1,2}(?::\d| ?[ap]\.?m).*|(?:(?<=\d{8}.)|(?<=-\d\d-\d\d.)|(?<=[-./]\d{4} ))\d\d.*)",
+    re.IGNORECASE | re.ASCII,
+)
 _FORMS = [
-    re.compile(_WEEKDAY + form + _CLOCK, re.IGNORECASE | re.ASCII)
+    re.compile(_WEEKDAY + form, re.IGNORECASE | re.ASCII)
     for form in (
         r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})",
         r"(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})(?P=mark) ?(?P<c>\d{4}|\d{2})",
@@ -28,57 +34,110 @@ _FORMS = [
         rf"{_NAME}[- /]{_DAY}[- /,]+{_YEAR}",
         rf"(?P<y>\d{{4}})[- /]{_NAME}(?:[- /]{_DAY})?",
         rf"{_NAME}[- /,]+{_YEAR}",
-        r"(?P<y>\d{4})[-/m](?P<m>\d{1,2})",
+        r"(?P<y>\d{4})(?:[-/]|-?m)(?P<m>\d{1,2})",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
-        r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])",
-        r"q(?P<q>[1-4])[- /](?P<y>\d{4})",
+        r"(?P<y>\d{4})[- /:]?q0?(?P<q>[1-4])",
+        r"q(?P<q>[1-4])[- /]?(?P<y>\d{4})",
+        r"(?P<q>[1-4])q[- /]?(?P<y>\d{4})",
+        r"(?P<y>\d{4})[- ]?[hs](?P<h>[12])",
         r"(?P<y>(?:1[7-9]|2[01])\d\d)(?P<m>0[1-9]|1[0-2])(?P<d>[0-3]\d)?",
     )
 ]
-_TIME_OF_DAY = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?([ap]m)?", re.IGNORECASE)
-_ZONE = r"(?i)(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$"
+_PLAIN = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?:[01]\d|2[0-3]):\d\d(?::\d\d(?:\.\d+)?)?)?")
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-def looks_like_date(cell: str) -> bool:
-    return _parts(cell) is not None or _TIME_OF_DAY.fullmatch(cell) is not None
+class Times(NamedTuple):
+    stamps: np.ndarray
+    """Numbers, durations or dates. Dates are in UTC if there are `offsets`."""
+    offsets: np.ndarray | None = None
+    """How far the clock of each row was ahead of UTC."""
+    meaning: str = "dates"
+    """How the cells were read, for the note that says so."""
 
 
-def parse_dates(cells: pd.Series, order: str | None, note: Note) -> pd.Series:
-    """Dates, in UTC if they name a zone; or durations, if the cells hold clock times alone."""
-    if _TIME_OF_DAY.fullmatch(cells.iloc[0]):
-        return _durations(cells)
-    if cells.str.fullmatch(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?").all():
-        return _checked(cells, pd.to_datetime(cells, format="ISO8601", errors="coerce"))
-    found = cells.map(_parts)
-    if found.isna().any():
+def is_date(cell: str) -> bool:
+    return _parts(split_clock(cell)[0]) is not None
+
+
+def split_clock(cell: str) -> tuple[str, str]:
+    """The day, and the clock time if there is one."""
+    found = _CLOCK.search(cell)
+    return (cell, "") if found is None else (cell[: found.start()], found[1])
+
+
+def parse_dates(cells: pd.Series, order: str | None, note: Note, has_zone: bool = False) -> Times:
+    """If the user `has_zone` named, its abbreviations such as CEST may follow the times."""
+    if all(map(_PLAIN.fullmatch, cells)):
+        dates = pd.to_datetime(cells, format="ISO8601", errors="coerce").to_numpy()
+        return Times(coarsest(checked(cells, dates)))
+    known: dict[str, int] = {}
+
+    def read(cell: str) -> tuple[int, int, int]:
+        day, clock = split_clock(cell)
+        return known.setdefault(day, len(known)), *daytimes.time_of_day(clock or "0")
+
+    codes, clock, offsets = np.fromiter(map(read, cells), (np.int64, 3), len(cells)).T
+    firsts = cells.iloc[np.unique(codes, return_index=True)[1]]
+    days = _parse_days(firsts, list(known), order, note)
+    return _zoned(cells, days[codes], clock, offsets, has_zone)
+
+
+def at_clock_times(cells: pd.Series, days: np.ndarray, has_zone: bool) -> Times:
+    """The `days`, each at the clock time in its cell."""
+    clock, offsets = np.fromiter(map(daytimes.time_of_day, cells), (np.int64, 2), len(cells)).T
+    return _zoned(cells, days, clock, offsets, has_zone)
+
+
+def _zoned(
+    cells: pd.Series, days: np.ndarray, clock: np.ndarray, offsets: np.ndarray, has_zone: bool
+) -> Times:
+    invalid = (clock == daytimes.INVALID) | ((offsets == daytimes.LETTERS) & (not has_zone))
+    dates = days + daytimes.as_durations(clock)
+    dates = checked(cells, np.where(invalid, np.datetime64("NaT", "us"), dates))
+    if not (zoned := offsets < daytimes.NO_ZONE).any():
+        return Times(dates)
+    if not zoned.all():
         raise ValueError(
-            f"{place(cells, found.isna())}, which is not a date like the others. Write it as "
-            "2024-01-31 or 2024-01-31 14:30, or cut off closing remarks with --skip-footer."
+            f"{place(cells, zoned != zoned[0])}, but either all times or none must name their zone."
         )
-    parts = pd.DataFrame(found.tolist(), cells.index, [*"ymdqabc", "mark", "clock"], dtype=object)
+    return Times(dates - offsets.astype("m8[s]"), offsets.astype("m8[s]"))
+
+
+def _parse_days(cells: pd.Series, days: list[str], order: str | None, note: Note) -> np.ndarray:
+    found = [_parts(day) for day in days]
+    if None in found:
+        raise ValueError(
+            f"{place(cells, np.array([each is None for each in found]))}, which is not a date "
+            "like the others. Write it as 2024-01-31 or 2024-01-31 14:30, give a --time-format, "
+            "or cut off closing remarks with --skip-footer."
+        )
+    parts = pd.DataFrame(found, cells.index, [*"ymdqhabc", "mark"], dtype=object)
     if parts["a"].notna().any():
-        order = order or _evident_order(cells, parts)
-        parts = _in_order(parts, order)
+        parts = _in_order(parts, order or _evident_order(cells, parts))
     if (parts["y"].str.len() <= 2).any():
-        note(
-            f"Two-digit years in {cells.name!r} are read as {_last_year() - 99} to {_last_year()}."
-        )
-    return _checked(cells, _with_clock(cells, _days(parts), parts["clock"]))
+        note_short_years(cells, note)
+    return _days(parts).to_numpy("M8[us]")
 
 
-def _parts(cell: str) -> dict[str, str] | None:
-    cell = " ".join(cell.split())
-    return next((found.groupdict() for form in _FORMS if (found := form.fullmatch(cell))), None)
+def _parts(day: str) -> dict[str, str] | None:
+    day = " ".join(day.split())
+    return next((found.groupdict() for form in _FORMS if (found := form.fullmatch(day))), None)
 
 
-def _checked(cells: pd.Series, dates: pd.Series) -> pd.Series:
-    if dates.isna().any():
+def coarsest(dates: np.ndarray) -> np.ndarray:
+    """In microseconds if that loses nothing, since nanoseconds end in the year 2262."""
+    return coarse if ((coarse := dates.astype("M8[us]")) == dates).all() else dates
+
+
+def checked(cells: pd.Series, stamps: np.ndarray) -> np.ndarray:
+    if np.isnat(stamps).any():
         raise ValueError(
-            f"{place(cells, dates.isna())}, which is not a valid date or time. Correct it, or "
-            "--date-order. A time zone is written as Z or +01:00."
+            f"{place(cells, np.isnat(stamps))}, which is not a valid date or time. Correct it, "
+            "--date-order or --time-format. A time zone is written as Z or +01:00, or named with "
+            "--timezone."
         )
-    return dates
+    return stamps
 
 
 def _in_order(parts: pd.DataFrame, order: str) -> pd.DataFrame:
@@ -110,48 +169,24 @@ def _last_year() -> int:
     return datetime.date.today().year + 10
 
 
+def full_years(years: pd.Series) -> pd.Series:
+    return years.where(years >= 100, _last_year() - (_last_year() - years) % 100)
+
+
+def note_short_years(cells: pd.Series, note: Note) -> None:
+    note(f"Two-digit years in {cells.name!r} are read as {_last_year() - 99} to {_last_year()}.")
+
+
+def calendar_days(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> pd.Series:
+    """NaT where there is no such day."""
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
+    # pandas packs the three into one number, in which day 101 would spill into the month.
+    fits = parts["month"].between(1, 12) & parts["day"].between(1, 31) & year.between(1000, 9999)
+    return pd.to_datetime(parts.where(fits, 1, axis=0), errors="coerce").where(fits)
+
+
 def _days(parts: pd.DataFrame) -> pd.Series:
-    year = parts["y"].astype(int)
-    year = year.where(parts["y"].str.len() > 2, _last_year() - (_last_year() - year) % 100)
-    month = parts["m"].map(lambda m: _MONTH_NUMBERS.get(str(m).lower(), m)).astype(float)
-    month = month.fillna(3 * parts["q"].astype(float) - 2).astype(int)
-    day = parts["d"].astype(float).fillna(1).astype(int)
-    text = year.astype(str).str.zfill(4) + "-" + month.astype(str) + "-" + day.astype(str)
-    return pd.to_datetime(text, format="%Y-%m-%d", errors="coerce")
-
-
-def _with_clock(cells: pd.Series, days: pd.Series, clock: pd.Series) -> pd.Series:
-    if clock.isna().all() or days.isna().any():
-        return days
-    clock = clock.where(clock.notna(), "00:00").astype(str).str.upper().str.replace(",", ".")
-    zoned = clock.str.contains(_ZONE)
-    if zoned.any() and not zoned.all():
-        raise ValueError(
-            f"{place(cells, zoned != zoned.iloc[0])}, but either all times or none must name "
-            "their zone."
-        )
-    # dateutil reads UTC+1 as one hour behind UTC.
-    clock = clock.str.replace(r" ?(?:UTC|GMT)(?=[-+])", "", regex=True)
-    text = days.dt.strftime("%Y-%m-%d ") + clock.str.replace(r" ?(?:UTC|GMT)$", "Z", regex=True)
-    text = text.where(~clock.str.contains(r"(?!UTC|GMT)\b[A-Z]{3,}"), "")
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=bool(zoned.any()))
-    if dates.isna().any():
-        with warnings.catch_warnings(action="ignore"):
-            dates = pd.to_datetime(text, format="mixed", errors="coerce", utc=bool(zoned.any()))
-    return dates
-
-
-def _durations(cells: pd.Series) -> pd.Series:
-    if not (fits := cells.str.fullmatch(_TIME_OF_DAY).astype(bool)).all():
-        raise ValueError(f"{place(cells, ~fits)}, which is not a clock time like the others.")
-    parts = cells.str.extract(_TIME_OF_DAY).fillna("0")
-    hours, half = parts[0].astype(int), parts[3].str.lower()
-    hours = hours.where(half == "0", hours % 12 + 12 * (half == "pm"))
-    seconds = (
-        3600 * hours + 60 * parts[1].astype(int) + parts[2].str.replace(",", ".").astype(float)
-    )
-    if (back := seconds.diff() < -12 * 3600).any():
-        raise ValueError(
-            f"{place(cells, back)}, so the log seems to pass midnight. Add the date to the times."
-        )
-    return pd.to_timedelta((seconds * 1e6).round().astype("int64"), unit="us").rename(cells.name)
+    month = parts["m"].map(lambda m: MONTH_NUMBERS.get(str(m).lower(), m)).astype(float)
+    month = month.fillna(3 * parts["q"].astype(float) - 2).fillna(6 * parts["h"].astype(float) - 5)
+    day = parts["d"].astype(float).fillna(1)
+    return calendar_days(full_years(parts["y"].astype(int)), month.astype(int), day.astype(int))

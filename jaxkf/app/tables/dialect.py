@@ -12,6 +12,10 @@ Note = Callable[[str], object]
 """Receives a sentence on everything that was assumed, skipped or filled in."""
 
 
+class Doubt(str):
+    """A note on something that may make the result wrong, so that `--quiet` does not hide it."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Dialect:
     """Each field is the command's flag of the same name. None leaves it to be detected."""

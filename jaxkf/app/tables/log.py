@@ -1,18 +1,29 @@
 """Give the columns of a table their roles, and put its rows in order of series and time."""
 
 import dataclasses
-import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
+from jaxkf.app.tables import calendars, daytimes, zones
 from jaxkf.app.tables.clock import Step, advance, parse_step
-from jaxkf.app.tables.table import Table, folded, listed
+from jaxkf.app.tables.dates import Times
+from jaxkf.app.tables.names import folded, listed, suggests_time
+from jaxkf.app.tables.positions import Plane
+from jaxkf.app.tables.readings import evident_readings
+from jaxkf.app.tables.table import Table
+from jaxkf.app.tables.timing import evident_time
 
-_TIME_NAME = re.compile(
-    r"(t|time|timestamp|date|date ?time|year|month|week|day|step|seconds)([ _]*[\[(].*[\])]|_m?s)?"
-)
+
+class Needs(NamedTuple):
+    """What a model file expects of a table."""
+
+    width: int | None = None
+    """The number of readings at each step."""
+    plain_time: bool = False
+    """Whether its rates are per unit of the time column, whose numbers must then stay numbers."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +39,14 @@ class Log:
     u: np.ndarray
     rows: np.ndarray
     """The row numbers in the file."""
+    time_name: str = "time"
+    """What the output calls the time."""
+    offsets: np.ndarray | None = None
+    """How far the clock of each row was ahead of UTC."""
+    zone: str | None = None
+    apart: str = ""
+    """Advice on a column that tells rows of the same time apart."""
+    plane: Plane | None = None
 
     @property
     def follows(self) -> np.ndarray:
@@ -35,80 +54,102 @@ class Log:
         return np.flatnonzero(self.members[1:] == self.members[:-1]) + 1
 
     def take(self, entries: np.ndarray) -> "Log":
-        names = ("stamps", "members", "y", "u", "rows")
+        names = ["stamps", "members", "y", "u", "rows", *["offsets"] * (self.offsets is not None)]
         return dataclasses.replace(self, **{name: getattr(self, name)[entries] for name in names})
 
 
-def read_log(table: Table, wanted: DataLayout) -> Log:
-    time, by, columns, inputs = _roles(table, wanted)
-    table = table if time is None else table.without_blank_rows(time)
-    members, series = np.zeros(len(table.rows), int), None
-    if by is not None:
-        members, labels = pd.factorize(table.filled(by, "series name"))
-        series = _distinct(tuple(labels), table)
-    y, u = (_numbers(table, group) for group in (columns, inputs))
-    rows, utc = table.rows.index.to_numpy(), False
-    if time is None:
-        stamps = _counted(table, members, wanted.step)
+def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Log:
+    needs = needs or Needs()
+    time, by, columns, inputs = _named_columns(table, wanted)
+    taken = {*time, *by, *columns, *inputs}
+    rest = {k: table.kind(k) for k in range(len(table.names)) if k not in taken}
+    if not time and (columns or len(rest) > 1):
+        time = evident_time(table, rest, wanted)
+        rest = {k: kind for k, kind in rest.items() if k not in time}
+    table = table.without_blank_rows(time[0]) if time else table
+    members, series = _series(table, by)
+    zone = wanted.timezone or table.zone
+    if time:
+        times = _times(table, time, members, wanted, needs.plain_time)
     else:
-        times = table.times(time)
-        utc = isinstance(times.dtype, pd.DatetimeTZDtype)
-        stamps = (times.dt.tz_convert(None) if utc else times).to_numpy()
+        table.note("No column is taken as the time, so each row is one step. See --time.")
+        times = Times(_counted(table, members, wanted.step))
+    stamps = times.stamps if time else None
+    columns = columns or evident_readings(table, rest, stamps, members, needs.width)
+    y, u = (_numbers(table, group) for group in (columns, inputs))
     layout = dataclasses.replace(
         wanted,
-        time=None if time is None else table.names[time],
-        by=None if by is None else table.names[by],
+        time=",".join(table.names[k] for k in time) if time else None,
+        by=",".join(table.names[k] for k in by) if by else None,
         columns=tuple(table.names[k] for k in columns),
         inputs=tuple(table.names[k] for k in inputs) or None,
         series=series,
     )
-    log = Log(layout, stamps, utc, members, y, u, rows)
+    name = layout.time if len(time) == 1 and layout.time else "time"
+    utc, rows = times.offsets is not None, table.rows.index.to_numpy()
+    log = Log(
+        layout, times.stamps, utc, members, y, u, rows, name, times.offsets, zone if utc else None
+    )
+    log = dataclasses.replace(log, apart=_apart(table, log, rest))
     return _merge_repeats(_in_order(log, table), table)
 
 
-def _roles(table: Table, wanted: DataLayout) -> tuple[int | None, int | None, list[int], list[int]]:
-    time, by = (None if name is None else table.find(name) for name in (wanted.time, wanted.by))
-    columns, inputs = (_find_all(table, names) for names in (wanted.columns, wanted.inputs))
-    taken = [k for k in (time, by, *columns, *inputs) if k is not None]
+def _named_columns(table: Table, wanted: DataLayout) -> list[list[int]]:
+    """The columns of the time, of the series' names, of the readings and of the inputs."""
+    lists = [[] if name is None else [name] for name in (wanted.time, wanted.by)]
+    groups = [
+        [table.find(name) for names in each or () for name in table.spelt(names)]
+        for each in (*lists, wanted.columns, wanted.inputs)
+    ]
+    taken = [k for group in groups for k in group]
     if twice := [k for k in taken if taken.count(k) > 1]:
         raise ValueError(f"The column {table.names[twice[0]]!r} is named twice among the options.")
-    rest = {k: table.kind(k) for k in range(len(table.names)) if k not in taken}
-    if time is None and (time := _evident_time(table, rest, alone=not columns)) is not None:
-        del rest[time]
-    if not columns:
-        columns = [k for k, kind in rest.items() if kind == "numbers" and table.names[k]]
-        if not columns:
-            raise ValueError(
-                f"It has no column of numbers to use among {listed(table.names)}. Name the "
-                "readings with --columns, or check --delimiter."
-            )
-        if left := [table.names[k] or "(no name)" for k in rest if k not in columns]:
-            table.note(f"Left out, as they hold no readings: {listed(left)}. See --columns.")
-        for k in columns:
-            table.find(table.names[k])
-    return time, by, columns, inputs
+    return groups
 
 
-def _find_all(table: Table, names: tuple[str, ...] | None) -> list[int]:
-    """`a,b` stands for two columns, unless one has that very name."""
-    known = set(map(folded, table.names))
-    parts = ([name] if folded(name) in known else name.split(",") for name in names or ())
-    return [table.find(name) for part in parts for name in part if name.strip()]
+def _series(table: Table, by: list[int]) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    if not by:
+        return np.zeros(len(table.rows), int), None
+    labels = table.filled(by[0], "series name")
+    for column in by[1:]:
+        labels = labels + " / " + table.text(column).to_numpy()
+    members, series = pd.factorize(labels)
+    return members, _distinct(tuple(series), table)
 
 
-def _evident_time(table: Table, kinds: dict[int, str], alone: bool) -> int | None:
-    found = [
-        k
-        for k, kind in kinds.items()
-        if kind == "dates" or (kind == "numbers" and _TIME_NAME.fullmatch(folded(table.names[k])))
+def _times(
+    table: Table, columns: list[int], members: np.ndarray, wanted: DataLayout, plain: bool
+) -> Times:
+    times, cells = calendars.read_times(table, columns, wanted, plain), table.text(columns[-1])
+    names = listed([table.names[k] for k in columns])
+    subject = f"The columns {names} are" if len(columns) > 1 else f"The column {names} is"
+    table.note(
+        f"{subject} taken as the time, and read as {times.meaning}. See --time and --time-format."
+    )
+    if times.stamps.dtype.kind == "m":
+        if (days := daytimes.past_midnight(times.stamps, members, cells)).any():
+            table.note("The clock passes midnight, so the hours are counted on beyond 24.")
+        times = times._replace(stamps=times.stamps + days)
+    zone = wanted.timezone or (table.zone if times.offsets is not None else None)
+    return times if zone is None else zones.in_zone(times, zone, members, cells)
+
+
+def _apart(table: Table, log: Log, rest: dict[int, str]) -> str:
+    keys = pd.DataFrame({"series": log.members, "time": log.stamps})
+    others = [
+        k for k in rest if table.names[k] not in (log.layout.columns or ()) or rest[k] != "numbers"
     ]
-    if len(found) > 1:
-        names = listed([table.names[k] for k in found])
-        raise ValueError(f"The time may be in any of {names}. Name one with --time.")
-    if not found or (alone and len(kinds) == 1):
-        return None
-    table.note(f"The column {table.names[found[0]]!r} is taken as the time. See --time.")
-    return found[0]
+    others += [k for k in rest if suggests_time(table.names[k])]
+    if not others or not keys.duplicated().any():
+        return ""
+    for k in others[:20]:
+        if not keys.assign(other=table.text(k).to_numpy()).duplicated().any():
+            name = table.names[k]
+            if rest[k] == "dates" or suggests_time(name):
+                return f"If {name!r} completes the time, pass --time '{log.layout.time},{name}'"
+            by = ",".join(filter(None, [log.layout.by, name]))
+            return f"If {name!r} tells series apart, pass --by '{by}'"
+    return ""
 
 
 def _distinct(series: tuple[str, ...], table: Table) -> tuple[str, ...]:
@@ -146,19 +187,18 @@ def _counted(table: Table, members: np.ndarray, step: str | None) -> np.ndarray:
         if table.dialect.empty_rows == "gap":
             counts = counts + np.searchsorted(table.empty_rows, table.rows.index)
     size = Step(1) if step is None else parse_step(step)
-    if size.unit == "months":
+    if size.unit in ("months", "working days"):
         raise ValueError(f"A step of {size} needs a column of dates. Name it with --time.")
-    return advance(np.zeros(len(counts), "m8[us]" if size.unit else int), counts, size, False)
+    return advance(np.zeros(len(counts), "m8[us]" if size.unit else int), counts, size)
 
 
 def _in_order(log: Log, table: Table) -> Log:
     log = log.take(np.argsort(log.members, kind="stable"))
     entries = log.follows
     if len(early := entries[log.stamps[entries] < log.stamps[entries - 1]]):
-        table.note(
-            f"Row {log.rows[early[0]]} is earlier than row {log.rows[early[0] - 1]}, so the rows "
-            "are sorted by time."
-        )
+        cause = f"Row {log.rows[early[0]]} is earlier than row {log.rows[early[0] - 1]}"
+        cause = "The newest row comes first" if len(early) == len(entries) > 1 else cause
+        table.note(f"{cause}, so the rows are sorted by time.")
     return log.take(np.lexsort((log.stamps, log.members)))
 
 

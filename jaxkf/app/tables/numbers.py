@@ -1,18 +1,19 @@
-"""Numbers with either decimal mark, and the spellings of a missing one."""
+"""Numbers with either decimal mark or a currency sign, and the spellings of a missing one."""
 
 import re
+import sys
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from jaxkf.app.tables.dialect import Dialect
+from jaxkf.app.tables.dialect import Dialect, Note
 
 MISSING = frozenset(
     [
         *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"),
         *("missing", "<na>", "#n/a", "#na", "#nv", "\\n", "?", ".", "..", "-", "--", "---"),
-        *("\u2013", "\u2014"),
+        *("\u2013", "\u2014", "...", "\u2026", ":", "***", "****", "*****", "mm"),
     ]
 )
 _SPACES = " \xa0\u202f\u2009'\u2019"
@@ -30,20 +31,64 @@ _PLAIN = {
     mark: str.maketrans({mark: "."} | dict.fromkeys(_MINUS, "-") | dict.fromkeys(other + _SPACES))
     for mark, other in (".,", ",.")
 }
+_SIGN = (
+    r"(?:[A-Z]{0,2}\$|[\xa2-\xa5\u20a0-\u20c0%]|kr\.?|z\u0142|K\u010d|"
+    r"USD|EUR|GBP|JPY|CHF|CNY|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR)"
+)
+_MARKED = re.compile(
+    rf"(?P<open>\()?(?P<minus>[-+{_MINUS}]?)\s*(?P<before>{_SIGN})?\s*(?P<inner>\()?"
+    rf"(?P<number>[-+{_MINUS}]?[\d.,](?:[\d.,{_SPACES}]*\d)?)(?(inner)\))\s*(?P<after>{_SIGN})?"
+    r"(?(open)\))"
+)
+# Nines, as in -99.9 or 9999, and the largest numbers of some types.
+_SENTINEL = re.compile(
+    r"-?9{2,}(\.9+)?|-9(\.9+)?|-(6999|7777|8888|888|32768|32767|2147483648)|32767|65535|"
+    r"-?(1e\+(20|30|3[5-8])|3\.40\d*e\+38|9\.969\d*e\+36)"
+)
+_SURE_SENTINELS = (-999, -9999, -99999, -999.9, -999.99, -99.99)
 
 
 def looks_like_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    if any(pattern.fullmatch(cell) for pattern in _NUMBER.values()):
+        return True
+    number, sign = _unmarked(cell)
+    return bool(sign) and any(pattern.fullmatch(number) for pattern in _NUMBER.values())
+
+
+def _unmarked(cell: str) -> tuple[str, str]:
+    """The number in `$5`, `5 %` or an accountant's `($5)`, and its currency or percent sign."""
+    found = _MARKED.fullmatch(cell)
+    if found is None or bool(found["before"]) == bool(found["after"]):
+        return cell, ""
+    minus = "-" if found["open"] or found["inner"] else ""
+    return minus + found["minus"] + found["number"], found["before"] or found["after"]
+
+
+def sentinels(values: np.ndarray) -> list[float]:
+    """The extremes that look like codes for a missing reading."""
+    distinct, found = np.unique(values[~np.isnan(values)]), []
+    ends = np.unique(np.r_[distinct[:2], distinct[-2:]])
+    codes = [end for end in ends.tolist() if _SENTINEL.fullmatch(f"{end:.15g}")]
+    rest = distinct[~np.isin(distinct, codes)]
+    for code in codes:
+        beyond = max(rest[0] - code, code - rest[-1]) if len(rest) else 0
+        if (code in _SURE_SENTINELS and beyond >= 0) or (
+            len(rest) > 1 and beyond > np.ptp(rest) / 2
+        ):
+            found.append(code)
+    return found
 
 
 def is_missing(cells: pd.Series, dialect: Dialect) -> pd.Series:
     spellings = MISSING | {word.strip().lower() for word in dialect.missing}
-    return cells.str.lower().isin(spellings)
+    missing = np.fromiter((cell.lower() in spellings for cell in cells), bool, len(cells))
+    return pd.Series(missing, cells.index)
 
 
 def evident_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks without which some of these cells would not be numbers."""
-    fits = ([mark for mark in _NUMBER if _NUMBER[mark].fullmatch(cell)] for cell in cells)
+    numbers = (_unmarked(cell)[0] for cell in cells)
+    fits = ([mark for mark in _NUMBER if _NUMBER[mark].fullmatch(cell)] for cell in numbers)
     return {marks[0] for marks in fits if len(marks) == 1}
 
 
@@ -56,11 +101,14 @@ def place(cells: pd.Series, bad: pd.Series | np.ndarray) -> str:
 
 
 def parse_numbers(
-    cells: pd.Series, dialect: Dialect, elsewhere: set[str], delimiter: str | None
+    cells: pd.Series, dialect: Dialect, elsewhere: set[str], delimiter: str | None, note: Note
 ) -> pd.Series:
     """Floats, with NaN where a value is missing. `elsewhere` has the marks of the whole table."""
-    given = cells[~is_missing(cells, dialect)]
-    fits = {mark: given.str.fullmatch(_NUMBER[mark]).to_numpy(bool) for mark in _NUMBER}
+    present = ~is_missing(cells, dialect).to_numpy(bool)
+    fits = _fits(given := cells[present])
+    if not (fits["."] | fits[","]).all():
+        given, sign = _without_signs(given, note)
+        fits, elsewhere = _fits(given), elsewhere or ({"."} if sign in ("$", "\xa3") else set())
     if (text := ~fits["."] & ~fits[","]).any():
         raise ValueError(
             f"{place(given, text)}, which is not a number. Correct it, declare it with --missing "
@@ -72,14 +120,37 @@ def parse_numbers(
             f"{place(given, ~fits[mark])}, but the column's decimal mark is {mark!r}. Correct the "
             "cell, or --decimal."
         )
-    values = given.str.translate(_PLAIN[mark]).to_numpy(object).astype(float)
+    values = np.fromiter((float(cell.translate(_PLAIN[mark])) for cell in given), float, len(given))
     if np.isinf(values).any():
         raise ValueError(f"{place(given, np.isinf(values))}, which is too large for a number.")
     codes = [
         word.translate(_PLAIN["."]) for word in dialect.missing if _NUMBER["."].fullmatch(word)
     ]
     values[np.isin(values, np.array(codes, float))] = np.nan
-    return pd.Series(values, given.index, name=cells.name).reindex(cells.index)
+    column = np.full(len(cells), np.nan)
+    column[present] = values
+    return pd.Series(column, cells.index, name=cells.name)
+
+
+def _fits(cells: pd.Series) -> dict[str, np.ndarray]:
+    return {
+        mark: np.fromiter((pattern.fullmatch(cell) is not None for cell in cells), bool, len(cells))
+        for mark, pattern in _NUMBER.items()
+    }
+
+
+def _without_signs(cells: pd.Series, note: Note) -> tuple[pd.Series, str]:
+    signs = np.array([sys.intern(_unmarked(cell)[1]) for cell in cells], object)
+    if not (sign := next(filter(None, signs), "")):
+        return cells, ""
+    # Beside 5%, a bare 0.05 may be the same or a hundredth of it.
+    bare = (signs == "") & (sign == "%") & _fits(cells)["."]
+    if (other := ((signs != sign) & (signs != "")) | bare).any():
+        raise ValueError(
+            f"{place(cells, other)}, but other cells are in {sign}. Give the column one unit."
+        )
+    note(f"The numbers in {cells.name!r} are read without their sign {sign}.")
+    return cells.map(lambda cell: _unmarked(cell)[0]).astype(object), sign
 
 
 def _decimal_mark(

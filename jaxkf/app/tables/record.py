@@ -8,10 +8,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxkf.app.model_files import TIME_UNITS, DataLayout
-from jaxkf.app.tables import clock
+from jaxkf.app.tables import clock, zones
 from jaxkf.app.tables.clock import Step
-from jaxkf.app.tables.dialect import Note
+from jaxkf.app.tables.dialect import Doubt, Note
 from jaxkf.app.tables.log import Log, repeats
+from jaxkf.app.tables.positions import Plane
 
 MOST_READINGS = 50_000_000
 
@@ -29,6 +30,17 @@ class Record:
     step: Step
     """The step of the grid, or else the typical interval."""
     regular: bool
+    time_name: str
+    offsets: Shaped[np.ndarray, "series time"] | None
+    """Those from UTC, if the stamps follow local clocks."""
+    zone: str | None
+    plane: Plane | None
+
+    @property
+    def reading_names(self) -> list[str]:
+        """The names of the columns, or of the axes that took the place of some."""
+        axes = {} if self.plane is None else {self.plane.east: "east", self.plane.north: "north"}
+        return [axes.get(k, name) for k, name in enumerate(self.layout.columns or ())]
 
     @property
     def present(self) -> Bool[np.ndarray, "series time"]:
@@ -43,9 +55,9 @@ class Record:
     @property
     def times(self) -> Float[np.ndarray, "series time"]:
         """The time since each series began, in the model's unit, and NaN after its end."""
-        unit = "seconds" * clock.is_dated(self.stamps)
-        times = clock.elapsed(self.stamps, self.stamps[:, :1], unit)
-        scale = TIME_UNITS[self.layout.time_unit or "seconds"] if unit else 1
+        stamps = self.stamps if self.offsets is None else self.stamps - self.offsets
+        times = clock.elapsed(stamps, stamps[:, :1], clock.plain_step(stamps))
+        scale = TIME_UNITS[self.layout.time_unit or "seconds"] if clock.is_dated(stamps) else 1
         return np.where(self.present, times / scale, np.nan)
 
     def extended(self, steps: int) -> Self:
@@ -55,11 +67,16 @@ class Record:
         padding = [(0, 0), (0, steps), (0, 0)]
         ahead = np.arange(length + steps) - self.lengths[:, None] + 1
         last = self.stamps[np.arange(count), self.lengths - 1]
-        month_ends = clock.are_month_ends(self.stamps[self.present])
-        future = clock.advance(last[:, None], np.maximum(ahead, 0), self.step, month_ends)
+        _check_reach(last, steps, self.step)
+        anchor = clock.month_anchor(self.stamps[self.present], self.step)
+        future = clock.advance(last[:, None], np.maximum(ahead, 0), self.step, anchor)
+        offsets = None if self.offsets is None else np.pad(self.offsets, padding[:2], "edge")
+        if offsets is not None and self.zone is not None:
+            offsets = np.where(ahead > 0, zones.offsets_of_clocks(future, self.zone), offsets)
         return dataclasses.replace(
             self,
             stamps=np.where(ahead > 0, future, np.pad(self.stamps, padding[:2], "edge")),
+            offsets=offsets,
             lengths=self.lengths + steps,
             y=np.pad(self.y, padding, constant_values=np.nan),
             u=np.pad(self.u, padding),
@@ -74,8 +91,25 @@ def grid_step(log: Log) -> Step | None:
     if log.layout.step is None:
         return clock.detect_step(later, earlier, log.members.max() + 1)
     step = _given_step(log)
-    fits = clock.misses(clock.elapsed(later, earlier, step.unit), step) <= clock.JITTER
+    fits = clock.misses(_intervals(log, step), step) <= clock.JITTER
     return step if fits.all() else None
+
+
+def by_local_clocks(log: Log) -> Log:
+    """Times with offsets are stepped by local clocks if that is the calendar's way, else in UTC."""
+    if log.offsets is None:
+        return log
+    utc = dataclasses.replace(log, offsets=None)
+    local = dataclasses.replace(log, stamps=log.stamps + log.offsets, utc=False)
+    if not (log.offsets.any() or log.zone) or (step := grid_step(local)) is None:
+        return utc
+    by_clocks, by_utc = (clock.misses(_intervals(each, step), step) for each in (local, utc))
+    gain = by_utc.max(initial=0) - by_clocks.max(initial=0)
+    return local if gain > 1e-9 or (gain > -1e-9 and step.is_by_the_calendar) else utc
+
+
+def _intervals(log: Log, step: Step) -> np.ndarray:
+    return clock.elapsed(log.stamps[log.follows], log.stamps[log.follows - 1], step)
 
 
 def why_irregular(log: Log) -> str:
@@ -83,11 +117,11 @@ def why_irregular(log: Log) -> str:
     if len(repeated := repeats(log)):
         return (
             f"Rows {log.rows[repeated[0] - 1]} and {log.rows[repeated[0]]} have the same time. "
-            "If they belong to different series, name that column with --by; otherwise pass "
-            "--repeats mean, first or last."
+            f"{_remedy_for_repeats(log, repeated[0])}; otherwise pass --repeats mean, first or "
+            "last."
         )
     step = _typical_step(log)
-    intervals = clock.elapsed(log.stamps[entries], log.stamps[entries - 1], step.unit)
+    intervals = _intervals(log, step)
     worst = np.argmax(clock.misses(intervals, step))
     return (
         f"The times are irregular: row {log.rows[entries[worst]]} comes "
@@ -97,21 +131,36 @@ def why_irregular(log: Log) -> str:
     )
 
 
+def _remedy_for_repeats(log: Log, entry: int) -> str:
+    if not log.utc and zones.may_be_a_change(log.stamps[entry]) and not log.apart:
+        return "If clocks were set back then, name their zone with --timezone"
+    return log.apart or "If they belong to different series, name that column with --by"
+
+
 def on_grid(log: Log, step: Step, hold_inputs: bool, note: Note) -> Record:
     """Every step between the first and the last time, with NaN for those that were skipped."""
     entries, counts = log.follows, np.zeros(len(log.rows))
-    intervals = clock.elapsed(log.stamps[entries], log.stamps[entries - 1], step.unit)
+    intervals = _intervals(log, step)
     counts[entries] = np.round(intervals / step.size)
     places = pd.Series(counts).groupby(log.members).cumsum().to_numpy()
     remedy = f"Check the time in row {log.rows[np.argmax(counts)]}, after the longest gap."
     _check_room(log.members.max() + 1, places.max() + 1, log.y.shape[1], remedy)
+    if log.layout.time is not None or log.layout.step is not None:
+        hint = step.unit == "working days" and log.layout.step is None
+        note(f"The step is {step}." + " With --step 1day, the days off are gaps." * hint)
     if skipped := int(np.sum(counts[entries] - 1)):
         note(
-            f"The step is {step}. {skipped:,} skipped step(s) become gaps, the longest before "
-            f"row {log.rows[np.argmax(counts)]}."
+            f"{skipped:,} skipped step(s) become gaps, the longest before row "
+            f"{log.rows[np.argmax(counts)]}."
         )
     if (miss := clock.misses(intervals, step).max(initial=0)) > 1e-4:
         note(f"The times are taken as {step} apart, which they miss by up to {miss:.2%} of that.")
+    if step.unit == "seconds" and not log.utc and log.offsets is None:
+        for k in entries[intervals == step.size + 3600][:100]:
+            if zones.may_be_a_change(log.stamps[k]):
+                remedy = "If clocks were set forward then, name their zone with --timezone."
+                note(Doubt(f"An hour is skipped before row {log.rows[k]}. {remedy}"))
+                break
     return _laid_out(log, places.astype(int), step, True, hold_inputs)
 
 
@@ -124,7 +173,7 @@ def as_stamped(log: Log, hold_inputs: bool) -> Record:
 
 def _given_step(log: Log) -> Step:
     step = clock.parse_step(log.layout.step or "")
-    kinds = {"": "iuf", "seconds": "Mm", "months": "M"}[step.unit]
+    kinds = {"": "iuf", "seconds": "Mm", "months": "M", "working days": "M"}[step.unit]
     if log.stamps.dtype.kind not in kinds:
         dated = clock.is_dated(log.stamps)
         raise ValueError(
@@ -137,8 +186,8 @@ def _given_step(log: Log) -> Step:
 def _typical_step(log: Log) -> Step:
     if log.layout.step is not None:
         return _given_step(log)
-    unit = "seconds" * clock.is_dated(log.stamps)
-    intervals = clock.elapsed(log.stamps[log.follows], log.stamps[log.follows - 1], unit)
+    unit = clock.plain_step(log.stamps).unit
+    intervals = _intervals(log, Step(1, unit))
     if not (intervals > 0).any():
         return Step(1, unit)
     return Step(float(f"{np.quantile(intervals[intervals > 0], 0.5, method='lower'):.9g}"), unit)
@@ -152,6 +201,19 @@ def _check_room(series: int, steps: float, width: int, remedy: str) -> None:
         )
 
 
+def _check_reach(last: np.ndarray, steps: int, step: Step) -> None:
+    if last.dtype.kind != "M":
+        return
+    limit = 2261 if last.dtype == "M8[ns]" else 9999
+    days = (
+        steps * step.duration("days") * (7 / len(step.week.split()) if "work" in step.unit else 1)
+    )
+    if pd.Timestamp(last.max()).year + days / 365.25 > limit:
+        raise ValueError(
+            f"The forecast would pass the limit of the year {limit}. Ask for fewer --steps."
+        )
+
+
 def _laid_out(log: Log, places: np.ndarray, step: Step, regular: bool, hold: bool) -> Record:
     lengths = np.zeros(log.members.max() + 1, int)
     np.maximum.at(lengths, log.members, places + 1)
@@ -160,15 +222,19 @@ def _laid_out(log: Log, places: np.ndarray, step: Step, regular: bool, hold: boo
     latest[at] = np.arange(len(places))
     latest = np.maximum.accumulate(latest, axis=1)
     since = np.arange(shape[1]) - places[latest]
-    stamps = clock.advance(log.stamps[latest], since, step, clock.are_month_ends(log.stamps))
+    stamps = clock.advance(log.stamps[latest], since, step, clock.month_anchor(log.stamps, step))
     stamps[at] = log.stamps
+    offsets = None if log.offsets is None else log.offsets[latest]
+    if offsets is not None and log.zone is not None:
+        offsets = np.where(since > 0, zones.offsets_of_clocks(stamps, log.zone), offsets)
     y = np.full((*shape, log.y.shape[1]), np.nan)
     y[at] = log.y
     present = np.arange(shape[1]) < lengths[:, None]
     u = np.where(present[..., None], _inputs(log, hold, latest[present & (since > 0)])[latest], 0)
     known = regular and log.layout.time is not None
     layout = dataclasses.replace(log.layout, step=str(step)) if known else log.layout
-    return Record(layout, stamps, log.utc, lengths, y, u, step, regular)
+    about = log.time_name, offsets, log.zone, log.plane
+    return Record(layout, stamps, log.utc, lengths, y, u, step, regular, *about)
 
 
 def _inputs(log: Log, hold: bool, before_gaps: np.ndarray) -> np.ndarray:

@@ -1,0 +1,226 @@
+"""One time from several columns: a date and a clock time, or a year, a month, a day and so on."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.app.model_files import DataLayout
+from jaxkf.app.tables import dates, daytimes, periods
+from jaxkf.app.tables.dates import Times
+from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time
+from jaxkf.app.tables.numbers import place
+from jaxkf.app.tables.stamps import by_pattern, is_compact, read_stamps
+from jaxkf.app.tables.table import Table
+
+Parts = dict[str, int]
+"""The column of each part, from the largest to the smallest."""
+
+_RANGES = {
+    "year": (0, 9999),
+    "quarter": (1, 4),
+    "month": (1, 12),
+    "week": (1, 53),
+    "day": (1, 31),
+    "day of the year": (1, 366),
+    "hour": (0, 24),
+    "minute": (0, 59),
+    "second": (0, 59.999999999),
+}
+_IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
+_WITHIN_A_YEAR = (("month", "day"), ("day of the year",), ("week",), ("month",), ("quarter",))
+_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_LABELLED = re.compile(r"(?:[mqw]|kw|qtr|week) ?(\d\d?)")
+
+
+def by_names(table: Table, columns: Sequence[int]) -> Parts:
+    """A year and the parts that go with it, or nothing."""
+    named = _named(table, columns)
+    if "year" not in named:
+        return {}
+    if "day" in named and "month" not in named and "week" not in named:
+        named.setdefault("day of the year", named["day"])
+    within = next((parts for parts in _WITHIN_A_YEAR if named.keys() >= set(parts)), ())
+    found = {part: named[part] for part in ("year", *within)}
+    if within and within[-1].startswith("day"):
+        found |= clock_parts(table, [k for k in columns if k not in found.values()], named["year"])
+    return found if within else {}
+
+
+def by_values(table: Table, columns: Sequence[int]) -> Parts:
+    """The first columns, if they count through years, months and so on, whatever their names."""
+    found, sample = {}, table.sample
+    for part, column in zip(_IN_ORDER, columns, strict=False):
+        values = _values(sample.text(column), part)
+        if values.isna().any() or (part == "year" and not values.between(1600, 2200).all()):
+            break
+        found[part] = column
+        index = pd.MultiIndex.from_arrays([_values(sample.text(k), p) for p, k in found.items()])
+        if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+            break
+        if index.is_unique:
+            is_even = len(index) > 2 and np.ptp(np.diff(values)) == 0
+            return found if len(found) > 1 or is_even else {}
+    return {}
+
+
+def clock_parts(table: Table, columns: Sequence[int], day: int) -> Parts:
+    """What tells the time of day that goes with the date in the column `day`."""
+    sample, named = table.sample, _named(table, columns)
+    clocks = [k for k in columns if _is_clock(sample, k)]
+    if clocks:
+        nearest = min(clocks, key=lambda k: (abs(k - day - 0.5), k))
+        if nearest != named.get("hour") or "minute" not in named:
+            return {"clock": nearest}
+    found = {}
+    for part in _SECONDS:
+        if part not in named:
+            break
+        found[part] = named[part]
+    return found
+
+
+def is_day(table: Table, column: int) -> bool:
+    """Whether a column holds dates that have no clock time, or only that of midnight."""
+    pairs = map(dates.split_clock, table.sample.text(column))
+    return all(
+        (is_compact(day) and len(day) == 8 if day.isdigit() else dates.is_date(day))
+        and not clock.strip("0:.")
+        for day, clock in pairs
+    )
+
+
+def parts_of(table: Table, columns: Sequence[int], wanted: DataLayout) -> Parts:
+    """The parts that some columns are, which were named as the time together."""
+    named = by_names(table, columns)
+    if len(named) == len(columns):
+        return named
+    days = [k for k in columns if is_day(table, k)]
+    if days or wanted.time_format:
+        day = (days or columns)[0]
+        rest = [k for k in columns if k != day]
+        within = ["clock"] if len(rest) == 1 else list(_SECONDS)
+        if len(rest) <= len(within):
+            return {"date": day} | dict(zip(within, rest, strict=False))
+    elif len(columns) <= len(_IN_ORDER) and calendar_part(table.names[columns[0]]) in (
+        "year",
+        None,
+    ):
+        return dict(zip(_IN_ORDER, columns, strict=False))
+    raise ValueError(
+        f"The columns {listed([table.names[k] for k in columns])} do not make a time. Name a date "
+        "and a clock time, or a year, a month, a day and so on; or give a --time-format pattern "
+        "for their cells joined by spaces."
+    )
+
+
+def read_times(table: Table, columns: Sequence[int], wanted: DataLayout, plain: bool) -> Times:
+    if len(columns) == 1:
+        return read_stamps(table, columns[0], wanted, plain)
+    if "%" in (wanted.time_format or ""):
+        return by_pattern(_joined(table, columns), wanted.time_format or "")
+    parts = parts_of(table, columns, wanted)
+    if "date" in parts:
+        days = read_stamps(table, parts["date"], wanted).stamps
+    else:
+        days = _days(table, parts)
+    if days.dtype.kind != "M":
+        raise ValueError(f"{table.names[parts['date']]!r} must hold dates. Check --time-format.")
+    if np.isnat(days).any():
+        dates.checked(_joined(table, columns), days)
+    meaning = f"the {', '.join(list(parts)[:-1])} and {list(parts)[-1]}"
+    meaning = meaning.replace("clock", "clock time").replace("week", "ISO week")
+    for part in _SECONDS.keys() & parts.keys():
+        seconds = _filled(table, parts[part], part).to_numpy() * _SECONDS[part]
+        days = days + np.round(seconds * 1e6).astype("m8[us]")
+    if "clock" not in parts:
+        return Times(days, None, meaning)
+    return _with_clock(table, parts["clock"], days, wanted)._replace(meaning=meaning)
+
+
+def _joined(table: Table, columns: Sequence[int]) -> pd.Series:
+    first, *rest = (table.filled(k, "time") for k in columns)
+    joined = pd.Series(list(map(" ".join, zip(first, *rest, strict=True))), first.index, object)
+    return joined.rename(",".join(table.names[k] for k in columns))
+
+
+def _named(table: Table, columns: Sequence[int]) -> Parts:
+    """The columns that have the name of a part, and its values."""
+    found: Parts = {}
+    for column in columns:
+        name = table.names[column]
+        part, cells = calendar_part(name), table.sample.text(column)
+        if folded(name) == "mm" and "hour" in found:
+            part = "minute"
+        elif folded(name) == "period":
+            part = {"M": "month", "Q": "quarter"}.get(cells.iloc[0][:1])
+        elif part == "day" and _values(cells, part).isna().mean() > 0.5:
+            part = "day of the year"
+        if part is not None and _values(cells, part).notna().mean() > 0.5:
+            found.setdefault(part, column)
+    return found
+
+
+def _is_clock(sample: Table, column: int) -> bool:
+    cells, name = sample.text(column), sample.names[column]
+    if daytimes.looks_like_clock(cells.iloc[0]):
+        return True
+    is_named = calendar_part(name) == "hour" or re.fullmatch(r"(utc.?)?time.*|hhmmss", folded(name))
+    return bool(is_named and suggests_time(name)) and not np.isnat(_from_numbers(cells)).any()
+
+
+def _from_numbers(cells: pd.Series) -> np.ndarray:
+    """Hours, hhmm or hhmmss, as the widest cell tells."""
+    values = pd.to_numeric(cells, errors="coerce").fillna(-1).to_numpy(float)
+    width = max(len(cell.partition(".")[0]) for cell in cells)
+    return daytimes.from_digits(values * (100 if width <= 2 else 1), width > 4)
+
+
+def _values(cells: pd.Series, part: str) -> pd.Series:
+    """Numbers, with NaN for the cells that cannot be this part."""
+
+    def read(cell: str) -> str | int:
+        cell = cell.lower().rstrip(".").replace(",", ".")
+        if part == "month" and cell in dates.MONTH_NUMBERS:
+            return dates.MONTH_NUMBERS[cell]
+        return found[1] if (found := _LABELLED.fullmatch(cell)) else cell
+
+    codes, distinct = pd.factorize(cells)
+    values = pd.to_numeric(pd.Series([read(cell) for cell in distinct], dtype=object), "coerce")
+    fits = values.between(*_RANGES[part]) & ((values % 1 == 0) | (part == "second"))
+    return pd.Series(values.where(fits).to_numpy(float)[codes])
+
+
+def _filled(table: Table, column: int, part: str) -> pd.Series:
+    values = _values(cells := table.filled(column, "time"), part)
+    if values.isna().any():
+        raise ValueError(
+            f"{place(cells, values.isna())}, which is no {part}. Correct it, or name the time "
+            "with --time."
+        )
+    return values
+
+
+def _days(table: Table, parts: Parts) -> np.ndarray:
+    found = {
+        p: _filled(table, k, p).astype(int)
+        for p, k in parts.items()
+        if p in _RANGES.keys() - _SECONDS.keys()
+    }
+    if (found["year"] < 100).any():
+        dates.note_short_years(table.text(parts["year"]), table.note)
+    years = dates.full_years(found["year"])
+    if "week" in found:
+        return periods.week_days(years, found["week"])
+    if "day of the year" in found:
+        return periods.year_days(years, found["day of the year"])
+    months = found["month"] if "month" in found else 3 * found["quarter"] - 2
+    return dates.calendar_days(years, months, found.get("day", 1)).to_numpy("M8[us]")
+
+
+def _with_clock(table: Table, column: int, days: np.ndarray, wanted: DataLayout) -> Times:
+    cells = table.filled(column, "time")
+    if table.kind(column) == "numbers":
+        return Times(days + dates.checked(cells, _from_numbers(cells)))
+    return dates.at_clock_times(cells, days, bool(wanted.timezone))

@@ -1,0 +1,192 @@
+"""Find the header among the cells, and give each column its name."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.app.tables.cells import Cells, read_cells
+from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Note
+from jaxkf.app.tables.names import folded, suggests_time
+from jaxkf.app.tables.numbers import MISSING
+from jaxkf.app.tables.table import Table
+from jaxkf.app.tables.values import is_value
+from jaxkf.app.tables.wide import time_columns
+
+_BRACKETS = re.compile(r"[\[(].*[\])]")
+_UNIT = re.compile(r"[kcm]?[mgsVAW]|h?Pa|deg\w*|[%\xb0].*|\w{1,4}/\w{1,4}[\xb2\xb3]?|UTC")
+_MOST_HEADER_ROWS = 4
+
+
+def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[str] = ()) -> Table:
+    """`wanted` has names that the header is expected to hold, which help to find it."""
+    cells = read_cells(content, dialect, note)
+    rows = cells.rows[(cells.rows != "").any(axis=1)]
+    rows = rows.iloc[: max(len(rows) - dialect.skip_footer, 0)]
+    rows = rows.loc[:, (rows != "").any()]
+    if rows.empty:
+        raise ValueError("No rows are left. Check --skip-footer.")
+    number = 1 if cells.has_names else _find_header(rows.head(SAMPLE_ROWS), wanted, dialect, cells)
+    if number not in (0, *rows.index[: np.searchsorted(rows.index, number) + 1][-1:]):
+        raise ValueError(f"Row {number} is empty, so it is not the header. Check --header-row.")
+    header = rows.loc[number] if number else pd.Series("", rows.columns)
+    body, below = rows.loc[number + 1 :], rows.iloc[:0]
+    if not cells.has_names:
+        body, below = _without_remarks(body, number, note)
+    if body.empty:
+        raise ValueError("It has no rows of data below its header.")
+    above = rows.loc[: number - 1]
+    if number:
+        header, above = _whole_header(header, above, below, (body.head(SAMPLE_ROWS) != "").any())
+    if number and _overflows(header, body, cells):
+        if dialect.decimal == "," and dialect.delimiter is None and (header != "").sum() == 1:
+            return read_table(content, dataclasses.replace(dialect, delimiter=";"), note, wanted)
+        raise ValueError(_describe_overflow(header, body))
+    if len(above):
+        note(f"The header is row {number}; {len(above)} row(s) of text above it are skipped.")
+    if not number:
+        note("It has no header, so its columns are called column1, column2 and so on.")
+    used = (header != "") | (body != "").any()
+    names = [" ".join(name.removeprefix("# ").split()) for name in header[used]]
+    names = names if number else [f"column{k + 1}" for k in range(len(names))]
+    empty = cells.rows.loc[body.index[0] : body.index[-1]].index.difference(rows.index)
+    body = body.loc[:, used]
+    return Table(body, names, empty.tolist(), cells.delimiter, dialect, note, cells.zone)
+
+
+def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, cells: Cells) -> int:
+    """The row above the data that has most words over the columns of values, or 0 for none."""
+    if dialect.header_row is not None:
+        return dialect.header_row
+    if number := _row_of_times(rows):
+        return number
+    # Judging every cell of a panel with thousands of columns would take minutes.
+    rows = rows.iloc[:, :200]
+    values = rows.map(is_value).astype(bool)
+    missing = MISSING | {word.lower() for word in dialect.missing}
+    words = ~values & ~rows.map(lambda cell: cell.lower() in missing - {"mm"}).astype(bool)
+    words.iloc[1:] &= rows.iloc[1:] != "MM"
+    later = slice(len(rows) // 2, None)
+    numeric = values.iloc[later].sum() >= np.maximum(words.iloc[later].sum(), 1)
+    if not numeric.any():
+        return rows.index[0]
+    scores = words.loc[:, numeric].sum(axis=1)
+    # Lines such as "Station, 12" also hold values, but fewer than the rows of data do.
+    counts = values.sum(axis=1)
+    filled = (~words & (rows != "")).sum(axis=1).where(counts > 0, 0)
+    data = (scores == 0) & (filled >= max(counts.iloc[later].median(), 1))
+    begun = data & data.shift(-1, fill_value=True) & data.shift(-2, fill_value=True)
+    above = rows.loc[: begun.idxmax() - 1] if begun.any() else rows
+    names = {folded(name) for name in wanted}
+
+    def rank(number: int) -> tuple:
+        row = [cell for cell in rows.loc[number] if cell]
+        named = len(names & {folded(cell.removeprefix("# ")) for cell in row})
+        bracketed = any(map(_BRACKETS.fullmatch, row))
+        timed = any(map(suggests_time, row)) and not counts[number]
+        units = sum(_UNIT.fullmatch(cell) is not None for cell in row)
+        early = not data.loc[:number].any()
+        clues = scores[number], timed, len(set(row)), -counts[number], early, -units
+        return named, not bracketed, *clues, number
+
+    best = max(above.index, key=rank, default=0)
+    if not best or not (scores[best] or rank(best)[0] or not counts[best]):
+        return 0
+    # Spaces split a sentence into more cells than the data have columns.
+    is_prose = cells.delimiter == " " and rows.loc[best, (rows.iloc[later] == "").all()].any()
+    return 0 if is_prose and not (rank(best)[0] or suggests_time(rows.loc[best].iloc[0])) else best
+
+
+def _row_of_times(rows: pd.DataFrame) -> int:
+    """The header of a wide panel, whose years or dates would pass for data."""
+    widths = (rows != "").sum(axis=1)
+    for at, number in enumerate(rows.index[:-1][:50]):
+        row = rows.loc[number].tolist()
+        if (times := time_columns(row)) and widths.iloc[:at].max() != widths[number]:
+            is_labelled = not any(map(is_value, row[: min(times)]))
+            return number if is_labelled and not time_columns(rows.iloc[at + 1].tolist()) else 0
+        if sum(map(is_value, row)) >= 3:
+            break
+    return 0
+
+
+def _whole_header(
+    header: pd.Series, above: pd.DataFrame, below: pd.DataFrame, used: pd.Series
+) -> tuple[pd.Series, pd.DataFrame]:
+    """The names, completed from the header's other rows, and the rows above that are no part."""
+    header = header.copy()
+    # pandas puts the name of the index in a row of its own, below those of the columns.
+    if len(below) and below.iloc[-1, 0] and not below.iloc[-1, 1:].any():
+        header.iloc[0], below = below.iloc[-1, 0], below.iloc[:-1]
+    touches = len(above) and above.index[-1] == header.name - 1 and above.iloc[-1, 1:].any()
+    others = [(above.iloc[-1], True)] if touches else []
+    for row, is_above in [*others, *((row, False) for _, row in below.iterrows())]:
+        unnamed = used & (header == "") & (row != "") & ~row.map(is_value).astype(bool)
+        repeated = used & (header != "") & header.duplicated(keep=False)
+        # A merged cell names the columns to its right too.
+        spread = row.iloc[np.maximum.accumulate(np.arange(len(row)) * (row != ""))].to_numpy()
+        merged = used & (header == "") & (row != "") & (not is_above) & (header.cumsum() != "")
+        if merged.any() and not any(map(_BRACKETS.fullmatch, row)):
+            last = np.maximum.accumulate(np.arange(len(row)) * (header != ""))
+            header[merged] = header.iloc[last].to_numpy()[merged]
+            repeated = used & (header != "") & header.duplicated(keep=False)
+        joined = (spread + " " + header if is_above else header + " " + spread).str.strip()
+        if joined[repeated].nunique() > header[repeated].nunique():
+            header[repeated], above = joined[repeated], above.iloc[: len(above) - is_above]
+        header[unnamed & (header == "")] = row
+    return header, above
+
+
+def _without_remarks(
+    body: pd.DataFrame, header: int, note: Note
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The data without comments, and the rows of units or further names above them."""
+    marked = (
+        body[[cell.startswith(("#", "```")) for cell in body.iloc[:, 0]]] if len(body) else body
+    )
+    comments = [k for k, *row in marked.itertuples() if _is_comment(row)]
+    top = body.head(SAMPLE_ROWS).drop(comments, errors="ignore")
+    count = 0
+    for at in range(1, len(top) if header == 0 else min(len(top), _MOST_HEADER_ROWS + 1)):
+        if (values := top.iloc[at].map(is_value).astype(bool)).any():
+            is_heading = [_is_heading(row, values) for _, row in top.iloc[:at].iterrows()]
+            count = at if all(is_heading) and (body.shape[1] > 1 or header == 0) else 0
+            break
+    if remarks := sorted([*top.index[:count], *comments]):
+        note(f"{len(remarks)} row(s) of units or comments are skipped, first row {remarks[0]}.")
+    return body.drop(remarks) if remarks else body, top.iloc[:count]
+
+
+def _is_heading(row: pd.Series, values: pd.Series) -> bool:
+    """Whether a row has words, or nothing but a first cell of words, where the data have values."""
+    return _is_wordy(row[values]) or (not row.iloc[1:].any() and suggests_time(row.iloc[0]))
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    return re.match(r"#+(?: +[^\W\d]|$|\w+ )|```$", row[0]) is not None
+
+
+def _is_wordy(row: Sequence[str]) -> bool:
+    words = [cell for cell in row if cell.lower() not in MISSING]
+    begins_with_digit = any(re.match(r"[-+<>]?[\d.,]*\d(?!/[a-z])", cell) for cell in words)
+    return bool(words) and not begins_with_digit and not any(map(is_value, words))
+
+
+def _beyond(header: pd.Series, body: pd.DataFrame) -> pd.DataFrame:
+    last = np.flatnonzero(header != "")[-1]
+    return body.iloc[:, last + 1 :] != ""
+
+
+def _overflows(header: pd.Series, body: pd.DataFrame, cells: Cells) -> bool:
+    """In a text file, a cell beyond the header shows that its row was split in the wrong places."""
+    return cells.delimiter is not None and bool(_beyond(header, body).any(axis=None))
+
+
+def _describe_overflow(header: pd.Series, body: pd.DataFrame) -> str:
+    row = _beyond(header, body).any(axis=1).idxmax()
+    remedy = "Name every column, quote cells that hold the delimiter, or check --delimiter."
+    if (header != "").sum() == 1:
+        remedy = "For one column with decimal commas pass --decimal comma; otherwise name each."
+    return f"Row {row} has more cells than the header in row {header.name}. {remedy}"

@@ -1,0 +1,94 @@
+"""Which columns are the readings, where the user has not named them."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time
+from jaxkf.app.tables.numbers import is_missing
+from jaxkf.app.tables.positions import named_pair
+from jaxkf.app.tables.table import Table
+from jaxkf.app.tables.timing import in_step, sampled
+
+_COUNTER = re.compile(
+    r"unnamed: \d+|#|\.\.\.1|(level_0|index|idx|rownames|row|record|seq)|.*[ _]id|id|n[or]\.?"
+)
+_FEWEST_ROWS = 4
+
+
+def evident_readings(
+    table: Table,
+    kinds: dict[int, str],
+    stamps: np.ndarray | None,
+    members: np.ndarray,
+    width: int | None,
+) -> list[int]:
+    """The named columns of numbers that measure something. A model file tells its `width`."""
+    numbers = [k for k, kind in kinds.items() if kind == "numbers" and table.names[k]]
+    if not numbers:
+        raise ValueError(
+            f"It has no column of numbers to use among {listed(table.names)}. Name the "
+            "readings with --columns, or check --delimiter."
+        )
+    reasons = {k: _why_not(table, k, stamps, members) for k in numbers}
+    usable = [k for k in numbers if reasons[k] in (None, "constant")]
+    columns = [k for k in usable if reasons[k] is None] or usable or numbers
+    pair = named_pair({k: table.names[k] for k in usable})
+    if len(usable) == width:
+        columns = usable
+    elif pair is not None and set(pair) & set(columns) and width in (None, 2):
+        columns = list(pair) if width is None else sorted(pair)
+    left: dict[str, list[str]] = {}
+    for k in (k for k in kinds if k not in columns):
+        reason = reasons.get(k, "without readings") or "no part of the position"
+        left.setdefault(reason, []).append(table.names[k] or "(no name)")
+    if left:
+        parts = "; ".join(f"{listed(names)} ({reason})" for reason, names in left.items())
+        table.note(f"Left out: {parts}. See --columns.")
+    for k in columns:
+        table.find(table.names[k])
+    return columns
+
+
+def _why_not(
+    table: Table, column: int, stamps: np.ndarray | None, members: np.ndarray
+) -> str | None:
+    name, first = table.names[column], sampled(table, column)
+    if len(first) < 2:
+        return None
+    if stamps is not None and _repeats_time(name, first, stamps[: len(first)]):
+        return "the time again"
+    is_whole = (first % 1 == 0).all()
+    if is_whole and _COUNTER.fullmatch(folded(name)) and len(np.unique(first)) == len(first):
+        return "row counter"
+    if len(first) < _FEWEST_ROWS:
+        return None
+    steps = pd.Series(first).groupby(members[: len(first)]).diff().dropna().to_numpy()
+    if is_whole and len(steps) and (_counts(steps) or _counts(np.diff(first))):
+        return "row counter"
+    if not np.nan_to_num(steps).any():
+        cells = table.text(column)
+        given = ~is_missing(cells, table.dialect).to_numpy()
+        if cells[given].groupby(members[given]).nunique().max() == 1:
+            return "constant"
+    return None
+
+
+def _counts(steps: np.ndarray) -> bool:
+    return bool((steps == 1).all() or (steps == -1).all())
+
+
+def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
+    if suggests_time(name) and in_step(stamps, values):
+        return True
+    if stamps.dtype.kind != "M":
+        return False
+    dates = pd.DatetimeIndex(stamps)
+    if (np.abs(values - dates.year - dates.dayofyear / 365.25) < 0.1).all() and np.ptp(values) > 0:
+        return in_step(stamps, values)
+    # `min` may as well be a minimum, and `mm` the rain.
+    is_part = calendar_part(name) is not None and len(name) > 3
+    fields = (dates.year, dates.month, dates.day, dates.hour, dates.minute, dates.second)
+    is_field = calendar_part(name) is not None and any((values == f).all() for f in fields)
+    return is_field or (is_part and bool((values % 1 == 0).all()))

@@ -1,0 +1,147 @@
+"""Which columns of a table hold its time."""
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.app.model_files import DataLayout
+from jaxkf.app.tables import calendars
+from jaxkf.app.tables.dialect import Doubt
+from jaxkf.app.tables.names import calendar_part, listed, means_time, suggests_time
+from jaxkf.app.tables.stamps import epoch_format, is_compact
+from jaxkf.app.tables.table import Table
+
+
+def evident_time(table: Table, kinds: dict[int, str], wanted: DataLayout) -> list[int]:
+    """The columns, among those whose `kinds` are given, that make the time. There may be none."""
+    found = _candidates(table, kinds) or _by_weaker_signs(table, kinds, wanted)
+    if len(found) > 1:
+        found = _best(table, found, kinds)
+    if len(found) > 1:
+        names = [",".join(table.names[k] for k in group) for group in found]
+        raise ValueError(
+            f"The time may be in any of {listed(names)}. Name one with --time, or several that "
+            "make one time as in --time year,month."
+        )
+    return found[0] if found else []
+
+
+def in_step(one: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two columns tell the same time, but for their origin, unit and rounding."""
+    x, y = ((each - each[0]).astype(float) for each in (one, other))
+    if not (np.isfinite(y).all() and x.any() and y.any()):
+        return False
+    far = np.argmax(np.abs(y))
+    return bool(np.abs(x - y * (x[far] / y[far])).max() <= np.diff(np.unique(x)).min() / 2)
+
+
+def sampled(table: Table, column: int) -> np.ndarray:
+    """The first numbers of a column, with NaN for anything else."""
+    cells = table.sample.text(column).str.replace(",", ".", regex=False)
+    return pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float)
+
+
+def _is_ordered(values: np.ndarray) -> bool:
+    """A panel starts afresh now and then, so a few steps may go the other way."""
+    signs = np.sign(np.diff(values[np.isfinite(values)]))
+    return bool(signs.any()) and abs(signs.sum()) >= 0.8 * np.count_nonzero(signs)
+
+
+def _candidates(table: Table, kinds: dict[int, str]) -> list[list[int]]:
+    def is_sure(k: int) -> bool:
+        name = table.names[k]
+        if kinds[k] != "numbers" or means_time(name):
+            return kinds[k] in ("dates", "numbers")
+        if all(map(is_compact, table.sample.text(k))):
+            return suggests_time(name) or _is_ordered(sampled(table, k))
+        values = sampled(table, k)
+        return suggests_time(name) and _is_ordered(values) and bool(epoch_format(name, values))
+
+    singles = [k for k in kinds if is_sure(k)]
+    groups = [list(parts.values())] if (parts := calendars.by_names(table, list(kinds))) else []
+    for day in (k for k in singles if calendars.is_day(table, k)):
+        free = [k for k in kinds if k != day]
+        if clock := calendars.clock_parts(table, free, day):
+            groups.append([day, *clock.values()])
+    groups += [[k] for k in singles if not any(k in group for group in groups)]
+    varying = [group for group in groups if any(_varies(table, k) for k in group)]
+    # A date that never changes, such as that of a download, is no time while another may be.
+    if not varying and len(table.rows) > 1:
+        return _by_weaker_signs(table, kinds, None) or groups
+    return sorted(varying or groups)
+
+
+def _varies(table: Table, column: int) -> bool:
+    cells = table.text(column)
+    return any(cell != cells.iat[0] for cell in (cells.iat[-1], *table.sample.text(column))) or (
+        cells.nunique() > 1
+    )
+
+
+def _by_weaker_signs(
+    table: Table, kinds: dict[int, str], wanted: DataLayout | None
+) -> list[list[int]]:
+    numbers = [k for k, kind in kinds.items() if kind == "numbers"]
+    named = [k for k in kinds if suggests_time(table.names[k])]
+    if len(parts := calendars.by_values(table, numbers)) > 1:
+        return [list(parts.values())]
+    if ordered := [[k] for k in named if k in numbers and _is_ordered(sampled(table, k))]:
+        return ordered
+    if parts:
+        return [list(parts.values())]
+    if numbers and table.names[numbers[0]] in ("", "column1"):
+        values = sampled(table, numbers[0])
+        if _is_ordered(values) and epoch_format("", values):
+            return [numbers[:1]]
+    if wanted is not None and (text := [k for k in named if kinds[k] == "text"]):
+        if wanted.time_format is not None:
+            return [[k] for k in text]
+        name, cell = table.names[text[0]], table.text(text[0]).iloc[0]
+        table.note(
+            Doubt(
+                f"{name!r} may be the time, but {cell[:40]!r} is in no known format, so the rows "
+                "are taken in their order. Give its pattern with --time-format."
+            )
+        )
+    return []
+
+
+def _best(table: Table, groups: list[list[int]], kinds: dict[int, str]) -> list[list[int]]:
+    """A date comes before the columns that repeat it or a part of it."""
+    stamps = {}
+    for at, group in enumerate(groups):
+        try:
+            stamps[at] = calendars.read_times(table.sample, group, DataLayout(), False).stamps
+        except ValueError:  # It is raised again if this column is the one.
+            continue
+
+    def is_dated(at: int) -> bool:
+        if at in stamps:
+            return stamps[at].dtype.kind == "M"
+        return kinds[groups[at][0]] == "dates"
+
+    def is_part(at: int) -> bool:
+        return all(calendar_part(table.names[k]) for k in groups[at])
+
+    def is_coarser(at: int, than: int) -> bool:
+        pair = pd.DataFrame({"coarse": stamps[at], "fine": stamps[than]})
+        return bool(
+            pair["coarse"].nunique() < pair["fine"].nunique() == len(pair.drop_duplicates())
+        )
+
+    dated = [at for at in range(len(groups)) if is_dated(at)]
+    if not dated:
+        return groups
+    first = max(dated, key=lambda at: (len(np.unique(stamps.get(at, []))), not is_part(at), -at))
+    rivals = [
+        at
+        for at in range(len(groups))
+        if at != first
+        and not is_part(at)
+        and not (
+            {at, first} <= stamps.keys()
+            and (in_step(stamps[first], stamps[at]) or is_coarser(at, first))
+        )
+    ]
+    left = [groups[at] for at in sorted([first, *rivals])]
+    plain = [group for group in left if all(means_time(table.names[k]) for k in group)]
+    return plain if len(plain) == 1 and groups.index(plain[0]) in dated else left

@@ -1,0 +1,166 @@
+"""Turn a table whose time runs along its rows into one with a row for each reading."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.app.model_files import DataLayout
+from jaxkf.app.tables.dates import MONTH_NUMBERS
+from jaxkf.app.tables.names import calendar_part, folded, listed, means_time, suggests_time
+from jaxkf.app.tables.numbers import is_missing, looks_like_number
+from jaxkf.app.tables.table import Table
+from jaxkf.app.tables.values import looks_like_time
+
+_YEAR = re.compile(r"(?:[XYF]|YR)?((?:1[6-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
+_NUMBERED = re.compile(r"(\D*)(\d+)")
+_QUARTERS = ("q1", "q2", "q3", "q4")
+_LEAST_TIMES, _LEAST_STEPS = 3, 4
+
+
+def time_columns(names: Sequence[str]) -> dict[int, str]:
+    """The time that each name stands for, if most are years in order, or dates."""
+    years = {k: year[1] for k, name in enumerate(names) if (year := _YEAR.fullmatch(name))}
+    steps = np.diff([int(year) for year in years.values()])
+    if (
+        len(steps)
+        and abs(np.sign(steps).sum()) == len(steps)
+        and np.median(abs(steps)) in (1, 5, 10)
+    ):
+        found = years
+    else:
+        found = {
+            k: n for k, n in enumerate(names) if looks_like_time(n) and not looks_like_number(n)
+        }
+    if len(set(found.values())) < max(len(found), _LEAST_TIMES):
+        return {}
+    others = [name for k, name in enumerate(names) if k not in found]
+    return {} if any(map(looks_like_number, others)) else found
+
+
+def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
+    """The table as it is, unless it is wide. Then the layout names the new columns."""
+    named = [*(wanted.columns or ()), *(wanted.inputs or ()), *filter(None, [wanted.time])]
+    known = set(map(folded, table.names))
+    is_long = any(folded(part) in known for name in named for part in table.spelt(name))
+    if wanted.rows == "steps" or (wanted.rows is None and is_long and wanted.columns != ("value",)):
+        return table, wanted
+    if wanted.rows is None and (calendar := _as_calendar(table, wanted)) is not None:
+        return calendar
+    times = time_columns(table.names)
+    if wanted.rows is None and not _has_series_in_rows(table, times):
+        return table, wanted
+    by = [] if wanted.by is None else [k for k, n in enumerate(table.names) if n == wanted.by]
+    times = times or _steps(table, by)
+    name, labels = _labels(table, [k for k in range(len(table.names)) if k not in times], wanted)
+    first, last = table.names[min(times)], table.names[max(times)]
+    table.note(
+        f"Each row is taken as a series, with the columns {first!r} to {last!r} as its times. "
+        "Otherwise pass --rows steps."
+    )
+    long = _melted(table, {name: labels}, "time", times, trim=True)
+    by_name = name if len(labels) > 1 or wanted.by is not None else None
+    return long, dataclasses.replace(wanted, time="time", by=by_name, columns=("value",))
+
+
+def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
+    """Numbered columns such as V2, V3 are steps if the rows have names and no time."""
+    others = [k for k in range(len(table.names)) if k not in times]
+    if any(means_time(table.names[k]) and table.kind(k) == "numbers" for k in others):
+        return False
+    if times:
+        return not others or table.kind(others[0]) != "dates"
+    if table.kind(0) != "text" or suggests_time(table.names[0]):
+        return False
+    labels, kinds = table.text(0), [table.sample.kind(k) for k in others[:20]]
+    steps = [_NUMBERED.fullmatch(name) for name in table.names[kinds.count("text") :]]
+    if "dates" in kinds or len(steps) < _LEAST_STEPS or not all(steps):
+        return False
+    prefixes, numbers = zip(*(step.groups() for step in steps if step), strict=True)
+    is_counted = len(set(prefixes)) == 1 and (np.diff(np.array(numbers, float)) == 1).all()
+    return bool(is_counted) and labels.is_unique and not any(c[:1].isdigit() for c in labels)
+
+
+def _steps(table: Table, by: list[int]) -> dict[int, str]:
+    """The columns of numbers, counted from one."""
+    columns = [k for k, name in enumerate(table.names) if k not in by and name]
+    while columns and table.sample.kind(columns[0]) in ("text", "dates"):
+        del columns[0]
+    if not columns:
+        raise ValueError(f"It has no columns of numbers for --rows series: {listed(table.names)}.")
+    return {column: str(step) for step, column in enumerate(columns, 1)}
+
+
+def _labels(table: Table, others: list[int], wanted: DataLayout) -> tuple[str, pd.Series]:
+    """The name of each row: from `--by`, or from as few columns as tell the rows apart."""
+    if wanted.by is not None and wanted.by != "series":
+        chosen = [table.find(name) for name in table.spelt(wanted.by)]
+    else:
+        others = [k for k in others if table.kind(k) == "text" or k == 0]
+        chosen = [k for k in others if table.text(k).is_unique and table.text(k).all()][:1]
+        chosen = chosen or [k for k in others if table.text(k).nunique() > 1]
+    labels = table.rows.iloc[:, chosen].agg(" / ".join, axis=1) if chosen else None
+    if labels is None or (wanted.by is None and not labels.is_unique):
+        return "series", pd.Series([f"row {k}" for k in table.rows.index], table.rows.index, object)
+    name = ",".join(table.names[k] for k in chosen)
+    return "series" if not name or folded(name) in ("time", "value") else name, labels
+
+
+def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | None:
+    """One series, with a row for each year and a column for each month or quarter, or turned."""
+    names = [folded(name).rstrip(".") for name in table.names]
+    months = {k: name for k, name in enumerate(names) if name in MONTH_NUMBERS}
+    quarters = {k: name for k, name in enumerate(names) if name in _QUARTERS}
+    years = [k for k, name in enumerate(names) if calendar_part(name) == "year" or k == 0]
+    years = [k for k in years if all(map(_YEAR.fullmatch, table.sample.text(k).head(3)))]
+    if years and (len(months) == 12 or len(quarters) == 4):
+        part, times = ("month", months) if len(months) == 12 else ("quarter", quarters)
+        labels, across = {"year": table.text(years[0])}, part
+    elif (times := time_columns(table.names)) and len(table.rows) == 12:
+        if not all(folded(cell).rstrip(".") in MONTH_NUMBERS for cell in table.text(0)):
+            return None
+        part, labels, across = "month", {"month": table.text(0)}, "year"
+    else:
+        return None
+    for name in table.spelt(wanted.by or ""):
+        labels[name] = table.text(table.find(name))
+    table.note(
+        f"The table is taken as one series, with a {across} in each column. Otherwise pass "
+        "--rows steps."
+    )
+    long = _melted(table, labels, across, times, trim=False)
+    if across == "year":
+        months_in = long.text(0).map(lambda cell: MONTH_NUMBERS[folded(cell).rstrip(".")])
+        long = dataclasses.replace(long, rows=long.rows.iloc[np.lexsort((months_in, long.text(1)))])
+    # The months that have not come yet are no part of the series.
+    given = np.flatnonzero(~is_missing(long.text(len(long.names) - 1), table.dialect))
+    if len(given):
+        long = dataclasses.replace(long, rows=long.rows.iloc[given[0] : given[-1] + 1])
+    return long, dataclasses.replace(wanted, time=f"year,{part}", columns=("value",))
+
+
+def _melted(
+    table: Table, labels: dict[str, pd.Series], across: str, times: dict[int, str], trim: bool
+) -> Table:
+    """`trim` leaves out the empty cells before the first and after the last reading of a row."""
+    cells = table.rows.iloc[:, list(times)].to_numpy(object)
+    if "\\time" in folded(table.names[0]):  # Eurostat flags a reading with letters, as in 4.8 p
+        cells = np.frompyfunc(lambda cell: re.sub(" [a-z@A-Z]{1,3}$", "", cell), 1, 1)(cells)
+    kept = np.ones(cells.shape, bool)
+    if trim:
+        given = ~is_missing(pd.Series(cells.ravel(), dtype=object), table.dialect).to_numpy()
+        given = given.reshape(cells.shape)
+        kept = (given.cumsum(axis=1) > 0) & (given[:, ::-1].cumsum(axis=1) > 0)[:, ::-1]
+        if not kept.any():
+            raise ValueError("Its rows have no numbers.")
+        if len(empty := table.rows.index[~kept.any(axis=1)]):
+            table.note(
+                f"{len(empty):,} row(s) without a reading are skipped, first row {empty[0]}."
+            )
+    rows, columns = np.nonzero(kept)
+    long = {name: each.to_numpy(object)[rows] for name, each in labels.items()}
+    long |= {across: np.array(list(times.values()), object)[columns], "value": cells[kept]}
+    frame = pd.DataFrame(long, table.rows.index[rows], dtype=object)
+    return dataclasses.replace(table, rows=frame, names=list(long), empty_rows=[])
