@@ -98,7 +98,12 @@ def _gaps(times: ArrayLike, dtype: np.dtype) -> Array:
         stamps = np.asarray(stamps)
         if (stamps[..., 1:] < stamps[..., :-1]).any():
             raise ValueError("times must not decrease. Sort them; terminal belongs to the last.")
-    return on_device(stamps[..., 1:] - stamps[..., :-1], dtype)
+    later, earlier = stamps[..., 1:], stamps[..., :-1]
+    gaps = later - earlier
+    if not is_concrete(stamps):
+        # The product that made a time may be fused into this difference, and so escape rounding.
+        gaps -= lax.stop_gradient(jnp.where(later == earlier, gaps, 0))
+    return on_device(gaps, dtype)
 
 
 @jax.jit

@@ -181,7 +181,8 @@ def test_options_for_other_code_pages_and_sentinels():
 def test_spellings_of_dates(form):
     dates = pd.to_datetime(["1999-12-24", "1999-12-31", "2000-01-07", "2000-01-14"])
     record = record_of(timed(dates.delete(2).strftime(form)), time="when")
-    assert_array_equal(record.stamps[0], dates.to_numpy())
+    utc = record.stamps if record.offsets is None else record.stamps - record.offsets
+    assert_array_equal(utc[0], dates.to_numpy())
     assert_array_equal(record.y.ravel(), [0, 1, NAN, 2])
 
 

@@ -102,6 +102,7 @@ def _from_logarithms(names: list[str], means: np.ndarray, deviations: np.ndarray
 def _times(record: Record, rows: np.ndarray, typed: bool) -> Any:
     stamps, offsets = record.stamps[rows], None if record.offsets is None else record.offsets[rows]
     if record.utc:
+        stamps = stamps if offsets is None else stamps - offsets
         offsets = np.zeros(len(stamps), "m8[s]")
         if record.zone is not None:
             offsets = zones.offsets_at(stamps, record.zone)

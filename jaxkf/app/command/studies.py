@@ -98,9 +98,10 @@ def lqg_command(args: Namespace) -> int:
         return 1
     if args.json:
         names = [*_MATRICES, *_COSTS, "poles" if horizon is None else "times", "information", "ok"]
-        outputs.print_json(_fields(controller, file, names))
+        unknown = dict.fromkeys(("expected_cost", "estimation_cost") if lack else ())
+        outputs.print_json(_fields(controller, file, names) | unknown)
     else:
-        print(_describe(controller, file))
+        print(_describe(controller, file, costs=not lack))
     return 0 if np.all(controller.ok) else 1
 
 
@@ -124,13 +125,11 @@ def _read(path: str, args: Namespace, sampled: bool) -> ModelFile:
         return file
     if args.dt is None and not sampled:
         return file
-    if (dt := args.dt) is None:
-        dt = parse_step(file.data.step or "1").duration(file.data.time_unit)
-        doubt = (
-            f"{path} is continuous, and is read every {dt:g} unit(s) of time. Set that with --dt."
-        )
-        outputs.notes(args)(Doubt(doubt))
-    return file._replace(model=discretize(file.model, dt=dt))
+    if args.dt is None:  # Set here, so that the filter's model is sampled as the truth is.
+        args.dt = parse_step(file.data.step or "1").duration(file.data.time_unit)
+        doubt = f"{path} is continuous, so the time between readings is taken to be {args.dt:g}."
+        outputs.notes(args)(Doubt(f"{doubt} Set it with --dt."))
+    return file._replace(model=discretize(file.model, dt=args.dt))
 
 
 def _cost(args: Namespace, file: ModelFile) -> QuadraticCost:
@@ -150,7 +149,7 @@ def _fields(result: Any, file: ModelFile, names: list[str]) -> dict[str, Any]:
     return {"state_names": states} | {name: getattr(result, name) for name in names}
 
 
-def _describe(controller: Controller, file: ModelFile) -> str:
+def _describe(controller: Controller, file: ModelFile, costs: bool) -> str:
     def shown(array: Any) -> str:
         text = np.array2string(np.asarray(array) + 0, formatter={"all": "{:.7g}".format})
         return "  " + text.replace("\n", "\n  ")
@@ -167,6 +166,8 @@ def _describe(controller: Controller, file: ModelFile) -> str:
         lines += [title, shown(array)]
     if controller.steps is None:
         lines += ["Closed-loop poles", shown(np.real_if_close(controller.poles))]
+    if not costs:
+        return "\n".join(lines)
     total, disturbance, estimation = (shown(getattr(controller, name)).strip() for name in _COSTS)
     if np.isinf(controller.expected_cost).all():
         lines.append("The expected cost is infinite, since the start is unknown. Give P0.")

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import dates, daytimes, periods
 from jaxkf.app.tables.dates import Times
-from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time
+from jaxkf.app.tables.names import calendar_part, folded, listed, words
 from jaxkf.app.tables.numbers import place
 from jaxkf.app.tables.stamps import by_pattern, is_compact, read_stamps
 from jaxkf.app.tables.table import Table
@@ -31,6 +31,7 @@ _RANGES = {
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _WITHIN_A_YEAR = (("month", "day"), ("day of the year",), ("week",), ("month",), ("quarter",))
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_CLOCK_NAME = re.compile(r"(utc |local )?(time|zeit|uhrzeit|hhmmss)( utc| gmt| local| lst)?")
 _LABELLED = re.compile(r"(?:[mqw]|kw|qtr|week) ?(\d\d?)")
 
 
@@ -166,15 +167,22 @@ def _is_clock(sample: Table, column: int) -> bool:
     cells, name = sample.text(column), sample.names[column]
     if daytimes.looks_like_clock(cells.iloc[0]):
         return True
-    is_named = calendar_part(name) == "hour" or re.fullmatch(r"(utc.?)?time.*|hhmmss", folded(name))
-    return bool(is_named and suggests_time(name)) and not np.isnat(_from_numbers(cells)).any()
+    if calendar_part(name) != "hour" and not _CLOCK_NAME.fullmatch(" ".join(words(name))):
+        return False
+    if all(re.fullmatch(r"\d\d?\.[0-5]\d\.[0-5]\d", cell) for cell in cells):
+        return True
+    return not np.isnat(_from_numbers(cells)).any()
 
 
 def _from_numbers(cells: pd.Series) -> np.ndarray:
     """Hours, hhmm or hhmmss, as the widest cell tells."""
-    values = pd.to_numeric(cells, errors="coerce").fillna(-1).to_numpy(float)
-    width = max(len(cell.partition(".")[0]) for cell in cells)
-    return daytimes.from_digits(values * (100 if width <= 2 else 1), width > 4)
+    values = pd.to_numeric(cells, errors="coerce").fillna(-1).clip(-1, 1e6).to_numpy(float)
+    if (width := max(len(cell.partition(".")[0]) for cell in cells)) > 2:
+        return daytimes.from_digits(values, width > 4)
+    # Under another name than the hour's, 10.30 may as well be half past ten.
+    is_hour = (values % 1 == 0) | (calendar_part(str(cells.name)) == "hour")
+    hours = np.round(values * 3600e6).astype("m8[us]")
+    return np.where(is_hour & (values >= 0) & (values <= 24), hours, np.timedelta64("NaT", "us"))
 
 
 def _values(cells: pd.Series, part: str) -> pd.Series:

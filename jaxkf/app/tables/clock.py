@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def parse_step(text: str) -> Step:
     if working := _WORKING.fullmatch(text.strip().lower()):
         days = (working[1] or _USUAL_WEEK).title().split()
         if days and set(days) <= set(_WEEKDAYS):
-            return Step(1, "working days", " ".join(day for day in _WEEKDAYS if day in days))
+            return Step(1, "working days", _week({_WEEKDAYS.index(day) for day in days}))
     found = re.fullmatch(r"([\d.]+(?:e[-+]?\d+)?)? *([a-z]*)", text.strip().lower())
     try:
         size, unit = (float(found[1] or 1), found[2]) if found and found[0] else (0.0, "")
@@ -70,7 +71,8 @@ def parse_step(text: str) -> Step:
             step = Step(size * months if (size * months).is_integer() else 0, "months")
         elif unit:
             unit = {"d": "D", "w": "W", "week": "W", "weeks": "W"}.get(unit, unit)
-            step = Step(size * (pd.Timedelta(f"1{unit}") / pd.Timedelta("1s")), "seconds")
+            with warnings.catch_warnings(action="ignore"):  # from pandas 2 with NumPy 2.5
+                step = Step(size * (pd.Timedelta(f"1{unit}").value / 1e9), "seconds")
         else:
             step = Step(size)
     except ValueError:
@@ -85,6 +87,12 @@ def parse_step(text: str) -> Step:
 
 def is_dated(stamps: np.ndarray) -> bool:
     return stamps.dtype.kind in "Mm"
+
+
+def _week(days: set[int]) -> str:
+    """The names of the working days, from the first after a day off."""
+    first = next((k for k in sorted(days) if (k - 1) % 7 not in days), 0)
+    return " ".join(_WEEKDAYS[k % 7] for k in range(first, first + 7) if k % 7 in days)
 
 
 def plain_step(stamps: np.ndarray) -> Step:
@@ -153,7 +161,7 @@ def _working_days(later: np.ndarray, earlier: np.ndarray) -> Step | None:
     seen = set(pd.DatetimeIndex(np.concatenate([later, earlier])).dayofweek.unique())
     if (off := tuple(sorted(set(range(7)) - seen))) not in _WEEKENDS:
         return None
-    step = Step(1, "working days", " ".join(_WEEKDAYS[k] for k in sorted(seen)))
+    step = Step(1, "working days", _week(seen))
     skipped = np.busday_count(earlier.astype("M8[D]"), later.astype("M8[D]"), _WEEKDAYS[off[0]])
     fits = misses(elapsed(later, earlier, step), step).max() <= JITTER
     return step if fits and skipped.sum() >= _WEEKENDS[off] else None

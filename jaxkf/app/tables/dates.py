@@ -25,6 +25,7 @@ _CLOCK = re.compile(
     r"(\d{1,2}(?::\d| ?[ap]\.?m).*|(?:(?<=\d{8}.)|(?<=-\d\d-\d\d.)|(?<=[-./]\d{4} ))\d\d.*)",
     re.IGNORECASE | re.ASCII,
 )
+_YEAR_LAST = re.compile(r"((?:\w{3} )?[A-Z][a-z]{2} +\d\d?) (\d\d:\d\d:\S+(?: \S+)?) (\d{4})")
 _FORMS = [
     re.compile(_WEEKDAY + form, re.IGNORECASE | re.ASCII)
     for form in (
@@ -62,6 +63,8 @@ def is_date(cell: str) -> bool:
 
 def split_clock(cell: str) -> tuple[str, str]:
     """The day, and the clock time if there is one."""
+    if found := _YEAR_LAST.fullmatch(cell):
+        return f"{found[1]} {found[3]}", found[2]
     found = _CLOCK.search(cell)
     return (cell, "") if found is None else (cell[: found.start()], found[1])
 

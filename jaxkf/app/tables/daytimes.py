@@ -16,7 +16,8 @@ _ZONE = (
 )
 _FRACTION = r"(?:[.,:](?P<f>\d+))?"
 _AFTER_A_DATE = re.compile(
-    rf"(?P<h>2[0-4]|[01]?\d)(?::?(?P<m>[0-5]\d)(?::?(?P<s>[0-5]\d){_FRACTION})?)?{_HALF}{_ZONE}",
+    rf"(?P<h>2[0-4]|[01]?\d)(?:[:.]?(?P<m>[0-5]\d)(?:[:.]?(?P<s>[0-5]\d){_FRACTION})?)?"
+    rf"{_HALF}{_ZONE}",
     re.IGNORECASE | re.ASCII,
 )
 _ALONE = re.compile(

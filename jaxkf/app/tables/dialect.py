@@ -32,6 +32,10 @@ class Dialect:
     repeats: str | None = None
     hold_inputs: bool = False
 
+    @property
+    def missing_words(self) -> set[str]:
+        return {word.strip().lower() for word in self.missing}
+
 
 def check_cells(rows: int, columns: int) -> None:
     if columns > _MOST_COLUMNS or rows * columns > _MOST_CELLS:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxkf.app.tables.cells import Cells, read_cells
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Note
-from jaxkf.app.tables.names import folded, suggests_time
-from jaxkf.app.tables.numbers import MISSING
+from jaxkf.app.tables.names import folded, means_time, suggests_time
+from jaxkf.app.tables.numbers import means_missing
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.values import is_value
 from jaxkf.app.tables.wide import time_columns
@@ -65,9 +65,8 @@ def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, ce
     # Judging every cell of a panel with thousands of columns would take minutes.
     rows = rows.iloc[:, :200]
     values = rows.map(is_value).astype(bool)
-    missing = MISSING | {word.lower() for word in dialect.missing}
-    words = ~values & ~rows.map(lambda cell: cell.lower() in missing - {"mm"}).astype(bool)
-    words.iloc[1:] &= rows.iloc[1:] != "MM"
+    words = ~values & ~rows.map(means_missing, declared=dialect.missing_words).astype(bool)
+    words |= (rows == "MM").where(~values.any(axis=1), False, axis=0)  # among words, the month
     later = slice(len(rows) // 2, None)
     numeric = values.iloc[later].sum() >= np.maximum(words.iloc[later].sum(), 1)
     if not numeric.any():
@@ -85,7 +84,7 @@ def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, ce
         row = [cell for cell in rows.loc[number] if cell]
         named = len(names & {folded(cell.removeprefix("# ")) for cell in row})
         bracketed = any(map(_BRACKETS.fullmatch, row))
-        timed = any(map(suggests_time, row)) and not counts[number]
+        timed = (any(map(suggests_time, row)) + any(map(means_time, row))) * (not counts[number])
         units = sum(_UNIT.fullmatch(cell) is not None for cell in row)
         early = not data.loc[:number].any()
         clues = scores[number], timed, len(set(row)), -counts[number], early, -units
@@ -104,12 +103,20 @@ def _row_of_times(rows: pd.DataFrame) -> int:
     widths = (rows != "").sum(axis=1)
     for at, number in enumerate(rows.index[:-1][:50]):
         row = rows.loc[number].tolist()
-        if (times := time_columns(row)) and widths.iloc[:at].max() != widths[number]:
+        if (times := time_columns(row) or _counted(row)) and widths.iloc[:at].max() != widths[
+            number
+        ]:
             is_labelled = not any(map(is_value, row[: min(times)]))
             return number if is_labelled and not time_columns(rows.iloc[at + 1].tolist()) else 0
         if sum(map(is_value, row)) >= 3:
             break
     return 0
+
+
+def _counted(row: list[str]) -> list[int]:
+    """The columns after a label, if they are numbered 1, 2, 3 and so on, or from zero."""
+    counts = [[str(k) for k in range(first, first + len(row) - 1)] for first in (0, 1)]
+    return list(range(1, len(row))) if len(row) > 4 and row[1:] in counts else []
 
 
 def _whole_header(
@@ -161,6 +168,8 @@ def _without_remarks(
 
 def _is_heading(row: pd.Series, values: pd.Series) -> bool:
     """Whether a row has words, or nothing but a first cell of words, where the data have values."""
+    if all(re.fullmatch(r"\d+[sdn]", cell) for cell in row):  # the widths and types of an RDB file
+        return True
     return _is_wordy(row[values]) or (not row.iloc[1:].any() and suggests_time(row.iloc[0]))
 
 
@@ -169,7 +178,7 @@ def _is_comment(row: Sequence[str]) -> bool:
 
 
 def _is_wordy(row: Sequence[str]) -> bool:
-    words = [cell for cell in row if cell.lower() not in MISSING]
+    words = [cell for cell in row if not means_missing(cell)]
     begins_with_digit = any(re.match(r"[-+<>]?[\d.,]*\d(?!/[a-z])", cell) for cell in words)
     return bool(words) and not begins_with_digit and not any(map(is_value, words))
 

@@ -2,18 +2,18 @@
 
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
 
 from jaxkf.app.tables.dialect import Dialect, Note
 
-MISSING = frozenset(
+_MISSING = frozenset(
     [
         *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"),
         *("missing", "<na>", "#n/a", "#na", "#nv", "\\n", "?", ".", "..", "-", "--", "---"),
-        *("\u2013", "\u2014", "...", "\u2026", ":", "***", "****", "*****", "mm"),
+        *("\u2013", "\u2014", "...", "\u2026", ":", "***", "****", "*****"),
     ]
 )
 _SPACES = " \xa0\u202f\u2009'\u2019"
@@ -79,9 +79,14 @@ def sentinels(values: np.ndarray) -> list[float]:
     return found
 
 
+def means_missing(cell: str, declared: Collection[str] = ()) -> bool:
+    """`declared` has further spellings, in lower case. Buoys write MM, but mm is a unit."""
+    return (lower := cell.lower()) in _MISSING or lower in declared or cell == "MM"
+
+
 def is_missing(cells: pd.Series, dialect: Dialect) -> pd.Series:
-    spellings = MISSING | {word.strip().lower() for word in dialect.missing}
-    missing = np.fromiter((cell.lower() in spellings for cell in cells), bool, len(cells))
+    declared = dialect.missing_words
+    missing = np.fromiter((means_missing(cell, declared) for cell in cells), bool, len(cells))
     return pd.Series(missing, cells.index)
 
 

@@ -26,9 +26,12 @@ _WEEKS = _forms(
 _NUMBERED = _forms(rf"{_YEAR}(?:[-/_]|(?=\d\d))(?P<n>\d\d?)", rf"(?P<n>\d\d?)[-/]{_YEAR}")
 _FISCAL = _forms(rf"(?:fy ?)?{_YEAR}[-/\u2013](?P<n>\d\d|\d{{4}})", rf"fy ?{_YEAR}")
 _ORDINAL = _forms(rf"{_YEAR}-?(?P<n>[0-3]\d\d)")
+# These are numbers too: 2023.04 or, with its last zero lost, 2023.1 for October; and 20234.
+_MONTHS = _forms(rf"{_YEAR}\.(?P<n>0[1-9]|1[0-2]?)")
+_QUARTERS = _forms(rf"{_YEAR}[-./]?(?P<n>[1-4])")
 _YEARLESS = _forms(rf"{_NAME}[- /]?(?P<n>\d\d?)", rf"(?P<n>\d\d?)\.?[- /]?{_NAME}")
 _ALL = [*_WEEKS, *_FISCAL, *_ORDINAL, *_YEARLESS]
-FORMATS = ("year-week", "fiscal-year", "year-day", "month-day")
+FORMATS = ("year-week", "fiscal-year", "year-day", "year-month", "year-quarter", "month-day")
 
 
 def is_period(cell: str) -> bool:
@@ -44,6 +47,10 @@ def evident_format(cells: pd.Series) -> str | None:
         spans = (parts["n"] - parts["y"]) % 100 == 1
         if (spans | parts["n"].isna()).all() and (len(parts) > 1 or not parts["n"].le(12).all()):
             return "fiscal-year"
+    for form, forms, last in (("quarter", _QUARTERS, 4), ("month", _MONTHS, 12)):
+        parts = _parts(cells, forms)
+        if parts is not None and (mentions(name, form) or _turns_a_year(parts, last)):
+            return f"year-{form}"
     if (parts := _parts(cells, _NUMBERED)) is not None and parts["n"].between(1, 53).all():
         return "year-week" if _are_weeks(cells, parts) else None
     if (parts := _parts(cells, _ORDINAL)) is not None and parts["n"].between(1, 366).all():
@@ -56,7 +63,7 @@ def evident_format(cells: pd.Series) -> str | None:
 
 def parse_periods(cells: pd.Series, form: str) -> Times:
     forms = {"year-week": _WEEKS + _NUMBERED, "fiscal-year": _FISCAL, "year-day": _ORDINAL}
-    forms["month-day"] = _YEARLESS
+    forms |= {"year-month": _MONTHS + _NUMBERED, "year-quarter": _QUARTERS, "month-day": _YEARLESS}
     if (parts := _parts(cells, forms[form])) is None:
         bad = np.array([not any(f.fullmatch(cell) for f in forms[form]) for cell in cells])
         raise ValueError(f"{place(cells, bad)}, which does not fit --time-format {form}.")
@@ -66,9 +73,14 @@ def parse_periods(cells: pd.Series, form: str) -> Times:
     if form == "year-week":
         days = week_days(parts["y"], parts["n"], parts["d"].fillna(1))
         return Times(checked(cells, days), None, "ISO weeks, which begin on Monday")
+    if form in ("year-month", "year-quarter"):
+        is_october = [cell.endswith(".1") for cell in parts.index]
+        months = parts["n"].mask(is_october, 10) if form == "year-month" else 3 * parts["n"] - 2
+        days = calendar_days(parts["y"].reset_index(drop=True), months.reset_index(drop=True), 1)
+        return Times(checked(cells, days.to_numpy("M8[us]")), None, f"{form[5:]}s")
     if form == "year-day":
         return Times(checked(cells, year_days(parts["y"], parts["n"])), None, "days of the year")
-    days = checked(cells, _without_years(parts["m"], parts["n"]))
+    days = checked(cells, without_years(parts["m"], parts["n"]))
     return Times(days, None, f"days of no stated year, for which {str(days.min())[:4]} stands")
 
 
@@ -119,7 +131,7 @@ def _are_weeks(cells: pd.Series, parts: pd.DataFrame) -> bool:
     if not beyond and _turns_a_year(parts, 12):
         raise ValueError(
             f"The column {name!r} is named for weeks, but its years end at 12, as with months. "
-            "Say which with --time-format year-week or --time-format date."
+            "Say which with --time-format year-week or --time-format year-month."
         )
     return True
 
@@ -140,7 +152,7 @@ def _are_days(cells: pd.Series, parts: pd.DataFrame) -> bool:
     )
 
 
-def _without_years(months: pd.Series, days: pd.Series) -> np.ndarray:
+def without_years(months: pd.Series, days: pd.Series) -> np.ndarray:
     """From 1900 on, or from the first year after it that has room for a 29 February."""
     turns = months.diff().fillna(0)
     years = ((turns < -6).astype(int) - (turns > 6).astype(int)).cumsum()

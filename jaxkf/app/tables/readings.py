@@ -5,9 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time
+from jaxkf.app.tables.dialect import Doubt
+from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time, words
 from jaxkf.app.tables.numbers import is_missing
 from jaxkf.app.tables.positions import named_pair
+from jaxkf.app.tables.stamps import is_compact
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.timing import in_step, sampled
 
@@ -41,14 +43,31 @@ def evident_readings(
         columns = list(pair) if width is None else sorted(pair)
     left: dict[str, list[str]] = {}
     for k in (k for k in kinds if k not in columns):
-        reason = reasons.get(k, "without readings") or "no part of the position"
-        left.setdefault(reason, []).append(table.names[k] or "(no name)")
+        reason = (
+            reasons.get(k, "no name" if kinds[k] == "numbers" else "no numbers")
+            or "no part of the position"
+        )
+        left.setdefault(reason, []).append(table.names[k] or f"column {k + 1}")
     if left:
         parts = "; ".join(f"{listed(names)} ({reason})" for reason, names in left.items())
         table.note(f"Left out: {parts}. See --columns.")
     for k in columns:
         table.find(table.names[k])
+    if stamps is None and not members.any():
+        _doubt_the_rows(table, [k for k in numbers if reasons[k] == "row counter"], len(columns))
     return columns
+
+
+def _doubt_the_rows(table: Table, counters: list[int], width: int) -> None:
+    """Say what speaks against taking each row as the step after the one above."""
+    if width > max(len(table.rows), 5):
+        doubt = "It has more columns than rows. If each row is a series, pass --rows series."
+        table.note(Doubt(doubt))
+    for k in counters[:1]:
+        if (np.diff(sampled(table, k)) != 1).any() and len(table.rows) >= _FEWEST_ROWS:
+            name = table.names[k]
+            doubt = f"{name!r} does not rise by one. If it counts the steps, pass --time '{name}'."
+            table.note(Doubt(doubt))
 
 
 def _why_not(
@@ -57,7 +76,8 @@ def _why_not(
     name, first = table.names[column], sampled(table, column)
     if len(first) < 2:
         return None
-    if stamps is not None and _repeats_time(name, first, stamps[: len(first)]):
+    is_stamp = suggests_time(name) and all(map(is_compact, table.sample.text(column)))
+    if stamps is not None and (is_stamp or _repeats_time(name, first, stamps[: len(first)])):
         return "the time again"
     is_whole = (first % 1 == 0).all()
     if is_whole and _COUNTER.fullmatch(folded(name)) and len(np.unique(first)) == len(first):
@@ -66,6 +86,8 @@ def _why_not(
         return None
     steps = pd.Series(first).groupby(members[: len(first)]).diff().dropna().to_numpy()
     if is_whole and len(steps) and (_counts(steps) or _counts(np.diff(first))):
+        return "row counter"
+    if is_whole and column == 0 and len(steps) and steps.min() > 0 and np.mean(steps == 1) >= 0.8:
         return "row counter"
     if not np.nan_to_num(steps).any():
         cells = table.text(column)
@@ -91,4 +113,5 @@ def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
     is_part = calendar_part(name) is not None and len(name) > 3
     fields = (dates.year, dates.month, dates.day, dates.hour, dates.minute, dates.second)
     is_field = calendar_part(name) is not None and any((values == f).all() for f in fields)
+    is_part |= "".join(words(name)) in ("weekday", "dayofweek", "dow")
     return is_field or (is_part and bool((values % 1 == 0).all()))

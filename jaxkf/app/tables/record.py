@@ -100,8 +100,11 @@ def by_local_clocks(log: Log) -> Log:
     if log.offsets is None:
         return log
     utc = dataclasses.replace(log, offsets=None)
-    local = dataclasses.replace(log, stamps=log.stamps + log.offsets, utc=False)
-    if not (log.offsets.any() or log.zone) or (step := grid_step(local)) is None:
+    # Times in UTC still show a change of clocks, and are then written in UTC again.
+    is_named = bool(log.offsets.any() or log.zone)
+    offsets = log.offsets if is_named else zones.summer_time(log.stamps)
+    local = dataclasses.replace(log, stamps=log.stamps + offsets, offsets=offsets, utc=not is_named)
+    if not (is_named or offsets.any()) or (step := grid_step(local)) is None:
         return utc
     by_clocks, by_utc = (clock.misses(_intervals(each, step), step) for each in (local, utc))
     gain = by_utc.max(initial=0) - by_clocks.max(initial=0)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import daytimes, periods
 from jaxkf.app.tables.clock import parse_step
-from jaxkf.app.tables.dates import Times, checked, is_date, parse_dates
+from jaxkf.app.tables.dates import Times, checked, coarsest, is_date, parse_dates
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt
 from jaxkf.app.tables.names import calendar_part, folded, mentions, words
 from jaxkf.app.tables.numbers import place
@@ -82,20 +82,23 @@ def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = Fal
 
 def by_pattern(cells: pd.Series, pattern: str) -> Times:
     """As `strptime` reads them. A pattern without a day gives durations."""
-    has_zone = "%z" in pattern.lower()
+    has_zone, has_year = "%z" in pattern.lower(), re.search("%[YyGcx]", pattern)
+    texts, whole = (cells, pattern) if has_year else ("2000 " + cells, f"%Y {pattern}")
     try:
-        dates = pd.to_datetime(cells, format=pattern, errors="coerce", utc=has_zone)
+        dates = pd.to_datetime(texts, format=whole, errors="coerce", utc=has_zone)
     except (ValueError, re.error) as error:
         raise ValueError(f"--time-format {pattern} is not a valid pattern: {error}.") from None
     if dates.isna().any():
         raise ValueError(
             f"{place(cells, dates.isna())}, which does not fit --time-format {pattern}."
         )
-    if has_zone:
-        return Times(dates.dt.tz_convert(None).to_numpy(), np.zeros(len(cells), "m8[s]"), pattern)
-    if not re.search("%[YyGmbBdjcx]", pattern):
-        return Times((dates - dates.dt.normalize()).to_numpy(), None, pattern)
-    return Times(dates.to_numpy(), None, pattern)
+    stamps = coarsest((dates.dt.tz_convert(None) if has_zone else dates).to_numpy())
+    if not has_year:
+        stamps = stamps - stamps.astype("M8[D]")
+        if not re.search("%[mbBdj]", pattern):
+            return Times(stamps, None, pattern)
+        stamps = stamps + checked(cells, periods.without_years(dates.dt.month, dates.dt.day))
+    return Times(stamps, np.zeros(len(cells), "m8[s]") if has_zone else None, pattern)
 
 
 def _numbers(table: Table, column: int) -> np.ndarray:
@@ -178,7 +181,8 @@ def epoch_format(name: str, values: np.ndarray) -> str | None:
     least, recent = (-3e9, 1e8) if re.search("unix|epoch", folded(name)) else (1e8, 9e8)
     for power, unit in enumerate(_EPOCHS):
         low, high = values.min() / 1000**power, values.max() / 1000**power
-        if least <= low and recent <= high <= 2.6e9 and stated <= {unit}:
+        span = np.ptp(values) / 1000**power
+        if least <= low and recent <= high <= 2.6e9 and stated <= {unit} and not 0 < span < 1e-3:
             return f"epoch-{unit}"
     return None
 

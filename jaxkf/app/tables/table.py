@@ -10,10 +10,10 @@ import pandas as pd
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Doubt, Note
 from jaxkf.app.tables.names import folded, listed
 from jaxkf.app.tables.numbers import (
-    MISSING,
     evident_marks,
     is_missing,
     looks_like_number,
+    means_missing,
     parse_numbers,
     place,
     sentinels,
@@ -70,8 +70,8 @@ class Table:
 
     def kind(self, column: int) -> str:
         """What a column holds, judged by its first entries: numbers, dates, text or nothing."""
-        missing = MISSING | {word.strip().lower() for word in self.dialect.missing}
-        given = (cell for cell in self.text(column) if cell.lower() not in missing)
+        declared = self.dialect.missing_words
+        given = (cell for cell in self.text(column) if not means_missing(cell, declared))
         if not (cells := list(itertools.islice(given, SAMPLE_ROWS))):
             return "nothing"
         for kind, test in (("numbers", looks_like_number), ("dates", looks_like_time)):

@@ -8,14 +8,13 @@ import pandas as pd
 
 from jaxkf.app.disk import decode
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Note, check_cells
+from jaxkf.app.tables.names import suggests_time
 from jaxkf.app.tables.values import is_value
 
 _DELIMITERS = "\t;,|"
 # A lone # before a delimiter is the name of a row counter, and #N/A and #1 are data.
 _MARK = re.compile(r' *"?(?:#+(?![#\d]|N/A|"?[,;\t|]\w)|%+(?= |$)|//+|!+) *')
-_PROSE = re.compile(
-    r"(?i)\b(the|of|by|is|are|was|were|and|this|these|from|for|with)\b(?<!_)|[.:]$|: "
-)
+_PROSE = re.compile(r"(?i)\b(the|of|by|is|are|was|were|and|this|these|from|for|with)\b|[.:]$|: ")
 
 
 def read_text(content: bytes, dialect: Dialect, note: Note) -> tuple[pd.DataFrame, str]:
@@ -90,11 +89,24 @@ def _headings(comments: list[str], data: list[str], delimiter: str, row: int | N
         return kept
     for k in reversed([k for k, line in enumerate(lines) if re.search(r"\w", line)][-3:]):
         (cells,) = _split([lines[k]], delimiter)
-        is_prose = (delimiter == " " or len(cells) == 1) and _PROSE.search(lines[k])
-        if len(cells) != len(rows[0]) or is_prose or lines[k].count('"') % 2:
+        if len(cells) != len(rows[0]) or _is_prose(lines[k], cells, delimiter):
             break
-        kept[k] = lines[k]
+        kept[k] = re.sub(r",(?= )", "", lines[k]) if delimiter == " " else lines[k]
     return kept
+
+
+def _is_prose(line: str, cells: list[str], delimiter: str) -> bool:
+    """Whether a comment is a sentence or a title, though it has as many cells as the data."""
+    is_timed = any(map(suggests_time, cells))
+    if line.count('"') % 2 or (_PROSE.search(line) and (delimiter == " " or not is_timed)):
+        return True
+    if is_timed or len(cells) == 1:
+        return False
+    if delimiter == " ":
+        return (
+            re.fullmatch(r"[A-Z][a-z-]+( [A-Za-z-]+)* [a-z-]{3,}( [A-Za-z-]+)*", line) is not None
+        )
+    return all(re.fullmatch(r"[A-Za-z-]+( [A-Za-z-]+)+", cell.strip()) for cell in cells)
 
 
 def _explain(error: str) -> str:

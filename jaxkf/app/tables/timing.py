@@ -37,7 +37,8 @@ def in_step(one: np.ndarray, other: np.ndarray) -> bool:
 def sampled(table: Table, column: int) -> np.ndarray:
     """The first numbers of a column, with NaN for anything else."""
     cells = table.sample.text(column).str.replace(",", ".", regex=False)
-    return pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float)
+    values = pd.to_numeric(cells.astype(object), errors="coerce").to_numpy(float)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _is_ordered(values: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables.dates import MONTH_NUMBERS
-from jaxkf.app.tables.names import calendar_part, folded, listed, means_time, suggests_time
+from jaxkf.app.tables.names import calendar_part, folded, listed, means_time, suggests_time, words
 from jaxkf.app.tables.numbers import is_missing, looks_like_number
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.values import looks_like_time
@@ -52,7 +52,7 @@ def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     times = time_columns(table.names)
     if wanted.rows is None and not _has_series_in_rows(table, times):
         return table, wanted
-    by = [] if wanted.by is None else [k for k, n in enumerate(table.names) if n == wanted.by]
+    by = [k for k, name in enumerate(table.names) if folded(name) == folded(wanted.by or "")]
     times = times or _steps(table, by)
     name, labels = _labels(table, [k for k in range(len(table.names)) if k not in times], wanted)
     first, last = table.names[min(times)], table.names[max(times)]
@@ -72,20 +72,24 @@ def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
         return False
     if times:
         return not others or table.kind(others[0]) != "dates"
-    if table.kind(0) != "text" or suggests_time(table.names[0]):
+    if suggests_time(table.names[0]):
         return False
     labels, kinds = table.text(0), [table.sample.kind(k) for k in others[:20]]
-    steps = [_NUMBERED.fullmatch(name) for name in table.names[kinds.count("text") :]]
-    if "dates" in kinds or len(steps) < _LEAST_STEPS or not all(steps):
+    steps = [_NUMBERED.fullmatch(name) for name in table.names[max(kinds.count("text"), 1) :]]
+    if "dates" in kinds or len(steps) < _LEAST_STEPS or not all(steps) or not labels.is_unique:
         return False
     prefixes, numbers = zip(*(step.groups() for step in steps if step), strict=True)
-    is_counted = len(set(prefixes)) == 1 and (np.diff(np.array(numbers, float)) == 1).all()
-    return bool(is_counted) and labels.is_unique and not any(c[:1].isdigit() for c in labels)
+    if len(set(prefixes)) > 1 or (np.diff(np.array(numbers, float)) != 1).any():
+        return False
+    if kinds[0] == "text":  # Labels that begin with a digit may be dates of an unknown form.
+        return not any(cell[:1].isdigit() for cell in labels)
+    return "id" in words(table.names[0]) and suggests_time(prefixes[0])
 
 
 def _steps(table: Table, by: list[int]) -> dict[int, str]:
     """The columns of numbers, counted from one."""
     columns = [k for k, name in enumerate(table.names) if k not in by and name]
+    columns = [k for k in columns if k or "id" not in words(table.names[k])]
     while columns and table.sample.kind(columns[0]) in ("text", "dates"):
         del columns[0]
     if not columns:
@@ -101,11 +105,15 @@ def _labels(table: Table, others: list[int], wanted: DataLayout) -> tuple[str, p
         others = [k for k in others if table.kind(k) == "text" or k == 0]
         chosen = [k for k in others if table.text(k).is_unique and table.text(k).all()][:1]
         chosen = chosen or [k for k in others if table.text(k).nunique() > 1]
-    labels = table.rows.iloc[:, chosen].agg(" / ".join, axis=1) if chosen else None
+    labels = table.rows.iloc[:, chosen].agg(_joined, axis=1) if chosen else None
     if labels is None or (wanted.by is None and not labels.is_unique):
         return "series", pd.Series([f"row {k}" for k in table.rows.index], table.rows.index, object)
     name = ",".join(table.names[k] for k in chosen)
     return "series" if not name or folded(name) in ("time", "value") else name, labels
+
+
+def _joined(cells: pd.Series) -> str:
+    return " / ".join(filter(None, cells))
 
 
 def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | None:

@@ -53,6 +53,14 @@ def offsets_of_clocks(local: np.ndarray, zone: str) -> np.ndarray:
     return (local - dates.to_numpy().reshape(local.shape)).astype("m8[s]")
 
 
+def summer_time(utc: np.ndarray) -> np.ndarray:
+    """An hour for the stamps that are an hour earlier in the day than all others, else zero."""
+    hour, day = np.timedelta64(3600, "s"), np.timedelta64(1, "D")
+    clock = utc - utc.astype("M8[D]")
+    is_early = np.isin((clock + hour) % day, distinct := np.unique(clock))
+    return hour * (is_early & (len(distinct) == 2))
+
+
 def may_be_a_change(stamp: np.ndarray) -> bool:
     """Whether a time is in the night to a Sunday in spring or autumn, when most clocks change."""
     if stamp.dtype.kind != "M":
