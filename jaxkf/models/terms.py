@@ -211,7 +211,7 @@ def patterns(structure: Structure) -> tuple[tuple[str, Pattern], ...]:
 def check_states(count: int, remedy: str) -> None:
     """Refuse a model whose covariances would not fit, before even its states are named."""
     if count > _MOST_STATES:
-        raise ValueError(f"{count:,} states are beyond the limit of {_MOST_STATES:,}. {remedy}")
+        raise ValueError(f"{count:,.15g} states are beyond the limit of {_MOST_STATES:,}. {remedy}")
     if count > 256:
         require_memory(24 * 8 * count**2, f"A model of {count:,} states", remedy)
 

@@ -14,43 +14,9 @@ from numpy.testing import assert_allclose
 import jaxkf as kf
 from jaxkf.app.command import recipes
 from jaxkf.app.command.cache import cache_folder, trim_cache
-from jaxkf.app.command.main import run
+from tests.app.samples import FLOW, LEVEL, NILE, PLANT, Q, R, random_walk, table
 
-NILE = Path(__file__).parents[2] / "examples" / "data" / "nile.csv"
-FLOW = pd.read_csv(NILE)["flow"].to_numpy(float)
-Q, R = 1469.176, 15098.518
-LEVEL = f"format = 1\nstate_names = ['level']\nA = 1\nC = 1\nQ = {Q}\nR = {R}\n"
-PLANT = "format = 1\nA = 1\nB = 1\nC = 1\nQ = 1\nR = 1\nP0 = 1\n[cost]\nstate = 1\ninput = 0\n"
 GOLDEN = (1 + 5**0.5) / 2
-
-
-@pytest.fixture
-def jaxkf(tmp_path, monkeypatch, capsys):
-    """Run a command line in a scratch folder; give its output, and keep its messages in `.said`."""
-    monkeypatch.chdir(tmp_path)
-    Path("nile.csv").write_bytes(NILE.read_bytes())
-    Path("level.toml").write_text(LEVEL)
-    Path("plant.toml").write_text(PLANT)
-
-    def call(line, *more, code=0):
-        found = run([*line.split(), *more])
-        out, call.said = capsys.readouterr()
-        assert found == code, call.said
-        return out
-
-    return call
-
-
-def table(text):
-    return pd.read_csv(io.StringIO(text))
-
-
-def random_walk(y, variances, noise):
-    """The level's mean and deviation given all of `y`, from the dense precision matrix."""
-    steps = np.diff(np.eye(len(y)), axis=0)
-    precision = steps.T @ (steps / np.reshape(variances, (-1, 1))) + np.diag(~np.isnan(y)) / noise
-    cov = np.linalg.inv(precision)
-    return cov @ np.nan_to_num(y) / noise, np.sqrt(np.diag(cov))
 
 
 @pytest.mark.slow
@@ -215,6 +181,18 @@ def test_monte_carlo_closes_the_loop(jaxkf):
         ("smooth nile.csv --model plant.toml", "--inputs"),
         ("forecast nile.csv --model level.toml --steps 0", "1 or more"),
         ("forecast nile.csv --model level.toml --steps 999999999", "beyond the limit"),
+        ("smooth nile.csv --model level.toml --out level.feather", "must end in one of .csv"),
+        ("fit nile.csv --model local-level --out m.parquet", "name it .toml"),
+        ("fit nile.csv --model seasonal:1000000000", "limit of 4,096"),
+        ("fit nile.csv --model sarimax(0,0,0)(1,0,0,99999)", "limit of 4,096"),
+        ("fit nile.csv --model local-level --starts 1000000000", "limit of 1,000"),
+        (f"fit nile.csv --model seasonal:{'[' * 40}2{']' * 40}", "limit is 12 levels"),
+        ("fit nile.csv --model local-level --time-format iso", "--time-format iso is unknown"),
+        ("fit nile.csv --model local-level --timezone Mars/Olympus", "such as Europe/Berlin"),
+        ("fit nile.csv --model local-level --timezone UTC", "is for dates"),
+        ("fit nile.csv --model local-level --latitude flow", "go together"),
+        ("monte-carlo plant.toml --runs 1000000000", "limit of 100,000,000"),
+        ("lqg plant.toml --horizon 1e9", "limit of 1,000,000"),
         ("lqg level.toml", "no [cost] table"),
         ("lqg plant.toml --horizon 2.5", "counts steps"),
     ],

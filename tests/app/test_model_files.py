@@ -121,6 +121,7 @@ def test_a_file_written_by_hand(loaded, encoding):
         ("Q = 2", "Q = []", "Q is an empty list"),
         ("Q = 2", "Q = [1, 2]", r"Q must have shape.*use Q\.diagonal for a diagonal matrix\.$"),
         ("Q = 2", "Q.perstep = [1, 2]", "Q.per_step and Q.diagonal"),
+        ("Q = 2", "Q = " + "[" * 40 + "1" + "]" * 40, "Q is nested too deeply.*12 levels"),
         ("Q = 2", "Q = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
         ("Q = 2", "Q = 1e60\nprecision = 'float32'", "Q holds a number that is too large"),
         ("A = 1", "A = [[1, 0], [1]]", r"A\[1\] has shape \(1,\)"),

@@ -7,35 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables.clock import Step, parse_step
-from jaxkf.app.tables.dialect import Dialect
-from jaxkf.app.tables.header import read_table
-from jaxkf.app.tables.log import read_log
-from jaxkf.app.tables.record import as_stamped, by_local_clocks, grid_step, on_grid, why_irregular
-from jaxkf.app.tables.wide import lengthened
+from jaxkf.app.tables.record import as_stamped, grid_step, why_irregular
+from tests.app.samples import log_of, record_of, timed
 
 NAN = np.nan
 CLEAN = "year,höhe\n1990,1120.5\n1991,-0.25\n1992,\n1993,963\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def log_of(content, notes=None, **options):
-    content = content.encode() if isinstance(content, str) else content
-    layout = DataLayout(**{k: options.pop(k) for k in vars(DataLayout()) if k in options})
-    note = ([] if notes is None else notes).append
-    wanted = [name for name in (layout.time, layout.by) if name]
-    table = read_table(content, Dialect(**options), note, wanted)
-    return by_local_clocks(read_log(*lengthened(table, layout)))
-
-
-def record_of(content, notes=None, **options):
-    log, note = log_of(content, notes, **options), ([] if notes is None else notes).append
-    return on_grid(log, grid_step(log), options.get("hold_inputs", False), note)
-
-
-def timed(times):
-    return "when;y\n" + "".join(f"{time};{k}\n" for k, time in enumerate(times))
 
 
 def workbook(**sheets):

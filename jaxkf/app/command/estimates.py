@@ -70,7 +70,7 @@ def as_table(
 ) -> pd.DataFrame:
     """Dates are text, unless the table is for a format that is `typed`."""
     record, layout, members = job.record, job.record.layout, np.nonzero(rows)[0]
-    columns: list[tuple[str, Any]] = [(record.time_name, _times(record, rows, typed))]
+    columns: list[tuple[str, Any]] = [(record.time_name, written_times(record, rows, typed))]
     if layout.by is not None:
         columns.insert(0, (layout.by, np.array(layout.series, object)[members]))
     names = [f"{name}_{suffix}" for name in layout.columns or ()]
@@ -99,7 +99,7 @@ def _from_logarithms(names: list[str], means: np.ndarray, deviations: np.ndarray
     return [(name + end, part[:, k]) for k, name in enumerate(names) for end, part in parts.items()]
 
 
-def _times(record: Record, rows: np.ndarray, typed: bool) -> Any:
+def written_times(record: Record, rows: np.ndarray, typed: bool) -> Any:
     stamps, offsets = record.stamps[rows], None if record.offsets is None else record.offsets[rows]
     if record.utc:
         stamps = stamps if offsets is None else stamps - offsets

@@ -1,6 +1,7 @@
 """What the command does with the process that it owns: its standard streams, and Ctrl-C."""
 
 import contextlib
+import errno
 import io
 import os
 import signal
@@ -24,13 +25,16 @@ class _Output(io.RawIOBase):
             return len(data) if self._has_failed else os.write(self._descriptor, data)
         except OSError as error:
             self._has_failed = True
-            raise OSError(error.errno, error.strerror, "standard output") from None
+            is_closed = error.errno in (errno.EBADF, errno.EPIPE)
+            raise OSError(
+                error.errno, "It is closed" if is_closed else error.strerror, "standard output"
+            ) from None
 
 
 def guard_streams() -> None:
     """Python drops output silently if the stream is closed, or unbuffered and takes only a part."""
     if sys.stderr is None:  # print would fall back to standard output
-        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+        _discard_messages()
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")
         return
@@ -40,10 +44,16 @@ def guard_streams() -> None:
 
 def say(text: str) -> None:
     """A line on standard error. If that cannot be written, the work still goes on."""
-    with contextlib.suppress(OSError):
+    try:
         # On a terminal, the line takes the place of any progress bar.
         start = "\r\x1b[K" if sys.stderr.isatty() and os.name == "posix" else ""
         print(f"{start}jaxkf: {text}", file=sys.stderr, flush=True)
+    except OSError:
+        _discard_messages()
+
+
+def _discard_messages() -> None:
+    sys.stderr = open(os.devnull, "w")  # noqa: SIM115
 
 
 def stop_at_once_on_interrupt() -> None:

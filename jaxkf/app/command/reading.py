@@ -14,7 +14,7 @@ from jaxkf.app.model_files import DataLayout, ModelFile
 from jaxkf.app.tables import clock, positions, stamps, zones
 from jaxkf.app.tables.dialect import Dialect, Doubt
 from jaxkf.app.tables.header import read_table
-from jaxkf.app.tables.log import Log, Needs, read_log
+from jaxkf.app.tables.log import Log, Needs, merge_repeats, read_log
 from jaxkf.app.tables.names import folded, listed
 from jaxkf.app.tables.record import by_local_clocks
 from jaxkf.app.tables.table import Table
@@ -53,8 +53,8 @@ def read_data(args: Namespace, file: ModelFile | None) -> Log:
             # A model that many series share also serves a table of just one.
             layout = dataclasses.replace(layout, by=None)
         _check_remembered(args, table, layout)
-        log = by_local_clocks(read_log(table, layout, _needs(file, layout)))
-        log = _on_a_plane(args, log, file)
+        log = _on_a_plane(args, read_log(table, layout, _needs(file, layout)), file)
+        log = by_local_clocks(merge_repeats(log, table))
         return _logarithms(log) if layout.log else log
 
 

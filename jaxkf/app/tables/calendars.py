@@ -42,6 +42,8 @@ def by_names(table: Table, columns: Sequence[int]) -> Parts:
         return {}
     if "day" in named and "month" not in named and "week" not in named:
         named.setdefault("day of the year", named["day"])
+    if table.sample.text(named["year"]).is_unique and len(table.rows) > 2:
+        named.pop("day of the year", None)  # the day on which something happened is a reading
     within = next((parts for parts in _WITHIN_A_YEAR if named.keys() >= set(parts)), ())
     found = {part: named[part] for part in ("year", *within)}
     if within and within[-1].startswith("day"):
@@ -84,12 +86,13 @@ def clock_parts(table: Table, columns: Sequence[int], day: int) -> Parts:
 
 def is_day(table: Table, column: int) -> bool:
     """Whether a column holds dates that have no clock time, or only that of midnight."""
-    pairs = map(dates.split_clock, table.sample.text(column))
-    return all(
+    verdicts = [
         (is_compact(day) and len(day) == 8 if day.isdigit() else dates.is_date(day))
         and not clock.strip("0:.")
-        for day, clock in pairs
-    )
+        for day, clock in map(dates.split_clock, table.sample.text(column))
+        if day[-1:].isdigit()
+    ]
+    return bool(verdicts) and all(verdicts)
 
 
 def parts_of(table: Table, columns: Sequence[int], wanted: DataLayout) -> Parts:
@@ -204,8 +207,8 @@ def _filled(table: Table, column: int, part: str) -> pd.Series:
     values = _values(cells := table.filled(column, "time"), part)
     if values.isna().any():
         raise ValueError(
-            f"{place(cells, values.isna())}, which is no {part}. Correct it, or name the time "
-            "with --time."
+            f"{place(cells, values.isna())}, which is no {part}. Correct it, name the time "
+            "with --time, or cut off closing remarks with --skip-footer."
         )
     return values
 

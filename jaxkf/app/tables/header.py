@@ -11,13 +11,15 @@ from jaxkf.app.tables.cells import Cells, read_cells
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Note
 from jaxkf.app.tables.names import folded, means_time, suggests_time
 from jaxkf.app.tables.numbers import means_missing
+from jaxkf.app.tables.remarks import doubt_a_total, without_remarks
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.values import is_value
 from jaxkf.app.tables.wide import time_columns
 
 _BRACKETS = re.compile(r"[\[(].*[\])]")
-_UNIT = re.compile(r"[kcm]?[mgsVAW]|h?Pa|deg\w*|[%\xb0].*|\w{1,4}/\w{1,4}[\xb2\xb3]?|UTC")
-_MOST_HEADER_ROWS = 4
+_UNIT = re.compile(
+    r"[kcm]?[mgsVAW]|h?Pa|deg\w*|[%\xb0].*|\w{1,4}/\w{1,4}[\xb2\xb3]?|UTC|Ticker|Units?"
+)
 
 
 def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[str] = ()) -> Table:
@@ -34,13 +36,13 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
     header = rows.loc[number] if number else pd.Series("", rows.columns)
     body, below = rows.loc[number + 1 :], rows.iloc[:0]
     if not cells.has_names:
-        body, below = _without_remarks(body, number, note)
+        body, below = without_remarks(body, number, note)
     if body.empty:
         raise ValueError("It has no rows of data below its header.")
     above = rows.loc[: number - 1]
     if number:
         header, above = _whole_header(header, above, below, (body.head(SAMPLE_ROWS) != "").any())
-    if number and _overflows(header, body, cells):
+    if number and not cells.has_names and _overflows(header, body, cells):
         if dialect.decimal == "," and dialect.delimiter is None and (header != "").sum() == 1:
             return read_table(content, dataclasses.replace(dialect, delimiter=";"), note, wanted)
         raise ValueError(_describe_overflow(header, body))
@@ -48,6 +50,7 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
         note(f"The header is row {number}; {len(above)} row(s) of text above it are skipped.")
     if not number:
         note("It has no header, so its columns are called column1, column2 and so on.")
+    doubt_a_total(body, note)
     used = (header != "") | (body != "").any()
     names = [" ".join(name.removeprefix("# ").split()) for name in header[used]]
     names = names if number else [f"column{k + 1}" for k in range(len(names))]
@@ -103,9 +106,8 @@ def _row_of_times(rows: pd.DataFrame) -> int:
     widths = (rows != "").sum(axis=1)
     for at, number in enumerate(rows.index[:-1][:50]):
         row = rows.loc[number].tolist()
-        if (times := time_columns(row) or _counted(row)) and widths.iloc[:at].max() != widths[
-            number
-        ]:
+        is_widest = (widths.iloc[:at] < widths[number]).all()
+        if is_widest and (times := time_columns(row) or _counted(row)):
             is_labelled = not any(map(is_value, row[: min(times)]))
             return number if is_labelled and not time_columns(rows.iloc[at + 1].tolist()) else 0
         if sum(map(is_value, row)) >= 3:
@@ -144,43 +146,6 @@ def _whole_header(
             header[repeated], above = joined[repeated], above.iloc[: len(above) - is_above]
         header[unnamed & (header == "")] = row
     return header, above
-
-
-def _without_remarks(
-    body: pd.DataFrame, header: int, note: Note
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The data without comments, and the rows of units or further names above them."""
-    marked = (
-        body[[cell.startswith(("#", "```")) for cell in body.iloc[:, 0]]] if len(body) else body
-    )
-    comments = [k for k, *row in marked.itertuples() if _is_comment(row)]
-    top = body.head(SAMPLE_ROWS).drop(comments, errors="ignore")
-    count = 0
-    for at in range(1, len(top) if header == 0 else min(len(top), _MOST_HEADER_ROWS + 1)):
-        if (values := top.iloc[at].map(is_value).astype(bool)).any():
-            is_heading = [_is_heading(row, values) for _, row in top.iloc[:at].iterrows()]
-            count = at if all(is_heading) and (body.shape[1] > 1 or header == 0) else 0
-            break
-    if remarks := sorted([*top.index[:count], *comments]):
-        note(f"{len(remarks)} row(s) of units or comments are skipped, first row {remarks[0]}.")
-    return body.drop(remarks) if remarks else body, top.iloc[:count]
-
-
-def _is_heading(row: pd.Series, values: pd.Series) -> bool:
-    """Whether a row has words, or nothing but a first cell of words, where the data have values."""
-    if all(re.fullmatch(r"\d+[sdn]", cell) for cell in row):  # the widths and types of an RDB file
-        return True
-    return _is_wordy(row[values]) or (not row.iloc[1:].any() and suggests_time(row.iloc[0]))
-
-
-def _is_comment(row: Sequence[str]) -> bool:
-    return re.match(r"#+(?: +[^\W\d]|$|\w+ )|```$", row[0]) is not None
-
-
-def _is_wordy(row: Sequence[str]) -> bool:
-    words = [cell for cell in row if not means_missing(cell)]
-    begins_with_digit = any(re.match(r"[-+<>]?[\d.,]*\d(?!/[a-z])", cell) for cell in words)
-    return bool(words) and not begins_with_digit and not any(map(is_value, words))
 
 
 def _beyond(header: pd.Series, body: pd.DataFrame) -> pd.DataFrame:

@@ -91,7 +91,7 @@ def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Lo
         layout, times.stamps, utc, members, y, u, rows, name, times.offsets, zone if utc else None
     )
     log = dataclasses.replace(log, apart=_apart(table, log, rest))
-    return _merge_repeats(_in_order(log, table), table)
+    return _in_order(log, table)
 
 
 def _named_columns(table: Table, wanted: DataLayout) -> list[list[int]]:
@@ -208,7 +208,7 @@ def repeats(log: Log) -> np.ndarray:
     return entries[log.stamps[entries] == log.stamps[entries - 1]]
 
 
-def _merge_repeats(log: Log, table: Table) -> Log:
+def merge_repeats(log: Log, table: Table) -> Log:
     if table.dialect.repeats is None or not len(repeated := repeats(log)):
         return log
     table.note(f"{len(repeated):,} row(s) repeat a time; the {table.dialect.repeats} is used.")

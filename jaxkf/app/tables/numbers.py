@@ -55,6 +55,11 @@ def looks_like_number(cell: str) -> bool:
     return bool(sign) and any(pattern.fullmatch(number) for pattern in _NUMBER.values())
 
 
+def is_meant_as_number(cell: str) -> bool:
+    """Also `(5)`, `5-` and `<5`, so that their column is refused, and not passed over as text."""
+    return looks_like_number(cell) or looks_like_number(cell.strip("()<>~*- "))
+
+
 def _unmarked(cell: str) -> tuple[str, str]:
     """The number in `$5`, `5 %` or an accountant's `($5)`, and its currency or percent sign."""
     found = _MARKED.fullmatch(cell)

@@ -41,7 +41,7 @@ def is_period(cell: str) -> bool:
 def evident_format(cells: pd.Series) -> str | None:
     """One of `FORMATS`, or None for cells that are months or something else altogether."""
     name = str(cells.name)
-    if _parts(cells, _WEEKS) is not None:
+    if any(form.fullmatch(cells.iloc[0]) for form in _WEEKS):
         return "year-week"
     if (parts := _parts(cells, _FISCAL)) is not None:
         spans = (parts["n"] - parts["y"]) % 100 == 1
@@ -66,7 +66,10 @@ def parse_periods(cells: pd.Series, form: str) -> Times:
     forms |= {"year-month": _MONTHS + _NUMBERED, "year-quarter": _QUARTERS, "month-day": _YEARLESS}
     if (parts := _parts(cells, forms[form])) is None:
         bad = np.array([not any(f.fullmatch(cell) for f in forms[form]) for cell in cells])
-        raise ValueError(f"{place(cells, bad)}, which does not fit --time-format {form}.")
+        raise ValueError(
+            f"{place(cells, bad)}, which does not fit --time-format {form}. Correct it, or cut "
+            "off closing remarks with --skip-footer."
+        )
     parts = parts.loc[cells.to_numpy()]
     if form == "fiscal-year":
         return Times(parts["y"].to_numpy(np.int64), None, "fiscal years, named by the first number")

@@ -28,19 +28,20 @@ def evident_readings(
 ) -> list[int]:
     """The named columns of numbers that measure something. A model file tells its `width`."""
     numbers = [k for k, kind in kinds.items() if kind == "numbers" and table.names[k]]
-    if not numbers:
-        raise ValueError(
-            f"It has no column of numbers to use among {listed(table.names)}. Name the "
-            "readings with --columns, or check --delimiter."
-        )
     reasons = {k: _why_not(table, k, stamps, members) for k in numbers}
     usable = [k for k in numbers if reasons[k] in (None, "constant")]
-    columns = [k for k in usable if reasons[k] is None] or usable or numbers
+    columns = [k for k in usable if reasons[k] is None] or (numbers if len(kinds) == 1 else [])
     pair = named_pair({k: table.names[k] for k in usable})
-    if len(usable) == width:
+    if len(usable) == width and (columns or len(usable) == len(kinds)):
         columns = usable
     elif pair is not None and set(pair) & set(columns) and width in (None, 2):
         columns = list(pair) if width is None else sorted(pair)
+    if not columns:
+        others = "".join(f" {table.names[k]!r} is left out ({reasons[k]})." for k in numbers[:3])
+        raise ValueError(
+            f"It has no column of numbers to use among {listed(table.names)}.{others} Name the "
+            "readings with --columns, or check --delimiter."
+        )
     left: dict[str, list[str]] = {}
     for k in (k for k in kinds if k not in columns):
         reason = (

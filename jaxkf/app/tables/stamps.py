@@ -1,5 +1,6 @@
 """The times in one column: which format they have, and what they are in that format."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxkf.app.tables.clock import parse_step
 from jaxkf.app.tables.dates import Times, checked, coarsest, is_date, parse_dates
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt
 from jaxkf.app.tables.names import calendar_part, folded, mentions, words
-from jaxkf.app.tables.numbers import place
+from jaxkf.app.tables.numbers import looks_like_number, place
 from jaxkf.app.tables.table import Table
 
 _EPOCHS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -52,6 +53,7 @@ def is_compact(cell: str) -> bool:
 
 def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = False) -> Times:
     """`plain` keeps epoch times as numbers, for a model whose rates are in their unit."""
+    table = _in_digits(table, column)
     cells = table.filled(column, "time")
     form = wanted.time_format or _evident_format(table, column, wanted, plain)
     if "%" in form:
@@ -78,6 +80,19 @@ def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = Fal
     unit = form.removeprefix("epoch-")
     offsets = np.zeros(len(values), "m8[s]")
     return Times(_since_1970(cells, values, unit), offsets, f"{_EPOCHS[unit]} since 1970")
+
+
+def _in_digits(table: Table, column: int) -> Table:
+    """Make 20240131.0 and 2.0240131e7 the digits that they were before they became floats."""
+    first = table.filled(column, "time").iloc[0]
+    if first.isdigit() or not looks_like_number(first):
+        return table
+    values = _numbers(table.silent, column)
+    if values.dtype.kind != "i" or values.min() < 10_000:
+        return table
+    rows = table.rows.copy()
+    rows.isetitem(column, np.array(list(map(str, values.tolist())), object))
+    return dataclasses.replace(table, rows=rows)
 
 
 def by_pattern(cells: pd.Series, pattern: str) -> Times:

@@ -11,8 +11,8 @@ from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Doubt, Note
 from jaxkf.app.tables.names import folded, listed
 from jaxkf.app.tables.numbers import (
     evident_marks,
+    is_meant_as_number,
     is_missing,
-    looks_like_number,
     means_missing,
     parse_numbers,
     place,
@@ -43,7 +43,9 @@ class Table:
     @functools.cached_property
     def sample(self) -> "Table":
         """The first rows, by which the roles of the columns are judged."""
-        return dataclasses.replace(self.silent, rows=self.rows.head(SAMPLE_ROWS))
+        rows, declared = self.rows.head(SAMPLE_ROWS), self.dialect.missing_words
+        is_given = [not all(means_missing(c, declared) for c in row) for row in rows.to_numpy()]
+        return dataclasses.replace(self.silent, rows=rows[is_given] if any(is_given) else rows)
 
     def find(self, name: str) -> int:
         """The position of a column, whatever the letter case and the spaces in its name."""
@@ -74,7 +76,7 @@ class Table:
         given = (cell for cell in self.text(column) if not means_missing(cell, declared))
         if not (cells := list(itertools.islice(given, SAMPLE_ROWS))):
             return "nothing"
-        for kind, test in (("numbers", looks_like_number), ("dates", looks_like_time)):
+        for kind, test in (("numbers", is_meant_as_number), ("dates", looks_like_time)):
             if 2 * sum(map(test, cells)) >= len(cells):
                 return kind
         return "text"

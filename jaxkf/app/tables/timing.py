@@ -7,6 +7,7 @@ from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import calendars
 from jaxkf.app.tables.dialect import Doubt
 from jaxkf.app.tables.names import calendar_part, listed, means_time, suggests_time
+from jaxkf.app.tables.numbers import means_missing
 from jaxkf.app.tables.stamps import epoch_format, is_compact
 from jaxkf.app.tables.table import Table
 
@@ -28,7 +29,7 @@ def evident_time(table: Table, kinds: dict[int, str], wanted: DataLayout) -> lis
 def in_step(one: np.ndarray, other: np.ndarray) -> bool:
     """Whether two columns tell the same time, but for their origin, unit and rounding."""
     x, y = ((each - each[0]).astype(float) for each in (one, other))
-    if not (np.isfinite(y).all() and x.any() and y.any()):
+    if not (len(x) > 2 and np.isfinite(y).all() and x.any() and y.any()):
         return False
     far = np.argmax(np.abs(y))
     return bool(np.abs(x - y * (x[far] / y[far])).max() <= np.diff(np.unique(x)).min() / 2)
@@ -72,10 +73,10 @@ def _candidates(table: Table, kinds: dict[int, str]) -> list[list[int]]:
 
 
 def _varies(table: Table, column: int) -> bool:
-    cells = table.text(column)
-    return any(cell != cells.iat[0] for cell in (cells.iat[-1], *table.sample.text(column))) or (
-        cells.nunique() > 1
-    )
+    """Closing remarks leave cells empty, or fill them with words."""
+    given = (cell for cell in table.text(column) if not (cell.isalpha() or means_missing(cell)))
+    first = next(given, None)
+    return any(cell != first for cell in given)
 
 
 def _by_weaker_signs(

@@ -62,7 +62,9 @@ def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     )
     long = _melted(table, {name: labels}, "time", times, trim=True)
     by_name = name if len(labels) > 1 or wanted.by is not None else None
-    return long, dataclasses.replace(wanted, time="time", by=by_name, columns=("value",))
+    return long, dataclasses.replace(
+        wanted, time="time", by=by_name, columns=wanted.columns or ("value",)
+    )
 
 
 def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
@@ -72,16 +74,20 @@ def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
         return False
     if times:
         return not others or table.kind(others[0]) != "dates"
-    if suggests_time(table.names[0]):
+    if len(others) <= _LEAST_STEPS:
         return False
-    labels, kinds = table.text(0), [table.sample.kind(k) for k in others[:20]]
-    steps = [_NUMBERED.fullmatch(name) for name in table.names[max(kinds.count("text"), 1) :]]
-    if "dates" in kinds or len(steps) < _LEAST_STEPS or not all(steps) or not labels.is_unique:
+    kinds = {k: table.sample.kind(k) for k in (*others[:20], *others[-5:])}
+    texts = [k for k, kind in kinds.items() if kind == "text"] or [0]
+    steps = [_NUMBERED.fullmatch(table.names[k]) for k in others if k not in texts]
+    labels = next((table.text(k) for k in texts if table.text(k).is_unique), None)
+    if "dates" in kinds.values() or len(steps) < _LEAST_STEPS or not all(steps):
+        return False
+    if labels is None or any(suggests_time(table.names[k]) for k in texts):
         return False
     prefixes, numbers = zip(*(step.groups() for step in steps if step), strict=True)
     if len(set(prefixes)) > 1 or (np.diff(np.array(numbers, float)) != 1).any():
         return False
-    if kinds[0] == "text":  # Labels that begin with a digit may be dates of an unknown form.
+    if kinds[texts[0]] == "text":  # Labels that begin with a digit may be dates of an unknown form.
         return not any(cell[:1].isdigit() for cell in labels)
     return "id" in words(table.names[0]) and suggests_time(prefixes[0])
 
@@ -90,8 +96,9 @@ def _steps(table: Table, by: list[int]) -> dict[int, str]:
     """The columns of numbers, counted from one."""
     columns = [k for k, name in enumerate(table.names) if k not in by and name]
     columns = [k for k in columns if k or "id" not in words(table.names[k])]
-    while columns and table.sample.kind(columns[0]) in ("text", "dates"):
-        del columns[0]
+    for end in (0, -1):
+        while columns and table.sample.kind(columns[end]) in ("text", "dates"):
+            del columns[end]
     if not columns:
         raise ValueError(f"It has no columns of numbers for --rows series: {listed(table.names)}.")
     return {column: str(step) for step, column in enumerate(columns, 1)}
@@ -146,7 +153,9 @@ def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] |
     given = np.flatnonzero(~is_missing(long.text(len(long.names) - 1), table.dialect))
     if len(given):
         long = dataclasses.replace(long, rows=long.rows.iloc[given[0] : given[-1] + 1])
-    return long, dataclasses.replace(wanted, time=f"year,{part}", columns=("value",))
+    return long, dataclasses.replace(
+        wanted, time=f"year,{part}", columns=wanted.columns or ("value",)
+    )
 
 
 def _melted(
