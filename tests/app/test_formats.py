@@ -16,7 +16,7 @@ from jaxkf.app.tables import packed
 from tests.app.samples import FLOW, Q, R, log_of, random_walk, record_of
 
 CLEAN = b"date,v\n2024-01-01,1.125\n2024-01-02,\n2024-01-03,0.30000000000000004\n"
-FRAME = pd.read_csv(io.BytesIO(CLEAN), parse_dates=["date"], float_precision="round_trip")
+FRAME = pd.DataFrame({"date": pd.date_range("2024", periods=3), "v": [1.125, None, 0.1 + 0.2]})
 POINT = '<trkpt lat="1.00{0}" lon="2"><ele>5{0}</ele><time>2024-01-01T10:00:0{0}Z</time></trkpt>'
 
 

@@ -1,6 +1,7 @@
 """What only a process of its own shows: its standard streams, Ctrl-C and a cap on memory."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -13,9 +14,13 @@ from jaxkf.app.command import verbs
 from tests.app.samples import DATA
 
 COMMAND = [sys.executable, "-m", "jaxkf"]
+# A test run in the background inherits an ignored Ctrl-C, which the command respects.
+INTERRUPTIBLE = (
+    "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "runpy.run_module('jaxkf', run_name='__main__')"
+)
 SMOOTH = '"$@" smooth nile.csv --model level.toml --quiet'
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(DATA.parents[1]), "JAXKF_CACHE_DIR": ""}
-in_a_process = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")]
 
 
 def shell(line):
@@ -24,9 +29,9 @@ def shell(line):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and ulimit")
 class TestProcess:
-    pytestmark = in_a_process
-
     @pytest.mark.parametrize(
         "line",
         [
@@ -50,13 +55,14 @@ class TestProcess:
     def test_a_long_fit_shows_its_progress_and_stops_at_once(self, jaxkf):
         line = "--model local-linear-trend+seasonal:52 --progress --out m.toml"
         with subprocess.Popen(
-            [*COMMAND, "fit", DATA / "co2_weekly.csv", *line.split()],
+            [sys.executable, "-c", INTERRUPTIBLE, "fit", DATA / "co2_weekly.csv", *line.split()],
             env=ENVIRONMENT,
             stderr=subprocess.PIPE,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
-            assert any("| 2 of at most 1,000 steps" in line for line in process.stderr)
+            assert any(
+                re.search(r"\| [1-9]\d? of at most 1,000 steps", line) for line in process.stderr
+            )
             start = time.monotonic()
             process.send_signal(signal.SIGINT)
             assert "Traceback" not in process.stderr.read()

@@ -158,7 +158,7 @@ def _by_days(intervals: np.ndarray) -> bool:
 
 
 def _working_days(later: np.ndarray, earlier: np.ndarray) -> Step | None:
-    seen = set(pd.DatetimeIndex(np.concatenate([later, earlier])).dayofweek.unique())
+    seen = set(pd.DatetimeIndex(np.concatenate([later, earlier])).day_of_week.unique())
     if (off := tuple(sorted(set(range(7)) - seen))) not in _WEEKENDS:
         return None
     step = Step(1, "working days", _week(seen))
@@ -174,7 +174,7 @@ def month_anchor(stamps: np.ndarray, step: Step) -> Any:
     days = pd.DatetimeIndex(np.unique(stamps)).normalize()
     shares = {anchor: np.mean(days + anchor(0) == days) for anchor in _ANCHORS}
     # A holiday moves a few of the first or last working days.
-    working = (a for a in _ANCHORS[2:] if shares[a] >= 0.7 and (days.dayofweek < 5).all())
+    working = (a for a in _ANCHORS[2:] if shares[a] >= 0.7 and (days.day_of_week < 5).all())
     fixed = (a for a in _ANCHORS[:2] if shares[a] == 1)
     return next(fixed, None) or (next(working, None) if days.day.nunique() > 1 else None)
 

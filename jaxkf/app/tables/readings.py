@@ -108,7 +108,9 @@ def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
     if stamps.dtype.kind != "M":
         return False
     dates = pd.DatetimeIndex(stamps)
-    if (np.abs(values - dates.year - dates.dayofyear / 365.25) < 0.1).all() and np.ptp(values) > 0:
+    if (np.abs(values - dates.year - dates.day_of_year / 365.25) < 0.1).all() and np.ptp(
+        values
+    ) > 0:
         return in_step(stamps, values)
     # `min` may as well be a minimum, and `mm` the rain.
     is_part = calendar_part(name) is not None and len(name) > 3

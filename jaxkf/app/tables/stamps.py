@@ -140,8 +140,11 @@ def _evident_format(table: Table, column: int, wanted: DataLayout, plain: bool) 
     cells, are_numbers = table.text(column), table.kind(column) == "numbers"
     if daytimes.looks_like_clock(cells.iloc[0]):
         return _clock_format(cells, wanted)
-    # A step that is a plain number says that the times are too.
-    is_counted = are_numbers and wanted.step is not None and not parse_step(wanted.step).unit
+    # A step says what the times are: plain numbers, or months and not weeks.
+    unit = None if wanted.step is None else parse_step(wanted.step).unit
+    is_counted = are_numbers and unit == ""
+    if unit == "months" and all(map(is_date, table.sample.text(column))):
+        return "date"
     if not is_counted and (form := periods.evident_format(cells)):
         return form
     if not are_numbers or all(cell.isdigit() and is_date(cell) for cell in cells):

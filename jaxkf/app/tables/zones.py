@@ -66,7 +66,7 @@ def may_be_a_change(stamp: np.ndarray) -> bool:
     if stamp.dtype.kind != "M":
         return False
     date = pd.Timestamp(stamp)
-    return date.dayofweek == 6 and 1 <= date.hour <= 4 and date.month in (3, 4, 9, 10, 11)
+    return date.day_of_week == 6 and 1 <= date.hour <= 4 and date.month in (3, 4, 9, 10, 11)
 
 
 def _to_utc(local: np.ndarray, zone: str, ambiguous: str) -> np.ndarray:
