@@ -52,7 +52,7 @@ def is_compact(cell: str) -> bool:
 
 
 def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = False) -> Times:
-    """`plain` keeps epoch times as numbers, for a model whose rates are in their unit."""
+    """`plain` keeps the likes of epoch times as numbers, for a model whose rates are in their unit."""
     table = _in_digits(table, column)
     cells = table.filled(column, "time")
     form = wanted.time_format or _evident_format(table, column, wanted, plain)
@@ -137,40 +137,40 @@ def _since_1970(cells: pd.Series, values: np.ndarray, unit: str) -> np.ndarray:
 
 
 def _evident_format(table: Table, column: int, wanted: DataLayout, plain: bool) -> str:
-    cells, are_numbers = table.text(column), table.kind(column) == "numbers"
+    cells = table.text(column)
     if daytimes.looks_like_clock(cells.iloc[0]):
         return _clock_format(cells, wanted)
-    # A step says what the times are: plain numbers, or months and not weeks.
+    # A step says what the times are: months and not weeks, or plain numbers.
     unit = None if wanted.step is None else parse_step(wanted.step).unit
-    is_counted = are_numbers and unit == ""
     if unit == "months" and all(map(is_date, table.sample.text(column))):
         return "date"
-    if not is_counted and (form := periods.evident_format(cells)):
-        return form
-    if not are_numbers or all(cell.isdigit() and is_date(cell) for cell in cells):
+    if table.kind(column) != "numbers":
+        return periods.evident_format(cells) or "date"
+    form = None if unit == "" else periods.evident_format(cells)
+    if form is None and all(cell.isdigit() and is_date(cell) for cell in cells):
         return "date"
-    if not is_counted and all(map(_COMPACT.fullmatch, cells)):
+    if unit == "" or (form := form or _format_of_numbers(table, column)) is None:
+        return "number"
+    if plain:
+        doubt = (
+            f"{cells.name!r} seems to hold dates or clock times, but the model file has no unit of "
+            "time, so they stay numbers. Name the unit of its rates with --time-unit."
+        )
+        table.note(Doubt(doubt))
+    return "number" if plain else form
+
+
+def _format_of_numbers(table: Table, column: int) -> str | None:
+    cells, name = table.text(column), table.names[column]
+    if all(map(_COMPACT.fullmatch, cells)):
         return "date"
-    name, values = str(cells.name), _numbers(table.silent, column)
     if "date" in folded(name) and all(map(_SERIAL_DATE.fullmatch, cells)):
-        table.note(
-            f"{name!r} seems to hold spreadsheet day numbers. They stay numbers, unless you pass "
-            "--time-format spreadsheet."
-        )
-        return "number"
-    if is_counted:
-        return "number"
+        doubt = f"{name!r} seems to hold spreadsheet day numbers. They stay numbers"
+        table.note(Doubt(f"{doubt}, unless you pass --time-format spreadsheet."))
+        return None
     _check_not_dates(cells)
-    if (epoch := epoch_format(name, values)) and plain:
-        unit = _EPOCHS[epoch.removeprefix("epoch-")]
-        table.note(
-            Doubt(
-                f"{name!r} seems to hold {unit} since 1970, so the model's rates are taken to be "
-                f"in {unit}. Name another unit with --time-unit."
-            )
-        )
-        return "number"
-    return epoch or _digits_format(cells, values) or "number"
+    values = _numbers(table.silent, column)
+    return epoch_format(name, values) or _digits_format(cells, values)
 
 
 def _clock_format(cells: pd.Series, wanted: DataLayout) -> str:
