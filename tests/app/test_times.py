@@ -4,6 +4,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxkf.app.command.estimates import written_times
+from jaxkf.app.command.job import prepare
+from jaxkf.app.command.parser import build_parser
 from jaxkf.app.tables.clock import parse_step
 from jaxkf.app.tables.dialect import Doubt
 from jaxkf.app.tables.record import grid_step, why_irregular
@@ -193,3 +195,10 @@ def test_local_hours_need_their_zone_when_clocks_change(start):
         record_of(content, notes)
         assert any(isinstance(note, Doubt) and "--timezone" in note for note in notes)
     assert written(content, timezone="Europe/Berlin") == [date.isoformat() for date in dates]
+
+
+@pytest.mark.parametrize(("period", "steps"), [(5, 15), (7, 19)])
+def test_a_period_of_seven_days_keeps_the_weekends(tmp_path, period, steps):
+    (path := tmp_path / "days.csv").write_text(lines("date,v", pd.bdate_range("2024", periods=15)))
+    args = build_parser().parse_args(["fit", str(path), "--model", f"seasonal:{period}"])
+    assert prepare(args).record.y.shape[1] == steps

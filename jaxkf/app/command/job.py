@@ -24,6 +24,8 @@ from jaxkf.models.fields import PerStep
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.support.memory import require_memory
 
+_ONE_DAY = clock.Step(clock.DAY, "seconds")
+
 
 class Job(NamedTuple):
     model: Any
@@ -109,6 +111,16 @@ def _by_name(args: Namespace, terms: list[recipes.Term], log: Log) -> Job:
         if len(repeats(log)) or args.step or not recipes.can_turn_continuous(terms):
             raise _irregular(args, log, all(term.takes("continuous") for term in terms))
         notes(args)(f"{why_irregular(log)} So the model is built in continuous time.")
+    if (
+        step
+        and step.unit == "working days"
+        and not args.step
+        and recipes.counts_calendar_days(terms)
+    ):
+        step = _ONE_DAY
+        notes(args)(
+            "The model's period counts all days, so days off are gaps. See --step 1workday."
+        )
     record = _record(args, log, step)
     if step is None or any(term.takes("dt") for term in terms):
         record = _with_time_unit(args, record)
@@ -140,7 +152,7 @@ def _from_file(args: Namespace, file: ModelFile, log: Log) -> Job:
         # A reading averages over its own step, not over the gap that follows it.
         step = grid_step(log)
         if step is not None and step.unit == "working days" and layout.step is None:
-            step = clock.Step(clock.DAY, "seconds")
+            step = _ONE_DAY
         if len(repeats(log)):
             raise _irregular(args, log, False)
     return Job(_matched(file, layout), _record(args, log, step), file.cost)

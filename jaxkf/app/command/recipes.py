@@ -53,6 +53,14 @@ def can_turn_continuous(terms: list[Term]) -> bool:
     return all(term.takes("continuous") and keeps_its_meaning(term) for term in terms)
 
 
+def counts_calendar_days(terms: list[Term]) -> bool:
+    """Whether a period is a week or a year of all its days."""
+    periods = [term.arguments.get("period") for term in terms]
+    orders = (term.arguments.get("seasonal_order") for term in terms)
+    periods += [order[-1] for order in orders if isinstance(order, list | tuple) and order]
+    return any(isinstance(p, int | float) and (p == 7 or 364 <= p <= 366) for p in periods)
+
+
 def build(terms: list[Term], dims: int, inputs: int, dt: float | None) -> Structured:
     """The sum of the terms, in continuous time if `dt` is None."""
     if inputs and not any(term.takes("inputs") for term in terms):
