@@ -28,6 +28,7 @@ TWO = "format = 1\nA = 1\nC = [[1], [1]]\nQ = 1\nR = 1\n"
         ("WVHT", lines("#YY MM WVHT\n#yr mo m", PARTS, " ")),
         ("Close", lines("Price,Close\nTicker,XYZ\nDate,", DATES)),
         ("AirT", lines("TOA5,CR1000\nTIMESTAMP,AirT\nTS,Deg C\n,Avg", DATES)),
+        ("X", lines("Title,GDP\nCDID,X\nRelease date,14-03-2024\nNotes,", DATES)),
         ("flow", lines("datetime\tflow\n20d\t14n", DATES, "\t")),
         ("v", lines("Unnamed: 0,id,date,v", [f"{k},17,{d}" for k, d in enumerate(DATES)])),
         ("v", lines("#,date,v", [f"{k + 1},{d}" for k, d in enumerate(DATES)])),
@@ -64,6 +65,13 @@ def test_the_rows_of_a_header_make_one_name(header, names):
     log = log_of(lines(header, [f"{d},{k**2}.5,{k**3}.5,-{k}.5" for k, d in enumerate(DATES)]))
     assert log.layout.columns == tuple(names.split(","))
     assert log.y[2].tolist() == [4.5, 8.5, -2.5, wavy(3)[2]]
+
+
+def test_a_large_steady_reading_is_no_epoch_time():
+    people = [f"{d},{1_300_000_000 + 500_000 * k}" for k, d in enumerate(DATES)]
+    assert log_of(lines("date,people,v", people)).layout.columns == ("people", "v")
+    again = [f"{d:%Y-%m-%d},{d.timestamp() * 1000:.0f}" for d in MONTHS]
+    assert log_of(lines("date,close,v", again)).layout.columns == ("v",)
 
 
 def test_a_constant_is_a_reading_only_where_one_is_asked_for():
@@ -105,6 +113,10 @@ def test_flags_settle_what_a_row_is():
     assert record_of(bare, rows="series").y[1].ravel().tolist() == [3, 9, 4, 1, 2, 2, 5]
 
 
+def test_two_years_are_enough_for_a_header():
+    assert record_of("Country,2019,2020\nA,1.5,2\nB,3,4\n").y[..., 0].tolist() == [[1.5, 2], [3, 4]]
+
+
 def test_eurostat_flags_its_readings():
     record = record_of("freq,geo\\TIME_PERIOD\t2019 \t2020 \t2021 \nA,AT\t4.8 p\t: \t6.1 e\n")
     assert_array_equal(record.y.ravel(), [4.8, NAN, 6.1])
@@ -135,6 +147,7 @@ def test_the_column_that_tells_rows_apart_is_named():
     [
         ["$1,050.15", "-$3", "($0.50)"],
         ["1.050,15 €", "-3 €", "-0,5\xa0€"],
+        ["₹1,050.15", "-₹3", "₹-0.5"],
         ["USD 1050.15", "USD -3", "-0.5"],
         ["1050.15%", "-3 %", "-.5%"],
     ],

@@ -49,6 +49,7 @@ def quarters(form):
         (DAYS, "date", "%Y%m%d.0"),
         (DAYS, "date", "%Y-%j"),
         (DAYS, "date,year,month", "%Y-%m-%d,%Y,%m"),
+        (DAYS, "date,sunrise", "%Y-%m-%d,07:%d"),
         (DAYS, "last update,date", "2024-03-14 11:00,%Y-%m-%d"),
         (WEEKS, "week", "%G-W%V"),
         (WEEKS, "week", "%G%V"),
@@ -97,6 +98,8 @@ def test_epoch_times_keep_their_meaning_in_a_model_file_without_dates():
         ("time", [930, 1000, 1030, 1100], ["09:30:00", "10:00:00", "10:30:00", "11:00:00"]),
         ("time", ["23:59:58", "23:59:59", "0:00:00"], ["23:59:58", "23:59:59", "24:00:00"]),
         ("time", ["0:00:00", "23:59:59", "23:59:58"], ["23:59:58", "23:59:59", "24:00:00"]),
+        ("elapsed", ["0 days 23:00:00", "1 days 00:00:00"], ["23:00:00", "24:00:00"]),
+        ("year,week", ["2014,53", "2015,1"], ["2014-12-28", "2015-01-04"]),
         ("time", ["00:59.5", "01:00.5"], ["00:00:59.500", "00:01:00.500"]),
         (
             "date",
@@ -133,6 +136,8 @@ def test_formats_that_must_be_named():
     assert any(isinstance(note, Doubt) and "--time-format" in note for note in notes)
     assert any("No column is taken as the time" in note for note in notes)
     assert written(content, time_format="%m/%d") == ["1900-12-31", "1901-01-01"]
+    counted = lines("day,hour,v", ["0,23", "1,0"])
+    assert written(counted, time="day,hour") == ["23:00:00", "24:00:00"]
     serial = lines("date,v", [45352, 45353])
     assert written(serial, time_format="spreadsheet") == ["2024-03-01", "2024-03-02"]
 
@@ -140,7 +145,7 @@ def test_formats_that_must_be_named():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (lines("week,v", ["2021-W52", "2021-W53"]), "Row 3.*not a valid date"),
+        (lines("week,v", ["2022-W52", "2022-W53"]), "Row 3.*not a valid date"),
         (lines("year,month,day,v", ["2023,2,28", "2023,2,29"]), "Row 3.*not a valid date"),
         (lines("year,month,v", ["2023,11", "2023,12", "2023,13"]), "Row 4.*no month"),
         (lines("date,time,v", ["2024-01-01,10.30", "2024-01-02,10.45"]), "may be in any of"),

@@ -31,7 +31,9 @@ _RANGES = {
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _WITHIN_A_YEAR = (("month", "day"), ("day of the year",), ("week",), ("month",), ("quarter",))
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
-_CLOCK_NAME = re.compile(r"(utc |local )?(time|zeit|uhrzeit|hhmmss)( utc| gmt| local| lst)?")
+_CLOCK_NAME = re.compile(
+    r"(utc |local )?(time|zeit|uhrzeit|hhmmss|column\d+)( utc| gmt| local| lst)?"
+)
 _LABELLED = re.compile(r"(?:[mqw]|kw|qtr|week) ?(\d\d?)")
 
 
@@ -72,6 +74,9 @@ def clock_parts(table: Table, columns: Sequence[int], day: int) -> Parts:
     """What tells the time of day that goes with the date in the column `day`."""
     sample, named = table.sample, _named(table, columns)
     clocks = [k for k in columns if _is_clock(sample, k)]
+    if clocks and sample.text(day).is_unique:
+        # Beside dates that tell the rows apart, a clock time may be that of the sunrise.
+        clocks = [k for k in clocks if _is_named_as_clock(table.names[k])]
     if clocks:
         nearest = min(clocks, key=lambda k: (abs(k - day - 0.5), k))
         if nearest != named.get("hour") or "minute" not in named:
@@ -101,7 +106,12 @@ def parts_of(table: Table, columns: Sequence[int], wanted: DataLayout) -> Parts:
     if len(named) == len(columns):
         return named
     days = [k for k in columns if is_day(table, k)]
-    if days or wanted.time_format:
+    is_counted = (calendar_part(table.names[columns[0]]) or "").startswith("day")
+    if (
+        days
+        or wanted.time_format
+        or (is_counted and calendar_part(table.names[columns[1]]) != "month")
+    ):
         day = (days or columns)[0]
         rest = [k for k in columns if k != day]
         within = ["clock"] if len(rest) == 1 else list(_SECONDS)
@@ -129,12 +139,15 @@ def read_times(table: Table, columns: Sequence[int], wanted: DataLayout, plain: 
         days = read_stamps(table, parts["date"], wanted).stamps
     else:
         days = _days(table, parts)
-    if days.dtype.kind != "M":
+    if days.dtype.kind == "i" and np.abs(days).max() < 10_000:  # days that are counted, not dated
+        days = days.astype("m8[D]")
+    if days.dtype.kind not in "Mm":
         raise ValueError(f"{table.names[parts['date']]!r} must hold dates. Check --time-format.")
     if np.isnat(days).any():
         dates.checked(_joined(table, columns), days)
     meaning = f"the {', '.join(list(parts)[:-1])} and {list(parts)[-1]}"
-    meaning = meaning.replace("clock", "clock time").replace("week", "ISO week")
+    meaning = meaning.replace("clock", "clock time")
+    meaning += f" ({periods.kind_of_weeks(days)})" if "week" in parts else ""
     for part in _SECONDS.keys() & parts.keys():
         seconds = _filled(table, parts[part], part).to_numpy() * _SECONDS[part]
         days = days + np.round(seconds * 1e6).astype("m8[us]")
@@ -166,11 +179,15 @@ def _named(table: Table, columns: Sequence[int]) -> Parts:
     return found
 
 
+def _is_named_as_clock(name: str) -> bool:
+    return calendar_part(name) == "hour" or bool(_CLOCK_NAME.fullmatch(" ".join(words(name))))
+
+
 def _is_clock(sample: Table, column: int) -> bool:
     cells, name = sample.text(column), sample.names[column]
     if daytimes.looks_like_clock(cells.iloc[0]):
         return True
-    if calendar_part(name) != "hour" and not _CLOCK_NAME.fullmatch(" ".join(words(name))):
+    if name.startswith("column") or not _is_named_as_clock(name):
         return False
     if all(re.fullmatch(r"\d\d?\.[0-5]\d\.[0-5]\d", cell) for cell in cells):
         return True

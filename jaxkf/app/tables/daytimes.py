@@ -21,6 +21,7 @@ _AFTER_A_DATE = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _ALONE = re.compile(
+    r"(?:(?P<days>\d{1,4}) days?,? )?"
     rf"(?P<h>\d{{1,5}}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?:[.,](?P<f>\d+))?{_HALF}{_ZONE}",
     re.IGNORECASE | re.ASCII,
 )
@@ -63,7 +64,9 @@ def parse_clock(cells: pd.Series, minutes_first: bool) -> np.ndarray:
 
     def read(cell: str) -> int:
         found = _ALONE.fullmatch(cell)
-        return INVALID if found is None else _nanoseconds(found, minutes_first)
+        if found is None:
+            return INVALID
+        return _nanoseconds(found, minutes_first) + 86_400 * _SECOND * int(found["days"] or 0)
 
     values = np.fromiter(map(read, cells), np.int64, len(cells))
     if (values == INVALID).any():

@@ -127,7 +127,8 @@ def _whole_header(
     """The names, completed from the header's other rows, and the rows above that are no part."""
     header = header.copy()
     # pandas puts the name of the index in a row of its own, below those of the columns.
-    if len(below) and below.iloc[-1, 0] and not below.iloc[-1, 1:].any():
+    is_index = len(below) and not below.iloc[-1, 1:].any()
+    if is_index and (suggests_time(below.iloc[-1, 0]) or not header.iloc[0]):
         header.iloc[0], below = below.iloc[-1, 0], below.iloc[:-1]
     touches = len(above) and above.index[-1] == header.name - 1 and above.iloc[-1, 1:].any()
     others = [(above.iloc[-1], True)] if touches else []

@@ -10,7 +10,7 @@ from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import calendars, daytimes, zones
 from jaxkf.app.tables.clock import Step, advance, parse_step
 from jaxkf.app.tables.dates import Times
-from jaxkf.app.tables.names import folded, listed, suggests_time
+from jaxkf.app.tables.names import folded, listed, suggests_time, words
 from jaxkf.app.tables.positions import Plane
 from jaxkf.app.tables.readings import evident_readings
 from jaxkf.app.tables.table import Table
@@ -139,7 +139,7 @@ def _apart(table: Table, log: Log, rest: dict[int, str]) -> str:
     others = [
         k for k in rest if table.names[k] not in (log.layout.columns or ()) or rest[k] != "numbers"
     ]
-    others += [k for k in rest if suggests_time(table.names[k])]
+    others += [k for k in rest if suggests_time(table.names[k]) or "id" in words(table.names[k])]
     if not others or not keys.duplicated().any():
         return ""
     for k in others[:20]:

@@ -22,6 +22,8 @@ _MINUS = "\u2212\u2013"
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
+    if thousands == ",":  # in India, 1,23,456
+        whole = rf"(?:{whole}|[1-9]\d?(?:,\d\d)+,\d{{3}})"
     number = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
     return re.compile(rf"[-+{_MINUS}]?{number}(?:[eE][-+{_MINUS}]?\d+)?", re.ASCII)
 
@@ -57,7 +59,7 @@ def looks_like_number(cell: str) -> bool:
 
 def is_meant_as_number(cell: str) -> bool:
     """Also `(5)`, `5-` and `<5`, so that their column is refused, and not passed over as text."""
-    return looks_like_number(cell) or looks_like_number(cell.strip("()<>~*- "))
+    return looks_like_number(cell.strip("()<>~*- ")) or bool(_unmarked(cell)[1])
 
 
 def _unmarked(cell: str) -> tuple[str, str]:

@@ -75,7 +75,7 @@ def parse_periods(cells: pd.Series, form: str) -> Times:
         return Times(parts["y"].to_numpy(np.int64), None, "fiscal years, named by the first number")
     if form == "year-week":
         days = week_days(parts["y"], parts["n"], parts["d"].fillna(1))
-        return Times(checked(cells, days), None, "ISO weeks, which begin on Monday")
+        return Times(checked(cells, days), None, kind_of_weeks(days))
     if form in ("year-month", "year-quarter"):
         is_october = [cell.endswith(".1") for cell in parts.index]
         months = parts["n"].mask(is_october, 10) if form == "year-month" else 3 * parts["n"] - 2
@@ -88,7 +88,7 @@ def parse_periods(cells: pd.Series, form: str) -> Times:
 
 
 def week_days(years: pd.Series, weeks: pd.Series, days: pd.Series | int = 1) -> np.ndarray:
-    """The days of ISO weeks, or NaT."""
+    """The days of ISO weeks, or of epidemiological ones if only those have a week 53 then."""
 
     def day(*numbers: float) -> datetime.date | None:
         try:
@@ -97,7 +97,21 @@ def week_days(years: pd.Series, weeks: pd.Series, days: pd.Series | int = 1) -> 
             return None
 
     codes, distinct = pd.MultiIndex.from_arrays(np.broadcast_arrays(years, weeks, days)).factorize()
-    return np.array([day(*numbers) for numbers in distinct], "M8[us]")[codes]
+    found = np.array([day(*numbers) for numbers in distinct], "M8[us]")[codes]
+    if not np.isnat(found).any() or np.any(days != 1):
+        return found
+    # These begin on Sunday, and the first has 4 January in it.
+    years, weeks = (each.reset_index(drop=True) for each in (years, weeks))
+    first = calendar_days(years, 1, 4) + pd.offsets.Day() - pd.offsets.Week(weekday=6)
+    sundays = first + pd.to_timedelta(7 * (weeks - 1), "D")
+    is_valid = ((sundays + pd.offsets.Day(3)).dt.year == years).all()
+    return sundays.to_numpy("M8[us]") if is_valid else found
+
+
+def kind_of_weeks(days: np.ndarray) -> str:
+    if (pd.DatetimeIndex(days).day_of_week == 6).all():
+        return "epidemiological weeks, which begin on Sunday"
+    return "ISO weeks, which begin on Monday"
 
 
 def year_days(years: pd.Series, numbers: pd.Series) -> np.ndarray:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxkf.app.tables.clock import DAY
 from jaxkf.app.tables.dialect import Doubt
 from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time, words
 from jaxkf.app.tables.numbers import is_missing
@@ -54,15 +55,22 @@ def evident_readings(
         table.note(f"Left out: {parts}. See --columns.")
     for k in columns:
         table.find(table.names[k])
+    if texts := named_pair({k: table.names[k] for k, kind in kinds.items() if kind == "text"}):
+        names = listed([table.names[k] for k in texts])
+        table.note(Doubt(f"{names} are left out. Write them as signed decimal degrees."))
     if stamps is None and not members.any():
-        _doubt_the_rows(table, [k for k in numbers if reasons[k] == "row counter"], len(columns))
+        _doubt_the_rows(table, [k for k in numbers if reasons[k] == "row counter"], columns, kinds)
     return columns
 
 
-def _doubt_the_rows(table: Table, counters: list[int], width: int) -> None:
+def _doubt_the_rows(
+    table: Table, counters: list[int], columns: list[int], kinds: dict[int, str]
+) -> None:
     """Say what speaks against taking each row as the step after the one above."""
-    if width > max(len(table.rows), 5):
-        doubt = "It has more columns than rows. If each row is a series, pass --rows series."
+    is_numbered = len(columns) > 2 and all(table.names[k][-1].isdigit() for k in columns)
+    is_named = any(table.text(k).is_unique for k, kind in kinds.items() if kind == "text")
+    if len(columns) > max(len(table.rows), 5) or (is_numbered and is_named):
+        doubt = "Its rows may be series, and its columns steps. If so, pass --rows series."
         table.note(Doubt(doubt))
     for k in counters[:1]:
         if (np.diff(sampled(table, k)) != 1).any() and len(table.rows) >= _FEWEST_ROWS:
@@ -107,7 +115,9 @@ def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
         return True
     if stamps.dtype.kind != "M":
         return False
-    dates = pd.DatetimeIndex(stamps)
+    dates, seconds = pd.DatetimeIndex(stamps), stamps.astype("M8[s]").astype(float)
+    if any((np.abs(values / 1000**k - seconds) <= DAY).all() for k in range(4)):
+        return in_step(stamps, values)
     if (np.abs(values - dates.year - dates.day_of_year / 365.25) < 0.1).all() and np.ptp(
         values
     ) > 0:

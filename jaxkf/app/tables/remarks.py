@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt, Note
 from jaxkf.app.tables.names import suggests_time
-from jaxkf.app.tables.numbers import means_missing
+from jaxkf.app.tables.numbers import looks_like_number, means_missing
 from jaxkf.app.tables.values import is_value
 
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average):?")
@@ -27,9 +27,20 @@ def without_remarks(
             is_heading = [_is_heading(row, values) for _, row in top.iloc[:at].iterrows()]
             count = at if all(is_heading) and (body.shape[1] > 1 or header == 0) else 0
             break
+    count = max(count, _count_of_labelled(top))
     if remarks := sorted([*top.index[:count], *comments]):
         note(f"{len(remarks)} row(s) of units or comments are skipped, first row {remarks[0]}.")
-    return body.drop(remarks) if remarks else body, top.iloc[:count]
+    return body.drop(remarks) if remarks else body, top.iloc[: count * (count <= _MOST_HEADER_ROWS)]
+
+
+def _count_of_labelled(top: pd.DataFrame) -> int:
+    """The rows such as `Unit,tonnes` or `Released,2024-03-14` above a first column of values."""
+    for count, (label, *rest) in enumerate(top.head(20).to_numpy() if top.shape[1] > 1 else ()):
+        if is_value(label):
+            return count
+        if not _is_wordy([label]) or any(map(looks_like_number, rest)):
+            break
+    return 0
 
 
 def _is_heading(row: pd.Series, values: pd.Series) -> bool:

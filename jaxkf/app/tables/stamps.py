@@ -52,7 +52,7 @@ def is_compact(cell: str) -> bool:
 
 
 def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = False) -> Times:
-    """`plain` keeps the likes of epoch times as numbers, for a model whose rates are in their unit."""
+    """`plain` keeps stamps of digits as numbers, for a model whose rates are in their unit."""
     table = _in_digits(table, column)
     cells = table.filled(column, "time")
     form = wanted.time_format or _evident_format(table, column, wanted, plain)
@@ -170,7 +170,11 @@ def _format_of_numbers(table: Table, column: int) -> str | None:
         return None
     _check_not_dates(cells)
     values = _numbers(table.silent, column)
-    return epoch_format(name, values) or _digits_format(cells, values)
+    form = epoch_format(name, values) or _digits_format(cells, values)
+    if form == "hhmm" and "hhmm" not in folded(name) and set(map(len, cells)) != {4}:
+        doubt = f"{name!r} is read as clock times, so 100 is one hour."
+        table.note(Doubt(f"{doubt} If it is not, pass --time-format number."))
+    return form
 
 
 def _clock_format(cells: pd.Series, wanted: DataLayout) -> str:

@@ -29,12 +29,13 @@ def time_columns(names: Sequence[str]) -> dict[int, str]:
         and abs(np.sign(steps).sum()) == len(steps)
         and np.median(abs(steps)) in (1, 5, 10)
     ):
-        found = years
+        found, least = years, 2 if abs(steps[0]) == 1 else _LEAST_TIMES
     else:
+        least = _LEAST_TIMES
         found = {
             k: n for k, n in enumerate(names) if looks_like_time(n) and not looks_like_number(n)
         }
-    if len(set(found.values())) < max(len(found), _LEAST_TIMES):
+    if len(set(found.values())) < max(len(found), least):
         return {}
     others = [name for k, name in enumerate(names) if k not in found]
     return {} if any(map(looks_like_number, others)) else found
