@@ -18,7 +18,7 @@ from jaxkf.support.progress import is_watched, progress_bar
 from jaxkf.support.tracing import is_eager
 
 RUNNING, CONVERGED, STALLED, FAILED = range(4)
-# The host looks at a search, and moves the progress bar, once in this many steps.
+# The host looks at a search once in this many steps, or at each if the command shows its progress.
 _STRETCH = 50
 # Points whose coordinates differ by less than this lie on the same peak.
 _SAME_PEAK = 0.2
