@@ -7,33 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables.clock import Step, parse_step
-from jaxkf.app.tables.dialect import Dialect
-from jaxkf.app.tables.log import read_log
-from jaxkf.app.tables.record import as_stamped, grid_step, on_grid, why_irregular
-from jaxkf.app.tables.table import read_table
+from jaxkf.app.tables.record import as_stamped, grid_step, why_irregular
+from tests.app.samples import log_of, record_of, timed
 
 NAN = np.nan
 CLEAN = "year,höhe\n1990,1120.5\n1991,-0.25\n1992,\n1993,963\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def log_of(content, notes=None, **options):
-    content = content.encode() if isinstance(content, str) else content
-    layout = DataLayout(**{k: options.pop(k) for k in vars(DataLayout()) if k in options})
-    note = ([] if notes is None else notes).append
-    wanted = [name for name in (layout.time, layout.by) if name]
-    return read_log(read_table(content, Dialect(**options), note, wanted), layout)
-
-
-def record_of(content, notes=None, **options):
-    log, note = log_of(content, notes, **options), ([] if notes is None else notes).append
-    return on_grid(log, grid_step(log), options.get("hold_inputs", False), note)
-
-
-def timed(times):
-    return "when;y\n" + "".join(f"{time};{k}\n" for k, time in enumerate(times))
 
 
 def workbook(**sheets):
@@ -135,7 +115,8 @@ def test_doubt_is_named_with_the_flag_that_settles_it(content, message, options,
     [
         ("", "empty"),
         ("t,y\n", "no rows of data"),
-        (b"\x1f\x8b\x08\x00\x00\x01\x02\x03\x04\x05", "NUL byte"),
+        (b"\x1f\x8b\x08\x00\x00\x01\x02\x03\x04\x05", "packed, but damaged"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "NUL byte"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted"),
         (workbook(a=ROWS)[:200], "damaged"),
         (workbook(a=[*ROWS, [1994, "#DIV/0!"]]), "Row 6.*not a number"),
@@ -178,7 +159,8 @@ def test_options_for_other_code_pages_and_sentinels():
 def test_spellings_of_dates(form):
     dates = pd.to_datetime(["1999-12-24", "1999-12-31", "2000-01-07", "2000-01-14"])
     record = record_of(timed(dates.delete(2).strftime(form)), time="when")
-    assert_array_equal(record.stamps[0], dates.to_numpy())
+    utc = record.stamps if record.offsets is None else record.stamps - record.offsets
+    assert_array_equal(utc[0], dates.to_numpy())
     assert_array_equal(record.y.ravel(), [0, 1, NAN, 2])
 
 

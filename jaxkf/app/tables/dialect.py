@@ -12,6 +12,10 @@ Note = Callable[[str], object]
 """Receives a sentence on everything that was assumed, skipped or filled in."""
 
 
+class Doubt(str):
+    """A note on something that may make the result wrong, so that `--quiet` does not hide it."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Dialect:
     """Each field is the command's flag of the same name. None leaves it to be detected."""
@@ -27,6 +31,10 @@ class Dialect:
     empty_rows: str | None = None
     repeats: str | None = None
     hold_inputs: bool = False
+
+    @property
+    def missing_words(self) -> set[str]:
+        return {word.strip().lower() for word in self.missing}
 
 
 def check_cells(rows: int, columns: int) -> None:
