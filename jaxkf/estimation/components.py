@@ -51,7 +51,13 @@ class Components(Result):
 
 
 def components(
-    model: Structured, y: Any, u: Any = None, *, times: Any = None, dt: Any = None
+    model: Structured,
+    y: Any,
+    u: Any = None,
+    *,
+    times: Any = None,
+    dt: Any = None,
+    outliers: Any = None,
 ) -> Components:
     """Decompose `y` into the smoothed contributions of the terms of a model from `kf.models`.
 
@@ -65,7 +71,7 @@ def components(
             f"components needs a model from kf.models, which knows its terms, but got a "
             f"{type(model).__name__}. {remedy}"
         )
-    smoothed = smooth(model, y, u, times=times, dt=dt)
+    smoothed = smooth(model, y, u, times=times, dt=dt, outliers=outliers)
     stacks, structure = pose(model, y, u, None, Clock(times, dt))[1], model._structure
     specs = structure.parameters
     values = {k: Stack(value, len(specs[k].shape)) for k, value in model.parameters.items()}

@@ -24,7 +24,7 @@ class Evaluate:
 
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
         run = member.method.filter(problem, member.plan)
-        return run, {name: flag for name, flag in run.notes.items() if not flag.ndim}
+        return run, run.flags
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,6 +51,8 @@ class Code:
         arrays, state, given, t = jax.tree.unflatten(self.structure, flat)
         rest = jax.tree.unflatten(self.model_structure, self.model_leaves)
         model, approximation = eqx.combine(arrays, rest)
+        if "C" in given and getattr(approximation, "localization", None) is not None:
+            raise ValueError("localization knows the positions of the model's sensors only: no C=.")
         if "R" in given:
             model = _with_sensor(model, given.get("C"), given["R"])
         step = self._of_gaussian if is_one_gaussian(model, approximation) else self._of_belief

@@ -21,7 +21,7 @@ from jaxkf.estimation.live_code import Code
 from jaxkf.estimation.live_history import History
 from jaxkf.estimation.nonlinear import has_clock, has_intensity, is_continuous, linearize
 from jaxkf.estimation.problem import Approximation, check_outliers
-from jaxkf.estimation.systems import Model, check_kind, precision_of
+from jaxkf.estimation.systems import Model, check_input_given, check_kind, precision_of
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.particles import fewest
 from jaxkf.models.discretization import fixed_step
@@ -138,7 +138,7 @@ class LiveFilter:
             return
         check_not_infinite(y)
         self._check("update", given)
-        raise ValueError(f"y was not taken in: {self._causes()}")
+        raise ValueError(f"y was not taken in: {causes(self._model)}")
 
     def predict(self, u: Any = None, dt: Any = None) -> None:
         """Predict one step ahead, or by the time `dt` for a continuous-time model."""
@@ -147,7 +147,7 @@ class LiveFilter:
         before = self._history and self._saved()
         if not self._take(None, given, u, dt).ok and self._ok:
             self._check("predict", given)
-            warn(f"predict failed, giving NaN: {self._causes()}")
+            warn(f"predict failed, giving NaN: {causes(self._model)}")
             self._ok = False
         if self._history:
             self._history.add_leg(1 if dt is None else float(dt), before, u)
@@ -272,12 +272,6 @@ class LiveFilter:
     def _precision(self) -> Any:
         return jax.enable_x64(self._dtype == np.float64 or jax.enable_x64.value)
 
-    def _causes(self) -> str:
-        unknown = "u was needed but not given, or the reading is impossible, " * (
-            not self._is_gaussian
-        )
-        return unknown + causes(self._model)
-
     def _take(self, kind: Any, given: dict[str, np.ndarray], u: Any, dt: Any) -> "_Step":
         """`kind` tells the shapes of what is `given`, to which this adds."""
         if u is not None:
@@ -328,6 +322,9 @@ class LiveFilter:
                 raise ValueError(
                     f"{verb} needs dt=, the length of the step, for this continuous model."
                 )
+            for mode in getattr(self._model, "models", [self._model]):
+                if getattr(mode, "D" if verb == "update" else "B", None) is not None:
+                    check_input_given(mode, given.get("u"))
             given = given | {"dt": np.ones(())} if "dt" in given else given
             return live_code.pose_belief(
                 self._model, self._approximation, verb, given, np.zeros((), self._dtype)
@@ -422,7 +419,8 @@ def _of_belief(model: Model, prior: Any, approximation: Any) -> dict[str, Any]:
     """That of a filter with modes, particles or an ensemble."""
     if prior is not None:
         raise ValueError("This filter starts from the model's own prior. Leave prior out.")
-    _check_single(model.batch_shape)
+    tuning: list[Any] = [getattr(approximation, k, None) for k in ("inflation", "localization")]
+    _check_single(np.broadcast_shapes(model.batch_shape, *map(np.shape, tuning)))
     if any(
         isinstance(field, PerStep)
         for field in jax.tree.leaves(model, lambda x: isinstance(x, PerStep))
@@ -434,6 +432,6 @@ def _of_belief(model: Model, prior: Any, approximation: Any) -> dict[str, Any]:
 def _check_single(batch: tuple[int, ...]) -> None:
     if batch:
         raise ValueError(
-            f"LiveFilter follows one system, but the model or the prior has the batch shape "
+            f"LiveFilter follows one system, but its model, prior or tuning has the batch shape "
             f"{batch}. Make one for each, or call update and predict on the batch."
         )

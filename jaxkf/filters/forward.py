@@ -100,6 +100,10 @@ class Pass(NamedTuple):
     notes: Notes = {}  # noqa: RUF012
 
     @property
+    def flags(self) -> Notes:
+        return {name: flag for name, flag in self.notes.items() if not flag.ndim}
+
+    @property
     def solution(self) -> Solution | None:
         return None if self.end.head is None else self.end.head.solution
 

@@ -32,7 +32,7 @@ from jaxkf.filters.plant import GaussianPlant, SampledPlant
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.smoother import Smoothed
 from jaxkf.filters.stepwise import Update
-from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon, gram, tangent_only
+from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, gram, tangent_only
 from jaxkf.support.inputs import check_count, check_key, check_number
 from jaxkf.support.random import Word
 
@@ -105,6 +105,10 @@ class Bootstrap:
         return self._forward(problem, plan)[0]
 
     def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
+        if plan.differentiable:
+            raise NotImplementedError(
+                "The particle smoother has no derivative. Differentiate log_likelihood or filter."
+            )
         run, memories = self._forward(problem, plan)
         sizes, smoothed = stepwise.backward(
             problem, memories, lag, self._last, self._retreat, self._summary
@@ -177,6 +181,8 @@ class Bootstrap:
             # Through the density of a move the gradient is less noisy than through its sampler,
             # and a sampler of counts has no derivative at all.
             held = lax.stop_gradient(moved.points)
+            if given.Q is not None:  # but the density of a nearly certain move is steep
+                is_regular &= jnp.all(jnp.diagonal(given.Q) > 1e-3 * jnp.var(held, axis=0))
             kept = jnp.where(
                 is_regular, tangent_only(self._transitions(held, cloud.points, given)), 0
             )
@@ -196,11 +202,13 @@ class Bootstrap:
     def _forward(self, problem: Problem, plan: Plan) -> tuple[Pass, Any]:
         run, memories = stepwise.forward(self, problem, plan)
         collapsed = self._are_too_few(run.notes["effective_sizes"])
-        if isinstance(self.plant, GaussianPlant):
-            # A state without noise keeps fewer values at each resampling, whatever the weights.
-            end = memories[0].points[-1]
-            is_single = jnp.all(jnp.abs(end - end[:1]) <= 4 * epsilon(end) * jnp.abs(end), axis=0)
-            collapsed |= jnp.any(is_single & (jnp.diagonal(problem.P0) > 0))
+        # A state without noise keeps fewer values at each resampling, whatever the weights.
+        are_few = _distinct(run.end.points) < 2 * fewest(self.count)  # type: ignore[attr-defined]
+
+        def were_many() -> Flag:
+            return jnp.any(are_few & (_distinct(self.start(problem, plan).points) > self.count / 2))
+
+        collapsed |= lax.cond(jnp.any(are_few), were_many, lambda: jnp.zeros((), bool))
         return run._replace(notes=run.notes | {"collapsed": collapsed}), memories
 
     def _are_too_few(self, sizes: Vector) -> Flag:
@@ -251,6 +259,12 @@ class Bootstrap:
         then = mixtures.centred(equal, paths.following, self.state_angles)[1]
         size = 1 / jnp.sum(jnp.zeros_like(equal).at[paths.chosen].add(equal) ** 2)
         return size, Smoothed(mean, gram(now.T, equal), gram(then.T, equal, now.T))
+
+
+def _distinct(points: Matrix) -> Int[Array, " n"]:
+    """How many values each state has."""
+    ordered = jnp.sort(lax.stop_gradient(points), axis=0)
+    return 1 + jnp.sum(ordered[1:] != ordered[:-1], axis=0)
 
 
 def fewest(count: int) -> float:

@@ -63,7 +63,7 @@ class Carry(NamedTuple):
 
 
 def forward(method: Stepwise, problem: Problem, plan: Plan, unkept: int = 0) -> tuple[Pass, Any]:
-    """The pass, and the memories of its steps. Nothing is kept of the first `unkept`."""
+    """The pass, which ends in a belief, and its memories. The first `unkept` steps leave none."""
 
     def advance(old: Carry, given: Given, is_last: Array) -> tuple[Carry, tuple]:
         update = method.update(old.belief, given, plan)
@@ -92,7 +92,7 @@ def forward(method: Stepwise, problem: Problem, plan: Plan, unkept: int = 0) -> 
     end, (estimates, notes, memories) = problem.scan(advance, carry, last)
     value, notes = end.log_likelihood.value, notes | ({"lost": end.watch.lost} if watch else {})
     ok = end.is_finite & jnp.isfinite(value)
-    return Pass(value, ok, end.is_accurate, yes, estimates, None, None, notes), memories  # type: ignore[arg-type]
+    return Pass(value, ok, end.is_accurate, yes, estimates, end.belief, None, notes), memories
 
 
 def backward(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkf.learning.objective import Objective, Points
-from jaxkf.learning.search import CONVERGED, FAILED, RUNNING, STALLED, Search, choose
+from jaxkf.learning.search import BLIND, CONVERGED, FAILED, RUNNING, STALLED, Search, choose
 
 _FIRST_RATE, _LAST_RATE = 0.15, 0.005
 _MOMENTUM, _MEMORY = 0.7, 0.9
@@ -51,6 +51,10 @@ class Annealing(eqx.Module):
         slight = 0.05 * jnp.sqrt(objective.readings.astype(loss.dtype))[:, None]
         is_level = jnp.all((2 * mean**2 <= square) | (jnp.abs(mean) <= slight), axis=1)
         status = jnp.where(is_level & (count[:, 0] >= self.steps), CONVERGED, RUNNING).astype(
+            jnp.int32
+        )
+        # With random numbers in it, a gradient that is exactly zero has not reached its parameter.
+        status = jnp.where(jnp.any(square == 0, axis=1) & (count[:, 0] > 5), BLIND, status).astype(
             jnp.int32
         )
         moved = Search(

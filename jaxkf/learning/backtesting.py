@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.estimation.failures import report
-from jaxkf.estimation.nonlinear import is_continuous
+from jaxkf.estimation.failures import report, report_notes
+from jaxkf.estimation.nonlinear import has_clock
 from jaxkf.estimation.problem import choose, pose
 from jaxkf.estimation.runner import Arrays, Member, solve
 from jaxkf.estimation.systems import as_series, check_kind
@@ -22,7 +22,6 @@ from jaxkf.learning.fitting import fit
 from jaxkf.learning.summary import Summary, table
 from jaxkf.linalg.matrices import safe_sqrt
 from jaxkf.models.components import Structured
-from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.support.inputs import check_count, normal_reach
 from jaxkf.support.reporting import Result
 
@@ -78,6 +77,8 @@ def backtest(
     every: int | None = None,
     refit: bool = False,
     level: float = 0.95,
+    approximation: Any = None,
+    outliers: Any = None,
     **options: Any,
 ) -> Backtest:
     """Evaluate forecasts from a rolling origin: at each, forecast `steps` ahead from earlier data.
@@ -88,10 +89,11 @@ def backtest(
 
     A model from `kf.models` that has parameters without values is fitted to each series, on the
     data before the first origin. Any other model is used as it is, so do not fit it to all of `y`
-    first. `refit=True` fits again at every origin, all in one batch. `options` are passed to `fit`.
+    first. `refit=True` fits again at every origin, all in one batch. `approximation` and
+    `outliers` apply to both the fits and the forecasts. Other `options` are passed to `fit`.
     """
     check_kind(model)
-    if isinstance(model, ContinuousLinearGaussian) or is_continuous(model):
+    if has_clock(model):
         raise TypeError(
             "backtest counts steps, so it needs a model in discrete time. Use discretize."
         )
@@ -103,15 +105,17 @@ def backtest(
     ends = origins.reshape(-1, *[1] * rank)
     if refit or (isinstance(model, Structured) and model._structure.unset):
         is_past = np.arange(y.shape[-2])[:, None] < (ends[..., None, None] if refit else origins[0])
+        options |= dict(approximation=approximation, outliers=outliers)
         model = fit(model, np.where(is_past, y, np.nan), u, pool=False, **options).model
     elif options:
         raise TypeError(f"{min(options)}= is for a fit, but nothing is fitted. Give refit=True.")
 
-    method, stacks = pose(model, y[None], u)
+    method, stacks = pose(model, y[None], u, approximation)
     stacks["origin"] = Stack(jnp.asarray(ends, jnp.int32), 0)
-    chosen = choose(model, method, "auto")
-    _, ok, found = solve(FromOrigin(steps), stacks, chosen)
+    chosen = choose(model, method, "auto", outliers=outliers)
+    _, ok, (found, flags) = solve(FromOrigin(steps), stacks, chosen)
     report("backtest", ok, stacks["y"].value, model, chosen)
+    report_notes(flags, outliers)
     shape = (len(origins), *(batch_shape(stacks)[-rank:] if rank else ()), steps, -1)
     forecasts, deviations = (np.moveaxis(np.reshape(each, shape), 0, -3) for each in found)
 
@@ -142,7 +146,7 @@ class FromOrigin:
             padded = jnp.pad(rows, [(0, self.steps), (0, 0)], constant_values=jnp.nan)
             return lax.dynamic_slice_in_dim(padded, arrays["origin"], self.steps)
 
-        return run, (ahead(run.kept.obs_means), safe_sqrt(ahead(variances)))
+        return run, ((ahead(run.kept.obs_means), safe_sqrt(ahead(variances))), run.flags)
 
 
 def _origins(length: int, steps: int, start: Any, every: Any) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.preparation import FreeTree, Prepared, explain
 from jaxkf.learning.result import Fit, Optimum
 from jaxkf.learning.search import (
+    BLIND,
     CONVERGED,
     FAILED,
     RUNNING,
@@ -38,6 +39,10 @@ _CAUSES = {
         "no step raised the likelihood, though its gradient is not zero. The model may fit the "
         "data exactly, or the optimum may lie where the model stops being valid. Learn less, try "
         "starts=, use float64, or lower an optax optimizer's learning rate."
+    ),
+    BLIND: (
+        "the gradient in a parameter is exactly zero. Either the model ignores it, or it acts only "
+        "through draws that have no derivative. For those, give transition_log_density."
     ),
     FAILED: (
         "the likelihood is not finite at the start, giving NaN. Check the starting model with "

@@ -24,6 +24,7 @@ from jaxkf.learning.objective import by_member
 from jaxkf.learning.optimizers import Descent, Lbfgs
 from jaxkf.learning.preparation import Family, FreeTree, prepare_fit
 from jaxkf.learning.result import Fit
+from jaxkf.learning.screening import prepare_robust_fit
 from jaxkf.learning.search import Method
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import broadcast_batches
@@ -96,7 +97,7 @@ def fit(
         starts = 1 if named is None else named.default_starts
     chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
     chosen = chosen._replace(each_variance=each_variance)
-    return _rerun(_fit(family, family.model, data, batch, chosen), y, u, options)
+    return _rerun(_fit(family, family.model, data, batch, chosen), u, options)
 
 
 def fit_parameters(
@@ -145,10 +146,10 @@ def fit_parameters(
     family = FreeTree(
         build, params, penalty, isinstance(chosen.method, Lbfgs | Annealing), len(batch)
     )
-    return _rerun(_fit(family, model, data, batch, chosen), y, u, options)
+    return _rerun(_fit(family, model, data, batch, chosen), u, options)
 
 
-def _rerun(found: Fit, y: Any, u: Any, options: dict[str, Any]) -> Fit:
+def _rerun(found: Fit, u: Any, options: dict[str, Any]) -> Fit:
     """Run the filter as it was asked for: the search softens a gate, and heeds no warning of a lost
     target or of collapsed particles."""
     if options.get("outliers") is None and not isinstance(options.get("approximation"), Particles):
@@ -158,7 +159,7 @@ def _rerun(found: Fit, y: Any, u: Any, options: dict[str, Any]) -> Fit:
     run = (
         verbs.log_likelihood if not has_failed(is_fitted) else eqx.filter_jit(verbs.log_likelihood)
     )
-    terms, batch = run(found.model, y, u, **options), found.log_likelihood.shape
+    terms, batch = run(found.model, found._readings, u, **options), found.log_likelihood.shape
     return dataclasses.replace(
         found, log_likelihood=jnp.sum(by_member(terms, batch, 0), axis=1).reshape(batch)
     )
@@ -174,7 +175,8 @@ def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen:
         # No series are pooled, so other gaps in new data need not compile anything.
         data.options.pop("same_gaps", None)
     diffuse = sum(getattr(model, "diffuse", ()))
-    return run_fit(prepare_fit(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
+    prepare = prepare_fit if data.options.get("outliers") is None else prepare_robust_fit
+    return run_fit(prepare(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
 
 
 def _is_float(leaf: Any) -> bool:

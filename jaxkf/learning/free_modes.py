@@ -34,6 +34,8 @@ class Transitions(Parameterization):
     """
 
     mask: Mask = eqx.field(static=True)
+    allowed: Array
+    """Zero for further entries, which under `jit` the mask could not know to be impossible."""
 
     @property
     def size(self) -> int:
@@ -47,7 +49,8 @@ class Transitions(Parameterization):
                 entries[k], left = left * share, left * (1 - share)
             entries[last] = left
             rows.append(jnp.stack(entries))
-        return jnp.stack(rows)
+        matrix = jnp.stack(rows) * self.allowed
+        return matrix / jnp.sum(matrix, axis=1, keepdims=True)
 
     def locate(self, value: Array) -> Point:
         angles = [
@@ -68,6 +71,7 @@ class FreeModes(eqx.Module):
     modes: tuple[FreeFields, ...]
     mask: Mask | None = eqx.field(static=True)
     """The free transitions, if any."""
+    frees_zeros: bool = eqx.field(static=True)
 
     def __call__(self, values: dict[str, PyTree]) -> Switching:
         models = [
@@ -95,7 +99,10 @@ class FreeModes(eqx.Module):
         return over_first_axis(self._member, transitions, [(s, starts[0]) for s, starts in found])
 
     def _member(self, transitions: Array, modes: list[tuple[Space, Point]]) -> tuple[Space, list]:
-        parts: dict[str, Parameterization] = {_NAME: Transitions(self.mask)} if self.mask else {}
+        allowed = ((transitions > 0) | self.frees_zeros).astype(transitions.dtype)
+        parts: dict[str, Parameterization] = (
+            {_NAME: Transitions(self.mask, allowed)} if self.mask else {}
+        )
         points = [part.locate(transitions) for part in parts.values()]
         for j, (space, point) in enumerate(modes):
             parts |= {
@@ -115,7 +122,8 @@ def free_modes(model: Switching, learn: Any) -> FreeModes:
     fields = {name: structure for name, structure in learn.items() if name != _NAME}
     plain = [each.replace() if isinstance(each, Structured) else each for each in model.models]
     modes = tuple(free_fields(each, fields) for each in plain) if fields else ()
-    return FreeModes(model, modes, _mask(model, learn[_NAME]) if _NAME in learn else None)
+    mask = _mask(model, learn[_NAME]) if _NAME in learn else None
+    return FreeModes(model, modes, mask, not isinstance(learn.get(_NAME), str))
 
 
 def _mask(model: Switching, structure: Any) -> Mask:

@@ -124,6 +124,11 @@ class Fit(Result):
         """
         return summarize(self, self._assessed(), member, level)
 
+    @property
+    def _readings(self) -> Float[Array, "*batch time m"]:
+        """`y`, without what the fit had to leave out."""
+        return self._optimum.arrays.data.y
+
     def _assessed(self) -> Uncertainty:
         points = self._optimum.points
         if not is_concrete(points) or points.ndim > 2:

@@ -17,7 +17,7 @@ from jaxkf.learning.objective import Objective, Points
 from jaxkf.support.progress import is_watched, progress_bar
 from jaxkf.support.tracing import is_eager
 
-RUNNING, CONVERGED, STALLED, FAILED = range(4)
+RUNNING, CONVERGED, STALLED, FAILED, BLIND = range(5)
 # The host looks at a search once in this many steps, or at each if the command shows its progress.
 _STRETCH = 50
 # Points whose coordinates differ by less than this lie on the same peak.

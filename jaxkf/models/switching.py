@@ -113,10 +113,11 @@ def _check_modes(models: Any) -> tuple[Mode, ...]:
         if model.state_size < largest.state_size:
             _check_smaller(f"models[{j}]", model, largest)
         names = list(zip(model.state_names or (), largest.state_names or (), strict=False))
-        if any(own != other and own in largest.state_names for own, other in names):
+        if any(own != other for own, other in names):
             raise ValueError(
                 f"models[{j}] has the states {model.state_names}, but another has "
-                f"{largest.state_names}. Put those that they share first, in the same order."
+                f"{largest.state_names}. The states of a smaller model must be the first of the "
+                "largest, in the same order. If only the names differ, replace state_names."
             )
     return tuple(models)
 

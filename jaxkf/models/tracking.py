@@ -86,6 +86,8 @@ def range_bearing(
         )
     if not isinstance(motion, StateSpace | NonlinearStateSpace) or motion.state_size < 2:
         raise TypeError("motion must be a model whose first two states are the position.")
+    if (names := motion.state_names) and names[1].startswith(("velocity", "slope")):
+        raise ValueError(f"motion must be in a plane, but its states are {names}. Give dims=2.")
     if np.shape(sensor) != (2,):
         raise ValueError(f"sensor must be one position (x, y), but has shape {np.shape(sensor)}.")
     check_finite("sensor", as_array("sensor", sensor))

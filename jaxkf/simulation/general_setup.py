@@ -16,10 +16,10 @@ from jaxkf.filters.factored import Factored
 from jaxkf.filters.forward import Plan
 from jaxkf.filters.linearized import Linearized
 from jaxkf.filters.live import Exactly
-from jaxkf.filters.particles import Bootstrap
 from jaxkf.filters.plant import SampledPlant
 from jaxkf.models.fields import broadcast_batches, values_of
 from jaxkf.models.linear import StateSpace
+from jaxkf.models.sampled import NonGaussian
 from jaxkf.simulation import feedback
 from jaxkf.simulation.experiment import Footprint
 from jaxkf.simulation.general import GeneralExperiment, Pairs
@@ -72,8 +72,8 @@ def general_experiment(
         )
     if np.ndim(divergence) or (is_concrete(divergence) and not divergence > 0):
         raise ValueError(f"divergence must be one positive number or inf, but is {divergence!r}.")
-    if isinstance(filter, Bootstrap) and isinstance(filter.plant, SampledPlant):
-        plant_of(assumed, filter.plant, None, False, False)  # the NIS needs its readings too
+    if isinstance(assumed, NonGaussian) and assumed.observation is None:
+        raise ValueError("A study needs the observation(key, x, u, t) of a NonGaussian. Add it.")
     if any(assumed.diffuse) or "S" in believed:
         filter = Exactly()
     inputs = (truth | believed).get("u")

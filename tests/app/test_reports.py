@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
+from jaxkf.app.command.parser import build_parser
 from tests.app.samples import DATA, FLOW, Q, R, random_walk, table
 
 
@@ -74,5 +75,33 @@ def test_a_study_names_its_states(jaxkf):
     rows = jaxkf("monte-carlo --steps 40", str(DATA / "plant.toml")).splitlines()[-2:]
     assert "Set it with --dt" in jaxkf.said
     assert [row.split()[0] for row in rows] == ["position", "velocity"]
-    for _, rmse, claimed, _ in map(str.split, rows):
+    for _, rmse, claimed, _, bound in map(str.split, rows):
+        assert bound == claimed
         assert float(rmse) == pytest.approx(float(claimed), rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_gate_makes_a_wild_reading_a_missing_one(jaxkf):
+    for name, value in [("wild", 9000), ("gap", np.nan)]:
+        flow = np.where(np.arange(100) == 60, value, FLOW)
+        pd.DataFrame({"t": range(100), "y": flow}).to_csv(f"{name}.csv", index=False)
+    found = table(jaxkf("smooth wild.csv --model level.toml --outliers gate --plot wild.png"))
+    assert "1 of 100 readings were rejected" in jaxkf.said
+    assert np.flatnonzero(found.pop("outlier_weight") == 0).tolist() == [60]
+    assert_allclose(found, table(jaxkf("smooth gap.csv --model level.toml")))
+    fits = [
+        jaxkf(f"fit --model local-level --json {rest}")
+        for rest in ("wild.csv --outliers", "gap.csv")
+    ]
+    assert_allclose(*(json.loads(fit)["estimates"]["noise_variance"] for fit in fits), rtol=0.1)
+    assert (
+        table(jaxkf("filter wild.csv --model level.toml --outliers t:4"))["outlier_weight"][60]
+        < 0.01
+    )
+
+
+@pytest.mark.parametrize("rule", ["gate:99", "t:0", "huber"])
+def test_a_wrong_rule_for_outliers_is_explained(rule, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["fit", "a.csv", "--model", "m.toml", "--outliers", rule])
+    assert "must be gate, gate:P" in capsys.readouterr().err

@@ -205,3 +205,28 @@ def test_the_live_filter_gives_the_numbers_of_the_batch_filter(rule):
 def test_mistakes_are_named(message, call):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("step", "size"), [(0, 12), (0, 1e20), (2, 30)])
+def test_a_fit_leaves_out_a_wild_reading_that_a_diffuse_filter_would_believe(step, size):
+    y = walk(200) + np.tile([1.0, -2, 0, 1], 50)[:, None]
+    model, gap = kf.models.local_level() + kf.models.seasonal(4, seasonal_variance=0), y.copy()
+    y[step], gap[step], y[100], gap[100] = y[step] + size, np.nan, 1e20, 1e20
+    with pytest.warns(kf.JaxkfWarning, match=rf"1 wild reading.* at index \[{step}, 0\]"):
+        found = kf.fit(model, y, outliers=kf.Gate())
+    expected = kf.fit(model, gap, outliers=kf.Gate())
+    assert 0.8 < expected.params["noise_variance"] < 1.2 and found.converged
+    assert_same(
+        (found.params, found.log_likelihood), (expected.params, expected.log_likelihood), 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_backtest_forecasts_with_the_gate():
+    y = walk(30)
+    y[19] += 100
+    found = kf.backtest(LEVEL, y, steps=1, start=20, outliers=GATE).forecasts[0]
+    assert_same(
+        found, by_hand(LEVEL, y, lambda d, m: float(d <= stats.chi2.ppf(0.99, m)))[0][18:19]
+    )

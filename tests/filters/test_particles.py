@@ -213,3 +213,29 @@ def test_an_impossible_reading_fails_with_its_cause():
 def test_mistakes_are_named(message, call):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_constant_state_that_is_left_with_a_few_values_has_collapsed():
+    model = kf.LinearGaussian(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=np.diag([1.0, 0]), R=1, P0=1)
+    y = kf.simulate(KEY, model, 600).observations
+    with pytest.warns(kf.JaxkfWarning, match="particles collapsed"):
+        found = kf.filter(model, y, approximation=kf.Particles(KEY, 1000))
+    assert found.effective_sizes.min() > 5
+
+
+@pytest.mark.slow
+def test_a_gradient_that_cannot_be_had_is_not_passed_off_as_zero():
+    few = kf.Particles(KEY, 200)
+    with pytest.raises(NotImplementedError, match="no derivative"):
+        jax.grad(lambda q: kf.smooth(LEVEL.replace(Q=q), Y, approximation=few).means[0, 0])(0.3)
+
+    def births(p):
+        return kf.NonGaussian(
+            initial=lambda key: jnp.ones(1),
+            transition=lambda key, x, u, t: jax.random.poisson(key, jnp.exp(p), (1,)),
+            log_density=lambda y, x, u, t: norm.logpdf(y, x, 3),
+        )
+
+    with pytest.warns(kf.JaxkfWarning, match="give transition_log_density"):
+        assert not kf.fit_parameters(births, 1.0, COUNTS, approximation=few).converged

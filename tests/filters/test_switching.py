@@ -226,6 +226,10 @@ def test_a_fit_keeps_impossible_transitions_impossible():
     found = kf.fit(start, truth.observations)
     assert found.converged and found.model.transitions[1, 2] == 0
     assert_same(found.model.transitions, counts / counts.sum(1, keepdims=True), 1e-5)
+    y = kf.simulate(
+        KEY, kf.Switching([mode.replace(R=400) for mode in modes], 0.5), 50
+    ).observations
+    assert jax.jit(lambda model: kf.fit(model, y).model.transitions)(start)[1, 2] == 0
 
 
 @pytest.mark.slow
@@ -289,6 +293,16 @@ def test_the_live_filter_gives_the_numbers_of_the_batch_filter():
         ("its own filter", lambda: kf.filter(MODEL, Y, approximation=kf.Particles(KEY, 9))),
         ("for a nonlinear model", lambda: kf.filter(MODEL, Y, approximation=kf.Extended())),
         ("with LiveFilter", lambda: kf.update(MODEL, MODES[0].prior, Y[0])),
+        (
+            "first of the largest",
+            lambda: kf.Switching(
+                [
+                    m.replace(state_names=n)
+                    for m, n in zip(MODES, (["x", "turn"], ["x", "pull"]), strict=True)
+                ],
+                T,
+            ),
+        ),
         ("none to learn", lambda: kf.fit(kf.Switching(MODES, 1.0), Y)),
     ],
 )

@@ -25,6 +25,7 @@ class Estimates(NamedTuple):
     state_deviations: Float[np.ndarray, "series time n"]
     readings: Float[np.ndarray, "series time m"]
     reading_deviations: Float[np.ndarray, "series time m"]
+    weights: Float[np.ndarray, "series time"] | None
 
 
 def summarize(job: Job, result: Any, *, noisy: bool = False) -> Estimates:
@@ -56,7 +57,8 @@ def summarize(job: Job, result: Any, *, noisy: bool = False) -> Estimates:
         if hasattr(result, "innovation_covs"):
             fresh = np.isinf(labels.deviations(result.innovation_covs)).reshape(readings.shape)
             spread = np.where(fresh, _newly_read(job, C, field("R", 2)), spread)
-    return Estimates(means, deviations, readings, spread)
+    weights = None if result.weights is None else np.reshape(result.weights, (count, steps))
+    return Estimates(means, deviations, readings, spread, weights)
 
 
 def _newly_read(job: Job, C: np.ndarray, R: np.ndarray) -> np.ndarray:
@@ -81,6 +83,8 @@ def as_table(
     names = [f"log_{name}" if layout.log else name for name in job.state_names]
     states = with_deviations(names, found.states[rows], found.state_deviations[rows])
     columns += readings + states if suffix == "forecast" else states + readings
+    if found.weights is not None and suffix != "forecast":
+        columns.append(("outlier_weight", found.weights[rows]))
     frame = pd.DataFrame({k: values for k, (_, values) in enumerate(columns)}, copy=False)
     frame.columns = pd.Index([name for name, _ in columns])
     return frame

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxkf.app import plot
 from jaxkf.app.command.estimates import LEVEL, Estimates, summarize
 from jaxkf.app.command.job import Job
+from jaxkf.app.command.residuals import are_outliers
 from jaxkf.app.plot import canvas
 from jaxkf.estimation.components import components
 from jaxkf.estimation.verbs import smooth
@@ -40,7 +41,7 @@ def of_fit(job: Job, fit: Any, checks: Diagnostics | None) -> "Figure":
     heights += [2.1] * (checks is not None)
     figure = _figure(2.3 * sum(heights))
     upper, *lower = np.ravel(figure.subfigures(len(heights), 1, False, height_ratios=heights))
-    _draw_estimates(upper, job, smooth(job.discrete, *job.data), "smoothed", states=False)
+    _draw_estimates(upper, job, job.run(smooth), "smoothed", states=False)
     name = f"the logarithm of {name}" if job.record.layout.log else name
     if parts:
         t, xlabel = canvas.time_axis(None, _times(job, member), job.record.y.shape[1])
@@ -68,7 +69,7 @@ def _components(job: Job, member: int | None) -> dict[str, list[np.ndarray]]:
         return {}
     if len(job.model._structure.terms) + bool(job.model.input_size) < 2:
         return {}
-    found = components(job.model, *job.data, **job.timing)
+    found = components(job.model, *job.data, outliers=job.outliers, **job.timing)
     return {
         name: [
             canvas.picked(each[name], 2, member)[:, 0] for each in (found.means, found.deviations)
@@ -164,7 +165,7 @@ def _draw_estimates(figure: Any, job: Job, result: Any, label: str, states: bool
     axes = _column(figure, len(panels) + len(hidden))
     for ax, (member, k) in zip(axes, panels, strict=False):
         mean, deviation = found.readings[member, :, k], found.reading_deviations[member, :, k]
-        _panel(ax, job, member, (mean, deviation), label, _name(job, member, k), k)
+        _panel(ax, job, member, (mean, deviation), label, _name(job, member, k), k, found.weights)
     for ax, k in zip(axes[len(panels) :], hidden, strict=True):
         estimate = found.states[0, :, k], found.state_deviations[0, :, k]
         _panel(
@@ -179,7 +180,14 @@ def _draw_estimates(figure: Any, job: Job, result: Any, label: str, states: bool
 
 
 def _panel(
-    ax: "Axes", job: Job, member: int, estimate: tuple, label: str, name: str, column: int | None
+    ax: "Axes",
+    job: Job,
+    member: int,
+    estimate: tuple,
+    label: str,
+    name: str,
+    column: int | None,
+    weights: Any = None,
 ) -> None:
     own = slice(job.record.lengths[member])
     t, xlabel = canvas.time_axis(None, _times(job, member), job.record.y.shape[1])
@@ -187,6 +195,14 @@ def _panel(
     if column is not None:
         of, scale = "the reading without its noise", _scale(job)
         canvas.dots(ax, t[own], scale(job.record.y[member, own, column]), "readings")
+        if weights is not None and (wild := np.flatnonzero(are_outliers(weights[member]))).size:
+            ax.plot(
+                t[wild],
+                scale(job.record.y[member, wild, column]),
+                "x",
+                color="C3",
+                label="outliers",
+            )
     canvas.band(ax, t[own], estimate[0][own], estimate[1][own], LEVEL, label, of, scale)
     canvas.finish(ax, xlabel, name)
 

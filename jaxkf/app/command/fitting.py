@@ -30,7 +30,7 @@ def fit_command(args: Namespace) -> int:
     with watched("fit", outputs.progress(args)):
         job, result = fitted(args, job)
         is_fitted = np.isfinite(result.log_likelihood).any()
-        checks = residuals.checked(job) if is_fitted else None
+        checks = residuals.checked(job, outputs.notes(args)) if is_fitted else None
         complaints = residuals.complaints(job, checks)
         report = _document(job, result, checks) if args.json else _text(job, result, complaints)
     if is_fitted:
@@ -59,11 +59,17 @@ def fitted(args: Namespace, job: Job) -> tuple[Job, Fit]:
         starts=args.starts,
         max_iterations=args.max_iterations,
         progress=outputs.progress(args),
+        outliers=job.outliers,
         **job.timing,
     )
     if (converged := np.asarray(result.converged)).ndim and not converged.all():
         names = [name for name, ok in zip(layout.series or (), converged, strict=True) if not ok]
         warn(f"The series that did not converge: {listed(names)}.")
+    if job.outliers is not None:
+        y = np.where(
+            np.isnan(np.reshape(result._readings, job.record.y.shape)), np.nan, job.record.y
+        )
+        job = job._replace(record=dataclasses.replace(job.record, y=y))
     return job._replace(model=result.model), result
 
 

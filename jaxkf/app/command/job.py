@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxkf.app.tables.log import Log, repeats
 from jaxkf.app.tables.names import listed
 from jaxkf.app.tables.record import Record, as_stamped, grid_step, on_grid, why_irregular
 from jaxkf.control.cost import QuadraticCost
+from jaxkf.filters.outliers import Rule
 from jaxkf.models.components import Structured
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
@@ -31,6 +33,7 @@ class Job(NamedTuple):
     model: Any
     record: Record
     cost: QuadraticCost | None = None
+    outliers: Rule | None = None
 
     @property
     def data(self) -> tuple[np.ndarray, np.ndarray | None]:
@@ -50,6 +53,10 @@ class Job(NamedTuple):
     @property
     def discrete(self) -> Any:
         return discretize(self.model, **timing) if (timing := self.timing) else self.model
+
+    def run(self, verb: Callable[..., Any]) -> Any:
+        """`filter` or `smooth`, on all the series."""
+        return verb(self.discrete, *self.data, outliers=self.outliers)
 
     @property
     def state_names(self) -> list[str]:
@@ -98,11 +105,11 @@ def prepare(args: Namespace) -> Job:
         raise ValueError("Only one of the data and the model can come from standard input.")
     if recipes.is_recipe(args.model) and not os.path.isfile(args.model):
         terms = recipes.parse(args.model)
-        return _by_name(args, terms, read_data(args, None))
+        return _by_name(args, terms, read_data(args, None))._replace(outliers=args.outliers)
     if not (args.model == "-" or os.path.exists(args.model) or args.model.endswith(".toml")):
         raise recipes.unknown(args.model)
     file = read_model(args.model)
-    return _from_file(args, file, read_data(args, file))
+    return _from_file(args, file, read_data(args, file))._replace(outliers=args.outliers)
 
 
 def _by_name(args: Namespace, terms: list[recipes.Term], log: Log) -> Job:

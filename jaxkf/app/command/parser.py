@@ -8,11 +8,13 @@ from typing import Any, NoReturn
 
 import jaxkf.models
 from jaxkf.app.model_files import ROWS, TIME_UNITS
+from jaxkf.filters.outliers import Gate, Rule, StudentT
 
 BUILDERS = {
-    name.replace("_", "-"): getattr(jaxkf.models, name)
+    name.replace("_", "-"): builder
     for name in jaxkf.models.__all__
-    if name.islower()
+    if getattr(builder := getattr(jaxkf.models, name), "__annotations__", {}).get("return")
+    is jaxkf.models.Structured
 }
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _TABLES = ".csv, .tsv, .xlsx, .parquet or .json"
@@ -118,6 +120,24 @@ def _decimal(text: str) -> str:
     return mark
 
 
+def _outliers(text: str) -> Rule:
+    """`gate`, `gate:0.99` or just `0.99`; `student-t` or `t:4`."""
+    name, _, value = text.lower().replace("=", ":").partition(":")
+    kinds: dict[str, Any] = {"gate": Gate} | dict.fromkeys(("t", "student", "student-t"), StudentT)
+    try:
+        return kinds[name](*[float(value)] if value else ()) if name in kinds else Gate(float(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            "must be gate, gate:P with a probability such as 0.999, student-t, or student-t:DOF "
+            f"with a positive number such as 4, but is {text!r}"
+        ) from None
+
+
+def _add_outliers(add: Callable[..., object]) -> None:
+    about = "gate[:P] skips wild readings (P = 0.999), and student-t[:DOF] weighs them down (4)"
+    add("--outliers", type=_outliers, nargs="?", const=Gate(), metavar="RULE", help=about)
+
+
 def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
     add = parser.add_argument
     parser.usage = "%(prog)s DATA --model NAME_OR_FILE [options]"
@@ -141,6 +161,7 @@ def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
     add("--by", metavar="COLUMN", help="the column that tells many series apart")
     flag: dict[str, Any] = {"action": "store_true", "default": None}
     add("--log", **flag, help="model the logarithms, and give results on the original scale")
+    _add_outliers(add)
     if verb == "forecast":
         add("--steps", type=_count, metavar="N", help="how many steps ahead (default: 10)")
     if verb == "fit":
@@ -238,6 +259,7 @@ def _study(parser: argparse.ArgumentParser, verb: str) -> None:
         help="how many runs (default: 1000)",
     )
     add("--seed", type=_whole, default=0, metavar="N", help="of the random numbers (default: 0)")
+    _add_outliers(add)
     add("--lqg", action="store_true", help="close the loop with the optimal controller")
     add("--out", metavar="FILE", help=f"write the statistics of each step as {_TABLES}")
     add("--plot", metavar="FILE", help="draw NEES and NIS as a .png, .svg or .pdf picture")

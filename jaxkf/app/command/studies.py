@@ -40,6 +40,7 @@ def monte_carlo_command(args: Namespace) -> int:
     truth = _read(path, args, sampled=True)
     assumed = None if args.assumed is None else _read(args.assumed, args, sampled=True).model
     options: dict[str, Any] = {"assumed": assumed, "progress": outputs.progress(args)}
+    options["outliers"] = args.outliers
     if args.lqg:
         cost = _cost(args, truth)
         controller = lqg(assumed or truth.model, cost, information=args.information)
@@ -58,7 +59,7 @@ def monte_carlo_command(args: Namespace) -> int:
     if np.any(study.ok):
         outputs.deliver(args, written if args.out else None, lambda: figures.of_study(study))
     if args.json:
-        names = ["runs", "consistent", "false_alarm", "cost", "cost_error", "rmse"]
+        names = ["runs", "consistent", "false_alarm", "cost", "cost_error", "rmse", "rmse_bound"]
         names += ["nees", "nees_bounds", "nis", "nis_bounds"]
         outputs.print_json(_fields(study, truth, names) | {"summary": _summary(study, truth)})
     elif args.out != "-":
@@ -70,11 +71,15 @@ def _summary(study: Study, file: ModelFile) -> str:
     """The study's own, with a row for each state in place of its line of errors."""
     if study.ok.ndim or not study.ok:
         return study.summary()
-    lines = [line for line in study.summary().split("\n") if not line.startswith("RMSE")]
-    rows = [["At the last step", "RMSE", "claimed", "bias", ""]]
+    lines = [line for line in study.summary().split("\n") if not line.startswith(("RMSE", "Bound"))]
+    rows = [["At the last step", "RMSE", "claimed", "bias", "bound", ""]]
     figures = np.c_[study.rmse[-1], labels.deviations(study.filter_covs[-1]), study.bias[-1]]
-    for name, row in zip(labels.state_names(file.model, len(figures)), figures, strict=True):
-        rows.append([name, *(f"{x:.4g}" for x in row), ""])
+    names, least = (
+        labels.state_names(file.model, file.model.state_size),
+        np.asarray(study.rmse_bound)[-1],
+    )
+    for (k, _), row in zip(study.shared, np.c_[figures, least], strict=True):
+        rows.append([names[k], *(f"{x:.4g}" for x in row), ""])
     return "\n".join([*lines, "", *aligned(rows)])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxkf.app.command import figures, outputs
+from jaxkf.app.command import figures, outputs, residuals
 from jaxkf.app.command.estimates import as_table, summarize
 from jaxkf.app.command.fitting import fit_command, fitted
 from jaxkf.app.command.job import Job, prepare
@@ -23,10 +23,10 @@ def estimate_command(args: Namespace) -> int:
     outputs.check_targets(args, args.data, args.model)
     job, converged = _with_values(args, prepare(args))
     job.check_memory()
-    verb: Any = filter if args.verb == "filter" else smooth
-    result = verb(job.discrete, *job.data)
+    result = job.run(filter if args.verb == "filter" else smooth)
     if not _any_succeeded(job, result):
         return 1
+    residuals.note_outliers(job, result, outputs.notes(args))
     table = as_table(job, summarize(job, result), job.record.present, "fitted", _is_typed(args))
     outputs.deliver(
         args,
@@ -43,13 +43,16 @@ def forecast_command(args: Namespace) -> int:
     first, steps = _horizon(args, job)
     longer = job.record if job.record.layout.inputs else job.record.extended(steps)
     job, converged = _with_values(args, job)
+    if job.outliers is not None:  # the fit may have left readings out
+        longer = job.record if job.record.layout.inputs else job.record.extended(steps)
     job = job._replace(record=longer)
     if not longer.regular:
         outputs.notes(args)(f"The forecast's times are {longer.step} apart. See --step.")
     job.check_memory()
-    result = filter(job.discrete, *job.data)
+    result = job.run(filter)
     if not _any_succeeded(job, result):
         return 1
+    residuals.note_outliers(job, result, outputs.notes(args))
     ahead = np.arange(longer.y.shape[1]) - first[:, None]
     rows, found = (ahead >= 0) & (ahead < steps), summarize(job, result, noisy=True)
     outputs.deliver(
