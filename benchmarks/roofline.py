@@ -10,7 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.fused.cpu import _cores
+from jaxkf.engine.fused.native import host
+from jaxkf.engine.stacks import Stack
 
 # What a logarithm, an exponential or an arctangent is counted as, and one standard normal.
 FUNCTION, NORMAL = 20, 60
@@ -50,7 +53,8 @@ def full_step(n: int, m: int) -> float:
 
 def costs() -> dict[str, Cost]:
     """A pass backward counts as much as the one forward. A fit counts 15 gradients, and where the
-    default is several starts, so many times that."""
+    default is several starts, so many times that. From 8 states on, the covariance is taken to
+    settle after a quarter of the steps."""
     step, mean, y = full_step(4, 2), mean_step(4, 2), 16
     # A seasonal transition only shifts and sums, so a step costs a few operations for each entry.
     sparse = {n: 2 * 2 * 3 * n * n / 2 for n in (13, 27, 53)}
@@ -65,7 +69,10 @@ def costs() -> dict[str, Cost]:
         "runs-grad": Cost(2 * mean + 4 * 5 + 2 * 3, y),
         "long": Cost(mean, y, is_one_chain=True),
         "long-grad": Cost(2 * mean + 4 * 5 + 2 * 3, y, is_one_chain=True),
-        **{f"systems-{n}": Cost(full_step(n, m), 8 * m) for n, m in [(8, 4), (16, 4), (64, 16)]},
+        **{
+            f"systems-{n}": Cost(mean_step(n, m) + covariance_step(n, m) / 4, 8 * m)
+            for n, m in [(8, 4), (16, 4), (64, 16)]
+        },
         "systems-float32": Cost(step / 2, y / 2),
         "monte-carlo": Cost(2 * mean + 6 * NORMAL + 2 * (13 + 20)),
         "dare": Cost(8 * 2 * 7 * 4**3, 8 * 5 * 16),
@@ -82,16 +89,21 @@ def costs() -> dict[str, Cost]:
 
 
 def measure() -> Machine:
-    """The peak is that of a large matrix product, and the bandwidth that of reading 512 MiB."""
-    size, count = 2048, 1 << 26
-    if jax.default_backend() != "cpu":
-        a, data = jnp.ones((size, size)), jnp.ones(count)
-        return Machine(2 * size**3 / _best(lambda: a @ a), 8 * count / _best(data.sum), 1 << 13)
-    a, parts = np.ones((size, size)), np.array_split(np.ones(count), _cores())
+    """The peak of a kernel of nothing but multiply-adds, and the speed of reading 512 MiB."""
+    on_cpu, chains, turns = jax.default_backend() == "cpu", 20, 20_000
+    x = jnp.ones((1 << 10 if on_cpu else 1 << 17, chains))
+
+    def spin(x):
+        return jax.lax.fori_loop(0, turns, lambda _, y: y * x[0] + 1e-9, x)
+
+    spinning = jax.jit(lambda x: over_each(spin, Stack(x, 1)))
+    peak, count = 2 * x.size * turns / _best(lambda: spinning(x)), 1 << 26
+    if not on_cpu:
+        return Machine(peak, 8 * count / _best(jnp.ones(count).sum), 1 << 13)
+    parts = np.array_split(np.ones(count), _cores())
     with ThreadPoolExecutor(len(parts)) as pool:
         reading = _best(lambda: list(pool.map(np.max, parts)))
-    lanes = 8 if np._core._multiarray_umath.__cpu_features__.get("AVX512F") else 4
-    return Machine(2 * size**3 / _best(lambda: a @ a), 8 * count / reading, lanes * len(parts))
+    return Machine(peak, 8 * count / reading, (8 if "+avx512f" in host()[1] else 4) * len(parts))
 
 
 def _best(run) -> float:

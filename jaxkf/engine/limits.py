@@ -80,6 +80,8 @@ GRADIENT_BYTES = 1 << 28
 BRIEF_MEMBERS = 32
 BRIEF_OPERATIONS = 2_000_000, 400_000
 BUSY_CALLS = 200
+# A CPU kernel asks for huge pages for a result of this size.
+HUGE_BYTES = 1 << 22
 # A CPU thread is worth waking for this many instructions, and takes its share in this many pieces.
 INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8

@@ -18,7 +18,8 @@ from jaxkf.engine.fused.native import Program
 
 # Whether a masked kernel writes into the earlier results.
 OVERWRITES = True
-# The table of sizes starts with these, and goes on with those of the member's code.
+# The table of sizes starts with these. The bytes of each result and of all the scratch memory
+# follow, and then the sizes of the member's code.
 _OWN_SIZES = ("pieces", "size", "members", "bytes")
 
 
@@ -88,10 +89,12 @@ def write(problem: Problem, width: int, cores: int) -> Program:
 call void @launch(ptr %frame, ptr %sizes, ptr %scratch)
 ret ptr null""")
     own = math.ceil(problem.members / size), size, problem.members, code.scratch_bytes
+    scratch = max(threads * code.scratch_bytes, 1)
+    written = (math.prod(a.shape) * a.dtype.itemsize for a in problem.results)
     return Program(
-        _piece(problem, code, width) + ffi.launcher(operands, results, threads) + handler,
-        np.array([*own, *code.sizes], np.int64),
-        max(threads * code.scratch_bytes, 1),
+        _piece(problem, code, width) + ffi.launcher(operands, results, threads, len(own)) + handler,
+        np.array([*own, *written, scratch, *code.sizes], np.int64),
+        scratch,
     )
 
 
@@ -122,7 +125,7 @@ define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) no
 {newline.join(buffers + members)}
 {ffi.read("memory", "%job", ffi.FIRST_BUFFER + 8 * (first_result + results))}
 {own}
-%sizes = getelementptr i64, ptr %table, i64 {len(_OWN_SIZES)}
+%sizes = getelementptr i64, ptr %table, i64 {len(_OWN_SIZES) + results + 1}
 %others = mul i64 %thread, %bytes
 %scratch = getelementptr i8, ptr %memory, i64 %others
 {code.text}

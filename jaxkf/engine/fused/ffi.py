@@ -5,6 +5,9 @@ even if the pool is busy. A task that starts late finds nothing to do, and only 
 """
 
 import os
+import sys
+
+from jaxkf.engine import limits
 
 # Byte offsets into the structures of xla/ffi/api/c_api.h. The tests check them against that file.
 OFFSETS = {
@@ -27,6 +30,23 @@ _VERSION = (0, 3)
 _INTERNAL_ERROR = 13
 # A job is four counters, the number of pieces, and the addresses of the sizes and of each buffer.
 _NEXT_PIECE, _FINISHED, _HOLDERS, _NEXT_THREAD, _PIECES, SIZES, FIRST_BUFFER = range(0, 56, 8)
+# New memory costs a fault for each page, which can take longer than computing what fills it. So
+# Linux is asked for huge pages (MADV_HUGEPAGE), as NumPy asks for its large arrays.
+_ADVISE = f"""declare i32 @madvise(ptr, i64, i32)
+define internal void @advise(ptr %data, i64 %bytes) {{
+%is.large = icmp sge i64 %bytes, {limits.HUGE_BYTES}
+br i1 %is.large, label %ask, label %end
+ask:
+%address = ptrtoint ptr %data to i64
+%within = and i64 %address, 65535
+%gap = sub i64 65536, %within
+%start = getelementptr i8, ptr %data, i64 %gap
+%rest = sub i64 %bytes, 131072
+{"call i32 @madvise(ptr %start, i64 %rest, i32 14)" * (sys.platform == "linux")}
+br label %end
+end:
+ret void
+}}"""
 
 
 def read(name: str, pointer: str, offset: int, kind: str = "ptr") -> str:
@@ -52,10 +72,11 @@ def buffer(name: str, table: str, place: int) -> str:
     return f"{found}\n{read(name, f'%{name}.buffer', OFFSETS['Buffer.data'])}"
 
 
-def launcher(operands: int, results: int, threads: int) -> str:
+def launcher(operands: int, results: int, threads: int, first_size: int) -> str:
     """IR for `@launch(frame, sizes, scratch)`, which calls `@piece(job, thread, piece)` for each.
 
-    The first of the sizes is the number of pieces.
+    The first of the sizes is the number of pieces. From `first_size` on they give the bytes of each
+    result, and of the scratch memory.
     """
     at = OFFSETS
     buffers = [("%args", k) for k in range(operands)] + [("%rets", k) for k in range(results)]
@@ -64,11 +85,18 @@ def launcher(operands: int, results: int, threads: int) -> str:
 {_write(f"slot{k}", "%job", FIRST_BUFFER + 8 * k, f"ptr %data{k}")}"""
         for k, (table, place) in enumerate(buffers)
     )
+    written = [f"%data{operands + k}" for k in range(results)] + ["%scratch"]
+    advice = "\n".join(
+        f"""{read(f"bytes{k}", "%sizes", 8 * (first_size + k), "i64")}
+call void @advise(ptr {pointer}, i64 %bytes{k})"""
+        for k, pointer in enumerate(written)
+    )
     pause = "call i32 @sched_yield()" if os.name == "posix" else ""
     return f"""
 declare ptr @calloc(i64, i64)
 declare void @free(ptr)
 declare i32 @sched_yield()
+{_ADVISE}
 
 define internal void @work(ptr %job) {{
 {_bump("thread", _NEXT_THREAD)}
@@ -135,6 +163,7 @@ define void @launch(ptr %frame, ptr %sizes, ptr %scratch) {{
 {read("args", "%frame", at["CallFrame.args.args"])}
 {read("rets", "%frame", at["CallFrame.rets.rets"])}
 {gather}
+{advice}
 {"call void @schedule(ptr %frame, ptr %job) " * (threads - 1)}
 call void @work(ptr %job)
 {_field("finished", "%job", _FINISHED)}

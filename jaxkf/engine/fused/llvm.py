@@ -71,6 +71,7 @@ class Writer:
                 column = scratch.column_of(node)
                 places = self.columns.setdefault(column.buffer, {})
                 places.setdefault(column, len(places))
+        self.streams = {node.args[0] for node in self.live if node.op == "load"}
         self.longest = max((node.scope.turns for node in self.live), default=1)
         sizes = {
             buffer: buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
@@ -256,13 +257,24 @@ class Writer:
         if row.op == "constant":
             return [self._offset(base, rows, int(row.data)) for base in bases]
         if not row.varying:
-            return [self._offset(base, rows, self.names[row]) for base in bases]
+            pointers = [self._offset(base, rows, self.names[row]) for base in bases]
+            if len(bases) > 1 and node in self.streams:
+                self._prefetch(pointers, kind, self.width * buffer.rows)
+            return pointers
         if len(bases) == 1:
             bases = [self._offset(bases[0], kind, k * buffer.varying) for k in range(self.width)]
         return [
             self._offset(base, rows, self._lane(self._typed(row, True), k))
             for k, base in enumerate(bases)
         ]
+
+    def _prefetch(self, pointers: list[str], kind: str, distance: int) -> None:
+        """Fetch this row of the next members. Their series are too short for the CPU to foresee."""
+        self.declared["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+        ahead = self._size(distance)
+        for pointer in pointers:
+            target = self._offset(pointer, kind, ahead)
+            self.lines.append(f"call void @llvm.prefetch.p0(ptr {target}, i32 0, i32 2, i32 1)")
 
     def _lane(self, vector: str, lane: int) -> str:
         return self._emit(f"extractelement {vector}, i32 {lane}")
