@@ -48,13 +48,18 @@ class Direct:
         )
         if self._program is None:
             return functools.partial(self._through_xla, inputs, outputs)
-        source, sizes, scratch_bytes = self._program
+        _, sizes, scratch_bytes = self._program
         arrays = [sizes, *self._consts, *inputs, *outputs, np.empty(scratch_bytes, np.uint8)]
         job = np.array([0] * (ffi.SIZES // 8) + [a.ctypes.data for a in arrays], np.uint64)
         arguments = ctypes.c_void_p(job.ctypes.data), ctypes.c_int64(0), ctypes.c_int64(0)
-        call = functools.partial(_PIECE(native.address(source, "piece")), *arguments)
+        call = functools.partial(self._piece, *arguments)
         call.memory = job, arrays  # type: ignore[attr-defined]
         return call
+
+    @functools.cached_property
+    def _piece(self) -> Any:
+        assert self._program is not None
+        return _PIECE(native.address(self._program.source, "piece"))
 
     def _through_xla(self, inputs: Arrays, outputs: Arrays) -> None:
         with jax.enable_x64(any(a.dtype.itemsize == 8 for a in inputs)):

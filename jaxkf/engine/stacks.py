@@ -36,4 +36,5 @@ def map_stacks(function: Callable[..., Any], tree: PyTree[Stack], *rest: PyTree)
 
 def batch_shape(tree: PyTree[Stack]) -> tuple[int, ...]:
     """The broadcast batch shape of all stacks in a tree."""
-    return jnp.broadcast_shapes(*(s.batch_shape for s in jax.tree.leaves(tree, is_leaf=is_stack)))
+    shapes = {stack.batch_shape for stack in jax.tree.leaves(tree, is_leaf=is_stack)} - {()}
+    return shapes.pop() if len(shapes) == 1 else jnp.broadcast_shapes(*shapes)

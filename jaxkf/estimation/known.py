@@ -39,9 +39,11 @@ def what_is_known(model: object) -> Known:
     if not isinstance(model, LinearGaussian):
         return NOTHING
     patterns = model._patterns() if isinstance(model, Structured) else ()
+    if not limits.one_at_a_time_pays(model.obs_size, model.state_size):
+        return Known(patterns)
     is_plain = not any(isinstance(getattr(model, name), PerStep) for name in AXES)
     is_plain &= model.S is None and not any(model.diffuse) and not model.drifting
-    if not (is_plain and limits.one_at_a_time_pays(model.obs_size, model.state_size)):
+    if not is_plain:
         return Known(patterns)
     if isinstance(model, Structured):
         return Known((), True, model._is_as_built)

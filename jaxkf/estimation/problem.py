@@ -23,7 +23,7 @@ from jaxkf.estimation.systems import (
 )
 from jaxkf.filters.approximations import Extended, Unscented
 from jaxkf.filters.ensemble import Ensemble, SquareRoot
-from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.linearized import LINEAR
 from jaxkf.filters.outliers import Rule, StudentT, check_rule
 from jaxkf.filters.particles import Bootstrap, Particles
 from jaxkf.models.fields import AXES, broadcast_batches, values_of
@@ -60,7 +60,7 @@ def pose(
         readings = xp.concatenate([readings, blank], axis=-2)
     steps, why = readings.shape[-2], f" ({ahead} ahead)" * bool(ahead)
     method, stacks = pose_filter(model, Setting(steps, u, y, approximation, clock, why))
-    method = Exact() if method == Linearized() else method
+    method = Exact() if method is LINEAR else method
     stacks["y"] = Stack(on_device(readings, stacks["m0"].value.dtype), 2)
     batch_of(stacks, "y and the model")
     if readings.ndim == 2:

@@ -17,13 +17,13 @@ from jaxkf.estimation.nonlinear import (
     with_clock,
 )
 from jaxkf.estimation.runner import Stacks
-from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.linearized import LINEAR, Linearized
 from jaxkf.filters.plant import SampledPlant
 from jaxkf.filters.switching import Interacting
 from jaxkf.filters.widening import Widened
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
-from jaxkf.models.fields import TRANSITION, PerStep, check_length
+from jaxkf.models.fields import AXES, TRANSITION, check_length
 from jaxkf.models.linear import LinearGaussian, StateSpace, loaded
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.programs import trace
@@ -62,7 +62,7 @@ def pose_system(model: Model, setting: Setting) -> tuple[System, Stacks]:
     if isinstance(model, NonlinearStateSpace):
         return _nonlinear(model, setting)
     model = as_discrete_linear(model, setting.approximation, *setting.clock[:2])
-    return Linearized(), with_inputs(model, setting.u, setting.steps, setting.like, setting.why)
+    return LINEAR, with_inputs(model, setting.u, setting.steps, setting.like, setting.why)
 
 
 def precision_of(model: Model, *others: Any) -> np.dtype:
@@ -156,14 +156,15 @@ def _check_inputs(inputs: Stacks, setting: Setting, is_read: bool) -> None:
 def _stored(model: Model, compact: bool) -> Stacks:
     if isinstance(model, NonlinearStateSpace):
         return model._stacks(compact)
-    return model._stored() if isinstance(model, StateSpace) else model._stacks()
+    # Binding a method of a module takes longer than a short filter does.
+    return type(model)._stored(model) if isinstance(model, StateSpace) else model._stacks()
 
 
 def _fields(model: Model, u: Any, steps: int, like: Any, why: str, compact: bool = False) -> Stacks:
     stacks = _stored(model, compact)
     dtype = common_precision(*(stack.value for stack in stacks.values()), u, like)
     for name, stack in stacks.items():
-        if isinstance(getattr(model, name, None), PerStep):
+        if stack.core > len(AXES.get(name, "n")):
             check_length(name, stack.core_shape[0], steps, name in TRANSITION, why)
         if stack.value.dtype != dtype:
             stacks[name] = Stack(stack.value.astype(dtype), stack.core)

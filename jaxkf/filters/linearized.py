@@ -183,3 +183,6 @@ class Linearized:
         return linearized(
             self.approximation, function, belief.mean, lambda: plan.form.root(belief.state)
         )
+
+
+LINEAR = Linearized()
