@@ -116,7 +116,7 @@ def pose_belief(
 
 
 @eqx.filter_jit
-def first_state(model: Model, rule: Any, like: Any) -> Arrays:
+def first_belief(model: Model, rule: Any, like: Any) -> Arrays:
     method, problem = pose_belief(model, rule, "start", {}, like)
     return state_of(method, method.start(problem, _PLAN))
 

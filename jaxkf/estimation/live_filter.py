@@ -19,13 +19,13 @@ from jaxkf.estimation.failures import COLLAPSED, causes, check_not_infinite, los
 from jaxkf.estimation.live import is_one_gaussian, pose_step
 from jaxkf.estimation.live_code import Code
 from jaxkf.estimation.live_history import History
+from jaxkf.estimation.live_start import first_state
 from jaxkf.estimation.nonlinear import has_clock, has_intensity, is_continuous, linearize
 from jaxkf.estimation.problem import Approximation, check_outliers
-from jaxkf.estimation.systems import Model, check_input_given, check_kind, precision_of
+from jaxkf.estimation.systems import Model, check_input_given, check_kind
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.particles import fewest
 from jaxkf.models.discretization import fixed_step
-from jaxkf.models.fields import PerStep
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.support.inputs import (
@@ -34,13 +34,9 @@ from jaxkf.support.inputs import (
     check_finite,
     check_number,
     check_symmetric,
-    common_precision,
     warn_if_cut,
 )
 from jaxkf.support.reporting import warn
-
-# The parts of a belief that are zero unless the prior is diffuse, or the noises are correlated.
-_DIFFUSE, _CORRELATED = ("diffuse", "head"), ("noise_mean", "coupling", "explained")
 
 
 class LiveFilter:
@@ -75,7 +71,7 @@ class LiveFilter:
         self._is_gaussian = is_one_gaussian(model, approximation)
         self._outliers = check_outliers(model, approximation, outliers)
         self._model, self._dt, self._t = model, dt, t
-        state = (_of_gaussian if self._is_gaussian else _of_belief)(model, prior, approximation)
+        state = first_state(model, prior, approximation)
         if dt is not None:
             if not has_clock(model):
                 raise ValueError("dt= needs a continuous model. This one has its step built in.")
@@ -393,45 +389,3 @@ def _as_step(dt: Any, model: Model) -> float:
 
 def _is_key(leaf: Any) -> bool:
     return eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _of_gaussian(model: Any, prior: Any, approximation: Any) -> dict[str, np.ndarray]:
-    """The first state of a filter that carries one Gaussian."""
-    if not isinstance(prior := model.prior if prior is None else prior, Gaussian):
-        raise TypeError(f"prior must be a Gaussian, but is a {type(prior).__name__}.")
-    _check_single(model.batch_shape or prior.mean.shape[:-1])
-    if prior.mean.shape[-1] != model.state_size:
-        raise ValueError(
-            f"prior has {prior.mean.shape[-1]} states, but the model has {model.state_size}."
-        )
-    if isinstance(model, NonlinearStateSpace) and np.any(prior._factors.diffuse):
-        raise ValueError("prior is diffuse, which a nonlinear model cannot linearize. Give a cov.")
-    dtype = common_precision(*jax.tree.leaves((model._stacks(), prior.mean)))
-    names = ["basis", "weights", "shed", *_CORRELATED * (getattr(model, "S", None) is not None)]
-    names += _DIFFUSE * bool(np.any(prior._factors.diffuse) or np.any(prior._factors.head))
-    state = {name: getattr(prior._factors, name) for name in names}
-    return {
-        k: np.array(v, dtype) for k, v in (state | {"mean": prior.mean, "cov": prior.cov}).items()
-    }
-
-
-def _of_belief(model: Model, prior: Any, approximation: Any) -> dict[str, Any]:
-    """That of a filter with modes, particles or an ensemble."""
-    if prior is not None:
-        raise ValueError("This filter starts from the model's own prior. Leave prior out.")
-    tuning: list[Any] = [getattr(approximation, k, None) for k in ("inflation", "localization")]
-    _check_single(np.broadcast_shapes(model.batch_shape, *map(np.shape, tuning)))
-    if any(
-        isinstance(field, PerStep)
-        for field in jax.tree.leaves(model, lambda x: isinstance(x, PerStep))
-    ):
-        raise ValueError("This filter takes no PerStep field when it runs live. Pass R= to update.")
-    return live_code.first_state(model, approximation, np.zeros((), precision_of(model)))
-
-
-def _check_single(batch: tuple[int, ...]) -> None:
-    if batch:
-        raise ValueError(
-            f"LiveFilter follows one system, but its model, prior or tuning has the batch shape "
-            f"{batch}. Make one for each, or call update and predict on the batch."
-        )

@@ -66,7 +66,7 @@ def test_an_update_is_exactly_kalmans_on_the_inflated_sample_moments():
 
 @pytest.mark.slow
 def test_lorenz_96_reaches_the_published_error():
-    """Sakov and Oke (2008) report about 0.18 for a square-root filter with 40 members."""
+    """The usual figure for this setting with 40 members is about 0.2."""
     error, spread = analysis_error(kf.Ensemble(KEY, 40, inflation=1.02))
     assert 0.15 < error < 0.21 and 0.8 < spread / error < 1.3
 
