@@ -73,6 +73,10 @@ def misses(workload: Workload, result: dict) -> list[str]:
         found.append(
             f"{workload.name}: {_digits(ratio)}x, below its target of {workload.must:.3g}x"
         )
+    elif workload.aim and ratio < workload.aim:
+        found.append(
+            f"{workload.name}: {_digits(ratio)}x, short only of its aim of {workload.aim:g}x"
+        )
     if fastest in JAX_PEERS and (late := firsts["jaxkf"] / firsts[fastest]) > workload.first:
         found.append(
             f"{workload.name}: a first call of {late:.2g} times the peer's, over {workload.first}"
