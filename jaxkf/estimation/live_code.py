@@ -25,7 +25,7 @@ from jaxkf.models.gaussian import Factors, Gaussian
 from jaxkf.models.members import unchecked
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.sampled import NonGaussian
-from jaxkf.models.switching import Switching
+from jaxkf.models.switching import Switching, modes_of
 
 Arrays = dict[str, Any]
 _PLAN = Plan(Factored(False), (), False, False, False)
@@ -146,7 +146,7 @@ def _belief_in(state: Arrays, method: Stepwise, problem: Problem) -> Any:
 
 def _input(model: Model, given: Arrays, dtype: Any) -> Array | None:
     """A linear model takes its input at every step. One that was not given must not be used."""
-    size = max(getattr(each, "input_size", 0) for each in getattr(model, "models", [model]))
+    size = max(getattr(each, "input_size", 0) for each in modes_of(model))
     return given.get("u", jnp.full(size, jnp.nan, dtype) if size else None)
 
 

@@ -28,6 +28,7 @@ from jaxkf.filters.particles import fewest
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.nonlinear import NonlinearStateSpace
+from jaxkf.models.switching import modes_of
 from jaxkf.support.inputs import (
     as_array,
     check_count,
@@ -318,7 +319,7 @@ class LiveFilter:
                 raise ValueError(
                     f"{verb} needs dt=, the length of the step, for this continuous model."
                 )
-            for mode in getattr(self._model, "models", [self._model]):
+            for mode in modes_of(self._model):
                 if getattr(mode, "D" if verb == "update" else "B", None) is not None:
                     check_input_given(mode, given.get("u"))
             given = given | {"dt": np.ones(())} if "dt" in given else given

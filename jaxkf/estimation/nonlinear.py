@@ -15,6 +15,7 @@ from jaxkf.models.fields import broadcast_batches, check_length, values_of
 from jaxkf.models.members import aligned
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
 from jaxkf.models.programs import Program, Signature, trace
+from jaxkf.models.switching import modes_of
 from jaxkf.support.inputs import as_array, on_device
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_concrete
@@ -84,21 +85,17 @@ def warn_if_rounded_away(stacks: Stacks) -> None:
 
 def is_continuous(model: object) -> bool:
     """Whether the model, or one of its modes, is nonlinear and continuous."""
-    return any(
-        isinstance(m, ContinuousNonlinearGaussian) for m in getattr(model, "models", [model])
-    )
+    return any(isinstance(m, ContinuousNonlinearGaussian) for m in modes_of(model))
 
 
 def has_clock(model: object) -> bool:
     """Whether the model is in continuous time, linear or not."""
-    return hasattr(getattr(model, "models", [model])[0], "obs_noise")
+    return hasattr(modes_of(model)[0], "obs_noise")
 
 
 def has_intensity(model: object) -> bool:
     """Whether `R` is to be divided by the time between readings."""
-    return any(
-        getattr(m, "obs_noise", "") == "intensity" for m in getattr(model, "models", [model])
-    )
+    return any(getattr(m, "obs_noise", "") == "intensity" for m in modes_of(model))
 
 
 def with_clock(model: NonlinearStateSpace, fields: Stacks, clock: Clock, steps: int) -> Stacks:

@@ -29,6 +29,7 @@ from jaxkf.filters.particles import Bootstrap, Particles
 from jaxkf.models.fields import AXES, broadcast_batches, values_of
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import modes_of
 from jaxkf.support.inputs import common_precision, locate, on_device, warn_if_cut
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_readable
@@ -122,7 +123,7 @@ def check_outliers(model: Model, method: Any, outliers: Any) -> Rule | None:
         raise ValueError("Ensemble takes no outliers=. Mark the bad readings with NaN beforehand.")
     if isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian takes no outliers=. Give its log_density heavy tails.")
-    noises = [values_of(each.R) for each in getattr(model, "models", [model])]
+    noises = [values_of(each.R) for each in modes_of(model)]
     if isinstance(rule, StudentT) and any(is_readable(R) and not np.any(R) for R in noises):
         raise ValueError(
             "StudentT weighs a reading down by raising R, but this model's R is zero. Use "

@@ -217,7 +217,7 @@ class Filter:
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
         values = {name: rows for name, rows in run.kept._asdict().items() if name != "obs_means"}
-        return run, _selected(values | dict(run.notes), self.covariances)
+        return run, _selected(values | run.notes, self.covariances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,7 +231,7 @@ class Smooth:
         plan = dataclasses.replace(member.plan, interim=self.lag is not None)
         run, (means, covs, lag_one_covs) = member.method.smooth(problem, plan, self.lag)
         values = {"means": means, "covs": covs, "lag_one_covs": lag_one_covs[:-1]}
-        return run, _selected(values | dict(run.notes), self.covariances)
+        return run, _selected(values | run.notes, self.covariances)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -244,7 +244,7 @@ class Extrapolate:
     def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
         run = member.method.filter(problem, member.plan.predicting(self.steps))
         names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
-        values = dict(zip(names, predictions, strict=True)) | dict(run.notes)
+        values = dict(zip(names, predictions, strict=True)) | run.notes
         values = {k: a[-self.steps :] if a.ndim else a for k, a in values.items() if k != "weights"}
         return run, _selected(values, self.covariances)
 

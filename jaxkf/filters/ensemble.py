@@ -30,6 +30,7 @@ from jaxkf.filters.plant import GaussianPlant
 from jaxkf.filters.problem import Given, Problem
 from jaxkf.filters.smoother import Smoothed
 from jaxkf.filters.stepwise import Update
+from jaxkf.filters.univariate import is_diagonal
 from jaxkf.linalg.ldl import whiten
 from jaxkf.linalg.matrices import (
     Matrix,
@@ -164,7 +165,7 @@ class SquareRoot:
         predictions = x, self._cov(X), expected, self._cov(Y) + R
         is_finite = jnp.isfinite(jnp.sum(mean + variances))
         if given.R.ndim == 2 and given.parameters["localization"] is not None:
-            is_finite &= jnp.all(jnp.triu(given.R, 1) == 0)
+            is_finite &= is_diagonal(given.R)
         return Update(
             belief._replace(points=mean[None] + after.T),
             Estimates(*predictions, mean, self._cov(after), jnp.where(given.observed, v, jnp.nan)),

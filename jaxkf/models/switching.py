@@ -91,6 +91,11 @@ class Switching(Result):
         return broadcast_batches(batches | chain)
 
 
+def modes_of(model: object) -> Sequence[Any]:
+    """The modes of a switching model. Any other model is its own single mode."""
+    return model.models if isinstance(model, Switching) else (model,)
+
+
 def _check_modes(models: Any) -> tuple[Mode, ...]:
     if not isinstance(models, Sequence) or not models:
         raise TypeError("models must be a list with one model for each mode, and comes first.")

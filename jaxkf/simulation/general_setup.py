@@ -20,6 +20,7 @@ from jaxkf.filters.plant import SampledPlant
 from jaxkf.models.fields import broadcast_batches, values_of
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import modes_of
 from jaxkf.simulation import feedback
 from jaxkf.simulation.experiment import Footprint
 from jaxkf.simulation.general import GeneralExperiment, Pairs
@@ -150,7 +151,7 @@ def _read_otherwise(model: Model, assumed: Model, count: int) -> bool:
 
 
 def _is_linear(model: Model) -> bool:
-    return all(isinstance(each, StateSpace) for each in getattr(model, "models", [model]))
+    return all(isinstance(each, StateSpace) for each in modes_of(model))
 
 
 def _input_size(model: Model, assumed: Model, u: Any, controller: Any, dtype: np.dtype) -> int:
