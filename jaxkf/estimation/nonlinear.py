@@ -60,16 +60,21 @@ def named_stacks(traced: dict[str, tuple[Program, list]]) -> Stacks:
 
 
 def warn_if_rounded_away(stacks: Stacks) -> None:
-    """A user's `f` returns whole states, so its round-off cannot be compensated."""
-    m0, Q, P0 = (stacks[name].value for name in ("m0", "Q", "P0"))
-    if m0.dtype != np.float32 or not is_concrete((m0, Q, P0)):
+    """Only the exact filter compensates round-off. A user's `f` and a sampler move whole states."""
+    m0, own = stacks["m0"].value, [s for k, s in stacks.items() if k.startswith(("m0", "Q", "P0"))]
+    if m0.dtype != np.float32 or not is_concrete(own):
         return
+
+    def variances(name: str) -> np.ndarray:
+        if name in stacks:
+            return np.diagonal(np.asarray(stacks[name].value), 0, -2, -1)
+        return np.asarray(stacks[f"{name} variances"].value)
 
     def largest(rows: np.ndarray) -> np.ndarray:
         return np.abs(rows).reshape(-1, m0.shape[-1]).max(axis=0, initial=0).astype(float)
 
     sizes = largest(np.asarray(m0))
-    noise, prior = (largest(np.diagonal(np.asarray(cov), 0, -2, -1)) for cov in (Q, P0))
+    noise, prior = (largest(variances(name)) for name in ("Q", "P0"))
     # A state without noise of its own is moved by others, and judged by its prior.
     rounding, spread = (
         (np.finfo(np.float32).eps * sizes) ** 2,

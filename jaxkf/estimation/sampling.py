@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear import is_continuous
+from jaxkf.estimation.nonlinear import is_continuous, warn_if_rounded_away
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.systems import Model, Setting, pose_system
 from jaxkf.filters.ensemble import Ensemble, SquareRoot
-from jaxkf.filters.linearized import Linearized
+from jaxkf.filters.linearized import LINEAR, Linearized
 from jaxkf.filters.noise import filter_seeds
 from jaxkf.filters.particles import Bootstrap, Particles
 from jaxkf.filters.plant import GaussianPlant
@@ -20,8 +20,11 @@ from jaxkf.models.fields import COVARIANCES
 from jaxkf.models.sampled import NonGaussian
 from jaxkf.models.switching import Switching, check_steps_apart
 from jaxkf.support.inputs import on_device
+from jaxkf.support.memory import require_memory
 from jaxkf.support.tracing import is_readable
 
+# A step holds at least so many copies of the samples.
+_COPIES = 3
 _seeds = jax.jit(filter_seeds)
 
 
@@ -30,6 +33,16 @@ def pose_sampler(model: Model, setting: Setting) -> tuple[Bootstrap | SquareRoot
     _check_model(model, rule)
     own = dataclasses.replace(setting, approximation=None, compact=isinstance(rule, Ensemble))
     system, stacks = pose_system(model, own)
+    if system is LINEAR:
+        warn_if_rounded_away(stacks)
+    require_memory(
+        _COPIES
+        * rule.count
+        * (model.state_size + model.obs_size)
+        * stacks["m0"].value.dtype.itemsize,
+        f"{type(rule).__name__} with a count of {rule.count:,}",
+        "Lower count.",
+    )
     plant: Any = GaussianPlant(system) if isinstance(system, Linearized) else system
     stacks["seeds"] = Stack(_seeds(rule.key), 2)
     if isinstance(rule, Particles):

@@ -73,7 +73,7 @@ def _nonlinear(model: NonlinearStateSpace, setting: Setting) -> tuple[Linearized
     compact = setting.compact and not is_continuous(model)
     stacks = _fields(model, setting.u, setting.steps, setting.like, setting.why, compact)
     dtype = stacks["m0"].value.dtype
-    if not (compact or "f" in model.nonadditive):
+    if "f" not in model.nonadditive:
         warn_if_rounded_away(stacks)
     inputs, size = _inputs(setting, dtype)
     method, parameters = linearize(model, setting.functions, size, setting.approximation, dtype)

@@ -82,3 +82,26 @@ def test_a_nonlinear_model_says_that_it_cannot():
     )
     with pytest.warns(kf.JaxkfWarning, match="State 0 starts at 5.4e.06.*nearby origin"):
         kf.filter(model, Y[:3])
+
+
+def _nonlinear():
+    model = single()
+    noise = dict(Q=kf.Diagonal(np.diagonal(model.Q)), R=model.R, m0=model.m0, P0=model.P0)
+    return kf.NonlinearGaussian(
+        f=lambda x, u, t: np.float32(A) @ x, h=lambda x, u, t: x[0], **noise
+    )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda key: kf.filter(single(), Y[:3], approximation=kf.Particles(key, 10)),
+        lambda key: kf.filter(single(), Y[:3], approximation=kf.Ensemble(key, 10)),
+        lambda key: kf.filter(_nonlinear(), Y[:3], approximation=kf.Ensemble(key, 10)),
+        lambda key: kf.simulate(key, _nonlinear(), 3),
+        lambda key: kf.monte_carlo(key, single(), 3, 10, outliers=kf.Gate()),
+    ],
+)
+def test_so_does_whatever_draws_whole_states(call):
+    with pytest.raises(kf.JaxkfWarning, match=r"State 0 starts at 5.4e.06.*nearby origin"):
+        call(jax.random.key(0))

@@ -239,3 +239,9 @@ def test_a_gradient_that_cannot_be_had_is_not_passed_off_as_zero():
 
     with pytest.warns(kf.JaxkfWarning, match="give transition_log_density"):
         assert not kf.fit_parameters(births, 1.0, COUNTS, approximation=few).converged
+
+
+@pytest.mark.parametrize("kind", [kf.Particles, kf.Ensemble])
+def test_a_count_beyond_the_memory_is_refused_before_any_work(kind):
+    with pytest.raises(MemoryError, match=r"count of 1,000,000,000,000,000 needs.*Lower count"):
+        kf.filter(LEVEL, Y, approximation=kind(KEY, 10**15))
