@@ -121,7 +121,7 @@ def _piece(problem: Problem, code: Code, width: int) -> str:
         + [ffi.read(name, "%table", 8 * k, "i64") for k, name in enumerate(_OWN_SIZES)]
     )
     return f"""{code.declarations}
-define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) noinline nounwind {{
+define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) noinline nounwind alignstack(64) {{
 {newline.join(buffers + members)}
 {ffi.read("memory", "%job", ffi.FIRST_BUFFER + 8 * (first_result + results))}
 {own}
