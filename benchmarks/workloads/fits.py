@@ -1,5 +1,6 @@
 """Maximum-likelihood fits beside statsmodels: many small ones, and one from a cold start."""
 
+import compileall
 import functools
 import subprocess
 import sys
@@ -63,6 +64,8 @@ def statsmodels():
 
 def cold(script):
     """A new process, so that the time includes importing and compiling."""
+    # pip compiles a package to bytecode as it installs it, but not a checkout.
+    compileall.compile_dir(ROOT / "jaxkf", quiet=1)
     command = [sys.executable, "-c", _LOAD + script]
     return Entry(lambda: np.array([float(subprocess.check_output(command, cwd=ROOT))]), 1)
 

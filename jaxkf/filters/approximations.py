@@ -7,11 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import block_diag
 
 from jaxkf.filters.maps import Linearization, Map, NoisyMap, Perturbed
 from jaxkf.linalg.ldl import Root, cholesky
-from jaxkf.linalg.matrices import Vector, epsilon, flush, mirror, sandwich
+from jaxkf.linalg.matrices import Vector, block_diagonal, epsilon, flush, mirror, sandwich
 from jaxkf.linalg.products import matmul
 from jaxkf.support.inputs import check_count, check_number
 
@@ -83,7 +82,7 @@ def linearized(
             rule,
             function.of_state_and_noise(x),
             jnp.pad(x, (0, len(cov))),
-            lambda: jax.tree.map(block_diag, root(), cholesky(cov)),
+            lambda: jax.tree.map(block_diagonal, root(), cholesky(cov)),
         )
         return Linearization(value, slope[:, :n], noise + sandwich(slope[:, n:], cov))
     # Sigma points through an affine function find its tangent, at several times the cost.

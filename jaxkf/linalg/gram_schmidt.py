@@ -15,6 +15,7 @@ from jaxkf.linalg.matrices import (
     Mask,
     Matrix,
     Vector,
+    block_diagonal,
     diagonal_matrix,
     divide,
     epsilon,
@@ -68,8 +69,7 @@ class Sources(NamedTuple):
         weights = jnp.concatenate([self.weights, other.weights])
         if self.slack is None or other.slack is None:
             return Sources(weights)
-        own, added = len(self.weights), len(other.weights)
-        return Sources(weights, jnp.pad(self.slack, (0, added)) + jnp.pad(other.slack, (own, 0)))
+        return Sources(weights, block_diagonal(self.slack, other.slack))
 
 
 class Orthogonal(NamedTuple):

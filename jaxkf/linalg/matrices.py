@@ -1,5 +1,6 @@
 """Small operations on matrices and vectors."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,13 @@ def diagonal(matrix: Matrix) -> Vector:
 def diagonal_matrix(vector: Vector) -> Matrix:
     spread = lax.broadcast(vector, [len(vector)])
     return lax.select(lax.eq(*grid(len(vector))), spread, lax.full_like(spread, 0))
+
+
+def block_diagonal(*blocks: Matrix) -> Matrix:
+    """Of square blocks. JAX's own would import much of `jax.scipy`, which delays a first call."""
+    size, starts = sum(map(len, blocks)), itertools.accumulate(map(len, blocks), initial=0)
+    pairs = zip(blocks, starts, strict=False)
+    return jnp.vstack([jnp.pad(a, [(0, 0), (k, size - k - len(a))]) for a, k in pairs])
 
 
 def mirror(matrix: Matrix) -> Matrix:

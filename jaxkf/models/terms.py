@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
+from jaxkf.linalg.matrices import block_diagonal
 from jaxkf.linalg.patterns import Pattern
 from jaxkf.models.fields import broadcast_batches, weakly_typed
 from jaxkf.models.readings import Readings
@@ -241,7 +241,7 @@ def _member(structure: Structure, values: dict[str, Array]) -> dict[str, Any]:
         return [jnp.asarray(part.get(name, np.zeros(shape(n))), dtype) for part, n in pairs]
 
     fields = {
-        name: block_diag(*(a for a in each(name, lambda n: (n, n)) if a.size))
+        name: block_diagonal(*(a for a in each(name, lambda n: (n, n)) if a.size))
         for name in ("A", "Q", "P0")
     }
     fields["C"] = jnp.concatenate(each("C", lambda n: (m, n)), axis=1)
