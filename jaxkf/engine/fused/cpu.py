@@ -15,12 +15,15 @@ from jaxkf.engine.fused import deferred, ffi, jaxprs, native
 from jaxkf.engine.fused.kernels import Problem
 from jaxkf.engine.fused.llvm import Code
 from jaxkf.engine.fused.native import Program
+from jaxkf.engine.fused.scratch import ALIGNMENT
 
 # Whether a masked kernel writes into the earlier results.
 OVERWRITES = True
 # The table of sizes starts with these. The bytes of each result and of all the scratch memory
 # follow, and then the sizes of the member's code.
 _OWN_SIZES = ("pieces", "size", "members", "bytes")
+# Unless told to, LLVM does not align the stack for the vectors that it spills there.
+_ATTRIBUTES = f"noinline nounwind alignstack({ALIGNMENT})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +124,7 @@ def _piece(problem: Problem, code: Code, width: int) -> str:
         + [ffi.read(name, "%table", 8 * k, "i64") for k, name in enumerate(_OWN_SIZES)]
     )
     return f"""{code.declarations}
-define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) noinline nounwind alignstack(64) {{
+define internal void @members(ptr %job, i64 %thread, ptr %chosen, i64 %found) {_ATTRIBUTES} {{
 {newline.join(buffers + members)}
 {ffi.read("memory", "%job", ffi.FIRST_BUFFER + 8 * (first_result + results))}
 {own}

@@ -17,6 +17,7 @@ from jaxkf.engine import limits
 from jaxkf.engine.fused import ffi, native
 from jaxkf.engine.fused.kernels import Problem
 from jaxkf.engine.fused.native import Program
+from jaxkf.engine.fused.scratch import ALIGNMENT
 
 # The number of threads at the gate, and whether it is closed.
 _GATE = (ctypes.c_int64 * 2)()
@@ -60,13 +61,18 @@ needed:
 br i1 %exists, label %allocate, label %fail
 allocate:
 %bytes = load i64, ptr {_pointer(at + 16)}
-%scratch = call ptr @malloc(i64 %bytes)
-%fits = icmp ne ptr %scratch, null
+%roomier = add i64 %bytes, {ALIGNMENT}
+%memory = call ptr @malloc(i64 %roomier)
+%fits = icmp ne ptr %memory, null
 br i1 %fits, label %start, label %fail
 start:
 %sizes = load ptr, ptr {_pointer(at + 8)}
+%address = ptrtoint ptr %memory to i64
+%past.line = urem i64 %address, {ALIGNMENT}
+%gap = sub i64 {ALIGNMENT}, %past.line
+%scratch = getelementptr i8, ptr %memory, i64 %gap
 call void %launch(ptr %frame, ptr %sizes, ptr %scratch)
-call void @free(ptr %scratch)
+call void @free(ptr %memory)
 br label %end
 fail:
 {report}

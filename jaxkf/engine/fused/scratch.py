@@ -7,7 +7,8 @@ from collections.abc import Collection, Iterable
 
 from jaxkf.engine.fused.graph import Buffer, Column, Node, Scope
 
-_ALIGNMENT = 64
+# A cache line. A vector that straddles two takes about twice as long to load or store.
+ALIGNMENT = 64
 
 
 def column_of(node: Node) -> Column:
@@ -59,6 +60,6 @@ def arrange(
             held.remove(latest := max(free, key=lambda other: spans[other][1]))
             starts[buffer] = starts[latest]
         else:
-            starts[buffer], total = total, total - (-sizes[buffer] // _ALIGNMENT) * _ALIGNMENT
+            starts[buffer], total = total, total - (-sizes[buffer] // ALIGNMENT) * ALIGNMENT
         held.append(buffer)
     return starts, total
