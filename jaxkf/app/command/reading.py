@@ -91,7 +91,7 @@ def _needs(file: ModelFile | None, layout: DataLayout) -> Needs:
 
 def _has(table: Table, names: str) -> bool:
     parts = set(map(folded, table.spelt(names)))
-    return bool(parts) and parts <= set(map(folded, table.names))
+    return bool(parts) and parts <= set(map(folded, table.handles))
 
 
 def _check_remembered(args: Namespace, table: Table, layout: DataLayout) -> None:

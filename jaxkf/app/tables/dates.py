@@ -15,31 +15,52 @@ _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 ]
+# German, French, Spanish, Italian, Portuguese and Dutch, without short forms such as "out" and
+# "set", which are also names of columns.
+_OTHER_MONTHS = [
+    "januar jänner janvier janv enero ene gennaio janeiro januari",
+    "februar février févr fév febrero febbraio fevereiro fev februari",
+    "märz maerz mär mrz mars marzo março maart mrt",
+    "avril avr abril abr aprile",
+    "mai mayo maggio maio mei",
+    "juni juin junio giugno giu junho",
+    "juli juillet juil julio luglio lug julho",
+    "août agosto ago augustus",
+    "septembre septiembre settembre setembro",
+    "oktober okt octobre octubre ottobre ott outubro",
+    "novembre noviembre novembro",
+    "dezember dez décembre déc diciembre dic dicembre dezembro",
+]
 MONTH_NUMBERS = {name[:end]: k + 1 for k, name in enumerate(_MONTHS) for end in (3, 4, None)}
+MONTH_NUMBERS |= {name: k + 1 for k, names in enumerate(_OTHER_MONTHS) for name in names.split()}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
 _NAME = rf"(?P<m>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<y>\d{4}|\d{2})"
 _CLOCK = re.compile(
-    r"(?:(?<=\d)t|,? +|_|(?<=\d{8}):)"
+    r"(?:(?<=\d)t|,? +|_|(?<=\d{8}):|(?<=[a-z]\d{4}):|(?<=[a-z]/\d{4}):|(?<=^\d{8})(?=\d\d:))"
     r"(\d{1,2}(?::\d| ?[ap]\.?m).*|(?:(?<=\d{8}.)|(?<=-\d\d-\d\d.)|(?<=[-./]\d{4} ))\d\d.*)",
     re.IGNORECASE | re.ASCII,
 )
+_MOMENT = r"(?:\d{4}-\d\d-\d\d|\d\d[./]\d\d[./]\d{4})(?:[ T]\d\d:[\d:]+Z?)?"
+_SPAN = re.compile(rf"({_MOMENT})(?:/| [-\u2013] | to ){_MOMENT}")
 _YEAR_LAST = re.compile(r"((?:\w{3} )?[A-Z][a-z]{2} +\d\d?) (\d\d:\d\d:\S+(?: \S+)?) (\d{4})")
 _FORMS = [
     re.compile(_WEEKDAY + form, re.IGNORECASE | re.ASCII)
     for form in (
         r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})",
         r"(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})(?P=mark) ?(?P<c>\d{4}|\d{2})",
-        rf"{_DAY}[- /]?{_NAME}[- /,]*{_YEAR}",
+        rf"{_DAY}(?:[- /]?| de ){_NAME}(?:[- /,]*| de ){_YEAR}",
         rf"{_NAME}[- /]{_DAY}[- /,]+{_YEAR}",
-        rf"(?P<y>\d{{4}})[- /]{_NAME}(?:[- /]{_DAY})?",
+        rf"(?P<y>\d{{4}})[- /]?{_NAME}(?:[- /]?{_DAY})?",
+        r"(?P<y>\d{4})[\u5e74\ub144] ?(?P<m>\d\d?)[\u6708\uc6d4](?: ?(?P<d>\d\d?)[\u65e5\uc77c])?",
         rf"{_NAME}[- /,]+{_YEAR}",
-        r"(?P<y>\d{4})(?:[-/]|-?m)(?P<m>\d{1,2})",
+        r"(?P<y>\d{4})(?:[-/]|-?mm?)(?P<m>\d{1,2})",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
-        r"(?P<y>\d{4})[- /:]?q0?(?P<q>[1-4])",
+        r"(?P<y>\d{4})[- /:]?[qt]0?(?P<q>[1-4])",
         r"q(?P<q>[1-4])[- /]?(?P<y>\d{4})",
-        r"(?P<q>[1-4])q[- /]?(?P<y>\d{4})",
+        rf"q(?P<q>[1-4])[ ']+{_YEAR}",
+        rf"(?P<q>[1-4])q[- /']?{_YEAR}",
         r"(?P<y>\d{4})[- ]?[hs](?P<h>[12])",
         r"(?P<y>(?:1[7-9]|2[01])\d\d)(?P<m>0[1-9]|1[0-2])(?P<d>[0-3]\d)?",
     )
@@ -61,8 +82,22 @@ def is_date(cell: str) -> bool:
     return _parts(split_clock(cell)[0]) is not None
 
 
+def whole_period(cell: str) -> tuple[int, int, int] | None:
+    """The length in months, the year and the first month, if a cell names a month or more."""
+    if re.fullmatch(r"[12][0-9]{3}", cell):
+        return 12, int(cell), 1
+    parts = _parts(cell) or {}
+    if len(parts.get("y", "")) != 4 or parts.get("d"):
+        return None
+    months, key = next(pair for pair in ((1, "m"), (3, "q"), (6, "h")) if pair[1] in parts)
+    number = MONTH_NUMBERS.get(parts[key].lower()) or int(parts[key])
+    return months, int(parts["y"]), months * (number - 1) + 1
+
+
 def split_clock(cell: str) -> tuple[str, str]:
-    """The day, and the clock time if there is one."""
+    """The day, and the clock time if there is one. A span of time stands for its start."""
+    if found := _SPAN.fullmatch(cell):
+        cell = found[1]
     if found := _YEAR_LAST.fullmatch(cell):
         return f"{found[1]} {found[3]}", found[2]
     found = _CLOCK.search(cell)

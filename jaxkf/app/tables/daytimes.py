@@ -22,7 +22,8 @@ _AFTER_A_DATE = re.compile(
 )
 _ALONE = re.compile(
     r"(?:(?P<days>\d{1,4}) days?,? )?"
-    rf"(?P<h>\d{{1,5}}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?:[.,](?P<f>\d+))?{_HALF}{_ZONE}",
+    rf"(?P<h>\d{{1,5}}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?"
+    rf"(?:(?:[.,]|:(?=\d{{3}}$))(?P<f>\d+))?{_HALF}{_ZONE}",
     re.IGNORECASE | re.ASCII,
 )
 INVALID, NO_ZONE, LETTERS = -1, 10**6, 10**6 + 1

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.app.tables.cells import Cells, read_cells
-from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Note
+from jaxkf.app.tables.dates import is_date
+from jaxkf.app.tables.daytimes import looks_like_clock
+from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Doubt, Note
 from jaxkf.app.tables.names import folded, means_time, suggests_time
 from jaxkf.app.tables.numbers import means_missing
 from jaxkf.app.tables.remarks import doubt_a_total, without_remarks
@@ -40,6 +42,8 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
     if body.empty:
         raise ValueError("It has no rows of data below its header.")
     above = rows.loc[: number - 1]
+    if number and cells.delimiter == " ":
+        body = _with_whole_times(header, body)
     if number:
         header, above = _whole_header(header, above, below, (body.head(SAMPLE_ROWS) != "").any())
     if number and not cells.has_names and _overflows(header, body, cells):
@@ -50,6 +54,8 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
         note(f"The header is row {number}; {len(above)} row(s) of text above it are skipped.")
     if not number:
         note("It has no header, so its columns are called column1, column2 and so on.")
+    if not number and dialect.header_row is None:
+        _doubt_the_first_row(body, note)
     doubt_a_total(body, note)
     used = (header != "") | (body != "").any()
     names = [" ".join(name.removeprefix("# ").split()) for name in header[used]]
@@ -63,6 +69,8 @@ def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, ce
     """The row above the data that has most words over the columns of values, or 0 for none."""
     if dialect.header_row is not None:
         return dialect.header_row
+    if _signs_of_default_names(rows) == 2:
+        return rows.index[0]
     if number := _row_of_times(rows):
         return number
     # Judging every cell of a panel with thousands of columns would take minutes.
@@ -119,6 +127,37 @@ def _counted(row: list[str]) -> list[int]:
     """The columns after a label, if they are numbered 1, 2, 3 and so on, or from zero."""
     counts = [[str(k) for k in range(first, first + len(row) - 1)] for first in (0, 1)]
     return list(range(1, len(row))) if len(row) > 4 and row[1:] in counts else []
+
+
+def _signs_of_default_names(rows: pd.DataFrame) -> int:
+    """Whether the first row is the 0, 1, 2 that pandas writes for names: no, maybe or surely."""
+    first, *others = rows.to_numpy().tolist()
+    names = first if first[0] else first[1:]
+    if not others or names != [str(k) for k in range(len(names))]:
+        return 0
+    if not first[0]:  # the place of the index's name
+        return 2
+    return (len(names) > 2) + (not any(cell.isdigit() for row in others for cell in row))
+
+
+def _doubt_the_first_row(body: pd.DataFrame, note: Note) -> None:
+    if _signs_of_default_names(body.head(SAMPLE_ROWS)):
+        doubt = f"Row {body.index[0]} is read as data, though it may number the columns from 0."
+        note(Doubt(f"{doubt} If it is a header, pass --header-row {body.index[0]}."))
+
+
+def _with_whole_times(header: pd.Series, body: pd.DataFrame) -> pd.DataFrame:
+    """Rejoin a date and a clock time that have one name, but were split at their space."""
+    first = body.iloc[0].tolist()
+    if sum(map(bool, first)) != (header != "").sum() + 1:
+        return body
+    for k in range(len(first) - 1):
+        if is_date(first[k]) and looks_like_clock(first[k + 1]):
+            cells = body.to_numpy(object, copy=True)
+            cells[:, k] += " " + cells[:, k + 1]
+            cells[:, k + 1 : -1], cells[:, -1] = cells[:, k + 2 :], ""
+            return pd.DataFrame(cells, body.index, body.columns, object)
+    return body
 
 
 def _whole_header(

@@ -10,6 +10,7 @@ from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import calendars, daytimes, zones
 from jaxkf.app.tables.clock import Step, advance, parse_step
 from jaxkf.app.tables.dates import Times
+from jaxkf.app.tables.frequencies import of_one_frequency
 from jaxkf.app.tables.names import folded, listed, suggests_time, words
 from jaxkf.app.tables.positions import Plane
 from jaxkf.app.tables.readings import evident_readings
@@ -67,6 +68,7 @@ def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Lo
         time = evident_time(table, rest, wanted)
         rest = {k: kind for k, kind in rest.items() if k not in time}
     table = table.without_blank_rows(time[0]) if time else table
+    table = of_one_frequency(table, time[0], by, wanted.step) if len(time) == 1 else table
     members, series = _series(table, by)
     zone = wanted.timezone or table.zone
     if time:
@@ -79,7 +81,7 @@ def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Lo
     y, u = (_numbers(table, group) for group in (columns, inputs))
     layout = dataclasses.replace(
         wanted,
-        time=",".join(table.names[k] for k in time) if time else None,
+        time=",".join(table.handles[k] for k in time) if time else None,
         by=",".join(table.names[k] for k in by) if by else None,
         columns=tuple(table.names[k] for k in columns),
         inputs=tuple(table.names[k] for k in inputs) or None,
@@ -121,7 +123,7 @@ def _times(
     table: Table, columns: list[int], members: np.ndarray, wanted: DataLayout, plain: bool
 ) -> Times:
     times, cells = calendars.read_times(table, columns, wanted, plain), table.text(columns[-1])
-    names = listed([table.names[k] for k in columns])
+    names = listed([table.handles[k] for k in columns])
     subject = f"The columns {names} are" if len(columns) > 1 else f"The column {names} is"
     table.note(
         f"{subject} taken as the time, and read as {times.meaning}. See --time and --time-format."

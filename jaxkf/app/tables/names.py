@@ -62,6 +62,11 @@ def suggests_time(name: str) -> bool:
     return all(word in _PART_OF or word == "t" or _TIME_UNITS.fullmatch(word) for word in own)
 
 
+def mentions_time(name: str) -> bool:
+    """Also a name with such a word in its middle, as in `MESS_DATUM_ENDE`."""
+    return suggests_time(name) or any(map(_TIME_WORDS.fullmatch, words(name)))
+
+
 def calendar_part(name: str) -> str | None:
     """The part of a date or clock time for which the name stands, such as "month" for `MO`."""
     own = [_PART_OF.get(word) for word in words(name) if word not in _QUALIFIERS]

@@ -14,6 +14,7 @@ _MISSING = frozenset(
         *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"),
         *("missing", "<na>", "#n/a", "#na", "#nv", "\\n", "?", ".", "..", "-", "--", "---"),
         *("\u2013", "\u2014", "...", "\u2026", ":", "***", "****", "*****"),
+        *("no data", "unavailable"),
     ]
 )
 _SPACES = " \xa0\u202f\u2009'\u2019"
@@ -34,7 +35,7 @@ _PLAIN = {
     for mark, other in (".,", ",.")
 }
 _SIGN = (
-    r"(?:[A-Z]{0,2}\$|[\xa2-\xa5\u20a0-\u20c0%]|kr\.?|z\u0142|K\u010d|"
+    r"(?:[A-Z]{0,2}\$|[\xa2-\xa5\u20a0-\u20c0%]|\xb0 ?[CF]|Rs\.?|kr\.?|z\u0142|K\u010d|"
     r"USD|EUR|GBP|JPY|CHF|CNY|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|ZAR)"
 )
 _MARKED = re.compile(
@@ -42,6 +43,7 @@ _MARKED = re.compile(
     rf"(?P<number>[-+{_MINUS}]?[\d.,](?:[\d.,{_SPACES}]*\d)?)(?(inner)\))\s*(?P<after>{_SIGN})?"
     r"(?(open)\))"
 )
+_FOOTNOTE = re.compile(r"(?<=\d)[*#]{1,2}$")
 # Nines, as in -99.9 or 9999, and the largest numbers of some types.
 _SENTINEL = re.compile(
     r"-?9{2,}(\.9+)?|-9(\.9+)?|-(6999|7777|8888|888|32768|32767|2147483648)|32767|65535|"
@@ -59,7 +61,7 @@ def looks_like_number(cell: str) -> bool:
 
 def is_meant_as_number(cell: str) -> bool:
     """Also `(5)`, `5-` and `<5`, so that their column is refused, and not passed over as text."""
-    return looks_like_number(cell.strip("()<>~*- ")) or bool(_unmarked(cell)[1])
+    return looks_like_number(cell.strip("()<>~*#- ")) or bool(_unmarked(cell)[1])
 
 
 def _unmarked(cell: str) -> tuple[str, str]:
@@ -74,7 +76,7 @@ def _unmarked(cell: str) -> tuple[str, str]:
 def sentinels(values: np.ndarray) -> list[float]:
     """The extremes that look like codes for a missing reading."""
     distinct, found = np.unique(values[~np.isnan(values)]), []
-    ends = np.unique(np.r_[distinct[:2], distinct[-2:]])
+    ends = np.unique(np.r_[distinct[:3], distinct[-3:]])
     codes = [end for end in ends.tolist() if _SENTINEL.fullmatch(f"{end:.15g}")]
     rest = distinct[~np.isin(distinct, codes)]
     for code in codes:
@@ -83,6 +85,11 @@ def sentinels(values: np.ndarray) -> list[float]:
             len(rest) > 1 and beyond > np.ptp(rest) / 2
         ):
             found.append(code)
+    # Any other whole number is suspect if it comes again, far from readings that vary.
+    for end, others in ((rest[0], rest[1:]), (rest[-1], rest[:-1])) if len(rest) > 10 else ():
+        is_far = np.abs(others - end).min() > 3 * np.ptp(others)
+        if is_far and end % 1 == 0 and np.count_nonzero(values == end) > 1:
+            found.append(float(end))
     return found
 
 
@@ -119,6 +126,8 @@ def parse_numbers(
     present = ~is_missing(cells, dialect).to_numpy(bool)
     fits = _fits(given := cells[present])
     if not (fits["."] | fits[","]).all():
+        fits = _fits(given := _without_footnotes(given, note))
+    if not (fits["."] | fits[","]).all():
         given, sign = _without_signs(given, note)
         fits, elsewhere = _fits(given), elsewhere or ({"."} if sign in ("$", "\xa3") else set())
     if (text := ~fits["."] & ~fits[","]).any():
@@ -149,6 +158,15 @@ def _fits(cells: pd.Series) -> dict[str, np.ndarray]:
         mark: np.fromiter((pattern.fullmatch(cell) is not None for cell in cells), bool, len(cells))
         for mark, pattern in _NUMBER.items()
     }
+
+
+def _without_footnotes(cells: pd.Series, note: Note) -> pd.Series:
+    """Weather services mark an estimate or another instrument, as in 18.1* and 190.1#."""
+    marked = np.array([_FOOTNOTE.search(cell) is not None for cell in cells], bool)
+    if not marked.any():
+        return cells
+    note(f"{place(cells, marked)}. {marked.sum():,} such number(s) are read without their mark.")
+    return cells.map(lambda cell: _FOOTNOTE.sub("", cell)).astype(object)
 
 
 def _without_signs(cells: pd.Series, note: Note) -> tuple[pd.Series, str]:

@@ -28,6 +28,7 @@ _FISCAL = _forms(rf"(?:fy ?)?{_YEAR}[-/\u2013](?P<n>\d\d|\d{{4}})", rf"fy ?{_YEA
 _ORDINAL = _forms(rf"{_YEAR}-?(?P<n>[0-3]\d\d)")
 # These are numbers too: 2023.04 or, with its last zero lost, 2023.1 for October; and 20234.
 _MONTHS = _forms(rf"{_YEAR}\.(?P<n>0[1-9]|1[0-2]?)")
+_MONTHS_FIRST = _forms(rf"(?P<n>0[1-9]|1[0-2])\.{_YEAR}")
 _QUARTERS = _forms(rf"{_YEAR}[-./]?(?P<n>[1-4])")
 _YEARLESS = _forms(rf"{_NAME}[- /]?(?P<n>\d\d?)", rf"(?P<n>\d\d?)\.?[- /]?{_NAME}")
 _ALL = [*_WEEKS, *_FISCAL, *_ORDINAL, *_YEARLESS]
@@ -47,7 +48,9 @@ def evident_format(cells: pd.Series) -> str | None:
         spans = (parts["n"] - parts["y"]) % 100 == 1
         if (spans | parts["n"].isna()).all() and (len(parts) > 1 or not parts["n"].le(12).all()):
             return "fiscal-year"
-    for form, forms, last in (("quarter", _QUARTERS, 4), ("month", _MONTHS, 12)):
+    if _parts(cells, _MONTHS_FIRST) is not None and any(cell[0] == "0" for cell in cells):
+        return "year-month"
+    for form, forms, last in (("quarter", _QUARTERS, 4), ("month", _MONTHS + _MONTHS_FIRST, 12)):
         parts = _parts(cells, forms)
         if parts is not None and (mentions(name, form) or _turns_a_year(parts, last)):
             return f"year-{form}"
@@ -63,7 +66,8 @@ def evident_format(cells: pd.Series) -> str | None:
 
 def parse_periods(cells: pd.Series, form: str) -> Times:
     forms = {"year-week": _WEEKS + _NUMBERED, "fiscal-year": _FISCAL, "year-day": _ORDINAL}
-    forms |= {"year-month": _MONTHS + _NUMBERED, "year-quarter": _QUARTERS, "month-day": _YEARLESS}
+    forms |= {"year-month": _MONTHS + _MONTHS_FIRST + _NUMBERED}
+    forms |= {"year-quarter": _QUARTERS, "month-day": _YEARLESS}
     if (parts := _parts(cells, forms[form])) is None:
         bad = np.array([not any(f.fullmatch(cell) for f in forms[form]) for cell in cells])
         raise ValueError(

@@ -5,6 +5,7 @@ poles are places like any other.
 """
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,11 @@ from jaxkf.app.tables.names import words
 
 _NAMES = ({"lon", "lng", "long", "longitude"}, {"lat", "latitude"})
 _QUALIFIERS = {"gps", "gnss", "location", "position", "pos", "coord", "coords", "decimal", "dd"}
-_QUALIFIERS |= {"deg", "degree", "degrees", "wgs84", "n", "e", "north", "east"}
+_QUALIFIERS |= {"deg", "degree", "degrees", "wgs84", "n", "e", "s", "w", "north", "east"}
+_DEGREES = r"(?P<d>\d{1,3}(?:[.,]\d+)?) ?\xb0?"
+_HEMISPHERE = [
+    re.compile(f) for f in (rf"{_DEGREES} ?(?P<h>[NSEW])", rf"(?P<h>[NSEW]) ?{_DEGREES}")
+]
 _EARTH_RADIUS = 6.371e6
 _MOST_STRETCH = 0.01
 
@@ -26,6 +31,17 @@ def named_pair(names: Mapping[int, str]) -> tuple[int, int] | None:
     cores = {k: set(words(name)) - _QUALIFIERS for k, name in names.items()}
     east, north = ([k for k, core in cores.items() if core and core <= own] for own in _NAMES)
     return (east[0], north[0]) if len(east) == len(north) == 1 else None
+
+
+def is_coordinate(name: str) -> bool:
+    core = set(words(name)) - _QUALIFIERS
+    return bool(core) and any(core <= own for own in _NAMES)
+
+
+def signed(cell: str) -> str:
+    """94.8W is -94.8."""
+    found = next(filter(None, (form.fullmatch(cell) for form in _HEMISPHERE)), None)
+    return cell if found is None else "-" * (found["h"] in "SW") + found["d"]
 
 
 def _earth() -> Any:

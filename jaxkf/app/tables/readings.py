@@ -7,9 +7,9 @@ import pandas as pd
 
 from jaxkf.app.tables.clock import DAY
 from jaxkf.app.tables.dialect import Doubt
-from jaxkf.app.tables.names import calendar_part, folded, listed, suggests_time, words
+from jaxkf.app.tables.names import calendar_part, folded, listed, mentions_time, words
 from jaxkf.app.tables.numbers import is_missing
-from jaxkf.app.tables.positions import named_pair
+from jaxkf.app.tables.positions import is_coordinate, named_pair
 from jaxkf.app.tables.stamps import is_compact
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.timing import in_step, sampled
@@ -17,6 +17,7 @@ from jaxkf.app.tables.timing import in_step, sampled
 _COUNTER = re.compile(
     r"unnamed: \d+|#|\.\.\.1|(level_0|index|idx|rownames|row|record|seq)|.*[ _]id|id|n[or]\.?"
 )
+_WITH_A_UNIT = re.compile(r"[-+]?[^\w\s]?\d[\d.,]*(?: [^\d\s]{1,5}|[KMBT])")
 _FEWEST_ROWS = 4
 
 
@@ -58,6 +59,11 @@ def evident_readings(
     if texts := named_pair({k: table.names[k] for k, kind in kinds.items() if kind == "text"}):
         names = listed([table.names[k] for k in texts])
         table.note(Doubt(f"{names} are left out. Write them as signed decimal degrees."))
+    for k in (k for k, kind in kinds.items() if kind == "text"):
+        cells = table.sample.text(k)
+        if cells.nunique() > 1 and all(map(_WITH_A_UNIT.fullmatch, cells)):
+            doubt = f"{table.names[k]!r} is left out, as {cells.iloc[0]!r} is no plain number."
+            table.note(Doubt(f"{doubt} Delete its units, or name the readings with --columns."))
     if stamps is None and not members.any():
         _doubt_the_rows(table, [k for k in numbers if reasons[k] == "row counter"], columns, kinds)
     return columns
@@ -72,11 +78,23 @@ def _doubt_the_rows(
     if len(columns) > max(len(table.rows), 5) or (is_numbered and is_named):
         doubt = "Its rows may be series, and its columns steps. If so, pass --rows series."
         table.note(Doubt(doubt))
-    for k in counters[:1]:
-        if (np.diff(sampled(table, k)) != 1).any() and len(table.rows) >= _FEWEST_ROWS:
+    if len(table.rows) < _FEWEST_ROWS:
+        return
+    index = [0] if kinds.get(0) == "numbers" and not table.names[0] else []
+    for k in (counters or index)[:1]:
+        if (np.diff(sampled(table, k)) != 1).any():
             name = table.names[k]
-            doubt = f"{name!r} does not rise by one. If it counts the steps, pass --time '{name}'."
-            table.note(Doubt(doubt))
+            doubt = f"{repr(name) if name else 'The first column'} does not rise by one."
+            table.note(Doubt(f"{doubt} If it counts the steps, pass --time '{name}'."))
+    first, name = sampled(table, columns[0]), table.names[columns[0]]
+    is_position = is_coordinate(name)
+    if (
+        len(columns) > 1
+        and not is_position
+        and first[-1] > first[0]
+        and in_step(np.arange(len(first)), first)
+    ):
+        table.note(Doubt(f"{name!r} rises evenly. If it is the time, pass --time '{name}'."))
 
 
 def _why_not(
@@ -85,7 +103,7 @@ def _why_not(
     name, first = table.names[column], sampled(table, column)
     if len(first) < 2:
         return None
-    is_stamp = suggests_time(name) and all(map(is_compact, table.sample.text(column)))
+    is_stamp = mentions_time(name) and all(map(is_compact, table.sample.text(column)))
     if stamps is not None and (is_stamp or _repeats_time(name, first, stamps[: len(first)])):
         return "the time again"
     is_whole = (first % 1 == 0).all()
@@ -111,7 +129,7 @@ def _counts(steps: np.ndarray) -> bool:
 
 
 def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
-    if suggests_time(name) and in_step(stamps, values):
+    if mentions_time(name) and in_step(stamps, values):
         return True
     if stamps.dtype.kind != "M":
         return False

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from jaxkf.app.tables.dates import is_date
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt, Note
 from jaxkf.app.tables.names import suggests_time
-from jaxkf.app.tables.numbers import looks_like_number, means_missing
+from jaxkf.app.tables.numbers import is_meant_as_number, looks_like_number, means_missing
 from jaxkf.app.tables.values import is_value
 
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average):?")
@@ -28,18 +29,33 @@ def without_remarks(
             count = at if all(is_heading) and (body.shape[1] > 1 or header == 0) else 0
             break
     count = max(count, _count_of_labelled(top))
-    if remarks := sorted([*top.index[:count], *comments]):
+    if remarks := sorted({*top.index[:count], *comments, *_closing(body, top.iloc[count:])}):
         note(f"{len(remarks)} row(s) of units or comments are skipped, first row {remarks[0]}.")
     return body.drop(remarks) if remarks else body, top.iloc[: count * (count <= _MOST_HEADER_ROWS)]
 
 
+def _closing(body: pd.DataFrame, top: pd.DataFrame) -> list[int]:
+    """The last rows, such as `Source: ONS`. A single word such as ERR may be a failed reading."""
+    if body.shape[1] == 1 or 2 * sum(map(is_value, top.iloc[:, 0])) <= len(top):
+        return []
+    found = []
+    for number, first, *rest in body.iloc[: -SAMPLE_ROWS - 1 : -1].itertuples():
+        if first.isalnum() or not _is_wordy([first]) or any(map(is_meant_as_number, rest)):
+            break
+        found.append(number)
+    return found
+
+
 def _count_of_labelled(top: pd.DataFrame) -> int:
     """The rows such as `Unit,tonnes` or `Released,2024-03-14` above a first column of values."""
+    has_numbers = False
     for count, (label, *rest) in enumerate(top.head(20).to_numpy() if top.shape[1] > 1 else ()):
         if is_value(label):
-            return count
-        if not _is_wordy([label]) or any(map(looks_like_number, rest)):
+            # Above dates, even a row such as `Transform:,5,2` is no reading.
+            return 0 if has_numbers and not is_date(label) else count
+        if not _is_wordy([label]):
             break
+        has_numbers |= any(map(looks_like_number, rest))
     return 0
 
 

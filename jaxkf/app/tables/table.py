@@ -18,6 +18,7 @@ from jaxkf.app.tables.numbers import (
     place,
     sentinels,
 )
+from jaxkf.app.tables.positions import is_coordinate, signed
 from jaxkf.app.tables.values import looks_like_time
 
 
@@ -47,9 +48,15 @@ class Table:
         is_given = [not all(means_missing(c, declared) for c in row) for row in rows.to_numpy()]
         return dataclasses.replace(self.silent, rows=rows[is_given] if any(is_given) else rows)
 
+    @functools.cached_property
+    def handles(self) -> list[str]:
+        """The names, with `column1` and so on where several columns have none."""
+        is_needed = self.names.count("") > 1
+        return [name or f"column{k + 1}" * is_needed for k, name in enumerate(self.names)]
+
     def find(self, name: str) -> int:
         """The position of a column, whatever the letter case and the spaces in its name."""
-        found = [k for k, own in enumerate(self.names) if own == name.strip()]
+        found = [k for k, own in enumerate(self.handles) if own == name.strip()]
         found = found or [k for k, own in enumerate(self.names) if folded(own) == folded(name)]
         if len(found) > 1:
             raise ValueError(f"{len(found)} columns are named {name!r}. Rename one.")
@@ -74,6 +81,8 @@ class Table:
         """What a column holds, judged by its first entries: numbers, dates, text or nothing."""
         declared = self.dialect.missing_words
         given = (cell for cell in self.text(column) if not means_missing(cell, declared))
+        if is_coordinate(self.names[column]):
+            given = (signed(cell) for cell in given)
         if not (cells := list(itertools.islice(given, SAMPLE_ROWS))):
             return "nothing"
         for kind, test in (("numbers", is_meant_as_number), ("dates", looks_like_time)):
@@ -83,6 +92,8 @@ class Table:
 
     def numbers(self, column: int) -> pd.Series:
         cells = self.text(column)
+        if is_coordinate(self.names[column]):
+            cells = cells.map(signed).astype(object)
         values = parse_numbers(cells, self.dialect, self._marks, self.delimiter, self.note)
         for code in sentinels(values.to_numpy()):
             self.note(

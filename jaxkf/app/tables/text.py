@@ -30,7 +30,9 @@ def read_text(content: bytes, dialect: Dialect, note: Note) -> tuple[pd.DataFram
         note("The file is not UTF-8, so it is read as cp1252. Name another with --encoding.")
     if not text.strip():
         raise ValueError("It is empty.")
-    if re.match(r'\s*(<[?!a-zA-Z][^,;\t]*?>\s*<|\{\s*"|\[\s*[\[{])', text):
+    # Markets write names such as <DATE>, but no closing tags.
+    is_markup = re.match(r"\s*<[?!a-zA-Z][^,;\t]*?>\s*<", text) and re.search("<[/?!]|/>", text)
+    if is_markup or re.match(r'\s*(\{\s*"|\[\s*[\[{])', text):
         raise ValueError(
             "It is a web page, XML or JSON, not a table. Save it as CSV, .xlsx, Parquet or GPX."
         )

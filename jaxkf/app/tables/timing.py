@@ -1,15 +1,20 @@
 """Which columns of a table hold its time."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
-from jaxkf.app.tables import calendars
+from jaxkf.app.tables import calendars, periods
+from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date
 from jaxkf.app.tables.dialect import Doubt
 from jaxkf.app.tables.names import calendar_part, listed, means_time, suggests_time
 from jaxkf.app.tables.numbers import means_missing
 from jaxkf.app.tables.stamps import epoch_format, is_compact
 from jaxkf.app.tables.table import Table
+
+_YEAR = re.compile(r"(?<![\d.])(?:19|20)\d\d(?!\d)|\d\.(?:19|20)\d\d(?!\d)")
 
 
 def evident_time(table: Table, kinds: dict[int, str], wanted: DataLayout) -> list[int]:
@@ -84,17 +89,27 @@ def _by_weaker_signs(
 ) -> list[list[int]]:
     numbers = [k for k, kind in kinds.items() if kind == "numbers"]
     named = [k for k in kinds if suggests_time(table.names[k])]
-    if len(parts := calendars.by_values(table, numbers)) > 1:
+    months = [k for k in kinds if table.sample.text(k).iloc[0].lower() in MONTH_NUMBERS]
+    months = [k for k in months if numbers and k > numbers[0]]
+    if len(parts := calendars.by_values(table, sorted([*numbers, *months]))) > 1:
         return [list(parts.values())]
     if ordered := [[k] for k in named if k in numbers and _is_ordered(sampled(table, k))]:
         return ordered
     if parts:
         return [list(parts.values())]
-    if numbers and table.names[numbers[0]] in ("", "column1"):
-        values = sampled(table, numbers[0])
-        if _is_ordered(values) and epoch_format("", values):
-            return [numbers[:1]]
-    if wanted is not None and (text := [k for k in named if kinds[k] == "text"]):
+    if dated := [[k] for k in named if k in numbers and _holds_periods(table, k)]:
+        return dated
+    if numbers and table.names[numbers[0]] in ("", "column1") and _is_index(table, numbers[0]):
+        return [numbers[:1]]
+    if epochs := [k for k in numbers if _may_be_epochs(table, k)]:
+        if epochs[0] == numbers[0] and _keeps_to_the_clock(sampled(table, epochs[0])):
+            return [epochs[:1]]
+        if wanted is not None:
+            name = table.names[epochs[0]]
+            table.note(Doubt(f"{name!r} may be a time since 1970. If so, pass --time '{name}'."))
+    texts = [k for k, kind in kinds.items() if kind == "text"]
+    text = [k for k in texts if k in named] or [k for k in texts if _has_years(table, k)]
+    if wanted is not None and text:
         if wanted.time_format is not None:
             return [[k] for k in text]
         name, cell = table.names[text[0]], table.text(text[0]).iloc[0]
@@ -105,6 +120,43 @@ def _by_weaker_signs(
             )
         )
     return []
+
+
+def _holds_periods(table: Table, column: int) -> bool:
+    """Whether numbers spell months or the like, as 202401 and 01.2024 do."""
+    cells = table.sample.text(column)
+    if len(cells) < 4 or not cells.is_unique:
+        return False
+    if all(cell.isdigit() and is_date(cell) for cell in cells):
+        return _is_ordered(sampled(table, column))
+    return periods.evident_format(cells) is not None
+
+
+def _is_index(table: Table, column: int) -> bool:
+    """Whether numbers without a name are times. Whole ones may just count the rows."""
+    values = sampled(table, column)
+    if _may_be_epochs(table, column):
+        return True
+    if not table.names[column] and (np.diff(values) > 0).all() and (values % 1).any():
+        return True
+    return _holds_periods(table, column)
+
+
+def _may_be_epochs(table: Table, column: int) -> bool:
+    values = sampled(table, column)
+    return _is_ordered(values) and epoch_format("", values) is not None
+
+
+def _keeps_to_the_clock(values: np.ndarray) -> bool:
+    """Whether epoch times are whole minutes apart, as a population would hardly be."""
+    seconds = values / 1000 ** np.round(np.log10(values.max() / 1e9) / 3)
+    return len(values) > 3 and not (np.diff(seconds) % 60).any()
+
+
+def _has_years(table: Table, column: int) -> bool:
+    """Whether text may be dates of an unknown form."""
+    cells = table.sample.text(column)
+    return len(cells) > 2 and cells.is_unique and all(map(_YEAR.search, cells))
 
 
 def _best(table: Table, groups: list[list[int]], kinds: dict[int, str]) -> list[list[int]]:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
-from jaxkf.app.tables.dates import MONTH_NUMBERS
+from jaxkf.app.tables.calendars import is_day
+from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date
+from jaxkf.app.tables.daytimes import looks_like_clock
 from jaxkf.app.tables.names import calendar_part, folded, listed, means_time, suggests_time, words
 from jaxkf.app.tables.numbers import is_missing, looks_like_number
 from jaxkf.app.tables.table import Table
@@ -17,7 +19,7 @@ from jaxkf.app.tables.values import looks_like_time
 _YEAR = re.compile(r"(?:[XYF]|YR)?((?:1[6-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
 _NUMBERED = re.compile(r"(\D*)(\d+)")
 _QUARTERS = ("q1", "q2", "q3", "q4")
-_LEAST_TIMES, _LEAST_STEPS = 3, 4
+_LEAST_TIMES, _LEAST_STEPS, _LEAST_CLOCK_TIMES = 3, 4, 8
 
 
 def time_columns(names: Sequence[str]) -> dict[int, str]:
@@ -30,6 +32,8 @@ def time_columns(names: Sequence[str]) -> dict[int, str]:
         and np.median(abs(steps)) in (1, 5, 10)
     ):
         found, least = years, 2 if abs(steps[0]) == 1 else _LEAST_TIMES
+    elif len(digits := _compact_dates(names)) >= _LEAST_TIMES:
+        found, least = digits, _LEAST_TIMES
     else:
         least = _LEAST_TIMES
         found = {
@@ -41,6 +45,13 @@ def time_columns(names: Sequence[str]) -> dict[int, str]:
     return {} if any(map(looks_like_number, others)) else found
 
 
+def _compact_dates(names: Sequence[str]) -> dict[int, str]:
+    """Names such as 202401 or 20240131, if they are in order."""
+    found = {k: name for k, name in enumerate(names) if name.isdigit() and is_date(name)}
+    in_order = sorted(found.values())
+    return found if list(found.values()) in (in_order, in_order[::-1]) else {}
+
+
 def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     """The table as it is, unless it is wide. Then the layout names the new columns."""
     named = [*(wanted.columns or ()), *(wanted.inputs or ()), *filter(None, [wanted.time])]
@@ -48,8 +59,8 @@ def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     is_long = any(folded(part) in known for name in named for part in table.spelt(name))
     if wanted.rows == "steps" or (wanted.rows is None and is_long and wanted.columns != ("value",)):
         return table, wanted
-    if wanted.rows is None and (calendar := _as_calendar(table, wanted)) is not None:
-        return calendar
+    if wanted.rows is None and (one := _as_calendar(table, wanted) or _as_days(table, wanted)):
+        return one
     times = time_columns(table.names)
     if wanted.rows is None and not _has_series_in_rows(table, times):
         return table, wanted
@@ -157,6 +168,24 @@ def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] |
     return long, dataclasses.replace(
         wanted, time=f"year,{part}", columns=wanted.columns or ("value",)
     )
+
+
+def _as_days(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | None:
+    """One series, with a row for each day and a column for each clock time."""
+    times = {k: name for k, name in enumerate(table.names) if looks_like_clock(name)}
+    if len(times) < _LEAST_CLOCK_TIMES:
+        return None
+    days = [k for k in range(min(times)) if is_day(table, k)]
+    if len(days) != 1:
+        return None
+    labels = {"date": table.text(days[0])}
+    labels |= {name: table.text(table.find(name)) for name in table.spelt(wanted.by or "")}
+    table.note(
+        "The table is taken as one series, with a clock time in each column. Otherwise pass "
+        "--rows steps."
+    )
+    layout = dataclasses.replace(wanted, time="date,time", columns=wanted.columns or ("value",))
+    return _melted(table, labels, "time", times, trim=False), layout
 
 
 def _melted(

@@ -9,13 +9,17 @@ from jaxkf.app.tables.dates import Times
 from jaxkf.app.tables.numbers import place
 
 
-def check_zone(zone: str) -> None:
+def is_zone(name: str) -> bool:
     try:
-        zoneinfo.ZoneInfo(zone)
+        zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(
-            f"--timezone {zone} is unknown. Give a name such as Europe/Berlin or UTC."
-        ) from None
+        return False
+    return True
+
+
+def check_zone(zone: str) -> None:
+    if not is_zone(zone):
+        raise ValueError(f"--timezone {zone} is unknown. Give a name such as Europe/Berlin or UTC.")
 
 
 def in_zone(times: Times, zone: str, members: np.ndarray, cells: pd.Series) -> Times:
