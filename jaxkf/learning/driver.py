@@ -74,6 +74,9 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
         search, losses = _search(objective, start, settings, best if k >= len(others) else None)
         best, better = _better(best, search)
         history = _merge(better, losses, history)
+    if isinstance(history, np.ndarray) and len(best.iterations) == 1:
+        # A longer search that was not kept has padded it.
+        history = history[: max(1, int(np.asarray(best.iterations)[0]))]
     fields = _collect(objective, best)
     if isinstance(family := objective.build, FreeTree):
         fields |= _built(family, fields["params"])

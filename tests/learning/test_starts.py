@@ -16,6 +16,7 @@ def test_the_default_finds_the_higher_peak():
     assert fit.converged
     assert_allclose(fit.log_likelihood, HIGHER, atol=1e-3)
     assert_allclose(fit.params["slope_variance"], 65.16, rtol=1e-2)
+    assert len(fit.history) == fit.iterations and fit.history[-1] <= fit.log_likelihood + 1e-6
     assert_allclose(kf.fit(model, AIRLINE, starts=1).log_likelihood, LOWER, atol=1e-3)
 
 

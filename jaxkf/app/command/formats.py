@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 _MOST_SHEET_ROWS = 2**20 - 1
-_PIECE_CELLS = 2**18
+_PIECE_CELLS = 2**16
 
 
 def _pieces(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
@@ -23,18 +23,25 @@ def _pieces(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
 
 def _delimited(frame: pd.DataFrame, separator: str) -> bytes:
     frame = frame.rename(columns=_inert)
-    words = "".join(frame.columns)
-    for k in (k for k, dtype in enumerate(frame.dtypes) if dtype.kind == "O"):
-        frame.isetitem(k, frame.iloc[:, k].map(_inert))
-        words += "".join(frame.iloc[:, k])
+    texts = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind == "O"]
+    letters = set("".join(frame.columns))
+    for piece in _pieces(frame):
+        letters.update(*("".join(piece.iloc[:, k]) for k in texts))
     # A spreadsheet that expects semicolons or tabs must not find a cell of its own inside a name.
-    quoting = csv.QUOTE_NONNUMERIC if re.search("[;\t]", words) else csv.QUOTE_MINIMAL
+    quoting = csv.QUOTE_NONNUMERIC if letters & {";", "\t"} else csv.QUOTE_MINIMAL
     content = io.BytesIO()
     # Without the mark, Excel takes UTF-8 for the local code page.
-    content.write(b"" if words.isascii() else "".encode("utf-8-sig"))
-    for k, piece in enumerate(_pieces(frame)):
+    content.write(b"" if "".join(letters).isascii() else "".encode("utf-8-sig"))
+    for number, piece in enumerate(map(pd.DataFrame.copy, _pieces(frame))):
+        for k in texts:
+            piece.isetitem(k, piece.iloc[:, k].map(_inert))
         text = piece.to_csv(
-            None, sep=separator, header=not k, index=False, lineterminator="\n", quoting=quoting
+            None,
+            sep=separator,
+            header=not number,
+            index=False,
+            lineterminator="\n",
+            quoting=quoting,
         )
         content.write(text.encode())
     return content.getvalue()
