@@ -35,6 +35,9 @@ _WHOLE |= {"shr": "lshr", "sar": "ashr"}
 _INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "rint")} | {"abs": "fabs"}
 _SCALING = ("mul", "div", "rem", "shl", "shr", "sar", "and", "or", "xor")
 
+# Marks a branch, so that values leave their registers inside it and not on the way past it.
+_SELDOM = '!prof !{!"branch_weights", i32 1, i32 30}'
+
 
 @functools.cache
 def binding() -> Any:
@@ -226,7 +229,7 @@ class Writer:
     def _branch(self, branch: Node) -> int:
         before, arm = self.label, f"branch{branch.number}"
         self.lines.append(
-            f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end"
+            f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end, {_SELDOM}"
         )
         self._begin(arm)
         instructions, last = self._scope(branch.data), self.label
