@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, elementary, jaxprs, rules
 from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import Buffer, Column, Graph
@@ -48,6 +49,7 @@ def evaluate(
     jaxpr, consts = jaxprs.opened(jaxpr)
     atoms = [atom for eqn in jaxpr.eqns for atom in eqn.invars] + list(jaxpr.outvars)
     uses = collections.Counter(atom for atom in atoms if not isinstance(atom, core.Literal))
+    peeks = collections.Counter(eqn.invars[0] for eqn in jaxpr.eqns if _is_a_peek(eqn))
     values, left, owned = dict[Any, Value](), uses.copy(), set(spare)
 
     def read(atom: Any) -> Value:
@@ -58,7 +60,7 @@ def evaluate(
     def define(variables: Sequence[Any], found: Sequence[Value]) -> None:
         for var, value in zip(variables, found, strict=True):
             if uses[var]:
-                values[var] = _settled(graph, value, uses[var])
+                values[var] = _settled(graph, value, uses[var] - peeks[var])
 
     pairs = zip(consts, jaxpr.constvars, strict=True)
     define(jaxpr.constvars, [_literal(graph, const, var.aval) for const, var in pairs])
@@ -99,6 +101,14 @@ def _apply(graph: Graph, eqn: Any, args: list[Value], spare: set[Column]) -> lis
         each = (arrays.shuffles(a) if a.shape == kinds[0][0] else arrays.reads([a]) for a in args)
         shuffles = frozenset[Column]().union(*each)
     return [Value(*kind, varying, at, cost, None, is_sparse, reads, shuffles) for kind, at in pairs]
+
+
+def _is_a_peek(eqn: Any) -> bool:
+    """Whether it takes a few entries of an array, which is no reason to store all the others."""
+    is_slice = eqn.primitive.name == "slice" and not isinstance(eqn.invars[0], core.Literal)
+    return is_slice and eqn.outvars[0].aval.size <= min(
+        arrays.MOST_SCALARS.get(), eqn.invars[0].aval.size // limits.TURN_ENTRIES
+    )
 
 
 def _settled(graph: Graph, value: Value, uses: int) -> Value:
