@@ -31,7 +31,7 @@ class Annealing(eqx.Module):
 
     steps: int = eqx.field(static=True)
 
-    def begin(self, objective: Objective, points: Points) -> Averages:
+    def begin(self, points: Points) -> Averages:
         return Averages(points, *[jnp.zeros_like(points)] * 3)
 
     def step(self, objective: Objective, search: Search) -> Search:

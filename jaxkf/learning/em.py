@@ -64,7 +64,7 @@ class Past(NamedTuple):
 
 
 class ExpectationMaximization(eqx.Module):
-    def begin(self, objective: Objective, points: Points) -> Past:
+    def begin(self, points: Points) -> Past:
         members, size = points.shape
         blank = jnp.zeros((members, min(size, _MOST_REMEMBERED), size), points.dtype)
         reach = jnp.ones(members, points.dtype)

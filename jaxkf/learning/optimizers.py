@@ -48,7 +48,7 @@ class Lbfgs(eqx.Module):
     distance to the optimum in standard errors, is near round-off.
     """
 
-    def begin(self, objective: Objective, points: Points) -> Line:
+    def begin(self, points: Points) -> Line:
         def begin(point: Array) -> Line:
             one, state = jnp.ones((), point.dtype), Curvature.unknown(point)
             no, far = jnp.zeros((), bool), one * jnp.inf
@@ -125,7 +125,7 @@ class Descent(eqx.Module):
     batch_size: int | None = eqx.field(static=True)
     key: PRNGKeyArray | None
 
-    def begin(self, objective: Objective, points: Points) -> tuple[Points, PyTree]:
+    def begin(self, points: Points) -> tuple[Points, PyTree]:
         return points, jax.vmap(self.optimizer.init)(points)
 
     def step(self, objective: Objective, search: Search) -> Search:

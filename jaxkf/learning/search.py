@@ -36,7 +36,7 @@ class Search(NamedTuple):
 
 
 class Method(Protocol):
-    def begin(self, objective: Objective, points: Points) -> PyTree:
+    def begin(self, points: Points) -> PyTree:
         """The first `memory`."""
 
     def step(self, objective: Objective, search: Search) -> Search:
@@ -59,7 +59,7 @@ def minimize(
     """
     nowhere = np.full(points.shape, np.nan, points.dtype)
     peak = (nowhere, nowhere[:, 0]) if known is None else (known.point, known.loss)
-    search = _begin(method, objective, points, np.ones(len(points), bool) if only is None else only)
+    search = _begin(method, points, np.ones(len(points), bool) if only is None else only)
     if not is_eager(points):
         return _advance(method, objective, search, peak, np.int32(limit), limit)[:2]
     history, taken = [], 0
@@ -92,11 +92,11 @@ def loss_noise(readings: Array, like: Array) -> Array:
     return float(jnp.finfo(like.dtype).eps) ** 0.55 * readings.astype(like.dtype)
 
 
-@eqx.filter_jit
-def _begin(method: Method, objective: Objective, points: Points, only: Any) -> Search:
+@jax.jit
+def _begin(method: Method, points: Points, only: Any) -> Search:
     loss = jnp.full(len(points), jnp.inf, points.dtype)
     status = jnp.where(only & jnp.isfinite(points).all(axis=1), RUNNING, FAILED).astype(jnp.int32)
-    memory = method.begin(objective, points)
+    memory = method.begin(points)
     search = Search(points, loss, jnp.zeros_like(points), status, jnp.zeros_like(status), memory)
     # Weak types would make the first stretch compile apart from the later ones.
     return jax.tree.map(lambda array: jnp.asarray(array, jnp.result_type(array)), search)
