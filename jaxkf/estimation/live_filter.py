@@ -95,6 +95,7 @@ class LiveFilter:
         self._side, self._steps, self._ok, self._rejections = 0, dict[Any, _Step](), True, 0
         self._last = np.array([np.nan] * model.obs_size + [0, np.nan, 0], dtype)
         self._history = History(span) if (span := self._as_span("window", window)) else None
+        self._is_unread = True
         self._is_watched = bool(outliers or self._history or "effective_size" in state)
 
     def update(
@@ -122,6 +123,9 @@ class LiveFilter:
         """
         if delay and (delay := self._as_span("delay", delay)):
             return self._update_late(delay, dict(y=y, u=u, C=C, R=R, dt=dt))
+        if self._is_unread:
+            warn_if_cut("y", y)
+            self._is_unread = False
         if type(y) is not np.ndarray or y.ndim != 1 or y.dtype.kind != "f":
             y = _as_vector("y", y)
         given, kind = {"y": y}, len(y)
@@ -286,7 +290,6 @@ class LiveFilter:
         return step
 
     def _prepare(self, verb: str, given: dict[str, np.ndarray]) -> "_Step":
-        warn_if_cut("y", given.get("y", 0.0))
         own = {name: np.zeros(array.shape, self._dtype) for name, array in given.items()}
         arrays, rest = eqx.partition((self._model, self._approximation), eqx.is_array)
         arrays = jax.tree.map(

@@ -34,6 +34,7 @@ from jaxkf.learning.search import (
     Search,
     choose,
     gradient_tolerance,
+    if_running,
     loss_noise,
 )
 from jaxkf.linalg.ldl import ldl
@@ -72,7 +73,7 @@ class ExpectationMaximization(eqx.Module):
 
     def step(self, objective: Objective, search: Search) -> Search:
         found = em_step(objective, search.memory.trial)
-        return jax.vmap(_judge)(search, *found, objective.readings)
+        return if_running(search, jax.vmap(_judge)(search, *found, objective.readings))
 
 
 def check_em(family: Any) -> None:

@@ -93,3 +93,10 @@ def test_precision_follows_the_inputs_and_a_cut_is_announced():
         assert kf.log_likelihood(model, [1.0, 1.0, 1.0, 1.0]).dtype == np.float32
         with pytest.warns(kf.JaxkfWarning, match="y is float64.*jax_enable_x64"):
             kf.log_likelihood(model, np.ones(4))
+        with pytest.warns(kf.JaxkfWarning, match="y is float64.*jax_enable_x64"):
+            kf.LiveFilter(model).update(np.ones(1))
+        # Python's numbers ask for no precision.
+        for y in (1.0, [1.0]):
+            live = kf.LiveFilter(model)
+            live.update(y)
+            assert live.mean.dtype == np.float32
