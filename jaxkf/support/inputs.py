@@ -151,7 +151,7 @@ def check_finite(name: str, array: AnyArray) -> None:
 
 def check_symmetric(name: str, array: AnyArray) -> None:
     """Refuse asymmetry beyond round-off, judged in the units of each entry."""
-    if not is_concrete(array):
+    if not is_concrete(array) or np.array_equal(matrix := np.asarray(array), matrix.mT):
         return
     matrix, scale = _with_scale(array)
     bound = _tolerance(array) * np.maximum(scale, np.abs(matrix))
@@ -177,12 +177,21 @@ def check_covariance(name: str, array: AnyArray, remedy: str | None = None) -> N
     bad = ((scale == 0) & (matrix != 0)).any(axis=(-2, -1))
     if np.count_nonzero(matrix) > np.count_nonzero(variances):
         correlations = matrix / np.where(scale > 0, scale, 1)
-        bad |= np.linalg.eigvalsh(correlations)[..., 0] < -_tolerance(array)
+        bad |= _is_indefinite(correlations, _tolerance(array))
     if bad.any():
         remedy = remedy or "Reduce its off-diagonal entries, or build it as G @ G.T."
         raise ValueError(
             f"{name} must be positive semidefinite, but is indefinite{locate(bad)}. {remedy}"
         )
+
+
+def _is_indefinite(matrices: np.ndarray, margin: float) -> np.ndarray:
+    """Eigenvalues tell which are. That none is shows several times sooner in Cholesky factors."""
+    try:
+        np.linalg.cholesky(matrices + margin * np.eye(matrices.shape[-1]))
+    except np.linalg.LinAlgError:
+        return np.linalg.eigvalsh(matrices)[..., 0] < -margin
+    return np.zeros(matrices.shape[:-2], bool)
 
 
 def locate(bad: np.ndarray) -> str:
