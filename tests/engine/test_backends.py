@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jaxkf as kf
 from jaxkf.engine.batch import over_batch
-from jaxkf.engine.fused import llvm, native
+from jaxkf.engine.fused import native, toolchain
 from jaxkf.engine.stacks import Stack
 from tests.dense import Dense, assert_matches, batched, random_case
 
@@ -184,7 +184,7 @@ def test_a_call_with_jit_disabled():
 
 def test_without_llvmlite_the_scan_back_end_serves(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
-    llvm.binding.cache_clear()
+    toolchain.binding.cache_clear()
     native.host.cache_clear()
     y = CASE.y[:5]
     assert not is_fused(likelihood, CASE.fields["Q"], y)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxkf.engine import limits
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Problem
-from jaxkf.engine.fused.llvm import binding
+from jaxkf.engine.fused.toolchain import binding
 
 TARGET = "__gpu$xla.gpu.ptx"
 # The oldest that CUDA 13 supports. The driver compiles the PTX for any later one.

@@ -6,7 +6,6 @@ numbers, `%scratch`, `%thread` and perhaps a table of `%sizes`. It ends by branc
 
 import collections
 import dataclasses
-import functools
 import math
 import struct
 from collections.abc import Sequence
@@ -24,7 +23,6 @@ from jaxkf.engine.fused.graph import (
     Graph,
     Node,
     Scope,
-    Unservable,
 )
 
 Shape = tuple[int, ...]
@@ -37,18 +35,6 @@ _SCALING = ("mul", "div", "rem", "shl", "shr", "sar", "and", "or", "xor")
 
 # Marks a branch, so that values leave their registers inside it and not on the way past it.
 _SELDOM = '!prof !{!"branch_weights", i32 1, i32 30}'
-
-
-@functools.cache
-def binding() -> Any:
-    """llvmlite's interface to LLVM, which takes a moment to load."""
-    try:
-        import llvmlite.binding as llvm
-    except (ImportError, OSError) as error:
-        raise Unservable(f"llvmlite cannot be loaded ({error})") from error
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    return llvm
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxkf.engine.fused.graph import Unservable
-from jaxkf.engine.fused.llvm import binding
+from jaxkf.engine.fused.toolchain import binding
 
 # IR that starts with this line is compiled as it stands, in a fraction of the time.
 QUICKLY = "; not worth optimizing\n"
