@@ -8,16 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxkf.learning.objective import Objective, Points
-from jaxkf.learning.search import (
-    BLIND,
-    CONVERGED,
-    FAILED,
-    RUNNING,
-    STALLED,
-    Search,
-    choose,
-    if_running,
-)
+from jaxkf.learning.search import BLIND, CONVERGED, FAILED, RUNNING, STALLED, Search, choose
 
 _FIRST_RATE, _LAST_RATE = 0.15, 0.005
 _MOMENTUM, _MEMORY = 0.7, 0.9
@@ -76,4 +67,4 @@ class Annealing(eqx.Module):
         )
         lost = jnp.where(jnp.isinf(search.loss), FAILED, STALLED).astype(jnp.int32)
         finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all(axis=1)
-        return if_running(search, choose(finite, moved, search._replace(status=lost)))
+        return choose(finite, moved, search._replace(status=lost))

@@ -34,7 +34,6 @@ from jaxkf.learning.search import (
     Search,
     choose,
     gradient_tolerance,
-    if_running,
     loss_noise,
 )
 from jaxkf.linalg.ldl import ldl
@@ -73,7 +72,7 @@ class ExpectationMaximization(eqx.Module):
 
     def step(self, objective: Objective, search: Search) -> Search:
         found = em_step(objective, search.memory.trial)
-        return if_running(search, jax.vmap(_judge)(search, *found, objective.readings))
+        return jax.vmap(_judge)(search, *found, objective.readings)
 
 
 def check_em(family: Any) -> None:

@@ -18,7 +18,6 @@ from jaxkf.learning.search import (
     Search,
     choose,
     gradient_tolerance,
-    if_running,
     loss_noise,
     minimize,
 )
@@ -104,7 +103,7 @@ def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Ar
     ended = jnp.where((line.least <= eps**0.3) | (steepest <= tolerance), CONVERGED, STALLED)
     status = jnp.where(arrived, CONVERGED, jnp.where(line.idle >= patience, ended, RUNNING))
     status = jnp.where(first & ~finite, FAILED, status)
-    return if_running(old, new._replace(status=status.astype(jnp.int32), memory=line))
+    return new._replace(status=status.astype(jnp.int32), memory=line)
 
 
 def _turn(search: Search, forget: Array) -> tuple[Line, Array]:
@@ -150,7 +149,7 @@ class Descent(eqx.Module):
         status = jnp.where(level & (rows is None), CONVERGED, RUNNING).astype(jnp.int32)
         moved = Search(points, loss, gradient, status, search.iterations, memory)
         lost = jnp.where(jnp.isinf(search.loss), FAILED, STALLED).astype(jnp.int32)
-        return if_running(search, choose(finite, moved, search._replace(status=lost)))
+        return choose(finite, moved, search._replace(status=lost))
 
     def _rows(self, objective: Objective, step: Array) -> Array | None:
         if self.batch_size is None or self.key is None:

@@ -40,10 +40,7 @@ class Method(Protocol):
         """The first `memory`."""
 
     def step(self, objective: Objective, search: Search) -> Search:
-        """The first step evaluates the starting point, at which `loss` is still infinite.
-
-        It ends with `if_running`, which then costs no launches of its own in a method's kernel.
-        """
+        """The first step evaluates the starting point, at which `loss` is still infinite."""
 
 
 def minimize(
@@ -85,11 +82,6 @@ def choose(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(select, then, otherwise)
 
 
-def if_running(old: Search, new: Search) -> Search:
-    """Members that have finished stay as they are."""
-    return choose(old.status == RUNNING, new._replace(iterations=old.iterations + 1), old)
-
-
 def gradient_tolerance(readings: Array, like: Array) -> Array:
     """A gradient that is round-off to a statistician: its spread is near `sqrt(readings)`."""
     return float(jnp.finfo(like.dtype).eps) ** (1 / 3) * jnp.sqrt(readings.astype(like.dtype))
@@ -122,12 +114,14 @@ def _advance(
 
     def step(carry: tuple) -> tuple:
         search, losses, count = carry
-        moved = method.step(objective.only(search.status == RUNNING), search)
+        running = search.status == RUNNING
+        moved = method.step(objective.only(running), search)
         apart = jnp.abs(jnp.abs(moved.point) - jnp.abs(known))
         apart = jnp.where(np.array([objective.space.roots]), apart, jnp.abs(moved.point - known))
         is_back = jnp.all(apart < _SAME_PEAK, axis=1) & (moved.loss >= least)
         is_back &= moved.status == RUNNING
-        search = moved._replace(status=jnp.where(is_back, STALLED, moved.status))
+        moved = moved._replace(status=jnp.where(is_back, STALLED, moved.status))
+        search = choose(running, moved._replace(iterations=search.iterations + 1), search)
         return search, losses.at[count].set(search.loss), count + 1
 
     losses = jnp.zeros((length, len(search.loss)), search.loss.dtype)
