@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear import is_continuous, warn_if_rounded_away
+from jaxkf.estimation.nonlinear import is_continuous
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.systems import Model, Setting, pose_system
 from jaxkf.filters.ensemble import Ensemble, SquareRoot
-from jaxkf.filters.linearized import LINEAR, Linearized
+from jaxkf.filters.linearized import Linearized
 from jaxkf.filters.noise import filter_seeds
 from jaxkf.filters.particles import Bootstrap, Particles
 from jaxkf.filters.plant import GaussianPlant
@@ -31,10 +31,10 @@ _seeds = jax.jit(filter_seeds)
 def pose_sampler(model: Model, setting: Setting) -> tuple[Bootstrap | SquareRoot, Stacks]:
     rule = setting.approximation
     _check_model(model, rule)
-    own = dataclasses.replace(setting, approximation=None, compact=isinstance(rule, Ensemble))
+    own = dataclasses.replace(
+        setting, approximation=None, compact=isinstance(rule, Ensemble), whole_states=True
+    )
     system, stacks = pose_system(model, own)
-    if system is LINEAR:
-        warn_if_rounded_away(stacks)
     require_memory(
         _COPIES
         * rule.count

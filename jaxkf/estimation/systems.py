@@ -51,6 +51,8 @@ class Setting:
     """Whether the dynamics, the readings or both are needed."""
     compact: bool = False
     """Whether a `Diagonal` may stay one."""
+    whole_states: bool = False
+    """Whether even a linear model's states are moved whole, with no compensation of round-off."""
 
 
 def pose_system(model: Model, setting: Setting) -> tuple[System, Stacks]:
@@ -62,7 +64,10 @@ def pose_system(model: Model, setting: Setting) -> tuple[System, Stacks]:
     if isinstance(model, NonlinearStateSpace):
         return _nonlinear(model, setting)
     model = as_discrete_linear(model, setting.approximation, *setting.clock[:2])
-    return LINEAR, with_inputs(model, setting.u, setting.steps, setting.like, setting.why)
+    stacks = with_inputs(model, setting.u, setting.steps, setting.like, setting.why)
+    if setting.whole_states:
+        warn_if_rounded_away(stacks)
+    return LINEAR, stacks
 
 
 def precision_of(model: Model, *others: Any) -> np.dtype:
@@ -120,11 +125,10 @@ def _switching(model: Switching, setting: Setting) -> tuple[Interacting, Stacks]
             u=setting.u if takes_input[j] or not any(takes_input) else None,
             approximation=None if is_linear[j] and not all(is_linear) else setting.approximation,
             compact=False,
+            whole_states=True,
         )
         mode, found = pose_system(each, own)
         assert isinstance(mode, Linearized)
-        if is_linear[j]:
-            warn_if_rounded_away(found)
         if each.state_size < size:
             f, h = (
                 Widened.of(mode.f, each.state_size, True),

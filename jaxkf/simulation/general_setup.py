@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.control.loop import Feedback
-from jaxkf.estimation.nonlinear import Clock, has_clock, warn_if_rounded_away
+from jaxkf.estimation.nonlinear import Clock, has_clock
 from jaxkf.estimation.problem import batch_of, check_outliers, pose_filter
 from jaxkf.estimation.runner import Stacks
 from jaxkf.estimation.systems import Model, Setting, pose_system, precision_of
 from jaxkf.filters.factored import Factored
 from jaxkf.filters.forward import Plan
-from jaxkf.filters.linearized import LINEAR, Linearized
+from jaxkf.filters.linearized import Linearized
 from jaxkf.filters.live import Exactly
 from jaxkf.filters.plant import SampledPlant
 from jaxkf.models.fields import broadcast_batches, values_of
@@ -57,15 +57,11 @@ def general_experiment(
         """What suits only the other model is left to that."""
         takes, other_takes = (getattr(each, "input_size", True) for each in (own, other))
         clock = Clock(times, dt) if has_clock(own) or not has_clock(other) else Clock()
-        return Setting(
-            request.steps, u if takes or not other_takes else None, np.zeros((), dtype), rule, clock
-        )
+        inputs = u if takes or not other_takes else None
+        return Setting(request.steps, inputs, np.zeros((), dtype), rule, clock, whole_states=True)
 
     system, truth = pose_system(model, setting(model, assumed, None))
     filter, believed = pose_filter(assumed, setting(assumed, model, approximation))
-    for method, stacks in ((system, truth), (filter, believed)):
-        if method is LINEAR:
-            warn_if_rounded_away(stacks)
     rule = check_outliers(assumed, filter, outliers)
     is_gaussian = isinstance(system, Linearized) and isinstance(filter, Linearized) and not rule
     if divergence is None:
