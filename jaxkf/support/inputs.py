@@ -151,7 +151,7 @@ def check_finite(name: str, array: AnyArray) -> None:
 
 def check_symmetric(name: str, array: AnyArray) -> None:
     """Refuse asymmetry beyond round-off, judged in the units of each entry."""
-    if not is_concrete(array) or np.array_equal(matrix := np.asarray(array), matrix.mT):
+    if not is_concrete(array) or np.array_equal(given := np.asarray(array), given.mT):
         return
     matrix, scale = _with_scale(array)
     bound = _tolerance(array) * np.maximum(scale, np.abs(matrix))

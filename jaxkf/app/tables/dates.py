@@ -82,6 +82,11 @@ def is_date(cell: str) -> bool:
     return _parts(split_clock(cell)[0]) is not None
 
 
+def is_date_in_digits(cell: str) -> bool:
+    """Whether it is a month or a day such as 202401 or 20240131."""
+    return cell.isdigit() and is_date(cell)
+
+
 def whole_period(cell: str) -> tuple[int, int, int] | None:
     """The length in months, the year and the first month, if a cell names a month or more."""
     if re.fullmatch(r"[12][0-9]{3}", cell):

@@ -34,7 +34,8 @@ def of_one_frequency(table: Table, time: int, by: Sequence[int], step: str | Non
     if periods["length"].groupby(starts).nunique().max() == 1:
         return table
     asked = [n for n in lengths if step is not None and parse_step(step) == Step(n, "months")]
-    chosen, others = (asked or lengths)[0], [n for n in lengths if n != (asked or lengths)[0]]
+    chosen = (asked or lengths)[0]
+    others = [n for n in lengths if n != chosen]
     text = (
         f"{cells.name!r} has {' and '.join(_PERIODS[n][0] for n in others)} beside "
         f"{_PERIODS[chosen][0]}, of which only the {_PERIODS[chosen][0]} are used. See "

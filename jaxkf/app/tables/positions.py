@@ -28,14 +28,17 @@ _MOST_STRETCH = 0.01
 
 def named_pair(names: Mapping[int, str]) -> tuple[int, int] | None:
     """The longitude and the latitude, if just one column has the name of each."""
-    cores = {k: set(words(name)) - _QUALIFIERS for k, name in names.items()}
-    east, north = ([k for k, core in cores.items() if core and core <= own] for own in _NAMES)
+    east, north = ([k for k, name in names.items() if _is_named(name, own)] for own in _NAMES)
     return (east[0], north[0]) if len(east) == len(north) == 1 else None
 
 
 def is_coordinate(name: str) -> bool:
+    return any(_is_named(name, own) for own in _NAMES)
+
+
+def _is_named(name: str, spellings: set[str]) -> bool:
     core = set(words(name)) - _QUALIFIERS
-    return bool(core) and any(core <= own for own in _NAMES)
+    return bool(core) and core <= spellings
 
 
 def signed(cell: str) -> str:

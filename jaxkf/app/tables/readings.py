@@ -87,13 +87,8 @@ def _doubt_the_rows(
             doubt = f"{repr(name) if name else 'The first column'} does not rise by one."
             table.note(Doubt(f"{doubt} If it counts the steps, pass --time '{name}'."))
     first, name = sampled(table, columns[0]), table.names[columns[0]]
-    is_position = is_coordinate(name)
-    if (
-        len(columns) > 1
-        and not is_position
-        and first[-1] > first[0]
-        and in_step(np.arange(len(first)), first)
-    ):
+    may_be_time = len(columns) > 1 and not is_coordinate(name)
+    if may_be_time and first[-1] > first[0] and in_step(np.arange(len(first)), first):
         table.note(Doubt(f"{name!r} rises evenly. If it is the time, pass --time '{name}'."))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import daytimes, periods
 from jaxkf.app.tables.clock import parse_step
-from jaxkf.app.tables.dates import Times, checked, coarsest, is_date, parse_dates
+from jaxkf.app.tables.dates import Times, checked, coarsest, is_date, is_date_in_digits, parse_dates
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt
 from jaxkf.app.tables.names import calendar_part, folded, mentions, words
 from jaxkf.app.tables.numbers import looks_like_number, place
@@ -147,7 +147,7 @@ def _evident_format(table: Table, column: int, wanted: DataLayout, plain: bool) 
     if table.kind(column) != "numbers":
         return periods.evident_format(cells) or "date"
     form = None if unit == "" else periods.evident_format(cells)
-    if form is None and all(cell.isdigit() and is_date(cell) for cell in cells):
+    if form is None and all(map(is_date_in_digits, cells)):
         return "date"
     if unit == "" or (form := form or _format_of_numbers(table, column)) is None:
         return "number"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import calendars, periods
-from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date
+from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date_in_digits
 from jaxkf.app.tables.dialect import Doubt
 from jaxkf.app.tables.names import calendar_part, listed, means_time, suggests_time
 from jaxkf.app.tables.numbers import means_missing
@@ -127,7 +127,7 @@ def _holds_periods(table: Table, column: int) -> bool:
     cells = table.sample.text(column)
     if len(cells) < 4 or not cells.is_unique:
         return False
-    if all(cell.isdigit() and is_date(cell) for cell in cells):
+    if all(map(is_date_in_digits, cells)):
         return _is_ordered(sampled(table, column))
     return periods.evident_format(cells) is not None
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables.calendars import is_day
-from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date
+from jaxkf.app.tables.dates import MONTH_NUMBERS, is_date_in_digits
 from jaxkf.app.tables.daytimes import looks_like_clock
 from jaxkf.app.tables.names import calendar_part, folded, listed, means_time, suggests_time, words
 from jaxkf.app.tables.numbers import is_missing, looks_like_number
@@ -47,7 +47,7 @@ def time_columns(names: Sequence[str]) -> dict[int, str]:
 
 def _compact_dates(names: Sequence[str]) -> dict[int, str]:
     """Names such as 202401 or 20240131, if they are in order."""
-    found = {k: name for k, name in enumerate(names) if name.isdigit() and is_date(name)}
+    found = {k: name for k, name in enumerate(names) if is_date_in_digits(name)}
     in_order = sorted(found.values())
     return found if list(found.values()) in (in_order, in_order[::-1]) else {}
 
