@@ -2,11 +2,9 @@
 
 import argparse
 import importlib
-import importlib.metadata
 import json
 import os
 import pkgutil
-import platform
 import subprocess
 import sys
 
@@ -14,20 +12,8 @@ import jax
 
 from benchmarks import chart, roofline, workloads
 from benchmarks.harness import Workload, measure
+from benchmarks.words import digits, duration, environment
 
-PACKAGES = [
-    "jax",
-    "llvmlite",
-    "cuthbert",
-    "dynamax",
-    "kalman-py",
-    "statsmodels",
-    "statsforecast",
-    "filterpy",
-    "scipy",
-    "slycot",
-    "quantecon",
-]
 JAX_PEERS = ("cuthbert", "dynamax", "kalman-py")
 COLUMNS = "Workload", "jaxkf", "Limit", "Fastest peer", "Ratio", "First call (peer)", "Peak memory"
 
@@ -36,12 +22,6 @@ def discover() -> dict[str, Workload]:
     names = (info.name for info in pkgutil.iter_modules(workloads.__path__))
     modules = (importlib.import_module(f"{workloads.__name__}.{name}") for name in names)
     return {each.name: each for module in modules for each in getattr(module, "WORKLOADS", ())}
-
-
-def duration(seconds: float) -> str:
-    scales = (("s", 1), ("ms", 1e-3), ("us", 1e-6))
-    unit, scale = next((pair for pair in scales if seconds >= pair[1]), ("ns", 1e-9))
-    return f"{_digits(seconds / scale)} {unit}"
 
 
 def ratio_of(result: dict) -> tuple[float, str]:
@@ -59,7 +39,7 @@ def row(workload: Workload, result: dict, machine: roofline.Machine) -> str:
         f"{duration(times['jaxkf'])}/{workload.unit}",
         f"{duration(least)}, {cause}" if cost else "",
         f"{fastest} {duration(times[fastest])}",
-        f"**{_digits(ratio)}x**" if all(result["agreed"].values()) else "ANSWERS DIFFER",
+        f"**{digits(ratio)}x**" if all(result["agreed"].values()) else "ANSWERS DIFFER",
         f"{firsts['jaxkf']:.1f} s ({firsts[fastest]:.1f} s)",
         f"{result['peak_bytes'] / 2**20:.0f} MiB",
     ]
@@ -70,33 +50,16 @@ def misses(workload: Workload, result: dict) -> list[str]:
     """Where the result falls short of what the project asks of itself."""
     (ratio, fastest), firsts, found = ratio_of(result), result["first_calls"], []
     if workload.must and ratio < workload.must:
-        found.append(
-            f"{workload.name}: {_digits(ratio)}x, below its target of {workload.must:.3g}x"
-        )
+        found.append(f"{workload.name}: {digits(ratio)}x, below its target of {workload.must:.3g}x")
     elif workload.aim and ratio < workload.aim:
         found.append(
-            f"{workload.name}: {_digits(ratio)}x, short only of its aim of {workload.aim:g}x"
+            f"{workload.name}: {digits(ratio)}x, short only of its aim of {workload.aim:g}x"
         )
     if fastest in JAX_PEERS and (late := firsts["jaxkf"] / firsts[fastest]) > workload.first:
         found.append(
             f"{workload.name}: a first call of {late:.2g} times the peer's, over {workload.first}"
         )
     return found
-
-
-def _digits(number: float) -> str:
-    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
-
-
-def environment() -> str:
-    installed = {
-        d.name.lower().replace("_", "-"): d.version for d in importlib.metadata.distributions()
-    }
-    versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
-    return (
-        f"Device: {jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}. "
-        f"Python {platform.python_version()}, {versions}."
-    )
 
 
 def main() -> int:

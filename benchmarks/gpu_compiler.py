@@ -113,8 +113,8 @@ def kernels_written() -> Iterator[list[cuda.Kernel]]:
     """Collect the kernels that are lowered inside the block, in their order."""
     found, write = [], cuda.kernel
 
-    def noting(problem: Any, rare: bool) -> cuda.Kernel:
-        found.append(kernel := write(problem, rare))
+    def noting(problem: Any, memory: int) -> cuda.Kernel:
+        found.append(kernel := write(problem, memory))
         return kernel
 
     jax.clear_caches()

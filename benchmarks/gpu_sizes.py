@@ -11,7 +11,6 @@ import numpy as np
 import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.workloads import filtering
-from jaxkf.engine import limits
 from jaxkf.engine.fused import cuda, scratch
 
 STATES, STEPS = (2, 4, 6, 8, 12, 16), 200
@@ -39,7 +38,7 @@ class Traffic(NamedTuple):
 
 def traffic(kernel: cuda.Kernel, steps: int) -> Traffic:
     """Every branch is taken to run, and the work before and after the loop is shared out."""
-    writer, moved = kernel.problem.writer(1, limits.CUDA_PRODUCT_BLOCK), collections.Counter()
+    writer, moved = kernel.writer, collections.Counter()
     for node in writer.live:
         if node.op in ("load", "store"):
             buffer = scratch.column_of(node).buffer

@@ -51,10 +51,25 @@ def full_step(n: int, m: int) -> float:
     return mean_step(n, m) + covariance_step(n, m)
 
 
+def cost_of(kind: str, n: int, m: int, steps: int) -> Cost:
+    """Of a step with `n` states and `m` readings, or of a whole fit or equation. A pass backward
+    counts as much as the one forward, and a fit 15 gradients."""
+    step = full_step(n, m)
+    y = 8 * m
+    return {
+        "likelihood": Cost(step, y),
+        "gradient": Cost(2 * step, y),
+        "smoother": Cost(2 * step + 2 * 1.5 * n**3, y + 8 * (n + n * n)),
+        "study": Cost(2 * mean_step(n, m) + (n + m) * NORMAL + 2 * (13 + n * (n + 1))),
+        "ekf": Cost(step + (n + m) * FUNCTION, y),
+        "fit": Cost(15 * steps * 2 * step),
+        "dare": Cost(8 * 2 * 7 * n**3, 8 * 5 * n * n),
+    }[kind]
+
+
 def costs() -> dict[str, Cost]:
-    """A pass backward counts as much as the one forward. A fit counts 15 gradients, and where the
-    default is several starts, so many times that. From 8 states on, the covariance is taken to
-    settle after a quarter of the steps."""
+    """Where a fit has several starts by default, it counts so many times. From 8 states on, the
+    covariance is taken to settle after a quarter of the steps."""
     step, mean, y = full_step(4, 2), mean_step(4, 2), 16
     # A seasonal transition only shifts and sums, so a step costs a few operations for each entry.
     sparse = {n: 2 * 2 * 3 * n * n / 2 for n in (13, 27, 53)}
@@ -63,8 +78,8 @@ def costs() -> dict[str, Cost]:
             ("systems", "systems-jit", "systems-vmap", "systems-missing"), Cost(step, y)
         ),
         **dict.fromkeys(("systems-batch", "gated"), Cost(step, y)),
-        "systems-grad": Cost(2 * step, y),
-        "systems-smooth": Cost(2 * step + 2 * 1.5 * 4**3, y + 8 * (4 + 16)),
+        "systems-grad": cost_of("gradient", 4, 2, 200),
+        "systems-smooth": cost_of("smoother", 4, 2, 200),
         **dict.fromkeys(("runs", "runs-jit", "systems-steps"), Cost(mean, y)),
         "runs-grad": Cost(2 * mean + 4 * 5 + 2 * 3, y),
         "long": Cost(mean, y, is_one_chain=True),
@@ -74,9 +89,9 @@ def costs() -> dict[str, Cost]:
             for n, m in [(8, 4), (16, 4), (64, 16)]
         },
         "systems-float32": Cost(step / 2, y / 2),
-        "monte-carlo": Cost(2 * mean + 6 * NORMAL + 2 * (13 + 20)),
-        "dare": Cost(8 * 2 * 7 * 4**3, 8 * 5 * 16),
-        "fits": Cost(15 * 100 * 2 * full_step(1, 1)),
+        "monte-carlo": cost_of("study", 4, 2, 200),
+        "dare": cost_of("dare", 4, 2, 1),
+        "fits": cost_of("fit", 1, 1, 100),
         "seasonal-fits": Cost(3 * 15 * 144 * sparse[13]),
         "sarima-fits": Cost(15 * 144 * sparse[27]),
         "seasonal-52": Cost(520 * sparse[53], is_one_chain=True),

@@ -1,4 +1,4 @@
-"""Compare the two back ends on the default device. As a program, it fails if they differ."""
+"""Compare the two back ends on the default device."""
 
 from collections.abc import Callable
 
@@ -29,13 +29,20 @@ def member(arrays: dict[str, Array]) -> tuple[Array, Array, Array]:
 
 
 def check() -> None:
-    """Raise `AssertionError` unless they agree, with an operand that is given twice and a mask."""
+    """Raise `AssertionError` unless they agree, with an operand that is given twice, and with a
+    mask whose members are written into earlier results."""
     rng = np.random.default_rng(0)
     A = Stack(jnp.asarray(rng.uniform(-0.3, 0.3, (70, 3, 3)), float), 2)
     y = rng.normal(size=(70, 40, 3))
     y[::3, 5::4] = np.nan
-    stacks, mask = {"A": A, "same": A, "y": Stack(jnp.asarray(y, float), 2)}, jnp.arange(70) % 5 > 0
-    compare(lambda: (over_batch(member, stacks), over_batch(member, stacks, where=mask)))
+
+    @jax.jit
+    def twice(A: Stack, y: Array) -> tuple[Array, Array, Array]:
+        stacks = {"A": A, "same": A, "y": Stack(y, 2)}
+        earlier = over_batch(member, stacks | {"y": Stack(2 * y, 2)})
+        return over_batch(member, stacks, where=jnp.arange(70) % 5 > 0, otherwise=earlier)
+
+    compare(lambda: twice(A, jnp.asarray(y, float)))
 
 
 def compare(call: Callable[[], PyTree]) -> None:
@@ -47,9 +54,3 @@ def compare(call: Callable[[], PyTree]) -> None:
         tolerance = 1000 * np.finfo(jnp.result_type(float)).eps
         if not np.allclose(found, expected, rtol=tolerance, atol=tolerance):
             raise AssertionError("the fused and the scan back end give different numbers")
-
-
-if __name__ == "__main__":
-    for x64 in (False, True):
-        with jax.enable_x64(x64):
-            check()

@@ -1,15 +1,24 @@
-"""Choosing a back end by hand."""
+"""Choosing a back end by hand, and what follows when the fused one cannot serve."""
 
 import contextlib
+import logging
 import os
+import re
+from collections.abc import Iterator
 
 import jax
+
+from jaxkf.engine.fused.graph import Unservable
+from jaxkf.support.reporting import warn
 
 NAMES = ("auto", "scan", "fused")
 # Not for users: while a direct call is traced, the members' code becomes part of its own.
 INLINE = "inline"
 # JAX compiles a function anew when such a setting differs.
 _chosen = jax.make_user_context(None)
+_logger = logging.getLogger("jaxkf")
+# The unexpected errors that have had their warning.
+_errors: set[str] = set()
 
 
 def backend(name: str) -> contextlib.AbstractContextManager[None]:
@@ -18,7 +27,8 @@ def backend(name: str) -> contextlib.AbstractContextManager[None]:
     - "fused": jaxkf generates one kernel for the whole series. A call that cannot be compiled that
       way raises `NotImplementedError` with the reason.
     - "scan": XLA compiles `jax.vmap` of a `lax.scan`.
-    - "auto": "fused" where that is possible and the matrices are small enough, otherwise "scan".
+    - "auto": "fused" where that is possible and most of the work is on small matrices, otherwise
+      "scan". The logger "jaxkf" gets each choice and its reason, at the level INFO.
 
     Outside any block the environment variable `JAXKF_BACKEND` decides. The default is "auto".
     Results agree up to round-off.
@@ -39,12 +49,45 @@ def current() -> str:
     return _chosen.value or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
 
 
-def refuse(name: str, reason: str) -> None:
+def log_choice(call: str, name: str, reason: str, error: Exception | None = None) -> None:
+    _logger.info('%s: "%s", since %s', call, name, reason, exc_info=error)
+
+
+def refuse(call: str, setting: str, reason: str) -> None:
     """The fused back end cannot serve a call, which is an error only if it was asked for."""
-    if name == "fused":
+    if setting == "fused":
         raise NotImplementedError(
             f'The "fused" back end cannot serve this call: {reason}. Use "auto" or "scan".'
         )
+    log_choice(call, "scan", reason)
+
+
+@contextlib.contextmanager
+def unless_it_fails(call: str, setting: str) -> Iterator[None]:
+    """Around the making of generated code. If that fails, the caller goes on to use XLA's.
+
+    The generator leans on parts of JAX, XLA and LLVM that a later version may change.
+    """
+    try:
+        yield
+    except Unservable as reason:
+        refuse(call, setting, str(reason))
+    except Exception as error:
+        if setting == "fused" or isinstance(error, Warning):
+            raise
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        log_choice(call, "scan", f"building a kernel failed ({cause})", error)
+        if (kind := re.sub(r"\d+", "", cause)) not in _errors:
+            warn(
+                f'The slower "scan" back end is used, since building a kernel failed ({cause}). '
+                f"The results are not affected. Please report this; JAX is {jax.__version__}."
+            )
+            _errors.add(kind)
+
+
+def has_failed() -> bool:
+    """Whether building a kernel has failed unexpectedly in this process."""
+    return bool(_errors)
 
 
 def _checked(what: str, name: str) -> str:

@@ -12,59 +12,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from jaxkf.engine import backends, entrywise, limits, members, probe, scan, sharing
-from jaxkf.engine.fused import coverage, cpu, cuda, jaxprs
-from jaxkf.engine.fused.graph import Unservable
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine import backends, limits, lowering, members
+from jaxkf.engine.call import Call, name_of
 from jaxkf.engine.manual import on_each_device
-from jaxkf.engine.members import Function, Pullback, Tangent, Traced
+from jaxkf.engine.members import Pullback, Tangent, Traced
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.support.tracing import define_vmap
 
 Member = Callable[[dict[str, Array]], PyTree]
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Call:
-    """The operands are those of `function` and, if `masked`, a mask and the earlier results."""
-
-    function: Function
-    shared: tuple[bool, ...]
-    masked: bool
-    backend: str
-    rare: bool = False
-
-    @property
-    def jaxpr(self) -> Any:
-        return jaxprs.expanded(self.function.jaxpr)
-
-    @property
-    def cores(self) -> list[int]:
-        mask = [0, *(aval.ndim for aval in self.function.outputs)] if self.masked else []
-        return [aval.ndim for aval in self.function.inputs] + mask
-
-    def batches(self, operands: Sequence[Any]) -> tuple[tuple[int, ...], ...]:
-        return tuple(a.shape[: a.ndim - core] for a, core in zip(operands, self.cores, strict=True))
-
-    def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
-        return jnp.broadcast_shapes(*self.batches(operands))
-
-    def problem(self, operands: Sequence[Any]) -> Problem:
-        batches = self.batches(operands)[: len(self.shared)]
-        return Problem(self.jaxpr, self.batch(operands), batches, self.masked)
-
-    def groups(self, operands: Sequence[Any]) -> tuple[int, ...] | None:
-        """The batch shape of the shared operands, if enough members share each."""
-        common = _partition(self.batches(operands)[: len(self.shared)], self.shared)[0]
-        groups, count = jnp.broadcast_shapes(*common), math.prod(self.batch(operands))
-        return groups if common and count >= limits.FEWEST_SHARING * math.prod(groups) else None
-
-    def derived(self, function: Function) -> "Call":
-        return dataclasses.replace(self, function=function, shared=(False,) * len(function.inputs))
 
 
 def over_batch(
@@ -75,6 +34,7 @@ def over_batch(
     where: Bool[Array, "*batch"] | None = None,
     otherwise: PyTree = None,
     in_sequence: bool = True,
+    fallback_for: Member | None = None,
     rare: bool = False,
     remember: bool = True,
 ) -> PyTree:
@@ -84,27 +44,38 @@ def over_batch(
     alone is not repeated along the axes that all of those are broadcast along.
     Members that `where` leaves out cost nothing, and get the results `otherwise`, or zeros.
     A member that is not `in_sequence` is parallel work itself, which one thread must not do alone.
+    A `fallback_for` another member function is a kernel wherever that one would be.
     A `rare` call may never have work to do, so a CPU compiles it only when it has.
     """
     kinds = tuple((k, s.core_shape, s.value.dtype) for k, s in sorted(stacks.items()))
-    jaxpr, consts, results = (_remembered if remember else _traced)(
-        member, kinds, jax.enable_x64.value
-    )
-    operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
-    marks = (bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds)
-    call = Call(Traced(jaxpr), marks, where is not None, backends.current(), rare)
-    if not in_sequence:
-        backends.refuse(
-            call.backend, "it would take in sequence the steps that are meant to run in parallel"
+
+    def traced(member: Member) -> tuple[Call, list[Any], PyTree]:
+        trace = _remembered if remember else _traced
+        jaxpr, consts, results = trace(member, kinds, jax.enable_x64.value)
+        call = Call(
+            name=name_of(member),
+            function=Traced(jaxpr),
+            shared=(bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds),
+            masked=where is not None,
+            backend=backends.current(),
+            in_sequence=in_sequence,
+            rare=rare,
         )
-        call = dataclasses.replace(call, backend="scan")
+        return call, consts, results
+
+    call, consts, results = traced(member)
+    operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
+    if fallback_for is not None:
+        call = dataclasses.replace(
+            call, origin=dataclasses.replace(traced(fallback_for)[0], masked=False)
+        )
     if where is not None:
         batch = jnp.broadcast_shapes(batch_shape(stacks), where.shape)
         if otherwise is None:
             otherwise = jax.tree.map(lambda a: jnp.zeros((*batch, *a.shape), a.dtype), results)
         operands += [jnp.broadcast_to(where, batch), *jax.tree.leaves(otherwise)]
     if call.backend == backends.INLINE:
-        found = _on_scan(call, None, *operands)
+        found = lowering.on_scan(call, *operands)
     else:
         found = on_each_device(lambda own: _batch_p.bind(*own, call=call), operands)
     return jax.tree.unflatten(jax.tree.structure(results), found)
@@ -115,90 +86,6 @@ def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], Py
 
 
 _remembered = functools.lru_cache(maxsize=limits.REMEMBERED)(_traced)
-
-
-def _on_scan(call: Call, platform: str | None, *operands: Array) -> list[Array]:
-    count = len(call.shared)
-    most = limits.SCAN_MEMBERS_CPU if platform == "cpu" else limits.SCAN_MEMBERS
-    most = max(
-        1, min(most, limits.SCAN_BYTES[platform != "cpu"] // jaxprs.largest_array(call.jaxpr))
-    )
-    member = core.jaxpr_as_fun(call.function.jaxpr)
-    if platform == "cuda":
-        member = functools.partial(entrywise.evaluate, call.jaxpr)
-
-    def compute() -> list[Array]:
-        results = scan.run(member, call.cores[:count], most, *operands[:count])
-        pairs = zip(results, _shapes(*operands, call=call), strict=True)
-        return [jnp.broadcast_to(result, like.shape) for result, like in pairs]
-
-    return scan.overwrite(compute, *operands[count:]) if call.masked else compute()
-
-
-def _on_kernels(call: Call, device: Any, avals: Sequence[Any]) -> Callable[..., list[Array]]:
-    """One kernel, or first one for what the members share. Raises `Unservable`."""
-    problem, count = call.problem(avals), len(call.shared)
-    common, own = _partition(problem.batches, call.shared)
-    groups, before = call.groups(avals), None
-    if groups is not None:
-        first, consts, second = sharing.split(call.jaxpr, call.shared)
-        before = device.kernel(Problem(first, groups, (*[()] * len(consts), *common)), call.rare)
-        batches = (*[groups] * len(before.problem.results), *own)
-        problem = dataclasses.replace(problem, jaxpr=second, batches=batches)
-    kernel = device.kernel(problem, call.rare)
-
-    def run(*operands: Array) -> list[Array]:
-        operands, mask = operands[:count], operands[count:]
-
-        def prepared() -> list[Array]:
-            if before is None:
-                return list(operands)
-            common, own = _partition(operands, call.shared)
-            return [*before([*consts, *common]), *own]
-
-        def launch() -> list[Array]:
-            return kernel(prepared(), mask)
-
-        if not mask or (device.OVERWRITES and before is None):
-            return launch()
-        if device.OVERWRITES:
-            return lax.cond(jnp.any(mask[0]), launch, lambda: list(mask[1:]))
-        return scan.overwrite(launch, *mask)
-
-    return run
-
-
-def _partition(items: Sequence[Any], flags: Sequence[bool]) -> tuple[list[Any], list[Any]]:
-    pairs = list(zip(items, flags, strict=True))
-    return [item for item, flag in pairs if flag], [item for item, flag in pairs if not flag]
-
-
-def _fused(context: Any, call: Call, platform: str | None) -> Callable[..., list[Array]]:
-    if context.module_context.lowering_parameters.for_export:
-        raise Unservable("an exported program cannot hold its kernels")
-    if platform is None:
-        raise Unservable("it has kernels only for CPUs and CUDA")
-    device: Any = {"cpu": cpu, "cuda": cuda}[platform]
-    if reason := coverage.refusal(call.jaxpr):
-        raise Unservable(reason)
-    count, width = math.prod(call.batch(context.avals_in)), jaxprs.widest_product(call.jaxpr)
-    is_favoured = call.rare or jaxprs.has_pattern(call.jaxpr)
-    if call.backend == "auto" and width > device.widest(count, is_favoured):
-        raise Unservable("XLA multiplies such large matrices faster")
-    if platform == "cuda" and (fault := probe.fault()):
-        raise Unservable(fault)
-    return _on_kernels(call, device, context.avals_in)
-
-
-def _lower(platform: str | None, context: Any, *operands: Any, call: Call) -> Any:
-    function: Callable[..., list[Array]] = functools.partial(_on_scan, call, platform)
-    is_empty = any(0 in batch for batch in call.batches(context.avals_in))
-    if call.backend != "scan" and not is_empty:
-        try:
-            function = _fused(context, call, platform)
-        except Unservable as reason:
-            backends.refuse(call.backend, str(reason))
-    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
 def _execute(*operands: Array, call: Call) -> list[Array]:
@@ -219,7 +106,7 @@ def _shapes(*avals: Any, call: Call) -> list[Any]:
 def _differentiate(primals: Sequence[Array], tangents: Sequence[Any], *, call: Call) -> tuple:
     moving = {k: t for k, t in enumerate(tangents) if not isinstance(t, ad.Zero)}
     if reason := _derivative_refusal(call, primals, moving):
-        backends.refuse(call.backend, reason)
+        backends.refuse(f"the derivative of {call.name}", call.backend, reason)
         results, changes = _derivative_on_scan(call, primals, moving)
     else:
         tangent, results = Tangent(call.function, tuple(moving)), _batch_p.bind(*primals, call=call)
@@ -244,7 +131,7 @@ def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> 
 
 def _derivative_on_scan(call: Call, primals: Sequence[Array], moving: dict) -> tuple[list, dict]:
     def of_moving(values: dict[int, Array]) -> list[Array]:
-        return _on_scan(call, None, *(values.get(k, primal) for k, primal in enumerate(primals)))
+        return lowering.on_scan(call, *(values.get(k, primal) for k, primal in enumerate(primals)))
 
     results, changes = jax.jvp(of_moving, ({k: primals[k] for k in moving},), (moving,))
     return results, {k: t for k, t in enumerate(changes) if t.dtype != jax.dtypes.float0}
@@ -293,6 +180,6 @@ _batch_p.def_impl(_execute)
 _batch_p.def_abstract_eval(_shapes)
 ad.primitive_jvps[_batch_p] = _differentiate
 ad.primitive_transposes[_batch_p] = _transpose
-batching.primitive_batchers[_batch_p] = _map
+define_vmap(_batch_p, _map)
 for _platform in (None, "cpu", "cuda"):
-    mlir.register_lowering(_batch_p, functools.partial(_lower, _platform), platform=_platform)
+    mlir.register_lowering(_batch_p, functools.partial(lowering.lower, _platform), _platform)

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxkf.engine import backends, limits, members
-from jaxkf.engine.fused import coverage, cpu, ffi, jaxprs, native
+from jaxkf.engine import backends, choice, members
+from jaxkf.engine.fused import cpu, ffi, jaxprs, native
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Problem
 
@@ -26,19 +26,18 @@ Arrays = Sequence[np.ndarray]
 class Direct:
     """`function`, which takes and returns a flat list of arrays, for the shapes of `examples`."""
 
-    def __init__(self, function: Callable[..., Sequence[Any]], examples: Sequence[Any]) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., Sequence[Any]], examples: Sequence[Any]
+    ) -> None:
         self._shapes = shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
         with backends.inline():
             jaxpr, consts, self._results = members.trace(function, *shapes)
         self._consts = [np.array(const, order="C") for const in consts]
         self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
         self._program = None
-        try:
-            self._program = (
-                None if backends.current() == "scan" else _compiled(jaxprs.expanded(jaxpr))
-            )
-        except Unservable as reason:
-            backends.refuse(backends.current(), str(reason))
+        setting = backends.current()
+        with backends.unless_it_fails(name, setting):
+            self._program = _compiled(name, jaxprs.expanded(jaxpr), setting)
 
     def bound(self, inputs: Arrays, outputs: Arrays) -> Callable[[], None]:
         """A call that fills `outputs`. All arrays are contiguous, and no output is an input."""
@@ -67,11 +66,13 @@ class Direct:
                 output[...] = found
 
 
-def _compiled(jaxpr: Any) -> native.Program:
-    if reason := coverage.refusal(jaxpr):
+def _compiled(name: str, jaxpr: Any, setting: str) -> native.Program:
+    choice.require_rules(jaxpr, setting)
+    problem = Problem(jaxpr, (), ((),) * len(jaxprs.opened(jaxpr)[0].invars))
+    is_fused, reason = choice.by_size(problem, jaxpr, "cpu", setting)
+    if not is_fused:
         raise Unservable(reason)
-    if backends.current() == "auto" and jaxprs.widest_product(jaxpr) > limits.CPU_WIDEST_ALONE:
-        raise Unservable("XLA multiplies such large matrices faster")
-    program = cpu.write(Problem(jaxpr, (), ((),) * len(jaxprs.opened(jaxpr)[0].invars)), 1, 1)
+    program = cpu.write(problem, 1, 1)
     native.address(program.source, "piece")
+    backends.log_choice(name, "fused", reason)
     return program

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxkf.engine import backends, limits, scan
 from jaxkf.engine.batch import over_batch
+from jaxkf.engine.call import name_of
 from jaxkf.engine.devices import map_devices, mesh_of, place
 from jaxkf.engine.stacks import Stack, is_stack
 
@@ -50,6 +51,10 @@ def over_first_axis(member: Callable[..., PyTree], *trees: PyTree) -> PyTree:
 class _InOrder:
     member: Callable[..., PyTree]
     structure: Any
+
+    @property
+    def name(self) -> str:
+        return name_of(self.member)
 
     def __call__(self, arrays: dict[str, Array]) -> PyTree:
         return self.member(*jax.tree.unflatten(self.structure, map(arrays.get, sorted(arrays))))

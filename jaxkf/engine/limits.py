@@ -1,13 +1,26 @@
 """Every threshold of the engine. They decide how work is run, never what comes out."""
 
-# What the fused back end serves, by the longest sum in a matrix product. Beyond these, XLA's
-# matrix routines win. They are for one member, for a vector of members, and for a GPU thread.
-CPU_WIDEST_ALONE = 32
-CPU_WIDEST = 96
-CUDA_WIDEST = 16
-# XLA can neither skip the zeros of a pattern nor put off compiling a rare call. For those, a CPU
-# kernel serves wider products.
-CPU_WIDEST_FAVOURED = 128
+# XLA pays for each routine that it calls, but does large ones faster than a kernel. So a kernel
+# serves up to so many scalar operations for each of those routines (`jaxprs.Work`). These are for
+# one or two members on a CPU, for a vector of members, and for a GPU thread.
+CPU_LARGEST_ALONE = 1_600
+CPU_LARGEST = 60_000
+CUDA_LARGEST = 3_500
+# XLA cannot skip the zeros of a pattern, so a CPU kernel serves larger sparse products.
+CPU_LARGEST_SPARSE = 400_000
+# A fallback or a derivative runs where the call that it comes from does, unless it is so many times
+# over the limit, as when it factors hundreds of readings that the first took one at a time.
+FOLLOWING_EXCESS = 16
+
+
+def largest_fused(platform: str, members: int, is_sparse: bool) -> int:
+    if platform == "cuda":
+        return CUDA_LARGEST
+    if is_sparse:
+        return CPU_LARGEST_SPARSE
+    return CPU_LARGEST if members > 2 else CPU_LARGEST_ALONE
+
+
 # A product skips the zeros of a matrix whose other entries are so few, and such a share of it.
 SPARSE_TERMS = 1024
 SPARSE_SHARE = 0.6
@@ -61,10 +74,10 @@ def one_at_a_time_pays(readings: int, states: int) -> bool:
 
 
 # A study cuts its runs into shares of about this many. On a CPU, and on a GPU, there are between
-# so many shares, unless their sums would take more than this memory.
+# so many shares, unless their sums would take too much memory.
 RUNS_IN_A_SHARE = 128
 SHARES = (32, 256), (1 << 14, 1 << 16)
-SHARES_BYTES = 1 << 28
+CPU_SHARES_BYTES = 1 << 28
 
 # A CPU kernel reads lengths above this when it runs, so that one kernel serves them all.
 LONGEST_FIXED = 64
@@ -87,9 +100,26 @@ INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8
 
 CUDA_BLOCK = 32
-# Threads take further members in turn, so that working memory does not grow with the batch.
-CUDA_MOST_THREADS = 1 << 16
-CUDA_SCRATCH_BYTES = 1 << 30
+# Threads take further members in turn, so that scratch memory does not grow with the batch. The
+# first number keeps a large card busy, and the second fills it.
+CUDA_THREADS = 1 << 14, 1 << 16
+# The bytes of a GPU that is compiled for but cannot be asked.
+CUDA_MEMORY = 40 << 30
+# Scratch memory is kept to this share of results that have a row for each step, unless it is less
+# than so many bytes.
+SCRATCH_SHARE = 0.25
+SMALL_SCRATCH = 1 << 22
+# For that, a fallback may have threads for only this share of the members, since few need it.
+MASKED_SHARE = 0.25
+# A pass backward through fewer steps than this stores them all.
+FEWEST_REPLAYED = 16
+
+
+def threads_that_fit(bytes_each: int, free: int) -> int:
+    """Keeping a GPU busy is worth half of its `free` memory, and filling it a sixteenth."""
+    busy, full = (free // share // max(bytes_each, 1) for share in (2, 16))
+    return max(1, min(busy, CUDA_THREADS[0]), min(full, CUDA_THREADS[1]))
+
 
 # Bookkeeping becomes a kernel if none of a member's arrays has more entries than this.
 SMALL_MEMBER = 1 << 14

@@ -4,7 +4,7 @@
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core, linear_util
@@ -14,12 +14,19 @@ from jaxkf.engine import limits
 from jaxkf.engine.fused import jaxprs
 
 
-@functools.lru_cache(maxsize=limits.REMEMBERED)
-def split(jaxpr: Any, shared: tuple[bool, ...]) -> tuple[Any, list[Any], Any]:
-    """The first part, its constants, and the second part.
+class Split(NamedTuple):
+    common: Any
+    """The jaxpr that takes `consts` and the shared operands."""
+    consts: list[Any]
+    own: Any
+    """The jaxpr that takes its results, and then the other operands."""
+    passed: dict[int, int]
+    """The results that `own` leaves out, each with its place among those of `common`."""
 
-    The first takes those and the `shared` operands. The second takes its results, then the others.
-    """
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def split(jaxpr: Any, shared: tuple[bool, ...], passes: bool) -> Split:
+    """If it `passes` on the results that are the same for all, no member has to write a copy."""
     plain, rests = jaxprs.opened(jaxpr)[0], []
     avals = [var.aval for var in plain.invars]
     whole = linear_util.wrap_init(core.jaxpr_as_fun(jaxpr), debug_info=plain.debug_info)
@@ -35,4 +42,13 @@ def split(jaxpr: Any, shared: tuple[bool, ...]) -> tuple[Any, list[Any], Any]:
         return list(results)
 
     first = jax.make_jaxpr(common)(*(a for a, s in zip(avals, shared, strict=True) if s))
-    return *jaxprs.without_constants(first), jaxprs.without_constants(rests[0])[0]
+    first, consts = jaxprs.without_constants(first)
+    own = jaxprs.opened(jaxprs.without_constants(rests[0])[0])[0]
+    places = {var: k for k, var in enumerate(own.invars[: len(first.out_avals) * passes])}
+    passed = {
+        k: places[atom]
+        for k, atom in enumerate(own.outvars)
+        if not isinstance(atom, core.Literal) and atom in places
+    }
+    wanted = [k not in passed for k in range(len(own.outvars))]
+    return Split(first, consts, jaxprs.without_constants(own, wanted)[0], passed)

@@ -372,7 +372,7 @@ class _Step(NamedTuple):
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
 def _compiled(code: Code, shapes: tuple, backend: str, traced: Any) -> Direct:
-    return Direct(code, shapes)
+    return Direct("a step of a LiveFilter", code, shapes)
 
 
 def _as_vector(name: str, value: Any) -> np.ndarray:

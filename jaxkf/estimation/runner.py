@@ -115,6 +115,11 @@ class Member:
     def is_linear(self) -> bool:
         return isinstance(self.method, Exact | Univariate) and self.plan.outliers is None
 
+    @property
+    def name(self) -> str:
+        form = "factored" if isinstance(self.plan.form, Factored) else "standard"
+        return f"{type(self.task).__name__} ({type(self.method).__name__}, {form} form)"
+
     def __call__(self, arrays: Arrays) -> Attempt:
         arrays = arrays | {
             name: pattern.assume(arrays[name]) for name, pattern in self.known.patterns
@@ -128,6 +133,18 @@ class Member:
             (run.log_likelihood, values),
         )
         return Attempt(Answer(value, ok, values), run.accurate, run.agrees)
+
+
+class Way(NamedTuple):
+    """One attempt at a task."""
+
+    member: Member
+    shares: bool | None
+    """Whether the series of a model are taken to have the gaps of the first."""
+    first: Member
+    """The member of the first attempt, whose back end the others take too."""
+    rare: bool = False
+    """Whether it may turn out to have nothing to do."""
 
 
 def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
@@ -183,7 +200,8 @@ def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
             needed = _unfinished(attempt, wanted, for_gaps=shares is False and len(patterns) > 1)
             if is_concrete(needed) and not jnp.any(needed):
                 continue
-        attempt, finished = _run(stacks, needed, attempt, member, shares, mesh)
+        way = Way(member, shares, members[0], rare=attempt is not None and not is_concrete(needed))
+        attempt, finished = _run(stacks, needed, attempt, way, mesh)
         if is_concrete(finished) and finished:
             break
     assert attempt is not None
@@ -203,34 +221,34 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
     same_gaps: Any = options.is_linear and options.same_gaps
     same_gaps = _has_same_gaps(stacks) if same_gaps is None else same_gaps
 
-    def run(member: Member, stacks: Stacks = stacks) -> Attempt:
-        ways = (
-            functools.partial(_run, stacks, None, None, member, s, options.devices)
-            for s in (True, None)
-        )
-        return branch(same_gaps, *ways)[0]
-
     first, *others = _members(task, stacks, options, differentiable=True)
+
+    def run(member: Member, first: Member, stacks: Stacks = stacks, rare: bool = False) -> Attempt:
+        def attempt(shares: bool | None) -> Attempt:
+            way = Way(member, shares, first, rare)
+            return _run(stacks, None, None, way, options.devices)[0]
+
+        return branch(same_gaps, lambda: attempt(True), lambda: attempt(None))
+
     if not others:
-        return run(first).answer
+        return run(first, first).answer
     trial = _members(task, stacks, options, differentiable=False)[0]
-    accurate = jnp.all(run(trial, lax.stop_gradient(stacks)).accurate)
-    return branch(accurate, lambda: run(first).answer, lambda: run(others[0]).answer)
+    accurate = jnp.all(run(trial, trial, lax.stop_gradient(stacks)).accurate)
+    return branch(
+        accurate,
+        lambda: run(first, first).answer,
+        lambda: run(others[0], first, rare=not is_concrete(accurate)).answer,
+    )
 
 
-@bounded_jit(static_argnums=(3, 4, 5))
+# The earlier results are given away, so that a repeat writes into them even outside a trace.
+@bounded_jit(static_argnums=(3, 4), donate_argnums=(2,))
 def _run(
-    stacks: Stacks,
-    needed: Array | None,
-    earlier: Attempt | None,
-    member: Member,
-    shares: bool | None,
-    mesh: AnyMesh | None,
+    stacks: Stacks, needed: Array | None, earlier: Attempt | None, way: Way, mesh: AnyMesh | None
 ) -> tuple[Attempt, Bool[Array, ""]]:
-    """An attempt, and whether it leaves nothing to do.
-
-    If it `shares`, the series of a model are taken to have the gaps of the first.
-    """
+    """An attempt, and whether it leaves nothing to do."""
+    member = way.member
+    shares = way.shares
     dtype, rank = stacks["y"].value.dtype, len(batch_shape(stacks))
     fields = stacks.keys() & {*AXES, "y", "u"}
     stacks = stacks | {k: Stack(stacks[k].value.astype(dtype), stacks[k].core) for k in fields}
@@ -249,7 +267,8 @@ def _run(
             where=where,
             otherwise=otherwise,
             in_sequence=member.method != Exact(parallel=True),
-            rare=earlier is not None,
+            fallback_for=None if member == way.first else way.first,
+            rare=way.rare,
         )
 
     earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)

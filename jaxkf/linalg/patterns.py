@@ -5,10 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.linalg.matrices import Matrix
+from jaxkf.support.tracing import define_vmap
 
 # The code of an entry that is not known. Any other code is the entry.
 FREE = 2
@@ -45,5 +46,5 @@ _assume_p = core.Primitive("assume_pattern")
 _assume_p.def_impl(lambda matrix, pattern: matrix)
 _assume_p.def_abstract_eval(lambda matrix, pattern: matrix)
 ad.defjvp(_assume_p, lambda change, matrix, pattern: change)
-batching.primitive_batchers[_assume_p] = lambda operands, axes, pattern: (*operands, *axes)
+define_vmap(_assume_p, lambda operands, axes, pattern: (*operands, *axes))
 mlir.register_lowering(_assume_p, lambda context, matrix, pattern: [matrix])

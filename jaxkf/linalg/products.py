@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float
+
+from jaxkf.support.tracing import define_vmap
 
 _LONGEST_WRITTEN_SUM = 12
 
@@ -65,5 +67,5 @@ ad.defbilinear(
     lambda change, a, b: _like(_matmul_p.bind(change, b.mT), a),
     lambda change, a, b: _like(_matmul_p.bind(a.mT, change), b),
 )
-batching.primitive_batchers[_matmul_p] = _map
+define_vmap(_matmul_p, _map)
 mlir.register_lowering(_matmul_p, mlir.lower_fun(_product, multiple_results=False))

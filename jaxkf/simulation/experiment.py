@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, UInt32
 
-from jaxkf.engine import limits
+from jaxkf.engine import cards, limits
 from jaxkf.engine.devices import AnyMesh, map_devices, replicate
 from jaxkf.engine.each import is_on_cpu, over_trees
 from jaxkf.engine.stacks import Stack
@@ -23,7 +23,7 @@ from jaxkf.filters.noise import Chance
 from jaxkf.linalg.matrices import Flag, Scalar
 from jaxkf.linalg.sums import Sum
 from jaxkf.simulation.request import Request
-from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled
+from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled, with_claims
 from jaxkf.support.random import Word
 from jaxkf.support.reporting import Result
 
@@ -49,6 +49,9 @@ class Footprint(NamedTuple):
     readings: int
     inputs: int
     dtype: np.dtype
+    summed_matrices: int = 7
+    """Those that a share sums for each step: the error's square, and any covariance and terms of
+    the bound that differ between runs."""
 
     @property
     def path_bytes(self) -> int:
@@ -61,7 +64,12 @@ class Footprint(NamedTuple):
 
     @property
     def tally_bytes(self) -> int:
-        return self.steps * (7 * self.states**2 + self.states + 8) * self.dtype.itemsize
+        return Footprint(*self[:-1]).share_bytes
+
+    @property
+    def share_bytes(self) -> int:
+        entries = self.summed_matrices * self.states**2 + self.states + 8
+        return self.steps * entries * self.dtype.itemsize
 
 
 class Run(NamedTuple):
@@ -116,8 +124,15 @@ def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Lay
     models, devices = math.prod(size.batch), 1 if mesh is None else mesh.size
     fewest, most = limits.SHARES[not is_on_cpu()]
     busy = min(max(runs * models // limits.RUNS_IN_A_SHARE, fewest), most) * devices
-    fitting = limits.SHARES_BYTES * devices // size.tally_bytes
-    turns = math.ceil(runs / max(1, min(busy, fitting) // models))
+    if is_on_cpu():
+        fitting = limits.CPU_SHARES_BYTES * devices // size.share_bytes
+        turns = math.ceil(runs / max(1, min(busy, fitting) // models))
+    else:
+        # Each device gets the sums of all shares, and its threads hold a running copy of their own.
+        room = cards.memory() * 2 // 3
+        wanted = min(busy, limits.threads_that_fit(size.share_bytes, room) * devices)
+        fitting = max(1, room // 2 // size.share_bytes // models)
+        turns = max(runs // math.ceil(wanted / models), math.ceil(runs / fitting))
     return Layout(math.ceil(runs / turns), turns, keep, mesh)
 
 
@@ -130,7 +145,7 @@ def carry_out(
     chance = Chance.of(request.key, request.noise, size.dtype)
     firsts = span[0] + layout.turns * jnp.arange(layout.shares, dtype=span.dtype)
 
-    def share(arrays: PyTree, first: Word) -> tuple[Tally, Paths | None]:
+    def share(arrays: PyTree, first: Word) -> tuple[Tally, Claimed | None, Paths | None]:
         prepared, claimed = experiment.prepare(arrays)
 
         # A gradient makes each run again, instead of holding them all in memory.
@@ -148,15 +163,17 @@ def carry_out(
 
         empty = Sum.empty(jax.eval_shape(one, first)[0])
         (tally, _), paths = lax.scan(add, empty, jnp.arange(layout.turns, dtype=first.dtype))
-        if claimed is not None:
-            sums = jax.tree.map(lambda a: jnp.where(tally.runs > 0, a, 0) * tally.runs, claimed)
-            tally = tally._replace(scores=tally.scores._replace(claimed=sums))
-        return tally, paths
+        return tally, claimed, paths
 
     def runs_first(array: Array) -> Array:
         array = jnp.moveaxis(array, 1 + len(size.batch), 1)
         return array.reshape(-1, *array.shape[2:])
 
     stacks = experiment.stacks(), Stack(firsts.reshape(-1, *(1 for _ in size.batch)), 0)
-    shares, paths = map_devices(lambda own: over_trees(share, *own, shared=1), stacks, layout.mesh)
-    return merged(replicate(shares, layout.mesh)), jax.tree.map(runs_first, paths)
+    shares, claimed, paths = map_devices(
+        lambda own: over_trees(share, *own, shared=1), stacks, layout.mesh
+    )
+    tally = merged(replicate(shares, layout.mesh))
+    if claimed is not None:
+        tally = with_claims(tally, replicate(jax.tree.map(lambda a: a[0], claimed), layout.mesh))
+    return tally, jax.tree.map(runs_first, paths)

@@ -93,7 +93,7 @@ def general_experiment(
         truth,
         believed,
         jnp.asarray(divergence, dtype),
-        Footprint(batch, request.steps, *sizes, dtype),
+        Footprint(batch, request.steps, *sizes, dtype, summed_matrices=7 if request.bound else 2),
         plant_of(model, system, substeps, moving, has_sampler),
         filter,
         Plan(Factored(moving), assumed.diffuse, False, moving, False, outliers=rule),

@@ -42,7 +42,7 @@ def linear_experiment(
         request,
         truth,
         believed,
-        Footprint(batch, steps, *sizes, dtype),
+        Footprint(batch, steps, *sizes, dtype, summed_matrices=1 if request.dropout is None else 2),
         assumed.diffuse,
         sum(sizes[:2]) if request.noise is not None else _noise_rank(model),
         differentiable=not is_concrete(assumed),

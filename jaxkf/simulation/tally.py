@@ -58,6 +58,16 @@ def of_one(scores: Scores, cost: Scalar | None, counted: Flag, lost: Flag, tails
     return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms)
 
 
+def with_claims(tally: Tally, claimed: Claimed) -> Tally:
+    """The tally of runs that all made these claims."""
+
+    def summed(array: Array) -> Array:
+        runs = jnp.expand_dims(tally.runs, range(tally.runs.ndim, array.ndim))
+        return jnp.where(runs > 0, array, 0) * runs
+
+    return tally._replace(scores=tally.scores._replace(claimed=jax.tree.map(summed, claimed)))
+
+
 def pooled(total: Sum, more: Tally) -> Sum:
     """A running tally with more runs in it."""
     if more.cost is not None and more.cost_spread is not None:

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import batching
 from jaxtyping import PyTree
 
 
@@ -22,7 +24,24 @@ def is_eager(tree: PyTree) -> bool:
     return is_concrete(tree) and is_concrete(_probe())
 
 
-def bounded_jit(static_argnums: tuple[int, ...], most: int = 64) -> Callable[[Any], Any]:
+def define_vmap(primitive: core.Primitive, rule: Callable[..., tuple]) -> None:
+    """`rule(operands, axes, **params)` gives the results and their mapped axes.
+
+    JAX asks even when no operand is mapped, which `rule` is spared.
+    """
+
+    def mapped(_: Any, operands: tuple, axes: tuple, **params: Any) -> tuple:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **params)
+        found = primitive.bind(*operands, **params)
+        return found, [None] * len(found) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = mapped
+
+
+def bounded_jit(
+    static_argnums: tuple[int, ...], donate_argnums: tuple[int, ...] = (), most: int = 64
+) -> Callable[[Any], Any]:
     """`jax.jit` that keeps the programs of only the `most` latest shapes, not thousands."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,6 +51,7 @@ def bounded_jit(static_argnums: tuple[int, ...], most: int = 64) -> Callable[[An
             return jax.jit(
                 functools.wraps(function)(lambda *args: function(*args)),
                 static_argnums=static_argnums,
+                donate_argnums=donate_argnums,
             )
 
         @functools.wraps(function)

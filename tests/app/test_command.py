@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.app.command import recipes
-from jaxkf.app.command.cache import cache_folder, trim_cache
+from jaxkf.app.command.cache import trim_cache
+from jaxkf.support.cache import cache_folder
 from tests.app.samples import FLOW, LEVEL, NILE, PLANT, Q, R, random_walk, table
 
 GOLDEN = (1 + 5**0.5) / 2

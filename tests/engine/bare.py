@@ -12,6 +12,7 @@ from jaxkf.engine.batch import over_batch
 from jaxkf.engine.fused import coverage, cpu, cuda, ffi, jaxprs, native
 from jaxkf.engine.fused.kernels import Problem
 from jaxkf.engine.stacks import Stack
+from tests.ptx.machine import Program
 
 GUARD, PATTERN = 4096, 0xA5
 
@@ -72,18 +73,16 @@ def _guarded_run(run, problem, operands, mask, scratch_bytes):
 
 
 def on_emulated_gpu(function, *arrays, mask=None):
-    """The CUDA kernel's own IR, for every thread of its grid, the last first."""
+    """The PTX of the CUDA kernel, for every thread of its grid."""
     problem, operands = problem_of(function, arrays, mask is not None)
-    kernel = cuda.write(problem, emulated=True)
-    engine = native.load(kernel.source)
-
-    def run(inputs, outputs):
-        kinds = [ctypes.c_void_p] * len(inputs + outputs) + [ctypes.c_int32] * 2
-        call = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("jaxkf"))
-        for block, thread in reversed(list(np.ndindex(kernel.blocks, limits.CUDA_BLOCK))):
-            call(*inputs, *outputs, block, thread)
-
-    return _guarded_run(run, problem, operands, mask, kernel.scratch_bytes)
+    kernel = cuda.kernel(problem, limits.CUDA_MEMORY)
+    given = [np.asarray(a) for a in ([] if mask is None else [mask]) + operands]
+    results = [np.empty(a.shape, a.dtype) for a in problem.results]
+    scratch = np.empty(kernel.scratch_bytes, np.uint8)
+    Program(kernel.ptx).launch(given, [*results, scratch], kernel.blocks, limits.CUDA_BLOCK, {})
+    if mask is not None:
+        assert all((result[~mask].view(np.uint8) == 0xFF).all() for result in results)
+    return results
 
 
 def on_bare_cpu(function, *arrays, width, mask=None):
@@ -93,7 +92,7 @@ def on_bare_cpu(function, *arrays, width, mask=None):
     engine, at = native.load(source), {name: offset // 8 for name, offset in ffi.OFFSETS.items()}
 
     def run(inputs, outputs):
-        addresses = inputs + outputs[:-1] * problem.masked + [sizes.ctypes.data] + outputs
+        addresses = [*inputs, sizes.ctypes.data, *outputs]
         buffers, frame = np.zeros((len(addresses), 8), np.uint64), np.zeros(32, np.uint64)
         buffers[:, at["Buffer.data"]] = addresses
         table = np.array([row.ctypes.data for row in buffers], np.uint64)

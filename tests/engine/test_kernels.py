@@ -56,7 +56,7 @@ def test_kernels_stay_inside_their_buffers(task, form, monkeypatch):
     assert_close(on_emulated_gpu(function, *arrays), expected, everyone)
     assert_close(on_bare_cpu(function, *arrays, width=4), expected, everyone)
     assert_close(on_bare_cpu(function, *arrays, width=16, mask=some), expected, some)
-    monkeypatch.setattr(limits, "CUDA_MOST_THREADS", 2 * limits.CUDA_BLOCK)
+    monkeypatch.setattr(limits, "CUDA_THREADS", (2 * limits.CUDA_BLOCK,) * 2)
     assert_close(on_emulated_gpu(function, *arrays, mask=some), expected, some)
 
 

@@ -1,4 +1,4 @@
-"""The folder in which the command keeps compiled code from one run to the next."""
+"""The compiled code that the command keeps from one run to the next."""
 
 import contextlib
 import os
@@ -7,20 +7,6 @@ from pathlib import Path
 import jax
 
 MOST_BYTES = 256 << 20
-
-
-def cache_folder() -> Path | None:
-    """Where compiled code is kept, or None if that is switched off or cannot be written."""
-    chosen = os.environ.get("JAXKF_CACHE_DIR", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
-    if chosen == "":
-        return None
-    try:
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxkf")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return None
-    return folder if os.access(folder, os.W_OK) else None
 
 
 def use_cache(folder: Path | None) -> None:

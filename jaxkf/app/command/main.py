@@ -26,7 +26,8 @@ def main() -> int:
     process.guard_streams()
     import jax
 
-    from jaxkf.app.command.cache import cache_folder, trim_cache, use_cache
+    from jaxkf.app.command.cache import trim_cache, use_cache
+    from jaxkf.support.cache import cache_folder
 
     use_cache(cache := cache_folder())
     jax.config.update("jax_enable_x64", True)

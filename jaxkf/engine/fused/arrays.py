@@ -18,6 +18,8 @@ from jaxkf.engine.fused.graph import INDEX, Buffer, Column, Contents, Graph, Nod
 
 # The entries of the largest array that is small, in the graph that is being built.
 MOST_SCALARS = contextvars.ContextVar("most_scalars", default=limits.SCALAR_ENTRIES)
+# Whether that graph is for a CPU, whose cache some lengths of rows use badly.
+PADS_ROWS = contextvars.ContextVar("pads_rows", default=True)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -49,6 +51,8 @@ class Position:
 Index = int | Position
 Where = tuple[Index, ...]
 Shape = tuple[int, ...]
+# From the number of a segment of a scan's steps to the rows of that segment.
+Replay = Callable[[Index], "Value"]
 
 
 class Cost(enum.IntEnum):
@@ -72,6 +76,8 @@ class Value:
     """The memory that `at` loads from. None is for `tracing` to fill in from the operands."""
     shuffles: frozenset[Column] | None = None
     """The part of it that is loaded at other indices than the one asked for. None is all."""
+    replay: "Replay | None" = None
+    """For what a scan has stacked, the way to compute some rows again instead of storing all."""
 
     @property
     def size(self) -> int:
@@ -151,7 +157,8 @@ def row_of(column: Column, where: Where, shape: Shape) -> Index:
 
 def _layout(column: Column, shape: Shape) -> Shape:
     """Rows of scratch get spare entries if they would otherwise compete for the same cache sets."""
-    if column.buffer.position is None and shape and shape[-1] % limits.CLASHING_ROW == 0:
+    clashes = bool(shape) and shape[-1] % limits.CLASHING_ROW == 0
+    if clashes and column.buffer.position is None and PADS_ROWS.get():
         return (*shape[:-1], shape[-1] + 2)
     return shape
 
@@ -258,13 +265,17 @@ def for_blocks(
 
 def count_up(
     graph: Graph,
-    count: int,
+    count: Index,
     starts: list[Node],
     varying: list[bool],
     turn: Callable[[Index, list[Node]], list[Node]],
+    most: int = 1,
 ) -> list[Node]:
-    """Carry scalars through `turn(0, ...)` to `turn(count - 1, ...)`."""
-    if count <= 1:
+    """Carry scalars through `turn(0, ...)` to `turn(count - 1, ...)`.
+
+    A count that is known only at run time is from one to `most`.
+    """
+    if isinstance(count, int) and count <= 1:
         return turn(0, starts) if count else starts
 
     def body(carried: list[Node]) -> tuple[list[Node], Node]:
@@ -272,7 +283,8 @@ def count_up(
         following, after = turn(number, carried[1:]), as_node(graph, number + 1)
         return [after, *following], graph.apply("lt", after, as_node(graph, count))
 
-    return graph.repeat([as_node(graph, 0), *starts], [False, *varying], body, count)[1:]
+    turns = count if isinstance(count, int) else most
+    return graph.repeat([as_node(graph, 0), *starts], [False, *varying], body, turns)[1:]
 
 
 def _split(graph: Graph, row: Index) -> tuple[Node, int]:

@@ -17,8 +17,6 @@ from jaxkf.engine.fused.llvm import Code
 from jaxkf.engine.fused.native import Program
 from jaxkf.engine.fused.scratch import ALIGNMENT
 
-# Whether a masked kernel writes into the earlier results.
-OVERWRITES = True
 # The table of sizes starts with these. The bytes of each result and of all the scratch memory
 # follow, and then the sizes of the member's code.
 _OWN_SIZES = ("pieces", "size", "members", "bytes")
@@ -34,7 +32,7 @@ class Kernel:
     """None if it is compiled when it is first needed. Then it finds its own sizes and memory."""
 
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
-        """`mask` is the booleans and the earlier results, which are overwritten in place."""
+        """`mask` is the booleans and any earlier results, which are overwritten in place."""
         arguments, results = [*mask[:1], *operands, *mask[1:]], self.problem.results
         if self.program is not None:
             arguments.append(self.program.sizes.view(np.uint8))  # type: ignore[arg-type]
@@ -44,16 +42,10 @@ class Kernel:
         return list(call(*arguments))[: len(self.problem.results)]
 
 
-def widest(members: int, is_favoured: bool) -> int:
-    if is_favoured:
-        return limits.CPU_WIDEST_FAVOURED
-    return limits.CPU_WIDEST if members > 2 else limits.CPU_WIDEST_ALONE
-
-
 @functools.lru_cache(maxsize=limits.REMEMBERED)
 def kernel(problem: Problem, rare: bool = False) -> Kernel:
     """A `rare` kernel may never run, so it is not compiled until it does."""
-    work = jaxprs.operations(problem.jaxpr) * problem.members
+    work = jaxprs.work(problem.jaxpr).operations * problem.members
     is_brief = (
         work <= limits.BRIEF_OPERATIONS[problem.members > 1]
         and problem.members <= limits.BRIEF_MEMBERS
@@ -86,7 +78,7 @@ def write(problem: Problem, width: int, cores: int) -> Program:
     threads = max(1, min(cores, vectors, worth))
     size = width * math.ceil(vectors / (threads * limits.PIECES_PER_THREAD if threads > 1 else 1))
     results = len(problem.results)
-    operands = problem.masked * (1 + results) + len(problem.batches)
+    operands = problem.masked + problem.overwrites * results + len(problem.batches)
     handler = ffi.handler(f"""{ffi.buffer("sizes", "%args", operands)}
 {ffi.buffer("scratch", "%rets", results)}
 call void @launch(ptr %frame, ptr %sizes, ptr %scratch)
@@ -104,7 +96,7 @@ ret ptr null""")
 def _piece(problem: Problem, code: Code, width: int) -> str:
     """Collect the wanted members of a piece, `width` at a time. The first fills spare lanes."""
     count, results = len(problem.batches), len(problem.results)
-    first_result = count + problem.masked * (1 + results)
+    first_result = problem.masked + count + problem.overwrites * results
     places = [
         *range(problem.masked, problem.masked + count),
         *range(first_result, first_result + results),

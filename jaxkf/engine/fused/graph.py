@@ -80,7 +80,11 @@ class Contents:
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, replays: bool = False) -> None:
+        self.replays = replays
+        """Whether a pass backward repeats the steps of the pass forward, which saves memory."""
+        self.has_stacked_results = False
+        """Whether a scan writes rows straight into a result."""
         self.root = self.scope = self._floor = Scope()
         self.effects: list[Node] = []
         self._known: dict[tuple, Node] = {}
@@ -208,6 +212,13 @@ class Graph:
                 columns.add(column)
                 waiting += column.stores
         return found
+
+    def nodes(self, scope: Scope | None = None) -> Iterator[Node]:
+        """All the operations, even those that no result depends on."""
+        for node in (scope or self.root).nodes:
+            yield node
+            if isinstance(node.data, Scope):
+                yield from self.nodes(node.data)
 
     def _address(self, buffer: Buffer, row: Node) -> Node:
         return self._pure("address", INDEX, (row,), row.varying, buffer)

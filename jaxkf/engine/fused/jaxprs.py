@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
@@ -26,6 +26,8 @@ CALLS = {
 _TURNS = 4
 _FREE = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze", "transpose"}
 _FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient", "assume_pattern"}
+# XLA counts a turn, takes the rows of its sequences, updates what it carries and stacks its results.
+_CALLS_FOR_A_TURN = 4
 
 
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
@@ -41,10 +43,13 @@ def expanded(jaxpr: Any) -> Any:
     return partial_eval.lower_jaxpr2(jaxpr)  # type: ignore[attr-defined]  # not in JAX 0.10
 
 
-def without_constants(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr with no dead code that takes its constants as its first operands, and those."""
+def without_constants(jaxpr: Any, wanted: Sequence[bool] | None = None) -> tuple[Any, list[Any]]:
+    """A jaxpr with no dead code that takes its constants as its first operands, and those.
+
+    It has all its results, or the `wanted` ones.
+    """
     plain, consts = opened(jaxpr)
-    used = [True] * len(plain.outvars)
+    used = [True] * len(plain.outvars) if wanted is None else wanted
     if hasattr(partial_eval, "convert_constvars_jaxpr"):
         plain = partial_eval.convert_constvars_jaxpr(plain)
     else:
@@ -77,6 +82,12 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
     return unstacked(eqn.invars, body.invars) - carried, carried
 
 
+def is_unrolled(eqn: Any) -> bool:
+    """Whether a scan is written out, step by step."""
+    steps = eqn.params["length"]
+    return eqn.params["unroll"] in (0, steps) or steps <= 1
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """All the equations, at any depth."""
     for eqn in opened(jaxpr)[0].eqns:
@@ -107,18 +118,37 @@ def has_pattern(jaxpr: Any) -> bool:
     return any(eqn.primitive.name == "assume_pattern" for eqn in equations(jaxpr))
 
 
-def operations(jaxpr: Any) -> int:
-    """Roughly how many operations on scalars one member takes."""
-    total = 0
+class Work(NamedTuple):
+    """Roughly what one member takes."""
+
+    operations: int = 0
+    """On scalars."""
+    calls: int = 0
+    """The routines that XLA would call, or a GPU launch, one after another. It joins elementwise
+    operations to their neighbours, but not products, reductions or the turns of a loop."""
+
+    @property
+    def operations_per_call(self) -> float:
+        return self.operations / max(self.calls, 1)
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def work(jaxpr: Any) -> Work:
+    """A branch counts as its dearest side."""
+    operations = calls = 0
     for eqn in opened(jaxpr)[0].eqns:
-        name, inner = eqn.primitive.name, list(map(operations, core.jaxprs_in_params(eqn.params)))
-        if inner:
-            total += max(inner) * {"scan": eqn.params.get("length"), "while": _TURNS}.get(name, 1)
+        name = eqn.primitive.name
+        if inner := list(map(work, core.jaxprs_in_params(eqn.params))):
+            turns = {"scan": eqn.params.get("length"), "while": _TURNS}.get(name, 1)
+            is_loop = name == "while" or (name == "scan" and not is_unrolled(eqn))
+            operations += turns * max(inner).operations
+            calls += turns * (max(inner).calls + is_loop * _CALLS_FOR_A_TURN)
         elif name not in _FREE:
             sizes = [atom.aval.size for atom in (*eqn.invars, *eqn.outvars)]
             is_product = name in ("matmul", "dot_general")
-            total += math.isqrt(math.prod(sizes)) if is_product else max(sizes, default=0)
-    return total
+            operations += math.isqrt(math.prod(sizes)) if is_product else max(sizes, default=0)
+            calls += is_product or name.startswith(("reduce_", "arg", "cum"))
+    return Work(operations, calls)
 
 
 def varying_results(jaxpr: Any, varying: Sequence[bool]) -> list[bool]:

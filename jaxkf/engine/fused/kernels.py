@@ -18,6 +18,7 @@ class Problem:
 
     The kernel's buffers are the operands, the results and the scratch memory. If it is `masked`,
     a boolean for each member comes before them, and members whose boolean is False are left out.
+    If it also `overwrites`, the operands end with earlier results, which those members keep.
     """
 
     jaxpr: Any
@@ -25,6 +26,7 @@ class Problem:
     batches: tuple[Shape, ...]
     """The batch shape of each operand."""
     masked: bool = False
+    overwrites: bool = False
 
     @property
     def members(self) -> int:
@@ -35,13 +37,26 @@ class Problem:
         avals = (var.aval for var in jaxprs.opened(self.jaxpr)[0].outvars)
         return [jax.ShapeDtypeStruct((*self.batch, *aval.shape), aval.dtype) for aval in avals]
 
-    def writer(self, width: int, block: tuple[int, int] = limits.PRODUCT_BLOCK) -> Writer:
+    @property
+    def operand_bytes(self) -> int:
+        avals = (var.aval for var in jaxprs.opened(self.jaxpr)[0].invars)
+        pairs = zip(self.batches, avals, strict=True)
+        return sum(math.prod(batch) * aval.size * aval.dtype.itemsize for batch, aval in pairs)
+
+    @property
+    def result_bytes(self) -> int:
+        return sum(result.size * result.dtype.itemsize for result in self.results)
+
+    def writer(self, width: int, for_gpu: bool = False, replays: bool = False) -> Writer:
         differs = [math.prod(batch) > 1 for batch in self.batches]
         own, size = contextvars.copy_context(), jaxprs.widest_product(self.jaxpr)
         is_busy = (
             width > 1 and jaxprs.has_pattern(self.jaxpr) and self.members >= limits.MANY_MEMBERS
         )
         own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, is_busy))
-        own.run(reductions.BLOCK.set, block)
-        graph = own.run(tracing.build, self.jaxpr, differs, width > 1)
+        own.run(arrays.PADS_ROWS.set, not for_gpu)
+        own.run(
+            reductions.BLOCK.set, limits.CUDA_PRODUCT_BLOCK if for_gpu else limits.PRODUCT_BLOCK
+        )
+        graph = own.run(tracing.build, self.jaxpr, differs, width > 1, for_gpu, replays)
         return Writer(graph, width, self.batch, [*self.batches, *[self.batch] * len(self.results)])

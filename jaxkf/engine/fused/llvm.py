@@ -98,7 +98,9 @@ class Writer:
 
     def _products(self) -> dict[Node, Node]:
         """For each sum that can be contracted, its product."""
-        uses = collections.Counter(arg for node in self.live for arg in node.args)
+        # A replay needs other parts of a step than the first pass, but must round exactly alike.
+        users = self.graph.nodes() if self.graph.replays else self.live
+        uses = collections.Counter(arg for node in users for arg in node.args)
         return {
             node: arg
             for node in self.live
@@ -198,9 +200,9 @@ class Writer:
         distinct, place = dict[tuple, Node](), len(self.lines)
         for node in loop.data.nodes:
             if node.op == "carried" and node in self.live:
-                self.names[node] = (
-                    f"%c{distinct.setdefault((node.args, node.varying), node).number}"
-                )
+                start, following = node.args
+                key = self.names.get(start, start), following, node.varying
+                self.names[node] = f"%c{distinct.setdefault(key, node).number}"
         instructions = self._scope(loop.data)
         self.lines[place:place] = [
             f"{self.names[node]} = {self._phi(node, before, self.label)}"

@@ -1,178 +1,18 @@
-"""`scan`, `while_loop` and `cond` for members that run side by side.
+"""`while_loop` and `cond` for members that run side by side.
 
 A branch or a turn is taken if any of them needs it, and the others keep their values.
 """
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxkf.engine.fused import arrays, jaxprs, rules
-from jaxkf.engine.fused.arrays import Cost, Index, Position, Value, Where
-from jaxkf.engine.fused.graph import BOOL, Buffer, Column, Contents, Graph, Node
-
-Evaluate = Callable[..., list[Value]]
-
-
-class Variables:
-    """Arrays that are overwritten: the small ones as scalars, and the others in memory."""
-
-    def __init__(
-        self,
-        graph: Graph,
-        starts: Sequence[Value],
-        varying: Sequence[bool],
-        spare: Collection[Column] = (),
-    ) -> None:
-        """A start that fills a `spare` column stays there."""
-        pairs, self.columns = zip(starts, varying, strict=True), list[Column | None]()
-        self.graph, self.likes = graph, [dataclasses.replace(a, varying=v) for a, v in pairs]
-        for like in self.likes:
-            own = like.contents.column if like.contents else None
-            stays = (
-                own
-                and own in spare
-                and own not in self.columns
-                and own.buffer.varying == like.varying
-            )
-            self.columns.append(None if like.is_small else own if stays else arrays.allocate(like))
-        self.varying = [a.varying for a in self.likes if a.is_small for _ in range(a.size)]
-        self.starts = self.assign(starts)
-
-    def read(self, scalars: Sequence[Node]) -> list[Value]:
-        rest = iter(scalars)
-        return [
-            arrays.of_scalars(self.graph, list(itertools.islice(rest, a.size)), a.shape, a.dtype)
-            if column is None
-            else arrays.in_memory(self.graph, column, a.shape)
-            for a, column in zip(self.likes, self.columns, strict=True)
-        ]
-
-    def assign(self, values: Sequence[Value]) -> list[Node]:
-        """Store the large values, and return the scalars of the others."""
-        scalars = [node for value in values if value.is_small for node in value.scalars()]
-        for value, column in zip(values, self.columns, strict=True):
-            if column is not None and not _fills(value, column):
-                arrays.write(self.graph, column, value)
-        return scalars
-
-    def detached(self, values: Sequence[Value]) -> list[Value]:
-        """New values that can be assigned, since they load nothing that will be overwritten."""
-        pairs = list(zip(values, self.columns, strict=True))
-        changing = {column for value, column in pairs if column and not _fills(value, column)}
-
-        def apart(value: Value, column: Column | None) -> Value:
-            # An entry may be made from the one that it replaces.
-            exposed = (arrays.reads([value]) - {column}) | arrays.shuffles(value)
-            is_safe = column not in changing or changing.isdisjoint(exposed)
-            return (
-                value
-                if is_safe
-                else arrays.evaluated(self.graph, dataclasses.replace(value, is_sparse=False))
-            )
-
-        return list(itertools.starmap(apart, pairs))
-
-
-def _fills(value: Value, column: Column) -> bool:
-    return value.contents is not None and value.contents.column is column
-
-
-class Record:
-    """What a scan stacks. A small array gets a column for each entry that changes."""
-
-    def __init__(self, graph: Graph, steps: int, step: Index, values: Sequence[Value]) -> None:
-        self.graph, self.steps, self.values = graph, steps, values
-        self.buffers: dict[tuple, Buffer] = {}
-        self.columns: dict[Node, Column] = {}
-        self.places = [self._keep(value, step) for value in values]
-
-    def _keep(self, value: Value, step: Index) -> Column | list[Node]:
-        if not value.is_small:
-            column = arrays.allocate(dataclasses.replace(value, shape=(self.steps, *value.shape)))
-            arrays.write(self.graph, column, value, self.steps, step)
-            return column
-        scalars = value.scalars()
-        for node in scalars:
-            if (
-                node.scope is self.graph.scope
-                and node.op != "constant"
-                and node not in self.columns
-            ):
-                kind = node.dtype, node.varying
-                buffer = self.buffers.setdefault(kind, Buffer(node.dtype, self.steps, node.varying))
-                self.columns[node] = Column(buffer)
-                arrays.store(self.graph, self.columns[node], step, node)
-        return scalars
-
-    def read(self) -> list[Value]:
-        graph = self.graph
-        kept = {node: Contents(column, graph.scope) for node, column in self.columns.items()}
-
-        def stacked(like: Value, place: Column | list[Node]) -> Value:
-            shape = (self.steps, *like.shape)
-            if isinstance(place, Column):
-                return arrays.in_memory(graph, place, shape)
-
-            def entry(node: Node, step: Index) -> Node:
-                return arrays.load(graph, kept[node], step) if node in kept else node
-
-            def at(where: Where) -> Node:
-                flat = arrays.flatten(where[1:], like.shape)
-                if not isinstance(flat, Position):
-                    return entry(place[flat], where[0])
-                scalars = [entry(node, where[0]) for node in place]
-                return arrays.of_scalars(graph, scalars, like.shape, like.dtype).at(where[1:])
-
-            return Value(shape, like.dtype, any(node.varying for node in place), at, Cost.FREE)
-
-        return list(map(stacked, self.values, self.places))
-
-
-def scan(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:
-    (fixed, count), steps = jaxprs.scan_counts(eqn), eqn.params["length"]
-    consts = [arrays.cheap(graph, value) for value in args[:fixed]]
-    carried, sequences = args[fixed:][:count], args[fixed + count :]
-
-    def advance(
-        number: Index, carried: list[Value], spare: Collection[Any] = ()
-    ) -> tuple[Index, list[Value], list[Value]]:
-        step = _from_the_end(graph, number, steps) if eqn.params["reverse"] else number
-        rows = [
-            Value(a.shape[1:], a.dtype, a.varying, rules.row(a, step), a.cost, reads=a.reads)
-            for a in sequences
-        ]
-        rows = [row if row.cost == Cost.FREE else arrays.evaluated(graph, row) for row in rows]
-        results = evaluate(graph, eqn.params["jaxpr"], consts + carried + rows, spare)
-        return step, results[:count], results[count:]
-
-    if eqn.params["unroll"] in (0, steps) or steps <= 1:
-        rows: list[Any] = [None] * steps
-        for number in range(steps):
-            step, carried, found = advance(number, carried)
-            carried, rows[step] = [arrays.cheap(graph, value) for value in carried], found  # type: ignore[index]
-        stacks = enumerate(var.aval for var in eqn.outvars[count:])
-        return carried + [_stacked(graph, [row[k] for row in rows], aval) for k, aval in stacks]
-
-    varying = jaxprs.varying_outputs(eqn, [value.varying for value in args])
-    variables, records = Variables(graph, carried, varying[:count]), []
-
-    def turn(number: Index, scalars: list[Node]) -> list[Node]:
-        step, following, found = advance(number, variables.read(scalars), variables.columns)
-        records.append(Record(graph, steps, step, found))
-        return variables.assign(variables.detached(following))
-
-    ends = arrays.count_up(graph, steps, variables.starts, variables.varying, turn)
-    return variables.read(ends) + records[0].read()
-
-
-def _from_the_end(graph: Graph, number: Index, steps: int) -> Index:
-    """The length stays out of the offset, which would put it into every address."""
-    ends = arrays.as_node(graph, steps - 1), arrays.as_node(graph, number)
-    return arrays.as_index(graph, graph.apply("sub", *ends))
+from jaxkf.engine.fused.arrays import Cost, Value, Where
+from jaxkf.engine.fused.graph import BOOL, Column, Graph, Node
+from jaxkf.engine.fused.scans import Evaluate, scan
+from jaxkf.engine.fused.variables import Variables, fills
 
 
 def while_loop(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:
@@ -243,7 +83,7 @@ def _chosen(graph: Graph, flag: Node, new: Sequence[Value], old: Sequence[Value]
     """The new values for the members that are flagged, given that some are."""
 
     def choose(a: Value, b: Value) -> Value:
-        if b.contents is not None and _fills(a, b.contents.column):
+        if b.contents is not None and fills(a, b.contents.column):
             return a
 
         def at(where: Where) -> Node:
@@ -257,12 +97,6 @@ def _chosen(graph: Graph, flag: Node, new: Sequence[Value], old: Sequence[Value]
 def _zeros(graph: Graph, aval: Any) -> Value:
     zero = graph.constant(0, np.dtype(aval.dtype))
     return Value(aval.shape, zero.dtype, False, lambda _: zero, Cost.FREE)
-
-
-def _stacked(graph: Graph, rows: list[Value], aval: Any) -> Value:
-    at = rules.stack(graph, aval.shape, np.dtype(aval.dtype), *rows, axis=0)
-    varying = any(row.varying for row in rows)
-    return Value(aval.shape, np.dtype(aval.dtype), varying, at, reads=arrays.reads(rows))
 
 
 def linear_solve(graph: Graph, evaluate: Evaluate, eqn: Any, args: list[Value]) -> list[Value]:

@@ -3,6 +3,7 @@
 Buffers that are never in use at once share their place, so that a step works within the cache.
 """
 
+import collections
 from collections.abc import Collection, Iterable
 
 from jaxkf.engine.fused.graph import Buffer, Column, Node, Scope
@@ -49,17 +50,33 @@ def arrange(
 ) -> tuple[dict[Buffer, int], int]:
     """The first byte of each buffer, and the bytes in all. Those kept `apart` come last.
 
-    Only equal buffers share. On a GPU, unequal entries would interleave the threads differently.
+    Only buffers with entries of one size share. On a GPU, others would interleave the threads
+    differently.
     """
-    starts, total, last = dict[Buffer, int](), 0, list(apart)
-    slots = dict[object, list[Buffer]]()
-    for buffer in [*sorted((b for b in sizes if b not in last), key=spans.__getitem__), *last]:
-        kind = buffer if buffer in last else (sizes[buffer], buffer.dtype.itemsize)
-        held = slots.setdefault(kind, [])
-        if free := [other for other in held if spans[other][1] < spans[buffer][0]]:
-            held.remove(latest := max(free, key=lambda other: spans[other][1]))
-            starts[buffer] = starts[latest]
-        else:
-            starts[buffer], total = total, total - (-sizes[buffer] // ALIGNMENT) * ALIGNMENT
-        held.append(buffer)
+    last = dict.fromkeys(apart)
+    arenas = collections.defaultdict[object, list[Buffer]](list)
+    for buffer in sorted((b for b in sizes if b not in last), key=spans.__getitem__):
+        arenas[buffer.dtype.itemsize].append(buffer)
+    starts = dict[Buffer, int]()
+    total = 0
+    for buffers in [*arenas.values(), *([buffer] for buffer in last)]:
+        places = _packed({b: -(-sizes[b] // ALIGNMENT) * ALIGNMENT for b in buffers}, spans)
+        starts |= {buffer: total + place.start for buffer, place in places.items()}
+        total += max(place.stop for place in places.values())
     return starts, total
+
+
+def _packed(sizes: dict[Buffer, int], spans: dict[Buffer, tuple[int, int]]) -> dict[Buffer, range]:
+    """Each buffer in turn, by the start of its use, takes the first gap that is wide enough."""
+    places = dict[Buffer, range]()
+    in_use = list[Buffer]()
+    for buffer, size in sizes.items():
+        in_use = [other for other in in_use if spans[other][1] >= spans[buffer][0]]
+        start = 0
+        for place in sorted(map(places.__getitem__, in_use), key=lambda place: place.start):
+            if place.start - start >= size:
+                break
+            start = place.stop
+        places[buffer] = range(start, start + size)
+        in_use.append(buffer)
+    return places

@@ -3,29 +3,35 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, elementary, jaxprs, rules
+from jaxkf.engine.fused import arrays, elementary, jaxprs, results, rules
 from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import Buffer, Column, Graph
 from jaxkf.engine.fused.loops import CONTROL, cond
 from jaxkf.engine.fused.reductions import REDUCTIONS
+from jaxkf.engine.fused.results import Home
+from jaxkf.engine.fused.scans import scan
 
 _RULES = rules.VIEWS | rules.FORMULAS
 
 
-def build(jaxpr: Any, own: Sequence[bool], side_by_side: bool) -> Graph:
+def build(
+    jaxpr: Any, own: Sequence[bool], side_by_side: bool, in_place: bool, replays: bool
+) -> Graph:
     """The graph that reads the operands and writes the results, which are the kernel's buffers.
 
     `own` marks the operands that differ between members. One that is read in every step is first
     copied to scratch memory, where a vector's lanes, or a GPU's threads, lie next to each other.
+    If results are written `in_place`, a scan stacks its rows in them and not in scratch memory.
     """
-    graph, plain = Graph(), jaxprs.opened(jaxpr)[0]
+    graph = Graph(replays)
+    plain = jaxprs.opened(jaxpr)[0]
 
     def column(position: int, aval: Any, flag: bool) -> Column:
         return Column(
@@ -36,14 +42,23 @@ def build(jaxpr: Any, own: Sequence[bool], side_by_side: bool) -> Graph:
         arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
         for k, (var, flag) in enumerate(zip(plain.invars, own, strict=True))
     ]
-    results = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands])
-    for k, (var, value) in enumerate(zip(plain.outvars, results, strict=True), len(operands)):
-        arrays.write(graph, column(k, var.aval, side_by_side), value)
+    outputs = enumerate(plain.outvars, len(operands))
+    columns = [column(k, var.aval, side_by_side) for k, var in outputs]
+    homes = results.homes(plain, columns) if in_place else {}
+    found = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands], homes=homes)
+    stacked = {home.column for home in homes.values()}
+    graph.has_stacked_results = bool(stacked)
+    for place, value in zip(columns, found, strict=True):
+        (results.finish if place in stacked else arrays.write)(graph, place, value)
     return graph
 
 
 def evaluate(
-    graph: Graph, jaxpr: Any, operands: Sequence[Value], spare: Collection[Column] = ()
+    graph: Graph,
+    jaxpr: Any,
+    operands: Sequence[Value],
+    spare: Collection[Column] = (),
+    homes: Mapping[Any, Home] | None = None,
 ) -> list[Value]:
     """The caller has no more use for the `spare` memory, which may be overwritten."""
     jaxpr, consts = jaxprs.opened(jaxpr)
@@ -71,7 +86,7 @@ def evaluate(
         sources = arrays.reads(args)
         if eqn.primitive.name in (*jaxprs.CALLS, "cond") and (idle := owned & sources):
             idle -= arrays.reads(value for var, value in values.items() if left[var])
-        found = _apply(graph, eqn, args, idle)
+        found = _apply(graph, eqn, args, idle, homes or {})
         define(
             eqn.outvars,
             [a if a.reads is not None else dataclasses.replace(a, reads=sources) for a in found],
@@ -81,12 +96,16 @@ def evaluate(
     return list(map(read, jaxpr.outvars))
 
 
-def _apply(graph: Graph, eqn: Any, args: list[Value], spare: set[Column]) -> list[Value]:
+def _apply(
+    graph: Graph, eqn: Any, args: list[Value], spare: set[Column], homes: Mapping[Any, Home]
+) -> list[Value]:
     name, kinds = eqn.primitive.name, [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
     if name in jaxprs.CALLS:
         return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args, spare)
     if name == "cond":
         return cond(graph, evaluate, eqn, args, spare)
+    if name == "scan":
+        return scan(graph, evaluate, eqn, args, homes)
     if name in CONTROL:
         return CONTROL[name](graph, evaluate, eqn, args)
     if name in REDUCTIONS:

@@ -1,0 +1,33 @@
+"""The CUDA devices of this process. Compiling for one needs none."""
+
+from typing import Any
+
+import jax
+
+from jaxkf.engine import limits
+
+
+def local() -> list[Any]:
+    try:
+        return jax.local_devices(backend="cuda")
+    except RuntimeError:
+        return []
+
+
+def memory(client: Any = None) -> int:
+    """The bytes that JAX may use on the smallest device of this process, or of a `client`.
+
+    What is in use just now does not count, so that the same call always makes the same program.
+    """
+    compiled_for = (
+        [device for device in client.devices() if device.platform != "cpu"] if client else []
+    )
+    return min(map(_limit, local() or compiled_for), default=limits.CUDA_MEMORY)
+
+
+def _limit(device: Any) -> int:
+    try:
+        return device.memory_stats()["bytes_limit"]
+    except (RuntimeError, TypeError, KeyError):
+        # A device that is only described has no allocator, and some allocators keep no figures.
+        return getattr(device, "device_memory_bytes_limit", 0) or limits.CUDA_MEMORY

@@ -1,0 +1,13 @@
+"""The program that `probe.py` starts: it fails unless kernels give right numbers on a GPU."""
+
+import jax
+
+from jaxkf.engine import agreement
+
+
+def main() -> None:
+    # This raises if JAX finds no GPU here, where it would otherwise go on with the CPU.
+    with jax.default_device(jax.devices("cuda")[0]):
+        for x64 in (False, True):
+            with jax.enable_x64(x64):
+                agreement.check()
