@@ -69,7 +69,12 @@ class Usage(NamedTuple):
 
 
 def compiled_text(function: Callable[..., Any], *arguments: Any) -> str:
-    """The optimized HLO. Only the shapes of the arguments are used."""
+    """The optimized HLO."""
+    return compiled(function, *arguments).as_text()
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
+    """Only the shapes of the arguments are used. A study is cut into shares as for a GPU."""
     card = " ".join(f"{name}: {value}" for name, value in _CARD.items())
     config = f'gpu_device_info {{ {card} }} platform_name: "CUDA" dnn_version_info {{ major: 9 }}'
     topology = topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1")
@@ -77,7 +82,9 @@ def compiled_text(function: Callable[..., Any], *arguments: Any) -> str:
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arguments
     )
-    return jax.jit(function).lower(*shapes).compile().as_text()
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+        traced = jax.jit(function).trace(*shapes)
+    return traced.lower().compile()
 
 
 def count(text: str) -> Work:

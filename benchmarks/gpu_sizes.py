@@ -56,7 +56,7 @@ def _turns(scope) -> Iterator[int]:
 
 
 def likelihood(p: filtering.Problem) -> jax.Array:
-    """Without the fallback, which takes minutes to assemble at 16 states."""
+    """Without the fallback, so that the launches on `scan` are those of one form."""
     return kf.log_likelihood(filtering.model_of(p), p.y, form="standard")
 
 

@@ -1,5 +1,6 @@
 import gc
 import json
+import logging
 import os
 import sys
 from pathlib import Path
@@ -23,6 +24,20 @@ def release_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def failed_kernels():
+    """A kernel that cannot be built fails a test, even one that expects or ignores warnings."""
+    failures = []
+    handler = logging.Handler()
+    handler.emit = lambda record: record.exc_info and failures.append(record.getMessage())
+    logger = logging.getLogger("jaxkf")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    yield failures
+    logger.removeHandler(handler)
+    assert not failures
 
 
 @pytest.fixture(scope="session")

@@ -23,7 +23,7 @@ def run(script, folder):
     environment = os.environ | {"MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
     command = [sys.executable, str(script)]
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+    assert result.returncode == 0 and "building a kernel failed" not in result.stderr, result.stderr
     return result.stdout
 
 

@@ -27,7 +27,8 @@ CHECKS = [
         (_DOUBLE, dict(likelihood=4, gradient=4, smoother=4, study=4, fit=2, ekf=4, dare=4)),
         (_SINGLE, dict(likelihood=2, gradient=8, smoother=2, study=8, fit=4, ekf=8, dare=8)),
         (_DOUBLE, dict(likelihood=24, gradient=16, smoother=12, study=16, ekf=15, dare=24)),
-        (_SINGLE, dict(likelihood=16, dare=2)),
+        (_SINGLE, dict(likelihood=16, gradient=24, smoother=16, study=24, ekf=24, dare=2)),
+        (_DOUBLE, dict(likelihood=8, gradient=2, smoother=24, study=2, fit=24, ekf=2)),
     ]
     for kind, states in sizes.items()
 ]

@@ -41,10 +41,12 @@ def check(case: Case) -> dict:
     logger.removeHandler(choices)
     with kf.backend("scan"):
         difference = calls.difference(found, calls.call(case)(problem))
+    if is_vague and not any("factored" in record.getMessage() for record in choices.buffer):
+        raise AssertionError("the member with a very wide prior did not get the factored form")
     return {
         "difference": difference,
         "agrees": difference <= calls.tolerance(case),
-        "fallback": any("factored" in record.getMessage() for record in choices.buffer),
+        "fallback": is_vague,
         "first_call": seconds,
     }
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from benchmarks import gpu, gpu_compiler
+from benchmarks import gpu, gpu_compiler, gpu_scale
 from benchmarks.workloads import filtering
 from jaxkf.engine import agreement
 from jaxkf.engine.batch import over_batch
@@ -43,6 +43,55 @@ def test_launches_do_not_grow_with_the_length_or_the_batch():
     for size in sizes:
         found = gpu.work(gpu.ours("gradient"), size)
         assert found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
+
+
+@pytest.mark.parametrize("states", [2, 8, 16])
+@pytest.mark.parametrize("name", gpu_scale.CALLS)
+def test_launches_threads_and_temporaries_at_every_size(name, states):
+    found = gpu_scale.scale(gpu_scale.CALLS[name], gpu_scale.size_of(name, states))
+    assert 0 < found.work.launches <= gpu.MOST.launches and found.work.waits == 0
+    assert max(found.threads) >= gpu_scale.FEWEST_THREADS
+    assert found.temporary_bytes + found.result_bytes < 40 << 30
+    if name != "study":
+        assert len(found.threads) == 2, "the fallback is a kernel too"
+    if name in ("filter", "smoother"):
+        assert found.temporaries <= gpu_scale.MOST_TEMPORARIES
+
+
+def smoothed_means(p):
+    return kf.smooth(filtering.model_of(p), p.y, covariances=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "members", "steps"),
+    [("study", 10**8, 1000), ("smoother", 100_000, 5000), ("gradient", 20_000, 50_000)],
+)
+def test_long_series_keep_their_threads(name, members, steps):
+    call = smoothed_means if name == "smoother" else gpu_scale.CALLS[name]
+    size = gpu_scale.size_of(name, 4, members, steps)
+    found = gpu_scale.scale(call, size)
+    assert max(found.threads) >= gpu_scale.FEWEST_THREADS and found.temporary_bytes < 16 << 30
+    assert name != "smoother" or found.temporaries <= gpu_scale.MOST_TEMPORARIES
+
+
+def test_series_of_one_model_write_their_results_in_place():
+    size = gpu_scale.size_of("smoother", 4)._replace(models=None)
+    found = gpu_scale.scale(gpu_scale.CALLS["smoother"], size)
+    assert found.temporaries <= gpu_scale.MOST_TEMPORARIES and found.work.waits == 0
+
+
+def test_a_nonlinear_filter_of_15_states_its_gradient_and_its_study_are_a_few_launches():
+    def model(p):
+        f, h = (lambda x, u, t: x + jnp.sin(x[::-1]) / 9), (lambda x, u, t: x[:4] ** 2)
+        return kf.NonlinearGaussian(f=f, h=h, Q=p.Q, R=p.R, m0=np.ones(15), P0=1)
+
+    for call in (
+        filtering.score_of(lambda p: kf.log_likelihood(model(p), p.y)),
+        lambda p: kf.monte_carlo(jax.random.key(0), model(p), 20, 20_000),
+    ):
+        found = gpu_scale.scale(call, gpu_scale.size_of("study", 15, steps=20))
+        assert found.work.launches <= gpu.MOST.launches
+        assert max(found.threads) >= gpu_scale.FEWEST_THREADS
 
 
 @pytest.mark.parametrize("name", gpu.OTHERS)

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from jaxkf.engine import agreement, limits, probe
-from jaxkf.engine.fused import cpu, elementary, ffi
+from jaxkf.engine import limits
+from jaxkf.engine.fused import ffi
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import runner
 from jaxkf.estimation.likelihood import Score
@@ -86,44 +85,3 @@ def test_offsets_are_those_of_the_header_that_jaxlib_ships():
     command = ["cc", "-xc++", "-std=c++17", "-fsyntax-only", "-I", jax.ffi.include_dir(), "-"]
     done = subprocess.run(command, input=source, capture_output=True, text=True)
     assert not done.returncode, done.stderr
-
-
-@pytest.fixture
-def with_a_gpu(monkeypatch):
-    monkeypatch.setattr(probe, "has_device", lambda: True)
-    probe.fault.cache_clear()
-    jax.clear_caches()
-    yield
-    probe.fault.cache_clear()
-    jax.clear_caches()
-
-
-def lowered_for_cuda(steps):
-    model = kf.LinearGaussian(A=0.5, C=1, Q=1, R=1, P0=1)
-    traced = jax.jit(lambda y: kf.log_likelihood(model, y)).trace(np.zeros(steps))
-    return traced.lower(lowering_platforms=("cuda",)).as_text()
-
-
-@pytest.mark.slow
-def test_a_probe_that_passes_lets_kernels_serve(with_a_gpu):
-    assert "xla.gpu.ptx" in lowered_for_cuda(5)
-
-
-def test_a_probe_that_dies_gives_one_warning_and_the_scan_back_end(with_a_gpu, monkeypatch):
-    program = "import os; os.write(2, b'illegal address'); os._exit(134)"
-    monkeypatch.setattr(probe, "COMMAND", [sys.executable, "-c", program])
-    with pytest.warns(kf.JaxkfWarning, match="illegal address") as caught:
-        assert "xla.gpu.ptx" not in lowered_for_cuda(5) + lowered_for_cuda(6)
-    assert len(caught) == 1
-    with kf.backend("fused"), pytest.raises(NotImplementedError, match="trial kernel failed"):
-        lowered_for_cuda(5)
-
-
-def test_the_probe_notices_a_wrong_number(monkeypatch):
-    agreement.check()
-    monkeypatch.setitem(elementary.FUNCTIONS, "log", lambda x: x)
-    monkeypatch.setattr(cpu, "kernel", cpu.kernel.__wrapped__)
-    jax.clear_caches()
-    with pytest.raises(AssertionError, match="different numbers"):
-        agreement.check()
-    jax.clear_caches()

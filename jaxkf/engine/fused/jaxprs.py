@@ -26,7 +26,7 @@ CALLS = {
 _TURNS = 4
 _FREE = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze", "transpose"}
 _FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient", "assume_pattern"}
-# XLA counts a turn, takes the rows of its sequences, updates what it carries and stacks its results.
+# In a turn XLA counts, takes the rows of its sequences, updates what it carries and stacks results.
 _CALLS_FOR_A_TURN = 4
 
 
