@@ -71,7 +71,7 @@ def width_for(problem: Problem) -> int:
 
 def write(problem: Problem, width: int, cores: int) -> Program:
     code, vectors = (
-        problem.writer(width).write(1, True, native.has_multiply_add()),
+        problem.writer(width).write(1, native.has_multiply_add()),
         math.ceil(problem.members / width),
     )
     worth = code.instructions * vectors // limits.INSTRUCTIONS_PER_THREAD

@@ -17,6 +17,8 @@ from jaxkf.engine.fused.toolchain import binding
 TARGET = "__gpu$xla.gpu.ptx"
 # The oldest that CUDA 13 supports. The driver compiles the PTX for any later one.
 ARCHITECTURE = "sm_75"
+# This turns off LLVM's search for loads to join. It finds none, and can take minutes.
+_ATTRIBUTES = "noimplicitfloat"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _source(problem: Problem, writer: Writer, threads: int) -> str:
     return f"""{code.declarations}
 declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
-define ptx_kernel void @jaxkf({", ".join(f"ptr %{name}" for name in names)}) {{
+define ptx_kernel void @jaxkf({", ".join(f"ptr %{name}" for name in names)}) {_ATTRIBUTES} {{
 entry:
 %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 %lane = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()

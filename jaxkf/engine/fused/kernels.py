@@ -59,4 +59,5 @@ class Problem:
             reductions.BLOCK.set, limits.CUDA_PRODUCT_BLOCK if for_gpu else limits.PRODUCT_BLOCK
         )
         graph = own.run(tracing.build, self.jaxpr, differs, width > 1, for_gpu, replays)
-        return Writer(graph, width, self.batch, [*self.batches, *[self.batch] * len(self.results)])
+        batches = [*self.batches, *[self.batch] * len(self.results)]
+        return Writer(graph, width, self.batch, batches, general=not for_gpu)

@@ -49,9 +49,15 @@ class Code:
 
 
 class Writer:
-    """`batches` has the batch shape of each buffer, and they broadcast to `batch`."""
+    """`batches` has the batch shape of each buffer, and they broadcast to `batch`.
 
-    def __init__(self, graph: Graph, width: int, batch: Shape, batches: Sequence[Shape]) -> None:
+    A `general` text reads lengths and offsets from the table, so that it serves other lengths.
+    """
+
+    def __init__(
+        self, graph: Graph, width: int, batch: Shape, batches: Sequence[Shape], general: bool
+    ) -> None:
+        self.general = general
         self.graph, self.width, self.batch, self.batches = graph, width, batch, batches
         self.live = graph.live()
         self.columns: dict[Buffer, dict[Column, int]] = {}
@@ -70,14 +76,13 @@ class Writer:
         spans, growing = scratch.lifetimes(graph.root, self.live), filter(self._grows, sizes)
         self.starts, self.scratch_bytes = scratch.arrange(sizes, spans, growing)
 
-    def write(self, threads: int = 1, general: bool = False, contracts: bool = True) -> Code:
+    def write(self, threads: int = 1, contracts: bool = True) -> Code:
         """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole.
 
-        A `general` text reads lengths and offsets from the table, so that it serves other lengths.
         If it `contracts`, a product and the one sum that uses it are rounded together. That is
         decided here, so that no result depends on how hard LLVM then tries.
         """
-        self.general, self.sizes, self.tabled = general, list[int](), dict[Node, str]()
+        self.sizes, self.tabled = list[int](), dict[Node, str]()
         self.products = self._products() if contracts else {}
         self.absorbed = set(self.products.values())
         self.threads, self.label, self.count = threads, "start", 0
@@ -94,7 +99,8 @@ class Writer:
     def _grows(self, buffer: Buffer) -> bool:
         """Whether it seems to have rows for each turn of the longest loop. Those come last."""
         lengths = range(self.longest - 1, self.longest + 2)
-        return self.longest > limits.LONGEST_FIXED and any(buffer.rows % k == 0 for k in lengths)
+        is_long = self.general and self.longest > limits.LONGEST_FIXED
+        return is_long and any(buffer.rows % k == 0 for k in lengths)
 
     def _products(self) -> dict[Node, Node]:
         """For each sum that can be contracted, its product."""
