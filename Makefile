@@ -7,20 +7,29 @@ $(error No suitable Python was found; name one with PYTHON=)
 endif
 VENV := .venv-$(shell "$(PYTHON)" -c "import sys; print('%d.%d' % sys.version_info[:2])")
 BIN := $(VENV)/bin
-# XLA's GPU compiler and ptxas need no GPU. Their packages would make the other tests look for one.
-CUDA_VENV := $(VENV)-cuda
-CUDA_PYTHON := JAX_PLATFORMS=cpu $(CUDA_VENV)/bin/python
+# These folders hold a few packages that go in front of the environment's own. XLA's GPU compiler
+# and ptxas need no GPU, but would make the other tests look for one.
+CUDA := $(VENV)-gpu-compiler
+CUDA_PYTHON := JAX_PLATFORMS=cpu PYTHONPATH=$(abspath $(CUDA)) $(BIN)/python
+BETWEEN := $(VENV)-jax-0.11
 LOWEST_VENV := $(VENV)-lowest
 QUICK := --dist loadfile -m "not slow and not manual and not gpu"
+# The tests that depend on JAX's version: the engine and the primitives, and each public call once.
+ON_JAX := tests/engine tests/linalg tests/support tests/test_compilation.py
+# Those that depend on the versions of the other packages too.
+ON_OTHERS := tests/app tests/learning/test_fit.py tests/models/test_linear.py tests/simulation/sde
+BY_VERSION := --dist worksteal -m "versions or not (slow or manual or gpu)"
+# XLA's optimizer takes longer over small tests than they take to run without it.
+UNOPTIMIZED := JAX_DISABLE_MOST_OPTIMIZATIONS=1
 INSTALL := bin/python -m pip install --quiet --disable-pip-version-check
 PARALLEL := -m pytest -q --numprocesses auto --maxprocesses 8
 PYTEST := $(BIN)/python $(PARALLEL)
 # The benchmarks use a GPU where there is one.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
-.PHONY: demo test test-lowest test-slow test-gpu lint examples docs bench bench-gpu clean
-.PHONY: install install-lowest install-gpu
-.PRECIOUS: $(VENV)/group-% $(CUDA_VENV)/group-%
+.PHONY: demo test test-lowest test-between test-slow test-gpu lint examples docs bench bench-gpu
+.PHONY: install install-lowest install-between install-gpu clean
+.PRECIOUS: $(VENV)/group-%
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -28,17 +37,21 @@ demo: $(VENV)/installed
 test: $(VENV)/group-test
 	$(PYTEST) $(QUICK) $(ARGS)
 
-# The quick tests, with every dependency at the floor that pyproject.toml gives it.
+# With every dependency at the floor that pyproject.toml gives it.
 test-lowest: install-lowest
-	$(LOWEST_VENV)/bin/python $(PARALLEL) $(QUICK) $(ARGS)
+	$(UNOPTIMIZED) $(LOWEST_VENV)/bin/python $(PARALLEL) $(BY_VERSION) $(ON_JAX) $(ON_OTHERS) $(ARGS)
+
+# With the series of JAX between the lowest and the newest.
+test-between: install-between $(VENV)/group-test
+	$(UNOPTIMIZED) PYTHONPATH=$(abspath $(BETWEEN)) $(PYTEST) $(BY_VERSION) $(ON_JAX) $(ARGS)
 
 # The tests that spend longest compiling.
 test-slow: $(VENV)/group-test
-	$(PYTEST) --dist worksteal -m slow $(ARGS)
+	$(UNOPTIMIZED) $(PYTEST) --dist worksteal -m slow $(ARGS)
 
 # Compiles for GPUs, counts the launches and assembles the kernels. It needs Linux, but no GPU.
-test-gpu: install-gpu
-	$(CUDA_PYTHON) $(PARALLEL) -m gpu tests/engine/test_cuda.py $(ARGS)
+test-gpu: install-gpu $(VENV)/group-test
+	$(CUDA_PYTHON) $(PARALLEL) --dist worksteal -m gpu tests/engine/test_cuda.py $(ARGS)
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -59,8 +72,9 @@ bench: $(VENV)/group-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 	$(if $(ARGS)$(filter-out Linux,$(shell uname)),,$(MAKE) bench-gpu)
 
-bench-gpu: $(CUDA_VENV)/group-gpu $(CUDA_VENV)/group-bench
+bench-gpu: install-gpu $(VENV)/group-bench
 	$(CUDA_PYTHON) -m benchmarks.gpu
+	$(CUDA_PYTHON) -m benchmarks.gpu_scale
 	$(CUDA_PYTHON) -m benchmarks.gpu_sizes
 
 clean:
@@ -68,7 +82,8 @@ clean:
 
 install: $(VENV)/installed
 install-lowest: $(LOWEST_VENV)/installed
-install-gpu: $(CUDA_VENV)/group-gpu
+install-between: $(BETWEEN)/installed
+install-gpu: $(CUDA)/installed
 
 $(LOWEST_VENV)/installed: pyproject.toml
 	"$(PYTHON)" -m venv $(@D)
@@ -77,7 +92,7 @@ $(LOWEST_VENV)/installed: pyproject.toml
 	$(@D)/$(INSTALL) --constraint $(@D)/floors.txt --editable ".[cli]" --group test
 	touch $@
 
-$(VENV)/installed $(CUDA_VENV)/installed: pyproject.toml
+$(VENV)/installed: pyproject.toml
 	"$(PYTHON)" -m venv $(@D)
 	$(@D)/$(INSTALL) "pip>=25.1"
 	$(@D)/$(INSTALL) --editable ".[cli]"
@@ -87,6 +102,13 @@ $(VENV)/group-%: $(VENV)/installed
 	$(@D)/$(INSTALL) --group $*
 	touch $@
 
-$(CUDA_VENV)/group-%: $(CUDA_VENV)/installed
-	$(@D)/$(INSTALL) --group $*
+$(BETWEEN)/installed: $(VENV)/installed
+	$(VENV)/$(INSTALL) --no-deps --upgrade --target $(@D) "jax==0.11.*" "jaxlib==0.11.*"
+	touch $@
+
+# The compiler must be of jaxlib's version. The libraries that only a GPU would call are left out.
+$(CUDA)/installed: $(VENV)/installed
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(VENV)/$(INSTALL) --no-deps --upgrade --target $(@D) --group gpu \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
 	touch $@

@@ -1,6 +1,6 @@
 """XLA's GPU compiler and ptxas, run without a GPU. They give counts, and never times.
 
-It needs `jax[cuda13]`, and `JAX_PLATFORMS=cpu` on a machine that has no GPU.
+It needs `jax[cuda13]`, or the part of it that `make install-gpu` fetches, and `JAX_PLATFORMS=cpu`.
 """
 
 import contextlib

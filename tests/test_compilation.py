@@ -104,6 +104,7 @@ def test_a_new_function_is_seen_to_compile(compilations):
 
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.slow
+@pytest.mark.versions
 def test_a_second_call_compiles_nothing(name, compilations):
     CALLS[name](0.5)
     compilations.clear()

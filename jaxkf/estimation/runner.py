@@ -135,18 +135,6 @@ class Member:
         return Attempt(Answer(value, ok, values), run.accurate, run.agrees)
 
 
-class Way(NamedTuple):
-    """One attempt at a task."""
-
-    member: Member
-    shares: bool | None
-    """Whether the series of a model are taken to have the gaps of the first."""
-    first: Member
-    """The member of the first attempt, whose back end the others take too."""
-    rare: bool = False
-    """Whether it may turn out to have nothing to do."""
-
-
 def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
     """Run `task`, under any of JAX's transformations."""
     mesh = options.devices or mesh_of(stacks)
@@ -200,8 +188,8 @@ def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
             needed = _unfinished(attempt, wanted, for_gaps=shares is False and len(patterns) > 1)
             if is_concrete(needed) and not jnp.any(needed):
                 continue
-        way = Way(member, shares, members[0], rare=attempt is not None and not is_concrete(needed))
-        attempt, finished = _run(stacks, needed, attempt, way, mesh)
+        rare = attempt is not None and not is_concrete(needed)
+        attempt, finished = _run(stacks, needed, attempt, member, shares, mesh, members[0], rare)
         if is_concrete(finished) and finished:
             break
     assert attempt is not None
@@ -225,8 +213,7 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
 
     def run(member: Member, first: Member, stacks: Stacks = stacks, rare: bool = False) -> Attempt:
         def attempt(shares: bool | None) -> Attempt:
-            way = Way(member, shares, first, rare)
-            return _run(stacks, None, None, way, options.devices)[0]
+            return _run(stacks, None, None, member, shares, options.devices, first, rare)[0]
 
         return branch(same_gaps, lambda: attempt(True), lambda: attempt(None))
 
@@ -242,13 +229,22 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
 
 
 # The earlier results are given away, so that a repeat writes into them even outside a trace.
-@bounded_jit(static_argnums=(3, 4), donate_argnums=(2,))
+@bounded_jit(static_argnums=(3, 4, 5, 6, 7), donate_argnums=(2,))
 def _run(
-    stacks: Stacks, needed: Array | None, earlier: Attempt | None, way: Way, mesh: AnyMesh | None
+    stacks: Stacks,
+    needed: Array | None,
+    earlier: Attempt | None,
+    member: Member,
+    shares: bool | None,
+    mesh: AnyMesh | None,
+    first: Member,
+    rare: bool,
 ) -> tuple[Attempt, Bool[Array, ""]]:
-    """An attempt, and whether it leaves nothing to do."""
-    member = way.member
-    shares = way.shares
+    """An attempt, and whether it leaves nothing to do.
+
+    If it `shares`, the series of a model are taken to have the gaps of the first. It gets the back
+    end of the `first` way to run the task. It is `rare` if it may turn out to have nothing to do.
+    """
     dtype, rank = stacks["y"].value.dtype, len(batch_shape(stacks))
     fields = stacks.keys() & {*AXES, "y", "u"}
     stacks = stacks | {k: Stack(stacks[k].value.astype(dtype), stacks[k].core) for k in fields}
@@ -267,8 +263,8 @@ def _run(
             where=where,
             otherwise=otherwise,
             in_sequence=member.method != Exact(parallel=True),
-            fallback_for=None if member == way.first else way.first,
-            rare=way.rare,
+            fallback_for=None if member == first else first,
+            rare=rare,
         )
 
     earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)
