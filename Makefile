@@ -106,9 +106,11 @@ $(BETWEEN)/installed: $(VENV)/installed
 	$(VENV)/$(INSTALL) --no-deps --upgrade --target $(@D) "jax==0.11.*" "jaxlib==0.11.*"
 	touch $@
 
-# The compiler must be of jaxlib's version. The libraries that only a GPU would call are left out.
+# The plugin can lag behind JAX, so it gets the JAX of its own version. The libraries that only a
+# GPU would call are left out.
 $(CUDA)/installed: $(VENV)/installed
-	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && \
-	$(VENV)/$(INSTALL) --no-deps --upgrade --target $(@D) --group gpu \
-		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
+	rm -rf $(@D)
+	$(VENV)/$(INSTALL) --no-deps --target $(@D) --group gpu
+	version=$$(ls $(@D) | sed -n 's/^jax_cuda13_plugin-\([0-9]*\.[0-9]*\.[0-9]*\).*/\1.*/p') && \
+	$(VENV)/$(INSTALL) --no-deps --target $(@D) "jax==$$version" "jaxlib==$$version"
 	touch $@
