@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from tests.hard_cases import matrices
+
 # Stands for an infinite variance. What it leaves in a result is some 1e-30 of that result.
 VAGUE = decimal.Decimal(10) ** 60
 
@@ -28,22 +30,25 @@ def inverse(matrix):
 def solved(case):
     """The log-likelihood, then the filtered and the smoothed means and covariances."""
     with decimal.localcontext(prec=200):
-        A, C, Q, R, x = (exactly(case.fields[name]) for name in ("A", "C", "Q", "R", "m0"))
+        x = exactly(case.fields["m0"])
         diffuse = "P0" not in case.fields
-        P = VAGUE * exactly(np.eye(len(A))) if diffuse else exactly(case.fields["P0"])
-        deviance, steps, filtered, smoothed = -VAGUE.ln() * len(A) * diffuse, [], [], []
-        for y in case.y:
+        P = VAGUE * exactly(np.eye(len(x))) if diffuse else exactly(case.fields["P0"])
+        deviance, steps, filtered, smoothed = -VAGUE.ln() * len(x) * diffuse, [], [], []
+        rows = map(exactly, matrices(case.fields, len(case.y)))
+        for y, A, C, Q, R, S in zip(case.y, *rows, strict=True):
             seen = ~np.isnan(y)
-            pull, information, rest = 0 * x, 0 * P, exactly(np.eye(len(A)))
+            pull, information, L, push, explained = 0 * x, 0 * P, A, 0, 0
             if seen.any():
                 H, v = C[seen], exactly(y[seen]) - C[seen] @ x
                 precision, log_determinant = inverse(H @ P @ H.T + R[seen][:, seen])
                 deviance += log_determinant + v @ precision @ v
                 pull, information = H.T @ precision @ v, H.T @ precision @ H
-                rest = rest - P @ information
-            steps.append((x, P, pull, information, A @ rest))
-            filtered.append((x + P @ pull, rest @ P))
-            x, P = A @ filtered[-1][0], A @ filtered[-1][1] @ A.T + Q
+                cross = A @ P @ H.T + S[:, seen]
+                K = cross @ precision
+                L, push, explained = A - K @ H, K @ v, K @ cross.T
+            steps.append((x, P, pull, information, L))
+            filtered.append((x + P @ pull, P - P @ information @ P))
+            x, P = A @ x + push, A @ P @ A.T + Q - explained
             P = (P + P.T) / 2
         r, N = 0 * x, 0 * P
         for x, P, pull, information, L in reversed(steps):

@@ -12,48 +12,71 @@ import pytest
 
 import jaxkf as kf
 from tests.dense import batched, random_case
-from tests.hard_cases import hard_case
+from tests.hard_cases import hard_case, matrices
 from tests.precise import solved
 
 COUNT = int(os.environ.get("JAXKF_HARD_CASES", 30))
 ACCURACY = {np.float32: 1e-2, np.float64: 1e-7}
 ROUNDINGS = 8
+VERBS = "filter", "smooth", "log_likelihood"
 pytestmark = pytest.mark.filterwarnings("ignore::jaxkf.JaxkfWarning")
 
 
 @functools.cache
-def drawn(dtype, diffuse, steps):
-    count = COUNT if steps < 1000 else COUNT // 15
-    cases = [hard_case(seed, dtype, steps, diffuse) for seed in range(count)]
+def drawn(dtype, diffuse, steps, **kind):
+    count = max(4, COUNT // 15 if steps >= 1000 else COUNT // 2 if kind else COUNT)
+    cases = [hard_case(seed, dtype, steps, diffuse, **kind) for seed in range(count)]
     return cases, [solved(case) for case in cases]
 
 
 def is_determined(case, covs):
     """At each step, whether the readings do more than barely tell a state that began diffuse."""
-    A, C, R = (np.float64(case.fields[name]) for name in "ACR")
+    A, C, _, R, _ = (rows[0] for rows in matrices(case.fields, len(case.y)))
     seen = np.hstack([np.abs(C @ each).T * sharpness(R)[None] for each in (np.eye(len(A)), A)])
     in_noise = np.sqrt(np.diagonal(covs, 0, 1, 2)) @ seen
     return (in_noise.max(axis=1) < np.finfo(case.y.dtype).eps ** -0.4) | ("P0" in case.fields)
 
 
 def sharpness(R):
-    return np.sqrt(np.diag(np.linalg.inv(np.float64(R))))
+    return np.sqrt(np.diagonal(np.linalg.inv(np.float64(R)), 0, -2, -1))
 
 
-def excess(case, found, expected):
-    """The largest errors of the means, the covariances and the likelihood, over their bounds."""
-    (means, covs, value), dtype = expected, case.y.dtype.type
-    eps, deviations = np.finfo(dtype).eps, np.sqrt(np.diagonal(covs, 0, 1, 2))
+def excess(case, found, value, means, covs):
+    """The largest errors in what was `found`, over their bounds."""
+    dtype, deviations = case.y.dtype.type, np.sqrt(np.diagonal(covs, 0, 1, 2))
     told = is_determined(case, covs)
-    rounding = eps * np.max(np.abs(means[told]) / deviations[told], initial=0)
-    rounding = max(rounding, eps * np.nanmax(np.abs(case.y) * sharpness(case.fields["R"])[None]))
-    slack, tight = ROUNDINGS * rounding * (1 + rounding), ACCURACY[dtype]
-    scale = deviations[:, :, None] * deviations[:, None]
-    return [
-        np.max(np.abs(found.means - means)[told] / deviations[told], initial=0) / (tight + slack),
-        np.max(np.abs(found.covs - covs)[told] / scale[told], initial=0) / tight,
-        abs(found.log_likelihood - value) / np.sum(~np.isnan(case.y)) / (tight + slack),
-    ]
+    sizes = np.abs(means[told]) / deviations[told], np.abs(case.y) * sharpness(case.fields["R"])
+    rounding = np.finfo(dtype).eps * max(np.nanmax(each, initial=0) for each in sizes)
+    tight = ACCURACY[dtype]
+    loose = tight + ROUNDINGS * rounding
+    errors = [abs(found["log_likelihood"] - value) / np.sum(~np.isnan(case.y)) / loose]
+    if "means" in found:
+        scale = deviations[:, :, None] * deviations[:, None]
+        errors += [
+            np.max(np.abs(found["means"] - means)[told] / deviations[told], initial=0) / loose,
+            np.max(np.abs(found["covs"] - covs)[told] / scale[told], initial=0) / tight,
+        ]
+    return errors
+
+
+def assert_accurate_or_refused(verb, dtype, diffuse, steps, **kind):
+    cases, references = drawn(dtype, diffuse, steps, **kind)
+    result = getattr(kf, verb)(*batched(cases))
+    results = (
+        {"log_likelihood": result, "ok": ~np.isnan(result)} if verb == "log_likelihood" else {}
+    )
+    names = ("log_likelihood", "ok", "means", "covs")
+    results = jax.tree.map(np.asarray, results or {name: getattr(result, name) for name in names})
+    promised = [is_determined(c, r[2][1])[0] for c, r in zip(cases, references, strict=True)]
+    checked, wrong = np.flatnonzero(results["ok"] & promised), {}
+    for k in checked:
+        value, *moments = references[k]
+        found = {name: array[k] for name, array in results.items()}
+        errors = excess(cases[k], found, value, *moments[verb == "smooth"])
+        wrong |= {} if np.all(np.less(errors, 1)) else {int(k): np.round(errors, 1).tolist()}
+    assert not wrong
+    assert np.sum(~results["ok"]) <= diffuse * (1 + len(cases) // 10)
+    assert len(checked) >= max(2, len(cases) * 2 // 3 - 1)
 
 
 def slow(*values):
@@ -63,19 +86,25 @@ def slow(*values):
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize("diffuse", [False, slow(True)])
 @pytest.mark.parametrize("steps", [80, slow(1000)])
-@pytest.mark.parametrize("verb", ["filter", "smooth"])
+@pytest.mark.parametrize("verb", VERBS)
 def test_a_result_is_accurate_or_refused(verb, steps, diffuse, dtype):
-    cases, references = drawn(dtype, diffuse, steps)
-    results, wrong = jax.tree.map(np.asarray, getattr(kf, verb)(*batched(cases))), {}
-    promised = [is_determined(c, r[2][1])[0] for c, r in zip(cases, references, strict=True)]
-    for k in np.flatnonzero(results.ok & promised):
-        value, *moments = references[k]
-        found = jax.tree.map(lambda array, k=k: array[k], results)
-        errors = excess(cases[k], found, (*moments[verb == "smooth"], value))
-        wrong |= {} if np.all(np.less(errors, 1)) else {int(k): np.round(errors, 1).tolist()}
-    assert not wrong
-    assert np.sum(~results.ok) <= diffuse * (1 + len(cases) // 10)
-    assert np.sum(promised) >= len(cases) * 2 // 3 - 1
+    assert_accurate_or_refused(verb, dtype, diffuse, steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "diffuse", "kind"),
+    [
+        (np.float32, False, dict(sizes=(2, 1), timed=True, S=True)),
+        (np.float64, True, dict(sizes=(2, 1), S=True)),
+        (np.float32, True, dict(sizes=(3, 4), timed=True, S=True)),
+        (np.float64, False, dict(sizes=(6, 3), timed=True, S=True)),
+        (np.float32, False, dict(sizes=(10, 5))),
+    ],
+)
+def test_so_it_is_for_other_sizes_time_variation_and_correlated_noise(dtype, diffuse, kind):
+    for verb in VERBS:
+        assert_accurate_or_refused(verb, dtype, diffuse, 50, **kind)
 
 
 @pytest.mark.slow

@@ -185,7 +185,8 @@ def test_lowers_for_a_gpu_without_callbacks_or_solvers():
     wide = np.ones((20, 3))
     model = model.replace(f=lambda x, u, t: jnp.tanh(wide @ x) @ wide)
     call = jax.jit(lambda m, y: kf.log_likelihood(m, y, u, approximation=RULES[1], form="standard"))
-    text = call.trace(model, y).lower(lowering_platforms=("cuda",)).as_text()
+    with kf.backend("scan"):
+        text = call.trace(model, y).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text and "cusolver" not in text
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
