@@ -7,7 +7,7 @@ derivatives are calls of the same kind, which run the member again instead of ke
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,17 +20,17 @@ from jaxkf.engine import backends, limits, lowering, members
 from jaxkf.engine.call import Call, name_of
 from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.members import Pullback, Tangent, Traced
-from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.engine.stacks import Stack, batch_shape, is_stack
 from jaxkf.support.tracing import define_vmap
 
-Member = Callable[[dict[str, Array]], PyTree]
+Member = Callable[[PyTree], PyTree]
 
 
 def over_batch(
     member: Member,
-    stacks: dict[str, Stack],
+    stacks: PyTree[Stack],
     *,
-    shared: Collection[str] = (),
+    shared: PyTree[Stack] = (),
     where: Bool[Array, "*batch"] | None = None,
     otherwise: PyTree = None,
     in_sequence: bool = True,
@@ -38,24 +38,27 @@ def over_batch(
     rare: bool = False,
     remember: bool = True,
 ) -> PyTree:
-    """`member` of each member's arrays, with the broadcast batch axes first in every result.
+    """`member` of a tree with each member's arrays in place of the stacks. Every result has the
+    broadcast batch axes first.
 
-    To `remember` its trace, `member` must be hashable. What it computes from the `shared` stacks
-    alone is not repeated along the axes that all of those are broadcast along.
+    To `remember` its trace, `member` must be hashable. `shared` holds some of the stacks: what is
+    computed from those alone is not repeated along the axes that all of them are broadcast along.
     Members that `where` leaves out cost nothing, and get the results `otherwise`, or zeros.
     A member that is not `in_sequence` is parallel work itself, which one thread must not do alone.
     A `fallback_for` another member function is a kernel wherever that one would be.
     A `rare` call may never have work to do, so a CPU compiles it only when it has.
     """
-    kinds = tuple((k, s.core_shape, s.value.dtype) for k, s in sorted(stacks.items()))
+    leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
+    kinds = tuple((stack.core_shape, stack.value.dtype) for stack in leaves)
+    common = set(map(id, jax.tree.leaves(shared, is_leaf=is_stack)))
 
     def traced(member: Member) -> tuple[Call, list[Any], PyTree]:
         trace = _remembered if remember else _traced
-        jaxpr, consts, results = trace(member, kinds, jax.enable_x64.value)
+        jaxpr, consts, results = trace(member, structure, kinds, jax.enable_x64.value)
         call = Call(
             name=name_of(member),
             function=Traced(jaxpr),
-            shared=(bool(shared),) * len(consts) + tuple(name in shared for name, _, _ in kinds),
+            shared=(bool(common),) * len(consts) + tuple(id(stack) in common for stack in leaves),
             masked=where is not None,
             backend=backends.current(),
             in_sequence=in_sequence,
@@ -64,7 +67,7 @@ def over_batch(
         return call, consts, results
 
     call, consts, results = traced(member)
-    operands = [*consts, *(stacks[name].value for name, _, _ in kinds)]
+    operands = [*consts, *(stack.value for stack in leaves)]
     if fallback_for is not None:
         call = dataclasses.replace(
             call, origin=dataclasses.replace(traced(fallback_for)[0], masked=False)
@@ -81,8 +84,11 @@ def over_batch(
     return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
-def _traced(member: Member, kinds: tuple, x64: bool) -> tuple[Any, list[Any], PyTree]:
-    return members.trace(member, {k: jax.ShapeDtypeStruct(*kind) for k, *kind in kinds})
+def _traced(
+    member: Member, structure: Any, kinds: tuple, x64: bool
+) -> tuple[Any, list[Any], PyTree]:
+    shapes = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+    return members.trace(lambda arrays: member(jax.tree.unflatten(structure, arrays)), shapes)
 
 
 _remembered = functools.lru_cache(maxsize=limits.REMEMBERED)(_traced)

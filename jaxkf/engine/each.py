@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +26,9 @@ def over_each(member: Callable[..., PyTree], *stacks: PyTree[Stack], shared: int
 
 def over_trees(member: Callable[..., PyTree], *stacks: PyTree[Stack], shared: int = 0) -> PyTree:
     """`over_batch`, where so many of the first arguments are `shared`."""
-    leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
-    named = {f"{k:04}": stack for k, stack in enumerate(leaves)}
-    common = list(named)[: len(jax.tree.leaves(stacks[:shared], is_leaf=is_stack))]
     # Anything but a plain function may hold traced values, which must not outlive their trace.
     is_plain = inspect.isfunction(member) and not member.__closure__
-    return over_batch(_InOrder(member, structure), named, shared=common, remember=is_plain)
+    return over_batch(_InOrder(member), stacks, shared=stacks[:shared], remember=is_plain)
 
 
 def over_first_axis(member: Callable[..., PyTree], *trees: PyTree) -> PyTree:
@@ -50,14 +46,13 @@ def over_first_axis(member: Callable[..., PyTree], *trees: PyTree) -> PyTree:
 @dataclasses.dataclass(frozen=True)
 class _InOrder:
     member: Callable[..., PyTree]
-    structure: Any
 
     @property
     def name(self) -> str:
         return name_of(self.member)
 
-    def __call__(self, arrays: dict[str, Array]) -> PyTree:
-        return self.member(*jax.tree.unflatten(self.structure, map(arrays.get, sorted(arrays))))
+    def __call__(self, arguments: tuple) -> PyTree:
+        return self.member(*arguments)
 
 
 def over_large(member: Callable[[PyTree], PyTree], stacks: PyTree[Stack], most: int) -> PyTree:

@@ -259,7 +259,7 @@ def _run(
         return over_batch(
             member,
             stacks,
-            shared=shared if member.is_linear else (),
+            shared=[stacks.get(name) for name in shared] if member.is_linear else (),
             where=where,
             otherwise=otherwise,
             in_sequence=member.method != Exact(parallel=True),

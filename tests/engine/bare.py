@@ -19,9 +19,9 @@ GUARD, PATTERN = 4096, 0xA5
 
 def fused(function, *arrays):
     """`jax.vmap(function)(*arrays)` as one CPU kernel."""
-    stacks = {f"{k:02}": Stack(jax.numpy.asarray(a), a.ndim - 1) for k, a in enumerate(arrays)}
+    stacks = [Stack(jax.numpy.asarray(a), a.ndim - 1) for a in arrays]
     with kf.backend("fused"):
-        return over_batch(lambda own: function(*(own[k] for k in sorted(own))), stacks)
+        return over_batch(lambda own: function(*own), stacks)
 
 
 def problem_of(function, arrays, masked=False):

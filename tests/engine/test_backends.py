@@ -92,7 +92,9 @@ def test_broadcasting_sharing_and_a_mask(name):
 
     stacks = {"a": Stack(jnp.asarray(a), 1), "x": Stack(jnp.asarray(x), 1)}
     with kf.backend(name):
-        found = over_batch(member, stacks, shared=["a"], where=mask, otherwise=-jnp.ones((2, 301)))
+        found = over_batch(
+            member, stacks, shared=stacks["a"], where=mask, otherwise=-jnp.ones((2, 301))
+        )
     np.testing.assert_allclose(
         found, np.where(mask, ((a.cumsum(-1) - a) * x[None]).sum(-1), -1), atol=1e-14
     )
