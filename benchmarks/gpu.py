@@ -11,7 +11,7 @@ import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.gpu_compiler import Work
 from benchmarks.workloads import filtering, mixtures, riccati, tracking
-from benchmarks.workloads.filtering import RUNS, SYSTEMS, Problem, Size
+from benchmarks.workloads.filtering import RUNS, SYSTEMS, Inputs, Size
 
 VERBS = ("likelihood", "gradient", "smoother")
 BATCHES = {"systems": SYSTEMS, "runs": RUNS}
@@ -19,28 +19,28 @@ MOST = Work(launches=60, waits=4)
 MOST_A_STEP_ON_SCAN = 8
 
 
-def ours(verb: str, prior: bool = True) -> Callable[[Problem], Any]:
-    def call(p: Problem) -> Any:
+def ours(verb: str, prior: bool = True) -> Callable[[Inputs], Any]:
+    def call(p: Inputs) -> Any:
         model = kf.LinearGaussian(A=p.A, C=p.C, Q=p.Q, R=p.R, P0=p.AAt + p.Q if prior else None)
         return (filtering.our_smoother if verb == "smoother" else kf.log_likelihood)(model, p.y)
 
     return filtering.score_of(call) if verb == "gradient" else call
 
 
-def peer(name: str, verb: str, size: Size) -> Callable[[Problem], Any]:
+def peer(name: str, verb: str, size: Size) -> Callable[[Inputs], Any]:
     call = filtering.mapped(getattr(filtering, name + "_smoother" * (verb == "smoother")), size)
     return filtering.score_of(call) if verb == "gradient" else call
 
 
-def work(function: Callable[[Problem], Any], size: Size) -> Work:
+def work(function: Callable[[Inputs], Any], size: Size) -> Work:
     return gpu_compiler.count(gpu_compiler.compiled_text(function, filtering.make(size)))
 
 
-def _study(p: Problem) -> Any:
+def _study(p: Inputs) -> Any:
     return kf.monte_carlo(jax.random.key(0), filtering.model_of(p), 200, 100_000)
 
 
-def _closed_loop(p: Problem) -> Any:
+def _closed_loop(p: Inputs) -> Any:
     model, cost = filtering.model_of(p).replace(B=p.C.T), kf.QuadraticCost(state=1, input=1)
     options: dict[str, Any] = {"controller": lambda x, t: -jax.numpy.tanh(x[:2]), "cost": cost}
     return kf.monte_carlo(jax.random.key(0), model, 200, 100_000, **options)
@@ -51,7 +51,7 @@ def _tracks(rule: Any) -> tuple:
     return lambda y: kf.filter(tracking.model(), y, approximation=rule), y
 
 
-def _gated(p: Problem) -> Any:
+def _gated(p: Inputs) -> Any:
     return kf.log_likelihood(filtering.model_of(p), p.y, outliers=kf.Gate())
 
 

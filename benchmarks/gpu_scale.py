@@ -8,7 +8,7 @@ import jax
 import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.workloads import filtering
-from benchmarks.workloads.filtering import Problem, Size, model_of
+from benchmarks.workloads.filtering import Inputs, Size, model_of
 
 STATES = (2, 4, 8, 12, 16)
 FEWEST_THREADS = 16_384
@@ -36,12 +36,12 @@ class Scale(NamedTuple):
         return self.temporary_bytes / self.result_bytes
 
 
-def shapes(size: Size) -> Problem:
+def shapes(size: Size) -> Inputs:
     n, m = size.states, size.readings
     lead = () if size.models is None else (size.models,)
     matrices = [(*lead, *shape) for shape in [(n, n), (m, n), (n, n), (m, m), (n, n)]]
     arrays = [*matrices, (size.series, size.steps, m)]
-    return Problem(*(jax.ShapeDtypeStruct(shape, size.dtype) for shape in arrays))
+    return Inputs(*(jax.ShapeDtypeStruct(shape, size.dtype) for shape in arrays))
 
 
 def size_of(name: str, states: int, members: int = MEMBERS, steps: int = STEPS) -> Size:

@@ -55,7 +55,7 @@ def _turns(scope) -> Iterator[int]:
         scope = scope.owner.scope
 
 
-def likelihood(p: filtering.Problem) -> jax.Array:
+def likelihood(p: filtering.Inputs) -> jax.Array:
     """Without the fallback, so that the launches on `scan` are those of one form."""
     return kf.log_likelihood(filtering.model_of(p), p.y, form="standard")
 

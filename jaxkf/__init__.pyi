@@ -33,6 +33,7 @@ from jaxkf.estimation.live_filter import LiveFilter
 from jaxkf.estimation.results import Filtered, Forecast, Smoothed
 from jaxkf.estimation.verbs import filter, forecast, log_likelihood, sample_posterior, smooth
 from jaxkf.filters.approximations import Extended, Unscented
+from jaxkf.filters.base import Filter
 from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.outliers import Gate, StudentT
 from jaxkf.filters.particles import Particles
@@ -43,6 +44,7 @@ from jaxkf.learning.fitting import fit, fit_parameters
 from jaxkf.learning.realization.records import Realization, realize
 from jaxkf.learning.result import Fit
 from jaxkf.learning.selection import Comparison, compare
+from jaxkf.models.beliefs import Belief
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.diagonal import Diagonal
 from jaxkf.models.discretization import discretize
@@ -62,6 +64,7 @@ __version__: str
 
 __all__ = [
     "Backtest",
+    "Belief",
     "Comparison",
     "Components",
     "ContinuousEstimates",
@@ -72,6 +75,7 @@ __all__ = [
     "Diagonal",
     "Ensemble",
     "Extended",
+    "Filter",
     "Filtered",
     "Fit",
     "FixedGainEstimates",

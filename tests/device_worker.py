@@ -52,6 +52,8 @@ def two_devices():
         jax.tree.map(same, study(Q, runs, paths=True, devices=2), study(Q, runs, paths=True))
 
     gaps, batch = np.where(Y > 1, np.nan, Y)[:5], model(scales[:, None]).replace(B=None)
+    ahead = functools.partial(kf.forecast, batch, gaps, steps=3, form="standard")
+    np.testing.assert_allclose(ahead(devices=2).obs_covs, ahead().obs_covs, rtol=1e-12)
     filtered = functools.partial(kf.filter, batch, gaps, form="standard")
     jax.tree.map(same, filtered(devices="all"), filtered())
 

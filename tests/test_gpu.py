@@ -100,7 +100,9 @@ def assert_ready(function, small=True):
 @pytest.mark.slow
 def test_kernel_and_gradient_lower_for_cuda(name):
     kernel = KERNELS[name]
-    products = assert_ready(lambda s: (kernel(s), jax.grad(lambda s: jnp.sum(kernel(s)))(s)))
+    # The large model is there for the matrix products, which only XLA has.
+    with kf.backend("scan" if name == "large" else "auto"):
+        products = assert_ready(lambda s: (kernel(s), jax.grad(lambda s: jnp.sum(kernel(s)))(s)))
     assert products or name != "large"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxkf as kf
 from benchmarks.workloads import filtering
-from benchmarks.workloads.filtering import Problem, model_of
+from benchmarks.workloads.filtering import Inputs, model_of
 
 # The kinds in which a member with a very wide prior is repeated in the factored form.
 WITH_FALLBACK = ("likelihood", "gradient", "smoother", "ekf")
@@ -27,13 +27,13 @@ class Case(NamedTuple):
         return min(4, self.states // 2)
 
 
-def problem(case: Case, vague: bool = False) -> Problem:
+def problem(case: Case, vague: bool = False) -> Inputs:
     """A study has one model. If `vague`, the second member needs the factored form."""
     count = None if case.kind == "study" else min(case.members, _DIFFERENT_MODELS)
     size = filtering.Size(count, count, case.steps, case.states, case.readings, case.precision)
     p = filtering.make(size)
     if count and count < case.members:
-        p = Problem(*(jnp.resize(array, (case.members, *array.shape[1:])) for array in p))
+        p = Inputs(*(jnp.resize(array, (case.members, *array.shape[1:])) for array in p))
     if vague:
         width = 1e8 if case.precision == "float64" else 1e4
         p = p._replace(AAt=p.AAt.at[1].set(width * jnp.eye(case.states, dtype=case.precision)))
@@ -48,8 +48,8 @@ def read(C, x):
     return C @ x + 0.1 * jnp.tanh(C @ x)
 
 
-def _ekf(p: Problem):
-    def one(p: Problem):
+def _ekf(p: Inputs):
+    def one(p: Inputs):
         model = kf.NonlinearGaussian(
             f=lambda x, u, t: move(p.A, x),
             h=lambda x, u, t: read(p.C, x),
@@ -63,13 +63,13 @@ def _ekf(p: Problem):
     return jax.vmap(one)(p)
 
 
-def _fit(p: Problem):
+def _fit(p: Inputs):
     learn = {"Q": "scale", "R": "scale"}
     return kf.fit(model_of(p), p.y, learn=learn, pool=False).log_likelihood
 
 
 def call(case: Case):
-    """The function of a `Problem`. Each of its results has a first axis of members or of steps."""
+    """The function of `Inputs`. Each of its results has a first axis of members or of steps."""
     return {
         "likelihood": filtering.ours,
         "gradient": filtering.score_of(filtering.ours),

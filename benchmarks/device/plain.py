@@ -9,12 +9,12 @@ from jax.scipy.linalg import cho_solve
 
 from benchmarks.device.calls import Case, move, read
 from benchmarks.workloads import filtering
-from benchmarks.workloads.filtering import Problem
+from benchmarks.workloads.filtering import Inputs
 
 _DOUBLINGS = 10
 
 
-def _filter(p: Problem, f=jnp.matmul, h=jnp.matmul):
+def _filter(p: Inputs, f=jnp.matmul, h=jnp.matmul):
     """For each step the log-likelihood, and the filtered and the next predicted moments."""
 
     def step(belief, y):
@@ -34,11 +34,11 @@ def _filter(p: Problem, f=jnp.matmul, h=jnp.matmul):
     return lax.scan(step, (jnp.zeros_like(p.A[0]), p.AAt + p.Q), p.y)[1]
 
 
-def _likelihood(p: Problem, **functions):
+def _likelihood(p: Inputs, **functions):
     return _filter(p, **functions)[0].sum()
 
 
-def _smoother(p: Problem):
+def _smoother(p: Inputs):
     def step(later, now):
         (x, P), (predicted, spread) = now
         G = jnp.linalg.solve(spread, p.A @ P).T
@@ -50,7 +50,7 @@ def _smoother(p: Problem):
     return lax.scan(step, last, (filtered, predicted), reverse=True)[1]
 
 
-def _study(case: Case, p: Problem):
+def _study(case: Case, p: Inputs):
     def run(key):
         first, moves, readings = jax.random.split(key, 3)
 
@@ -67,7 +67,7 @@ def _study(case: Case, p: Problem):
     return jax.vmap(run)(jax.random.split(jax.random.key(0), case.members)).mean(axis=0)
 
 
-def _dare(p: Problem):
+def _dare(p: Inputs):
     def double(terms, _):
         A, G, H = terms
         W = jnp.linalg.inv(jnp.eye(len(A), dtype=A.dtype) + G @ H)

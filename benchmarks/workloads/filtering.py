@@ -22,7 +22,7 @@ class Size(NamedTuple):
     missing: float = 0.0
 
 
-class Problem(NamedTuple):
+class Inputs(NamedTuple):
     """kalman-py predicts before its first reading, so the prior is one step on from N(0, I)."""
 
     A: jax.Array
@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     y: jax.Array
 
 
-def make(size: Size) -> Problem:
+def make(size: Size) -> Inputs:
     rng, n, m = np.random.default_rng(0), size.states, size.readings
     lead = () if size.models is None else (size.models,)
 
@@ -47,44 +47,44 @@ def make(size: Size) -> Problem:
     if size.missing:
         y[rng.random(y.shape) < size.missing] = np.nan
     arrays = (A, rng.normal(size=(*lead, m, n)), covariance(n), covariance(m), A @ A.mT, y)
-    return Problem(*(jnp.asarray(array, size.dtype) for array in arrays))
+    return Inputs(*(jnp.asarray(array, size.dtype) for array in arrays))
 
 
-def model_of(p: Problem) -> kf.LinearGaussian:
+def model_of(p: Inputs) -> kf.LinearGaussian:
     return kf.LinearGaussian(A=p.A, C=p.C, Q=p.Q, R=p.R, P0=p.AAt + p.Q)
 
 
-def ours(p: Problem):
+def ours(p: Inputs):
     return kf.log_likelihood(model_of(p), p.y)
 
 
-def kalman_py(p: Problem):
+def kalman_py(p: Inputs):
     from kalman_py.backends.jax_backend import _kalman_filter
 
     start = jnp.zeros_like(p.A[0]), jnp.eye(len(p.A), dtype=p.A.dtype)
     return _kalman_filter(p.A, p.C, p.Q, p.R, *start, p.y, square_root=False).log_likelihood
 
 
-def dynamax_parameters(p: Problem):
+def dynamax_parameters(p: Inputs):
     from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 
     return make_lgssm_params(jnp.zeros_like(p.A[0]), p.AAt + p.Q, p.A, p.Q, p.C, p.R)
 
 
-def dynamax(p: Problem):
+def dynamax(p: Inputs):
     from dynamax.linear_gaussian_ssm import lgssm_filter
 
     return lgssm_filter(dynamax_parameters(p), p.y).marginal_loglik
 
 
-def dynamax_smoother(p: Problem):
+def dynamax_smoother(p: Inputs):
     from dynamax.linear_gaussian_ssm import lgssm_smoother
 
     result = lgssm_smoother(dynamax_parameters(p), p.y)
     return result.smoothed_means, result.smoothed_covariances
 
 
-def kalman_py_smoother(p: Problem):
+def kalman_py_smoother(p: Inputs):
     from kalman_py.backends.jax_backend import _kalman_filter, rts_smoother
 
     start = jnp.zeros_like(p.A[0]), jnp.eye(len(p.A), dtype=p.A.dtype)
@@ -108,12 +108,12 @@ def native(size: Size, verb=kf.log_likelihood) -> Entry:
 
 
 def mapped(function, size: Size):
-    axes = Problem(*[0 if size.models else None] * 5, 0)
+    axes = Inputs(*[0 if size.models else None] * 5, 0)
     return jax.vmap(function, (axes,)) if size.series else function
 
 
 def score_of(function):
-    def score(p: Problem):
+    def score(p: Inputs):
         slopes = jax.grad(lambda Q, R: function(p._replace(Q=Q, R=R)).sum(), (0, 1))(p.Q, p.R)
         return [(slope + slope.mT) / 2 for slope in slopes]
 
@@ -134,7 +134,7 @@ def compiled(function, size: Size, *, gradient=False, batched=False) -> Entry:
 def statsmodels(size: Size) -> Entry:
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    p = Problem(*map(np.array, make(size)))
+    p = Inputs(*map(np.array, make(size)))
     matrices = dict(design=p.C, obs_cov=p.R, transition=p.A, state_cov=p.Q)
     model = KalmanFilter(size.readings, size.states, selection=np.eye(size.states), **matrices)
     model.bind(p.y)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import jaxprs
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.members import Function
 
 
@@ -43,9 +43,9 @@ class Call:
     def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*self.batches(operands))
 
-    def problem(self, operands: Sequence[Any]) -> Problem:
+    def workload(self, operands: Sequence[Any]) -> Workload:
         batches = self.batches(operands)[: len(self.shared)]
-        return Problem(self.jaxpr, self.batch(operands), batches, self.masked, self.masked)
+        return Workload(self.jaxpr, self.batch(operands), batches, self.masked, self.masked)
 
     def groups(self, operands: Sequence[Any]) -> tuple[int, ...] | None:
         """The batch shape of the shared operands, if enough members share each."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxkf.engine import limits
 from jaxkf.engine.fused import coverage, jaxprs
 from jaxkf.engine.fused.graph import Unservable
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 
 
 class Choice(NamedTuple):
@@ -21,17 +21,17 @@ def require_rules(jaxpr: Any, setting: str) -> None:
         raise Unservable(reason)
 
 
-def by_size(problem: Problem, origin: Any, platform: str, setting: str) -> Choice:
+def by_size(workload: Workload, origin: Any, platform: str, setting: str) -> Choice:
     """By where the work is: a few large products among many small ones leave it with a kernel.
 
-    `origin` is the jaxpr that the problem is the fallback or a derivative of, or else its own.
+    `origin` is the jaxpr that the workload is the fallback or a derivative of, or else its own.
     """
     if setting == "fused":
         return Choice(True, "that was asked for")
-    most = limits.largest_fused(platform, problem.members, jaxprs.has_pattern(origin))
+    most = limits.largest_fused(platform, workload.members, jaxprs.has_pattern(origin))
     size = jaxprs.work(origin).operations_per_call
-    own = jaxprs.work(problem.jaxpr).operations_per_call
-    whose = "it" if origin is problem.jaxpr else "the call that it comes from"
+    own = jaxprs.work(workload.jaxpr).operations_per_call
+    whose = "it" if origin is workload.jaxpr else "the call that it comes from"
     if own > limits.FOLLOWING_EXCESS * most:
         size = own
         whose = "it"

@@ -12,11 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
-from jaxkf.engine import backends, choice, members
+from jaxkf.engine import backends, choice, members, sharing
 from jaxkf.engine.fused import cpu, ffi, jaxprs, native
 from jaxkf.engine.fused.graph import Unservable
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
+from jaxkf.engine.fused.scratch import ALIGNMENT
 
 # It keeps Python's lock, which takes longer to pass around than such a kernel takes to run.
 _PIECE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
@@ -24,31 +26,88 @@ Arrays = Sequence[np.ndarray]
 
 
 class Direct:
-    """`function`, which takes and returns a flat list of arrays, for the shapes of `examples`."""
+    """`function` of a tree of arrays with the shapes of `example`.
+
+    With a `batch`, it is mapped over the first axis of the leaves that `marks` picks. What it
+    computes from the other leaves alone is computed once.
+    """
 
     def __init__(
-        self, name: str, function: Callable[..., Sequence[Any]], examples: Sequence[Any]
+        self,
+        name: str,
+        function: Callable[[PyTree], PyTree],
+        example: PyTree,
+        batch: tuple[int, ...] = (),
+        marks: Sequence[bool] = (),
     ) -> None:
-        self._shapes = shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in examples]
+        leaves, structure = jax.tree.flatten(example)
+        marks = marks if batch else [False] * len(leaves)
+        pairs = zip(leaves, marks, strict=True)
+        shapes = [jax.ShapeDtypeStruct(a.shape[mark:], a.dtype) for a, mark in pairs]
         with backends.inline():
-            jaxpr, consts, self._results = members.trace(function, *shapes)
-        self._consts = [np.array(const, order="C") for const in consts]
-        self._jitted = jax.jit(core.jaxpr_as_fun(jaxpr))
+            jaxpr, consts, results = members.trace(
+                lambda *own: function(jax.tree.unflatten(structure, own)), *shapes
+            )
+        self.results = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(batch + a.shape, a.dtype), results
+        )
+        self._consts = _on_host(consts)
+        self._marks = (False,) * len(consts) + tuple(marks)
+        self._common = None
+        if batch:
+            parts = sharing.split(jaxpr, tuple(not mark for mark in self._marks), passes=False)
+            self._common = _Kernel(name, parts.common, (), ()), _on_host(parts.consts)
+            marks = (False,) * len(parts.common.out_avals) + (True,) * sum(marks)
+            jaxpr = parts.own
+        self._own = _Kernel(name, jaxpr, batch, marks)
+
+    def bound(self, inputs: PyTree, outputs: PyTree) -> Callable[[], None]:
+        """A call that fills `outputs`. All arrays are contiguous, and no output is an input."""
+        operands = [*self._consts, *jax.tree.leaves(inputs)]
+        if self._common is None:
+            return self._own.bound(operands, jax.tree.leaves(outputs))
+        kernel, consts = self._common
+        between = [np.zeros(a.shape, a.dtype) for a in kernel.results]
+        pairs = list(zip(operands, self._marks, strict=True))
+        first = kernel.bound(consts + [a for a, mark in pairs if not mark], between)
+        second = self._own.bound(
+            between + [a for a, mark in pairs if mark], jax.tree.leaves(outputs)
+        )
+
+        def both() -> None:
+            first()
+            second()
+
+        return both
+
+
+class _Kernel:
+    def __init__(
+        self, name: str, jaxpr: Any, batch: tuple[int, ...], marks: Sequence[bool]
+    ) -> None:
+        count = len(jaxprs.opened(jaxpr)[0].invars)
+        batches = tuple(batch if batch and marks[k] else () for k in range(count))
+        function = core.jaxpr_as_fun(jaxpr)
+        if batch:
+            function = jax.vmap(function, tuple(0 if own else None for own in batches))
+        self._jitted = jax.jit(function)
         self._program = None
+        work = Workload(jaxprs.expanded(jaxpr), batch, batches)
+        self.results = work.results
         setting = backends.current()
         with backends.unless_it_fails(name, setting):
-            self._program = _compiled(name, jaxprs.expanded(jaxpr), setting)
+            self._program = _compiled(name, work, setting)
 
     def bound(self, inputs: Arrays, outputs: Arrays) -> Callable[[], None]:
-        """A call that fills `outputs`. All arrays are contiguous, and no output is an input."""
-        pairs = zip([*inputs, *outputs], [*self._shapes, *self._results], strict=True)
-        assert all(
-            (a.shape, a.dtype) == (b.shape, b.dtype) and a.flags.c_contiguous for a, b in pairs
-        )
+        pairs = zip(outputs, self.results, strict=True)
+        assert all((a.shape, a.dtype) == (b.shape, b.dtype) for a, b in pairs)
+        assert all(array.flags.c_contiguous for array in [*inputs, *outputs])
         if self._program is None:
             return functools.partial(self._through_xla, inputs, outputs)
         _, sizes, scratch_bytes = self._program
-        arrays = [sizes, *self._consts, *inputs, *outputs, np.empty(scratch_bytes, np.uint8)]
+        scratch = np.empty(scratch_bytes + ALIGNMENT, np.uint8)
+        scratch = scratch[-scratch.ctypes.data % ALIGNMENT :]
+        arrays = [sizes, *inputs, *outputs, scratch]
         job = np.array([0] * (ffi.SIZES // 8) + [a.ctypes.data for a in arrays], np.uint64)
         arguments = ctypes.c_void_p(job.ctypes.data), ctypes.c_int64(0), ctypes.c_int64(0)
         call = functools.partial(self._piece, *arguments)
@@ -61,18 +120,21 @@ class Direct:
         return _PIECE(native.address(self._program.source, "piece"))
 
     def _through_xla(self, inputs: Arrays, outputs: Arrays) -> None:
-        with jax.enable_x64(any(a.dtype.itemsize == 8 for a in inputs)):
-            for output, found in zip(outputs, self._jitted(*self._consts, *inputs), strict=True):
+        with jax.enable_x64(any(a.dtype.itemsize == 8 for a in [*inputs, *outputs])):
+            for output, found in zip(outputs, self._jitted(*inputs), strict=True):
                 output[...] = found
 
 
-def _compiled(name: str, jaxpr: Any, setting: str) -> native.Program:
-    choice.require_rules(jaxpr, setting)
-    problem = Problem(jaxpr, (), ((),) * len(jaxprs.opened(jaxpr)[0].invars))
-    is_fused, reason = choice.by_size(problem, jaxpr, "cpu", setting)
+def _compiled(name: str, work: Workload, setting: str) -> native.Program:
+    choice.require_rules(work.jaxpr, setting)
+    is_fused, reason = choice.by_size(work, work.jaxpr, "cpu", setting)
     if not is_fused:
         raise Unservable(reason)
-    program = cpu.write(problem, 1, 1)
+    program = cpu.write(work, cpu.width_for(work), 1)
     native.address(program.source, "piece")
     backends.log_choice(name, "fused", reason)
     return program
+
+
+def _on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
+    return [np.array(array, order="C") for array in arrays]

@@ -15,7 +15,7 @@ from jaxkf.engine import backends, cards, choice, entrywise, limits, probe, scan
 from jaxkf.engine.call import Call
 from jaxkf.engine.fused import cpu, cuda, jaxprs
 from jaxkf.engine.fused.graph import Unservable
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 
 # From the operands, and perhaps a mask followed by the earlier results, to the results.
 Part = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
@@ -82,23 +82,23 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
     if platform is None:
         raise Unservable("it has kernels only for CPUs and CUDA")
 
-    def choose(problem: Problem, origin: Any) -> choice.Choice:
-        return choice.by_size(problem, origin, platform, call.backend)
+    def choose(workload: Workload, origin: Any) -> choice.Choice:
+        return choice.by_size(workload, origin, platform, call.backend)
 
-    def kernel(name: str, problem: Problem, chosen: choice.Choice) -> Part:
+    def kernel(name: str, workload: Workload, chosen: choice.Choice) -> Part:
         if not chosen.is_fused:
             raise Unservable(chosen.reason)
         if platform == "cpu":
             # A kernel that is put off can no longer give way to XLA's code if it fails.
-            built: Part = cpu.kernel(problem, call.rare and not backends.has_failed())
+            built: Part = cpu.kernel(workload, call.rare and not backends.has_failed())
         elif fault := probe.fault():
             raise Unservable(fault)
         else:
-            built = cuda.kernel(problem, cards.memory(context.module_context.backend))
+            built = cuda.kernel(workload, cards.memory(context.module_context.backend))
         backends.log_choice(name, "fused", chosen.reason)
         return built
 
-    whole = call.problem(context.avals_in)
+    whole = call.workload(context.avals_in)
     origin = call.origin or call
     groups = call.groups(context.avals_in)
     if groups is None:
@@ -107,7 +107,7 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
     split = sharing.split(call.jaxpr, call.shared, not call.masked)
     model = sharing.split(origin.jaxpr, origin.shared, not origin.masked)
     common_batches, own_batches = call.partition(whole.batches)
-    common = Problem(
+    common = Workload(
         split.common, groups, (*[()] * len(split.consts), *common_batches), call.masked
     )
     batches = (*[groups] * len(common.results), *own_batches)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.equations.terms import Problem, largest
+from jaxkf.equations.terms import Coefficients, largest
 from jaxkf.linalg.compensated import truncate
 from jaxkf.linalg.matrices import (
     Matrix,
@@ -60,7 +60,7 @@ def _start(A: Matrix, weight: Vector, reach: Vector) -> Vector:
     return jnp.where(norm(given) < 0.75 * norm(suggested), given, suggested)
 
 
-def weight_and_reach(problem: Problem, *, continuous: bool) -> tuple[Vector, Vector]:
+def weight_and_reach(problem: Coefficients, *, continuous: bool) -> tuple[Vector, Vector]:
     """Rough diagonals of `Q` and `B R^-1 B'`, which exist even if `R` is singular."""
     weight, price, B = jnp.abs(diagonal(problem.Q)), jnp.abs(diagonal(problem.R)), problem.B
     if not continuous:
@@ -68,11 +68,11 @@ def weight_and_reach(problem: Problem, *, continuous: bool) -> tuple[Vector, Vec
     return weight, jnp.sum(B * divide(B, price[None]), axis=1)
 
 
-def in_units(problem: Problem, s: Vector) -> Problem:
+def in_units(problem: Coefficients, s: Vector) -> Coefficients:
     """The problem for the states `s x`. Its solution is `rescaled(X, 1 / s)`."""
     A, B, Q, R, S = problem
     S = None if S is None else scale_rows(1 / s, S)
-    return Problem(similar(A, s), scale_rows(s, B), rescaled(Q, 1 / s), R, S)
+    return Coefficients(similar(A, s), scale_rows(s, B), rescaled(Q, 1 / s), R, S)
 
 
 def similar(A: Matrix, s: Vector) -> Matrix:
@@ -85,7 +85,7 @@ def rescaled(X: Matrix, s: Vector) -> Matrix:
     return scale_rows(s, X) * s[None]
 
 
-def root_sizes(problem: Problem, *, continuous: bool) -> tuple[Scalar, Scalar]:
+def root_sizes(problem: Coefficients, *, continuous: bool) -> tuple[Scalar, Scalar]:
     """The size of a balanced `X` if the states' cost decides it, and if the inputs' cost does."""
     weight, reach = map(largest, weight_and_reach(problem, continuous=continuous))
     rate = jnp.ones_like(weight)

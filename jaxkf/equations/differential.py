@@ -18,7 +18,7 @@ from jaxkf.equations.arguments import check_batches, check_matrices
 from jaxkf.equations.balancing import balance, in_units, rescaled, root_sizes, weight_and_reach
 from jaxkf.equations.doubling import Flow, after, authority
 from jaxkf.equations.recursion import RiccatiHistory, as_history, count_steps, split_horizon
-from jaxkf.equations.terms import Problem, best_policy, largest, riccati_residual, row_norm
+from jaxkf.equations.terms import Coefficients, best_policy, largest, riccati_residual, row_norm
 from jaxkf.linalg.ldl import ldl
 from jaxkf.linalg.matrices import (
     Flag,
@@ -120,11 +120,11 @@ def _history(arrays: dict[str, Array], gaps: Array) -> RiccatiHistory:
     fixed, timed, terminal = split_horizon(arrays)
 
     def gain(X: Matrix, now: dict[str, Matrix]) -> Matrix:
-        return best_policy(Problem.of(fixed | now), X, continuous=True).gain
+        return best_policy(Coefficients.of(fixed | now), X, continuous=True).gain
 
     @jax.checkpoint
     def step(later: _Rounded, xs: tuple[dict[str, Matrix], Scalar]) -> tuple[_Rounded, tuple]:
-        now = _step_back(Problem.of(fixed | xs[0]), later, xs[1])
+        now = _step_back(Coefficients.of(fixed | xs[0]), later, xs[1])
         return now, (now.X, gain(now.X, xs[0]))
 
     end = _Rounded(terminal, jnp.zeros_like(terminal))
@@ -133,7 +133,7 @@ def _history(arrays: dict[str, Array], gaps: Array) -> RiccatiHistory:
     return as_history(jnp.concatenate([X, terminal[None]]), jnp.concatenate([gains, last[None]]))
 
 
-def _step_back(problem: Problem, later: _Rounded, gap: Scalar) -> _Rounded:
+def _step_back(problem: Coefficients, later: _Rounded, gap: Scalar) -> _Rounded:
     """`X` one interval earlier, or NaN if it does not exist that long or is lost in round-off.
 
     A change `dX` at the later time moves the earlier `X` by `F' dX F`, with the closed loop's
@@ -158,7 +158,7 @@ def _step_back(problem: Problem, later: _Rounded, gap: Scalar) -> _Rounded:
     return _Rounded(jnp.where(sound, rescaled(earlier, s), jnp.nan), rescaled(error, s))
 
 
-def _origin(problem: Problem, X: Matrix) -> Matrix:
+def _origin(problem: Coefficients, X: Matrix) -> Matrix:
     """The point from which to measure `X`: itself, cut down if it would swamp its later values.
 
     Seen from zero, an unstable mode that costs nothing stays uncontrolled, and the flow overflows.

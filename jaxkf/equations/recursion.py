@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.equations.arguments import check_matrices
-from jaxkf.equations.terms import Problem, riccati_step
+from jaxkf.equations.terms import Coefficients, riccati_step
 from jaxkf.linalg.matrices import Matrix, symmetrize
 from jaxkf.support.reporting import Result, warn_if_failed
 
@@ -94,7 +94,7 @@ def _solve(stacks: dict[str, Stack], steps: int) -> RiccatiHistory:
         fixed, timed, terminal = split_horizon(arrays)
 
         def step(X: Matrix, now: dict[str, Matrix]) -> tuple[Matrix, tuple]:
-            X, policy = riccati_step(Problem.of(fixed | now), X)
+            X, policy = riccati_step(Coefficients.of(fixed | now), X)
             return X, (X, policy.gain)
 
         _, (X, gain) = lax.scan(step, terminal, timed, length=steps, reverse=True)

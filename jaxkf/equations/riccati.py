@@ -13,7 +13,7 @@ from jaxkf.equations.arguments import check_matrices
 from jaxkf.equations.lyapunov import solve_lyapunov
 from jaxkf.equations.stabilizing import stabilizing_root
 from jaxkf.equations.terms import (
-    Problem,
+    Coefficients,
     best_policy,
     follow,
     largest,
@@ -81,14 +81,14 @@ _Root = tuple[Matrix, Matrix, Scalar]
 @jax.jit(static_argnums=1)
 def _solve(stacks: dict[str, Stack], continuous: bool) -> RiccatiSolution:
     def member(matrices: dict[str, Matrix]) -> RiccatiSolution:
-        X, gain, residual = _root(Problem.of(matrices), continuous)
+        X, gain, residual = _root(Coefficients.of(matrices), continuous)
         return RiccatiSolution(X, gain, residual, ~jnp.isnan(residual))
 
     return over_each(member, stacks)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _root(problem: Problem, continuous: bool) -> _Root:
+def _root(problem: Coefficients, continuous: bool) -> _Root:
     X = stabilizing_root(problem, continuous=continuous)
     policy = best_policy(problem, X, continuous=continuous)
     left = riccati_residual(problem, X, policy, continuous=continuous)
@@ -97,15 +97,17 @@ def _root(problem: Problem, continuous: bool) -> _Root:
 
 
 @_root.defjvp
-def _root_jvp(continuous: bool, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
+def _root_jvp(
+    continuous: bool, primals: tuple[Coefficients], tangents: tuple[Coefficients]
+) -> tuple:
     """The change in `X` solves the closed loop's Lyapunov equation for that in the residual."""
     (problem,), (change,) = primals, tangents
     X, gain, residual = _root(problem, continuous)
 
-    def gain_at(problem: Problem, X: Matrix) -> Matrix:
+    def gain_at(problem: Coefficients, X: Matrix) -> Matrix:
         return best_policy(problem, X, continuous=continuous).gain
 
-    def left_side(problem: Problem) -> tuple[Matrix, Matrix]:
+    def left_side(problem: Coefficients) -> tuple[Matrix, Matrix]:
         # The gain is optimal, so its own change has no effect to first order.
         policy = follow(problem, gain)
         left = riccati_residual(problem, X, policy, continuous=continuous)

@@ -13,8 +13,8 @@ from jaxtyping import Array, Int
 from jaxkf.equations.balancing import balance, in_units, rescaled, root_sizes, weight_and_reach
 from jaxkf.equations.doubling import Flow, Sum, authority, cayley, limit, lyapunov_sum, typical_rate
 from jaxkf.equations.terms import (
+    Coefficients,
     Policy,
-    Problem,
     best_policy,
     input_terms,
     largest,
@@ -55,7 +55,7 @@ class _Newton(NamedTuple):
     steps: Int[Array, ""]
 
 
-def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
+def stabilizing_root(problem: Coefficients, *, continuous: bool) -> Matrix:
     """The solution whose closed loop is stable, or NaN if none is found."""
     A = problem.A
     weight, reach = weight_and_reach(problem, continuous=continuous)
@@ -76,7 +76,7 @@ def stabilizing_root(problem: Problem, *, continuous: bool) -> Matrix:
     return jnp.where(found, rescaled(X, s), jnp.nan)
 
 
-def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
+def _propose(problem: Coefficients, start: Matrix, continuous: bool) -> Matrix:
     """The limit of the Riccati iteration from `start`. `X - start` obeys such an iteration too."""
     policy = best_policy(problem, start, continuous=continuous)
     residual = riccati_residual(problem, start, policy, continuous=continuous)
@@ -86,7 +86,7 @@ def _propose(problem: Problem, start: Matrix, continuous: bool) -> Matrix:
 
 
 def _polish(
-    problem: Problem, guess: Matrix, continuous: bool, whitens: Flag
+    problem: Coefficients, guess: Matrix, continuous: bool, whitens: Flag
 ) -> tuple[Matrix, Flag]:
     """Newton's method until the corrections are round-off, and whether to accept the result.
 
@@ -152,7 +152,7 @@ def _whitened_sum(A: Matrix, Q: Matrix, X: Matrix) -> Sum:
     return Sum(sandwich(root.factor, found.X), found.stable & is_definite, found.steps)
 
 
-def _term_sizes(problem: Problem, X: Matrix, policy: Policy, continuous: bool) -> Vector:
+def _term_sizes(problem: Coefficients, X: Matrix, policy: Policy, continuous: bool) -> Vector:
     """The size of the terms that cancel on the diagonal of the equation."""
     closed = jnp.abs(problem.A - policy.feedback)
     costs = jnp.abs(diagonal(problem.Q)) + jnp.abs(diagonal(policy.cost))

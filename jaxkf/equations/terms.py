@@ -21,7 +21,7 @@ from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve_symmetric
 
 
-class Problem(NamedTuple):
+class Coefficients(NamedTuple):
     """The dynamics `A x + B u` and the cost `x'Q x + 2 x'S u + u'R u`."""
 
     A: Matrix
@@ -31,7 +31,7 @@ class Problem(NamedTuple):
     S: Matrix | None = None
 
     @classmethod
-    def of(cls, matrices: Mapping[str, Matrix]) -> "Problem":
+    def of(cls, matrices: Mapping[str, Matrix]) -> "Coefficients":
         A, B, Q, R = (matrices[name] for name in "ABQR")
         return cls(A, B, symmetrize(Q), symmetrize(R), matrices.get("S"))
 
@@ -46,13 +46,13 @@ class Policy(NamedTuple):
     """The running cost under this feedback, as a quadratic form in `x`."""
 
 
-def follow(problem: Problem, gain: Matrix) -> Policy:
+def follow(problem: Coefficients, gain: Matrix) -> Policy:
     _, B, Q, R, S = problem
     priced = matmul(R, gain) if S is None else matmul(R, gain) - 2 * S.T
     return Policy(gain, matmul(B, gain), Q + symmetrize(matmul(gain.T, priced)))
 
 
-def input_terms(problem: Problem, X: Matrix, *, continuous: bool) -> tuple[Matrix, Matrix]:
+def input_terms(problem: Coefficients, X: Matrix, *, continuous: bool) -> tuple[Matrix, Matrix]:
     """`R + B'XB` and `B'XA + S'`, or `R` and `B'X + S'`: the sides of the equation for the gain."""
     A, B, _, weight, S = problem
     coupling = matmul(B.T, X)
@@ -61,7 +61,7 @@ def input_terms(problem: Problem, X: Matrix, *, continuous: bool) -> tuple[Matri
     return weight, coupling if S is None else coupling + S.T
 
 
-def best_policy(problem: Problem, X: Matrix, *, continuous: bool) -> Policy:
+def best_policy(problem: Coefficients, X: Matrix, *, continuous: bool) -> Policy:
     """The feedback that is best against the cost-to-go `x'X x`."""
     weight, coupling = input_terms(problem, X, continuous=continuous)
     if not continuous:
@@ -71,7 +71,7 @@ def best_policy(problem: Problem, X: Matrix, *, continuous: bool) -> Policy:
     return follow(problem, solve_symmetric(weight, coupling))
 
 
-def riccati_step(problem: Problem, X: Matrix) -> tuple[Matrix, Policy]:
+def riccati_step(problem: Coefficients, X: Matrix) -> tuple[Matrix, Policy]:
     """`Q + A'XA - (A'XB + S)(R + B'XB)^-1 (A'XB + S)'`, and the policy that attains it.
 
     It is computed as the cost of that policy, a sum of semidefinite terms, so that an error in the
@@ -92,12 +92,14 @@ def growth(F: Matrix, X: Matrix, *, continuous: bool) -> Matrix:
     return XF + XF.T if continuous else XF + XF.T + mirror(matmul(F.T, XF))
 
 
-def riccati_residual(problem: Problem, X: Matrix, policy: Policy, *, continuous: bool) -> Matrix:
+def riccati_residual(
+    problem: Coefficients, X: Matrix, policy: Policy, *, continuous: bool
+) -> Matrix:
     F = drift(problem.A, continuous=continuous) - policy.feedback
     return growth(F, X, continuous=continuous) + policy.cost
 
 
-def precise_residual(problem: Problem, X: Matrix, gain: Matrix, *, continuous: bool) -> Matrix:
+def precise_residual(problem: Coefficients, X: Matrix, gain: Matrix, *, continuous: bool) -> Matrix:
     """`riccati_residual` in compensated arithmetic, for equations that magnify its round-off."""
     A, B, Q, R, S = problem
     size, eye = len(A), identity(len(A), A)

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.problem import pose
-from jaxkf.estimation.runner import Stacks
+from jaxkf.estimation.posing import pose
 from jaxkf.estimation.verbs import smooth
-from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.matrices import Matrix, Vector, safe_sqrt
 from jaxkf.linalg.products import matmul
 from jaxkf.models.components import Structured
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.setting import Clock
 from jaxkf.models.terms import Structure
 from jaxkf.support.inputs import normal_reach
 from jaxkf.support.reporting import Result
@@ -72,37 +72,42 @@ def components(
             f"{type(model).__name__}. {remedy}"
         )
     smoothed = smooth(model, y, u, times=times, dt=dt, outliers=outliers)
-    stacks, structure = pose(model, y, u, None, Clock(times, dt))[1], model._structure
+    system = pose(model, y, u, None, Clock(times, dt)).system
+    structure = model._structure
     specs = structure.parameters
     values = {k: Stack(value, len(specs[k].shape)) for k, value in model.parameters.items()}
     assert smoothed.covs is not None
     states = Stack(smoothed.means, 2), Stack(smoothed.covs, 3)
-    parts, irregular = _split(structure._replace(free=()), stacks, values, states)
+    parts, irregular = _split(structure._replace(free=()), system, values, states)
     means, deviations = ({name: part[k] for name, part in parts.items()} for k in (0, 1))
     return Components(tuple(parts), means, deviations, irregular, smoothed.ok)
 
 
 @jax.jit(static_argnums=0)
 def _split(
-    structure: Structure, stacks: Stacks, values: Stacks, states: tuple[Stack, Stack]
+    structure: Structure,
+    system: LinearSystem,
+    values: dict[str, Stack],
+    states: tuple[Stack, Stack],
 ) -> tuple[dict[str, tuple[Array, Array]], Array]:
-    def member(arrays: dict[str, Array], values: dict[str, Array], states: tuple) -> tuple:
-        def at(given: Given, x: Vector, P: Matrix) -> tuple:
-            parts, zero = collections.OrderedDict[str, tuple[Array, Array]](), 0 * given.C[:, 0]
+    def member(system: LinearSystem, values: dict[str, Array], states: tuple) -> tuple:
+        def at(now: LinearSystem, x: Vector, P: Matrix) -> tuple:
+            parts = collections.OrderedDict[str, tuple[Array, Array]]()
+            zero = 0 * now.C[:, 0]
             for term, own in zip(structure.terms, structure.places, strict=True):
                 if own.stop > own.start:
                     fields = term.component.fields(term.own(values), structure.continuous)
-                    C = given.C[:, own]
+                    C = now.C[:, own]
                     mean = matmul(C, x[own]) + jnp.asarray(fields.get("obs_offset", 0), x.dtype)
                     parts[_unused(term.component.label, parts)] = mean, _deviations(C, P[own, own])
-            if given.D is not None and given.u is not None:
+            if now.D is not None and now.u is not None:
                 mean, deviation = parts.get("regression", (zero, zero))
-                parts["regression"] = mean + matmul(given.D, given.u), deviation
-            return parts, given.y - given.reading(x)
+                parts["regression"] = mean + matmul(now.D, now.u), deviation
+            return parts, now.y - now.reading(x)
 
-        return Problem.of(arrays).map(at, *states)
+        return timed.at_once(at, system.prepared(len(states[0])), *states)
 
-    return over_each(member, stacks, values, states)
+    return over_each(member, system, values, states)
 
 
 def _deviations(C: Matrix, P: Matrix) -> Vector:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.estimation.nonlinear import is_continuous
+from jaxkf.estimation.problem import Problem
 from jaxkf.estimation.runner import Options
-from jaxkf.estimation.systems import Model
+from jaxkf.filters.custom import Custom
 from jaxkf.filters.outliers import Rule
-from jaxkf.filters.particles import Bootstrap
+from jaxkf.filters.particles import Particles
 from jaxkf.linalg.ode import MOST_STEPS
+from jaxkf.models.base import Model
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.sampled import NonGaussian
-from jaxkf.models.switching import Switching
+from jaxkf.models.switching import Switching, is_integrated
 from jaxkf.support.inputs import AnyArray, locate
 from jaxkf.support.reporting import has_failed, warn, warn_if_failed, which_members
 from jaxkf.support.tracing import is_readable
@@ -26,22 +27,28 @@ COLLAPSED = (
 )
 
 
-def report(
-    what: str, ok: Array, y: AnyArray, model: Model, options: Options | None = None, also: str = ""
-) -> None:
+def report(what: str, ok: Array, y: AnyArray, model: Model, also: str = "") -> None:
     """Outside a trace, explain a failure. Only then is it worth searching `y` for infinities."""
-    if not has_failed(ok):
-        return
-    check_not_infinite(y)
-    if options is not None and options.form != "factored" and not options.guarded:
+    if has_failed(ok):
+        check_not_infinite(y)
+        warn_if_failed(ok, what, also + causes(model))
+
+
+def report_run(
+    what: str, ok: Array, model: Model, problem: Problem, options: Options, also: str = ""
+) -> None:
+    if options.form != "factored" and not options.guarded:
         also += f'round-off broke form="{options.form}" (use form="auto"), '
-    if options is not None and isinstance(options.method, Bootstrap):
+    if isinstance(problem.filter, Particles):
         also += "no particle can have given a reading (use more, and give R some variance), "
-    warn_if_failed(ok, what, also + causes(model))
+    if isinstance(problem.filter, Custom):
+        also += "your filter gave NaN or an innovation covariance that is not semidefinite, "
+    report(what, ok, problem.y.value, model, also)
 
 
 def check_not_infinite(y: AnyArray) -> None:
-    if is_readable(y) and (infinite := np.isinf(np.asarray(y))).any():
+    infinite = np.isinf(np.asarray(y) if is_readable(y) else 0)
+    if infinite.any():
         raise ValueError(f"y is infinite{locate(infinite)}. Mark a missing reading with NaN.")
 
 
@@ -70,17 +77,17 @@ def causes(model: Model) -> str:
     stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
     return (
         "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
-        f"(start from a better m0, or try another approximation=), {stiff * is_continuous(model)}"
+        f"(start from a better m0, or try another approximation=), {stiff * is_integrated(model)}"
         f"{exact}or {indefinite}."
     )
 
 
 def report_notes(notes: Mapping[str, Any], outliers: Rule | None) -> None:
     """Outside a trace, warn of a lost target or of collapsed particles."""
-    if outliers and (where := _raised(notes["lost"])) is not None:
-        warn(lost_words(outliers, where))
-    if "collapsed" in notes and (where := _raised(notes["collapsed"])) is not None:
-        warn(COLLAPSED.format(where))
+    if outliers and _is_raised(notes["lost"]):
+        warn(lost_words(outliers, which_members(np.asarray(notes["lost"]))))
+    if "collapsed" in notes and _is_raised(notes["collapsed"]):
+        warn(COLLAPSED.format(which_members(np.asarray(notes["collapsed"]))))
 
 
 def lost_words(outliers: Rule, where: str = "") -> str:
@@ -91,7 +98,5 @@ def lost_words(outliers: Rule, where: str = "") -> str:
     )
 
 
-def _raised(flags: Array) -> str | None:
-    if not is_readable(flags) or not (marks := np.asarray(flags)).any():
-        return None
-    return which_members(marks)
+def _is_raised(flags: Array) -> bool:
+    return is_readable(flags) and bool(np.asarray(flags).any())

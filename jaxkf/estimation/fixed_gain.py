@@ -8,16 +8,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.analysis.steady import check_gains, steady_state
 from jaxkf.engine.each import over_each
-from jaxkf.engine.stacks import Stack, map_stacks
+from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.failures import report
-from jaxkf.estimation.problem import pose
-from jaxkf.estimation.systems import check_model
-from jaxkf.filters.problem import Given, Problem
+from jaxkf.estimation.job import failed_unless
+from jaxkf.estimation.posing import pose
+from jaxkf.estimation.problem import Problem, batch_of
+from jaxkf.filters import passes
+from jaxkf.filters.base import Filter, Row
+from jaxkf.filters.fixed_gain import FixedGain, Schedule
 from jaxkf.linalg.matrices import Vector
-from jaxkf.linalg.products import matmul
-from jaxkf.linalg.sums import Sum
-from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.linear import LinearGaussian, check_discrete_linear
+from jaxkf.models.systems import timed
 from jaxkf.support.reporting import Result, has_failed
 
 
@@ -50,40 +51,36 @@ def fixed_gain_filter(
     A missing measurement makes no correction. Unlike in `filter`, the gains do not increase after
     the gap. `error_covariance` gives the steady-state error covariance for given gains.
     """
-    check_model(model)
-    stacks, designed = pose(model, y, u)[1], jnp.ones((), bool)
+    check_discrete_linear(model)
+    problem = pose(model, y, u)
+    designed = jnp.ones((), bool)
     if filter_gain is None and predictor_gain is None:
         steady = steady_state(model)
-        gains, designed = [steady.filter_gain, steady.predictor_gain], steady.ok
+        gains: Any = steady.filter_gain, steady.predictor_gain
+        designed = steady.ok
     else:
-        gains = check_gains(model, filter_gain, predictor_gain)  # type: ignore[assignment]
-    for name, gain in zip(("filter_gain", "predictor_gain"), gains, strict=True):
-        if gain is not None:
-            stacks[name] = Stack(gain, 2)
-    broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    result = _run(stacks)
+        gains = check_gains(model, filter_gain, predictor_gain)
+    schedule = jax.tree.map(lambda gain: Stack(gain, 2), Schedule(*gains))
+    batch_of(problem.system.stacks | schedule._asdict())
+    result = _run(problem.replace(filter=FixedGain(schedule)))
     if not has_failed(designed):
-        report(
-            "fixed_gain_filter", result.ok, stacks["y"].value, model, also="the gain is unstable, "
-        )
+        report("fixed_gain_filter", result.ok, problem.y.value, model, "the gain is unstable, ")
     return result
 
 
 @jax.jit
-def _run(stacks: dict[str, Stack]) -> FixedGainEstimates:
-    dtype = stacks["y"].value.dtype
-    return over_each(_member, map_stacks(lambda s: Stack(s.value.astype(dtype), s.core), stacks))
+def _run(problem: Problem) -> FixedGainEstimates:
+    return over_each(_member, problem.astype(problem.y.value.dtype))
 
 
-def _member(arrays: dict[str, Array]) -> FixedGainEstimates:
-    problem, K, L = Problem.of(arrays), arrays.get("filter_gain"), arrays.get("predictor_gain")
+def _member(problem: Problem) -> FixedGainEstimates:
+    def keep(filter: Filter, row: Row) -> tuple[Vector, ...]:
+        return row.posterior.moments()[0], row.prior.predicted.value, row.innovation.with_gaps
 
-    def advance(x: Sum, given: Given) -> tuple[Sum, tuple[Vector, ...]]:
-        v = jnp.where(given.observed, innovation := given.innovation(x), 0)
-        shift = jnp.zeros_like(x.value) if K is None else matmul(K, v)
-        push = matmul(given.A, shift) if L is None else matmul(L, v)
-        return given.moved(x, push), (x.value + shift, x.value, innovation)
-
-    found = problem.scan(advance, Sum.of(problem.m0))[1]
+    system = problem.system.prepared(timed.count_steps(problem.system.y))
+    found = passes.forward(problem.filter, system, keep).kept
     ok = jnp.all(jnp.isfinite(found[0]))
-    return FixedGainEstimates(*(jnp.where(ok, rows, jnp.nan) for rows in found), ok)  # type: ignore[call-arg]
+    means, predicted, innovations = failed_unless(ok, found)
+    return FixedGainEstimates(
+        means=means, predicted_means=predicted, innovations=innovations, ok=ok
+    )

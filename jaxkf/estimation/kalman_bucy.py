@@ -1,6 +1,7 @@
 """The filter for readings in continuous time, integrated by diffrax."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -11,16 +12,19 @@ from jaxtyping import Array, Bool, Float
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import call_batched
-from jaxkf.estimation.systems import as_series, with_inputs
-from jaxkf.filters.problem import Given, Problem
+from jaxkf.estimation.problem import batch_of
 from jaxkf.linalg.matrices import Matrix, Scalar, Vector, divide, epsilon, symmetrize
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve_symmetric
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.dense import check_intensity
 from jaxkf.models.discretization import intervals
-from jaxkf.models.fields import broadcast_batches
+from jaxkf.models.linear import StateSpace
 from jaxkf.models.members import nan_unless
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.setting import Setting, as_series
+from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import on_device, warn_if_cut
 from jaxkf.support.reporting import Result, warn_if_failed
 
@@ -59,15 +63,16 @@ def kalman_bucy(
     """
     _check(model, interpolation)
     warn_if_cut("y", y)
-    readings, gaps = as_series("y", y, model.obs_size), intervals(times, positive=False)
+    readings = as_series("y", y, model.obs_size)
+    gaps = intervals(times, positive=False)
     if gaps.shape[-1] + 1 != readings.shape[-2]:
         raise ValueError(f"times has {gaps.shape[-1] + 1} stamps, but y has {readings.shape[-2]}.")
-    stacks = with_inputs(model, u, readings.shape[-2], y)
-    dtype = stacks["A"].value.dtype
-    stacks["y"] = Stack(on_device(readings, dtype), 2)
-    stacks["times"] = Stack(on_device(gaps, dtype), 1)
-    broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    result = _run(stacks, interpolation == "linear", rtol, max_steps)
+    # The matrices are those of continuous time, so they are not discretized.
+    system = StateSpace._system(model, Setting(steps=readings.shape[-2], u=u, like=y))
+    system = system.replace(y=Timed(Stack(on_device(readings, system.dtype), 2)))
+    lengths = Stack(on_device(gaps, system.dtype), 1)
+    batch_of(system.stacks | {"times": lengths})
+    result = _run(system, lengths, interpolation == "linear", rtol, max_steps)
     cause = (
         "R is singular, y or u is not finite, or an interval needs more than max_steps steps. "
         "Raise max_steps, or for a stiff model use filter on discretize(model, times=times)."
@@ -92,35 +97,42 @@ def _check(model: ContinuousLinearGaussian, interpolation: str) -> None:
         raise ValueError(f"interpolation must be 'hold' or 'linear', but is {interpolation!r}.")
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _run(
-    stacks: dict[str, Stack], linear: bool, rtol: float | None, max_steps: int
+    system: LinearSystem, gaps: Stack, linear: bool, rtol: float | None, max_steps: int
 ) -> ContinuousEstimates:
-    tolerance = epsilon(stacks["y"].value) ** 0.6 if rtol is None else rtol
+    tolerance = epsilon(gaps.value) ** 0.6 if rtol is None else rtol
 
-    def kernel(stacks: dict[str, Stack], differentiable: bool) -> Array:
+    def kernel(stacks: tuple[LinearSystem, Stack], differentiable: bool) -> Array:
         cross = functools.partial(
             _cross, rtol=tolerance, max_steps=max_steps, differentiable=differentiable
         )
-        return over_each(functools.partial(_beliefs, cross=cross, linear=linear), stacks)
+        return over_each(functools.partial(_beliefs, cross=cross, linear=linear), *stacks)
 
-    beliefs = call_batched(kernel, stacks)
+    beliefs = call_batched(kernel, (system, gaps))
     ok = jnp.isfinite(beliefs).all(axis=(-3, -2, -1))
     beliefs = nan_unless(ok, beliefs)
     return ContinuousEstimates(beliefs[..., -1], beliefs[..., :-1], ok)
 
 
-def _beliefs(arrays: dict[str, Array], cross: Any, linear: bool) -> Array:
+def _beliefs(
+    system: LinearSystem, gaps: Vector, cross: Callable[..., Matrix], linear: bool
+) -> Array:
     """`[P, m]` at every stamp. Each member chooses its own steps."""
-    problem, y = Problem.of(arrays), arrays["y"]
-    ends, gaps = jnp.roll(y, -1, axis=0) if linear else y, jnp.pad(arrays["times"], (0, 1))
-    start = jnp.column_stack([problem.P0, problem.m0])
-    return problem.scan(lambda belief, *now: (cross(belief, *now), belief), start, ends, gaps)[1]
+    y = timed.unmarked(system.y)
+    system = system.prepared(len(y))
+    ends = jnp.roll(y, -1, axis=0) if linear else y
+
+    def step(belief: Matrix, *now: Any) -> tuple[Matrix, Matrix]:
+        return cross(belief, *now), belief
+
+    start = jnp.column_stack([system.P0, system.m0])
+    return timed.scan(step, start, system, ends, jnp.pad(gaps, (0, 1)))[1]
 
 
 def _cross(
     belief: Matrix,
-    given: Given,
+    now: LinearSystem,
     y_end: Vector,
     gap: Scalar,
     rtol: float,
@@ -130,20 +142,25 @@ def _cross(
     """The belief at the end of an interval, in a time that runs from zero to one."""
     import diffrax
 
-    padding, A, C = jnp.isnan(gap), given.A, given.C
-    gap, seen = jnp.where(padding, 0, gap), given.observed & ~jnp.isnan(y_end)
-    given = given if given.u is None else given._replace(u=jnp.where(padding, 0, given.u))
-    first, last = (jnp.where(seen, y, 0) for y in (given.y, y_end))
-    eye, both = jnp.eye(len(seen), dtype=A.dtype), seen[:, None] & seen[None]
-    precision = solve_symmetric(jnp.where(both, given.R, eye), jnp.where(both, eye, 0))
+    padding = jnp.isnan(gap)
+    A = now.A
+    C = now.C
+    gap = jnp.where(padding, 0, gap)
+    seen = now.observed & ~jnp.isnan(y_end)
+    now = now if now.u is None else now.replace(u=jnp.where(padding, 0, now.u))
+    first, last = (jnp.where(seen, y, 0) for y in (now.y, y_end))
+    eye = jnp.eye(len(seen), dtype=A.dtype)
+    both = seen[:, None] & seen[None]
+    precision = solve_symmetric(jnp.where(both, now.R, eye), jnp.where(both, eye, 0))
 
     def motion(share: Any, belief: Any, _: Any) -> Matrix:
-        P, mean = belief[:, :-1], belief[:, -1]
-        coupling = matmul(P, C.T) if given.S is None else matmul(P, C.T) + given.S
+        P = belief[:, :-1]
+        mean = belief[:, -1]
+        coupling = matmul(P, C.T) if now.S is None else matmul(P, C.T) + now.S
         gain = matmul(coupling, precision)
-        innovation = first + share.astype(A.dtype) * (last - first) - given.reading(mean)
-        spread = symmetrize(2 * matmul(A, P) + given.Q - matmul(gain, coupling.T))
-        return gap * jnp.column_stack([spread, given.next_state(mean) + matmul(gain, innovation)])
+        innovation = first + share.astype(A.dtype) * (last - first) - now.reading(mean)
+        spread = symmetrize(2 * matmul(A, P) + now.Q - matmul(gain, coupling.T))
+        return gap * jnp.column_stack([spread, now.next_state(mean) + matmul(gain, innovation)])
 
     # A first step that overflowed would be rejected, but would leave NaN in the derivatives.
     information = matmul(C.T, precision, C)
@@ -191,7 +208,7 @@ def _unit_free_controller() -> type:
         ) -> Any:
             return super().init(terms, t0, t1, y0, args[0], args, *rest)
 
-        def adapt_step_size(  # type: ignore[override]
+        def adapt_step_size(
             self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, *rest: Any
         ) -> Any:
             y0, y1, error = lax.stop_gradient((y0, y1, error))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import is_perturbed
-from jaxkf.estimation.runner import Answer, Arrays, Exact, Member, Options, Stacks, solve
-from jaxkf.filters.forward import Pass
-from jaxkf.filters.problem import Problem
-from jaxkf.filters.score import score
-from jaxkf.filters.univariate import Univariate
-from jaxkf.models.fields import AXES
+from jaxkf.estimation.job import Answer, Job
+from jaxkf.estimation.problem import Problem
+from jaxkf.estimation.runner import Options, is_linear, solve
+from jaxkf.filters.base import Pass
+from jaxkf.models.systems.timed import is_timed
 from jaxkf.support.tracing import is_concrete
 
 
@@ -22,8 +22,8 @@ from jaxkf.support.tracing import is_concrete
 class Evaluate:
     """The task that keeps nothing but the likelihood, and the flags of a filter that has any."""
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
-        run = member.method.filter(problem, member.plan)
+    def __call__(self, job: Job) -> tuple[Pass, dict[str, Array]]:
+        run = job.forward(estimates=False)
         return run, run.flags
 
 
@@ -32,43 +32,41 @@ class Score:
     """The task whose values are the derivatives with respect to the named fields or data."""
 
     names: frozenset[str]
-    timed: frozenset[str]
+    by_step: frozenset[str]
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, Arrays]:
-        if isinstance(member.method, Univariate):
-            return member.method.score(arrays, member.plan, sorted(self.names))
-        return score(problem, member.plan, sorted(self.names), self.timed)
+    def __call__(self, job: Job) -> tuple[Pass, dict[str, Array]]:
+        return job.score(sorted(self.names), self.by_step)
 
 
-def evaluate(stacks: Stacks, options: Options) -> Answer:
+def evaluate(problem: Problem, options: Options) -> Answer:
     # The hand-written score is that of a linear model, step by step.
-    if options.is_linear and options.method == Exact() and not is_concrete(stacks):
-        return Answer(*_with_score(stacks, options), values={})
-    return solve(Evaluate(), stacks, options)
+    if is_linear(problem, options.outliers) and not options.parallel and not is_concrete(problem):
+        return Answer(*_with_score(problem, options), values={})
+    return solve(Evaluate(), problem, options)
 
 
-def _plain(stacks: Stacks, options: Options) -> tuple[Array, Array]:
-    return solve(Evaluate(), stacks, options)[:2]
+def _plain(problem: Problem, options: Options) -> tuple[Array, Array]:
+    return solve(Evaluate(), problem, options)[:2]
 
 
 _with_score = jax.custom_jvp(_plain, nondiff_argnums=(1,))
 
 
 @functools.partial(_with_score.defjvp, symbolic_zeros=True)
-def _derivative(options: Options, primals: tuple[Stacks], tangents: tuple[Stacks]) -> tuple:
-    (stacks,), (changes,) = primals, tangents
-    changes = {name: change for name, change in changes.items() if is_perturbed(change.value)}
-    timed = {name for name in changes if stacks[name].core > len(AXES.get(name, "v"))}
+def _derivative(options: Options, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
+    problem = primals[0]
+    changes = {k: each for k, each in tangents[0].system.stacks.items() if is_perturbed(each.value)}
+    by_step = frozenset(name for name in changes if is_timed(getattr(problem.system, name)))
     if "R" in changes:
         options = dataclasses.replace(options, known=options.known.moving())
-    value, ok, scores = solve(Score(frozenset(changes), frozenset(timed)), stacks, options)
+    value, ok, scores = solve(Score(frozenset(changes), by_step), problem, options)
     unmoved = SymbolicZero(jax.typeof(ok).to_tangent_aval())
     return (value, ok), (_along(scores, changes, ok, value), unmoved)
 
 
 @jax.jit
-def _along(scores: dict[str, Array], changes: Stacks, ok: Array, value: Array) -> Array:
+def _along(scores: dict[str, Array], changes: dict[str, Stack], ok: Array, value: Array) -> Array:
     """The directional derivative. A failed member adds nothing to the gradient of shared fields."""
     result = jnp.zeros_like(value)
     for name, change in changes.items():

@@ -1,156 +1,165 @@
-"""The steps of a `LiveFilter` as pure functions of named arrays, which it compiles."""
+"""The steps of a `LiveFilter` as pure functions of one track's arrays, which it compiles."""
 
 import dataclasses
-from typing import Any
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Int, PyTree
 
-from jaxkf.estimation.live import is_one_gaussian, pose_step
-from jaxkf.estimation.live_steps import figures_of, reading_of
-from jaxkf.estimation.nonlinear import Clock, has_clock
-from jaxkf.estimation.problem import pose_filter
-from jaxkf.estimation.systems import Model, Setting
-from jaxkf.filters.factored import Factored
-from jaxkf.filters.forward import Plan
+from jaxkf.engine.stacks import map_stacks
+from jaxkf.estimation.job import failed_unless
+from jaxkf.estimation.step import Step, pose_step
 from jaxkf.filters.outliers import Rule
-from jaxkf.filters.problem import Problem
-from jaxkf.filters.stepwise import Stepwise
-from jaxkf.linalg.matrices import epsilon
+from jaxkf.filters.passes import first_belief
+from jaxkf.filters.robust import Screened
+from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
-from jaxkf.models.gaussian import Factors, Gaussian
+from jaxkf.models.base import Model
 from jaxkf.models.members import unchecked
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.sampled import NonGaussian
-from jaxkf.models.switching import Switching, modes_of
+from jaxkf.models.switching import Switching
+from jaxkf.models.systems.timed import Node, static
 
-Arrays = dict[str, Any]
-_PLAN = Plan(Factored(False), (), False, False, False)
+Kind = Literal["start", "update", "predict", "cov"]
 
 
-@dataclasses.dataclass(frozen=True)
+class Track(NamedTuple):
+    """All that is kept of one track. The last three are None for a filter that has none."""
+
+    belief: PyTree
+    mean: Vector
+    log_likelihood: Sum
+    ok: Flag
+    rejections: Int[Array, ""] | None
+    probabilities: Vector | None
+    effective_size: Scalar | None
+
+
+class Arguments(NamedTuple):
+    arrays: PyTree
+    """Those of the model and of its approximation."""
+    track: Track | None
+    given: dict[str, PyTree]
+    """Any of `y`, `u`, `dt`, `C`, `R` and `prior`."""
+    t: PyTree
+
+
+class Key(Node):
+    """A random key as an array that NumPy can hold."""
+
+    data: Array
+    kind: str = static()
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Code:
-    """A step on flat lists of arrays. Filters whose models have the same shapes share it.
+    """Filters whose models have the same shapes share it."""
 
-    It returns the new state, then the innovation with the NIS, the weight and whether the reading
-    was rejected, and then whether the step has succeeded.
-    """
-
-    verb: str
+    kind: Kind
     outliers: Rule | None
-    structure: Any
-    """Of the arguments: the arrays of the model and its approximation, the state, what is given
-    to this step, and the time."""
-    model_structure: Any
-    model_leaves: tuple
+    dtype: np.dtype
+    is_diffuse: bool
+    rest: tuple
+    """The structure and the leaves of the model and its approximation, without their arrays."""
 
-    def __call__(self, *flat: Array) -> list[Array]:
-        arrays, state, given, t = jax.tree.unflatten(self.structure, flat)
-        rest = jax.tree.unflatten(self.model_structure, self.model_leaves)
-        model, approximation = eqx.combine(arrays, rest)
+    def __call__(self, arguments: Arguments) -> PyTree:
+        """A step gives the new track, its innovation, NIS and weight, and whether it succeeded."""
+        _, track, given, _ = arguments
+        step, prior = self._posed(arguments)
+        if track is None:
+            belief = first_belief(step.filter, step.system, prior)
+            return _track(step, belief, Sum.empty(step.system.m0[0]), jnp.ones((), bool))
+        if self.kind == "cov":
+            return failed_unless(track.ok, step.filter.moments(track.belief)[1])
+        belief, figures, ok = step.take(self.kind, track.belief)
+        if "R" in given:
+            R = given["R"]
+            ok &= jnp.all(jnp.abs(R - R.T) <= epsilon(R) ** 0.5 * jnp.max(jnp.abs(R)))
+        total = track.log_likelihood
+        reading = None
+        if figures is not None:
+            figures = failed_unless(track.ok, figures)
+            total = total.add(figures.log_likelihood)
+            reading = jnp.hstack([figures.innovation, figures.nis, figures.weight])
+        # A track that has failed before is no news.
+        return _track(step, belief, total, track.ok & ok), reading, ok | ~track.ok
+
+    def _posed(self, arguments: Arguments) -> tuple[Step, PyTree]:
+        arrays, _, given, t = arguments
+        found = eqx.combine(arrays, jax.tree.unflatten(*self.rest))
+        model, approximation = jax.tree.map(
+            _as_key, found, is_leaf=lambda node: isinstance(node, Key)
+        )
+        is_correlated = getattr(model, "S", None) is not None
         if "C" in given and getattr(approximation, "localization", None) is not None:
             raise ValueError("localization knows the positions of the model's sensors only: no C=.")
         if "R" in given:
             model = _with_sensor(model, given.get("C"), given["R"])
-        step = self._of_gaussian if is_one_gaussian(model, approximation) else self._of_belief
-        found, (innovation, nis, log_likelihood, *weight), ok = step(
-            model, approximation, state, given, t
+        y, u, dt = map(given.get, ("y", "u", "dt"))
+        verb = "start" if self.kind == "cov" else self.kind
+        has_prior = self.kind != "start" or "prior" in given
+        request = pose_step(
+            verb,
+            model,
+            np.zeros((), self.dtype),
+            y,
+            u,
+            t,
+            dt,
+            approximation,
+            None,
+            has_prior=has_prior,
         )
-        if (R := given.get("R")) is not None:
-            ok &= jnp.all(jnp.abs(R - R.T) <= epsilon(R) ** 0.5 * jnp.max(jnp.abs(R)))
-        total = Sum(state["sum"], state["sum shed"]).add(log_likelihood)
-        found |= {"sum": total.value, "sum shed": total.shed}
-        reading = jnp.hstack([*([innovation] * ("y" in given)), nis, *weight])
-        return [*(found[name] for name in sorted(state)), reading, ok]
+        problem = request.problem(is_diffuse=self.is_diffuse, is_correlated=is_correlated)
+        problem = map_stacks(lambda stack: stack.value, problem)
+        problem = problem.replace(prior=given.get("prior")).astype(self.dtype)
+        prior = problem.saved_prior()
+        return Step.of(problem, self.outliers, prior, differentiable=False), prior
 
-    def _of_gaussian(
-        self, model: Model, rule: Any, state: Arrays, given: Arrays, t: Array
-    ) -> tuple:
-        factors = Factors.plain(state["basis"], state["weights"], jnp.zeros_like(state["basis"]))
-        factors = factors._replace(**{k: state[k] for k in Factors._fields if k in state})
-        belief, (y, u, dt) = (
-            Gaussian._from_factors(state["mean"], factors),
-            map(given.get, ("y", "u", "dt")),
+
+def on_host(tree: PyTree, dtype: np.dtype) -> tuple[PyTree, tuple]:
+    """The arrays of a model and its approximation in NumPy, and `Code.rest`."""
+
+    def plain(leaf: PyTree) -> PyTree:
+        is_key = eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return (
+            Key(data=jax.random.key_data(leaf), kind=str(jax.random.key_impl(leaf)))
+            if is_key
+            else leaf
         )
-        request = pose_step(self.verb, model, belief, y, u, t, dt, rule, self.outliers)
-        belief, ok = request.take(belief)
-        found = belief._factors._asdict() | {"mean": belief.mean, "cov": belief.cov}
-        figures = belief.nis, belief.log_likelihood, belief.weight, belief._factors.reading[4]
-        return found, (None if y is None else belief.innovation, *figures), ok
 
-    def _of_belief(self, model: Model, rule: Any, state: Arrays, given: Arrays, t: Array) -> tuple:
-        method, problem = pose_belief(model, rule, self.verb, given, state["mean"])
-        plan, now = dataclasses.replace(_PLAN, outliers=self.outliers), problem.first
-        parts = now.parts and [part._replace(t=t[None]) for part in now.parts]
-        now = now._replace(
-            t=t[None],
-            parts=parts,
-            u=_input(model, given, t.dtype if now.u is None else now.u.dtype),
-        )
-        belief, zero = _belief_in(state, method, problem), jnp.zeros_like(state["sum"])
-        if self.verb == "predict":
-            belief, figures, ok = method.predict(belief, now, plan)[0], [zero] * 5, True
-        else:
-            now = now._replace(y=given["y"], observed=~jnp.isnan(given["y"]))
-            update = method.update(belief, now, plan)
-            belief, figures = update.belief, figures_of(reading_of(update), now.observed)
-            ok = update.is_finite & jnp.isfinite(update.log_likelihood)  # type: ignore[assignment]
-        found = state_of(method, belief)
-        return found, figures, ok & problem.is_valid() & jnp.all(jnp.isfinite(found["mean"]))
+    def copied(array: Array) -> np.ndarray:
+        return np.array(array, dtype if eqx.is_inexact_array(array) else None, order="C")
+
+    arrays, rest = eqx.partition(jax.tree.map(plain, tree), eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return jax.tree.map(copied, arrays), (structure, tuple(leaves))
 
 
-def pose_belief(
-    model: Model, rule: Any, verb: str, given: Arrays, like: Any
-) -> tuple[Any, Problem]:
-    """A `Stepwise` filter, and a problem whose first step is the one to take."""
-    u, dt = _input(model, given, like.dtype), given.get("dt", 1 if has_clock(model) else None)
-    functions = {"update": "h", "predict": "f"}.get(verb, "")
-    inputs = None if u is None else jnp.stack([u, u])
-    setting = Setting(2, inputs, like, rule, Clock(dt=dt), functions=functions)
-    method, stacks = pose_filter(model, setting)
-    blank = {"y": jnp.ones((2, model.obs_size), like.dtype)}
-    return method, method.pose({name: stack.value for name, stack in stacks.items()} | blank)
+def _as_key(node: PyTree) -> PyTree:
+    return jax.random.wrap_key_data(node.data, impl=node.kind) if isinstance(node, Key) else node
 
 
-@eqx.filter_jit
-def first_belief(model: Model, rule: Any, like: Any) -> Arrays:
-    method, problem = pose_belief(model, rule, "start", {}, like)
-    return state_of(method, method.start(problem, _PLAN))
-
-
-@eqx.filter_jit
-def covariance(model: Model, rule: Any, state: Arrays) -> Array:
-    """It is found on demand, since that of an ensemble may be huge."""
-    method, problem = pose_belief(model, rule, "start", {}, state["mean"])
-    return method.moments(_belief_in(state, method, problem), _PLAN)[1]
-
-
-def state_of(method: Stepwise, belief: Any) -> Arrays:
-    found = {f"belief {k:04}": leaf for k, leaf in enumerate(jax.tree.leaves(belief))}
-    if hasattr(belief, "log_probabilities"):
-        found["probabilities"] = jnp.exp(belief.log_probabilities)
-    if hasattr(belief, "effective_size"):
-        found["effective_size"] = belief.effective_size
-    return found | {"mean": method.moments(belief, _PLAN)[0]}
-
-
-def _belief_in(state: Arrays, method: Stepwise, problem: Problem) -> Any:
-    structure = jax.tree.structure(jax.eval_shape(lambda: method.start(problem, _PLAN)))
-    return jax.tree.unflatten(
-        structure, [state[k] for k in sorted(state) if k.startswith("belief")]
+def _track(step: Step, belief: PyTree, log_likelihood: Sum, ok: Flag) -> Track:
+    own = belief.inner if isinstance(belief, Screened) else belief
+    logs = getattr(own, "log_probabilities", None)
+    return Track(
+        belief=belief,
+        mean=failed_unless(ok, step.filter.moments(belief)[0]),
+        log_likelihood=log_likelihood,
+        ok=ok,
+        rejections=getattr(belief, "rejections", None),
+        probabilities=None if logs is None else jnp.exp(logs),
+        effective_size=getattr(own, "effective_size", None),
     )
 
 
-def _input(model: Model, given: Arrays, dtype: Any) -> Array | None:
-    """A linear model takes its input at every step. One that was not given must not be used."""
-    size = max(getattr(each, "input_size", 0) for each in modes_of(model))
-    return given.get("u", jnp.full(size, jnp.nan, dtype) if size else None)
-
-
-def _with_sensor(model: Model, C: Array | None, R: Array) -> Model:
+def _with_sensor(model: Model, C: Matrix | None, R: Matrix) -> Model:
     """Another sensor has no offset, no input and no part in the state's noise."""
     if isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian model has no C or R to replace.")
@@ -169,8 +178,8 @@ def _with_sensor(model: Model, C: Array | None, R: Array) -> Model:
     if isinstance(model, NonlinearStateSpace):
         own = dict(obs_angles=(), nonadditive=model.nonadditive.replace("h", ""), _readings=None)
         return unchecked(type(model), model, h=jax.tree_util.Partial(_linear, C), R=R, **own)
-    return unchecked(type(model), model, C=C, R=R, D=None, S=None, obs_offset=None)
+    return unchecked(type(model), model, C=C, R=R, D=None, S=None, obs_offset=None, drifting=None)
 
 
-def _linear(C: Array, x: Array, u: Any, t: Any) -> Array:
+def _linear(C: Matrix, x: Vector, u: Vector | None, t: Scalar) -> Vector:
     return matmul(C, x)

@@ -1,34 +1,26 @@
 """A filter that keeps its own estimate, for readings that arrive one at a time in a Python loop."""
 
 import copy
-import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf.engine import backends, limits
-from jaxkf.engine.direct import Direct
-from jaxkf.estimation import live_code
 from jaxkf.estimation.failures import COLLAPSED, causes, check_not_infinite, lost_words
-from jaxkf.estimation.live import is_one_gaussian, pose_step
-from jaxkf.estimation.live_code import Code
 from jaxkf.estimation.live_history import History
-from jaxkf.estimation.live_start import first_state
-from jaxkf.estimation.nonlinear import has_clock, has_intensity, is_continuous, linearize
-from jaxkf.estimation.problem import Approximation, check_outliers
-from jaxkf.estimation.systems import Model, check_input_given, check_kind
+from jaxkf.estimation.live_tracks import Compiled, Tracks
+from jaxkf.estimation.posing import check_outliers
+from jaxkf.estimation.step import pose_step
+from jaxkf.filters.base import Filter
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.particles import fewest
+from jaxkf.models.base import Model, check_kind
+from jaxkf.models.beliefs import Belief
 from jaxkf.models.discretization import fixed_step
 from jaxkf.models.gaussian import Gaussian
-from jaxkf.models.nonlinear import NonlinearStateSpace
-from jaxkf.models.switching import modes_of
+from jaxkf.models.switching import has_clock, has_intensity, is_integrated
 from jaxkf.support.inputs import (
     as_array,
     check_count,
@@ -37,11 +29,11 @@ from jaxkf.support.inputs import (
     check_symmetric,
     warn_if_cut,
 )
-from jaxkf.support.reporting import warn
+from jaxkf.support.reporting import warn, which_members
 
 
 class LiveFilter:
-    """A filter for one system whose measurements arrive one at a time. It uses NumPy arrays.
+    """A filter for measurements that arrive one at a time. It uses NumPy arrays.
 
     It starts from `prior`, by default the model's, which describes the state at the first
     measurement. So call `update` first, and `predict` between measurements. The results match those
@@ -52,6 +44,9 @@ class LiveFilter:
     - `approximation` and `outliers` are as in `filter`.
     - `window` is the longest `delay` that `update` accepts: a number of steps, or a length of time
       for a continuous-time model.
+    - `tracks` makes a bank of that many filters of the one model, which step together. The
+      measurements and all results gain a first axis, and a row of NaN is no measurement. `prior`,
+      `u`, `dt`, `C` and `R` may have that axis too. `reset` starts a track anew.
 
     `mean` and `cov` are the current estimate. `innovation`, `nis` and `weight` describe the last
     measurement, and `log_likelihood` covers all of them.
@@ -60,43 +55,40 @@ class LiveFilter:
     def __init__(
         self,
         model: Model,
-        prior: Gaussian | None = None,
+        prior: Gaussian | Belief | None = None,
         *,
         dt: float | None = None,
         t: float = 0,
-        approximation: Approximation | None = None,
+        approximation: Filter | None = None,
         outliers: Rule | None = None,
         window: float = 0,
+        tracks: int | None = None,
     ) -> None:
         check_kind(model)
-        self._is_gaussian = is_one_gaussian(model, approximation)
+        _check_single(model, approximation)
+        self._model = model
+        self._batch = () if tracks is None else (check_count("tracks", tracks),)
         self._outliers = check_outliers(model, approximation, outliers)
-        self._model, self._dt, self._t = model, dt, t
-        state = first_state(model, prior, approximation)
-        if dt is not None:
-            if not has_clock(model):
-                raise ValueError("dt= needs a continuous model. This one has its step built in.")
-            _as_step(dt, model)
-        self._dtype = dtype = state["mean"].dtype
-        state |= dict.fromkeys(("sum", "sum shed"), np.zeros((), dtype))
-        # The first state holds all that comes of a key.
-        self._approximation = jax.tree.map(
-            lambda a: np.zeros(2, np.uint32) if _is_key(a) else a, approximation
+        if dt is not None and not has_clock(model):
+            raise ValueError("dt= needs a continuous model. This one has its step built in.")
+        self._dt = None if dt is None else self._as_step(dt)
+        self._averaged = self._dt if has_intensity(model) else None
+        self._counts = not is_integrated(model)
+        self._t: Any = check_count("t", t, least=0) if self._counts else t
+        span = self._as_span("window", window)
+        if span and self._batch:
+            raise ValueError(
+                "window= needs a single track, since a bank would replay all for each late reading."
+            )
+        self._history = History(span) if span else None
+        self._tracks = Tracks(model, approximation, self._outliers, prior, self._batch)
+        self._tracks.clock[...] = self._t
+        self._last = self._no_reading(model.obs_size) + np.zeros(
+            (*self._batch, 1), self._tracks.dtype
         )
-        self._averaged = dt if has_intensity(model) else None
-        self._counts = not is_continuous(model)
-        self._clock = (
-            np.array(check_count("t", t, least=0), jnp.result_type(int))
-            if self._counts
-            else np.array(t, dtype)
-        )
-        # A step reads one side and writes the other, which counts only if it succeeds.
-        self._sides = [{k: np.array(v, order="C") for k, v in state.items()} for _ in "01"]
-        self._side, self._steps, self._ok, self._rejections = 0, dict[Any, _Step](), True, 0
-        self._last = np.array([np.nan] * model.obs_size + [0, np.nan, 0], dtype)
-        self._history = History(span) if (span := self._as_span("window", window)) else None
         self._is_unread = True
-        self._is_watched = bool(outliers or self._history or "effective_size" in state)
+        has_particles = self._tracks.now.effective_size is not None
+        self._is_watched = bool(outliers or self._history or has_particles)
 
     def update(
         self,
@@ -119,121 +111,139 @@ class LiveFilter:
         the same as if it had arrived on time.
 
         A measurement that is infinite, has the wrong shape or is impossible under the model raises
-        `ValueError`, and leaves the filter unchanged.
+        `ValueError`, and leaves the filter unchanged: in a bank, every track of it.
         """
-        if delay and (delay := self._as_span("delay", delay)):
-            return self._update_late(delay, dict(y=y, u=u, C=C, R=R, dt=dt))
+        if delay and self._as_span("delay", delay):
+            return self._update_late(self._as_span("delay", delay), dict(y=y, u=u, C=C, R=R, dt=dt))
         if self._is_unread:
             warn_if_cut("y", y)
             self._is_unread = False
-        if type(y) is not np.ndarray or y.ndim != 1 or y.dtype.kind != "f":
-            y = _as_vector("y", y)
-        given, kind = {"y": y}, len(y)
+        if (
+            type(y) is not np.ndarray
+            or y.shape[:-1] != self._batch
+            or not y.ndim
+            or y.dtype.kind != "f"
+        ):
+            y = self._as_readings(y)
+        given = {"y": y}
+        key: Hashable = y.shape
         if C is not None or R is not None:
-            given, kind = given | self._sensor(C, R, len(y)), (kind, C is None)  # type: ignore[assignment]
-        step = self._take(kind, given, u, self._averaged if dt is None else dt)
-        if step.ok or not self._ok:
-            self._side, self._last = 1 - self._side, step.reading.copy()
-            if self._is_watched:
-                self._watch(dict(y=y, u=u, C=C, R=R, dt=dt))
-            return
-        check_not_infinite(y)
-        self._check("update", given)
-        raise ValueError(f"y was not taken in: {causes(self._model)}")
+            given |= self._sensor(C, R, y.shape[-1])
+            key = tuple((name, array.shape) for name, array in given.items())
+        step = self._take(key, given, u, self._averaged if dt is None else dt)
+        if 0 in step.flags:
+            check_not_infinite(y)
+            self._check(given)
+            raise ValueError(f"y was not taken in{self._failed(step)}: {causes(self._model)}")
+        self._tracks.side ^= 1
+        self._last = step.output.copy()
+        if self._is_watched:
+            self._watch(dict(y=y, u=u, C=C, R=R, dt=dt))
 
     def predict(self, u: Any = None, dt: Any = None) -> None:
         """Predict one step ahead, or by the time `dt` for a continuous-time model."""
         given: dict[str, np.ndarray] = {}
         dt = self._dt if dt is None else dt
         before = self._history and self._saved()
-        if not self._take(None, given, u, dt).ok and self._ok:
-            self._check("predict", given)
-            warn(f"predict failed, giving NaN: {causes(self._model)}")
-            self._ok = False
+        step = self._take(None, given, u, dt)
+        if 0 in step.flags:
+            self._check(given)
+            warn(f"predict failed{self._failed(step)}, giving NaN: {causes(self._model)}")
         if self._history:
             self._history.add_leg(1 if dt is None else float(dt), before, u)
-        self._side = 1 - self._side
-        self._clock[()] = self._t = self._t + (1 if self._counts else float(dt))
+        self._tracks.side ^= 1
+        self._t = self._t + (1 if self._counts else given["dt"])
+        self._tracks.clock[...] = self._t
+
+    def reset(self, which: Any = None, prior: Gaussian | Belief | None = None) -> None:
+        """Start tracks anew, with no measurement so far. The clock runs on.
+
+        `which` is a track's number, a list of numbers or a boolean for each track, and by default
+        all. `prior` is one distribution, or one for each of those tracks. By default it is the one
+        that the filter began with.
+        """
+        rows = ... if which is None else self._as_rows(which)
+        self._tracks.restart(prior, rows)
+        self._last = self._last.copy()
+        self._last[rows] = self._no_reading(self._last.shape[-1] - 2)
+        self._history = self._history and History(self._history.window)
 
     @property
-    def mean(self) -> Float[np.ndarray, " n"]:
+    def mean(self) -> Float[np.ndarray, "*tracks n"]:
         """The current estimate of the state."""
-        return self._sides[self._side]["mean"].copy()
+        return self._tracks.now.mean.copy()  # type: ignore[return-value]
 
     @property
-    def cov(self) -> Float[np.ndarray, "n n"]:
+    def cov(self) -> Float[np.ndarray, "*tracks n n"]:
         """The covariance of the estimate. It is infinite for states that are still diffuse."""
-        state = self._sides[self._side]
-        if "cov" in state:
-            return state["cov"].copy()
-        with self._precision():
-            return np.array(live_code.covariance(self._model, self._approximation, state))
+        return self._tracks.take("cov", "cov", {}).output.copy()
 
     @property
-    def probabilities(self) -> Float[np.ndarray, " modes"] | None:
+    def probabilities(self) -> Float[np.ndarray, "*tracks modes"] | None:
         """The mode probabilities of a `Switching` model, and None for any other."""
-        return copy.copy(self._sides[self._side].get("probabilities"))
+        return copy.copy(self._tracks.now.probabilities)  # type: ignore[return-value]
 
     @property
-    def innovation(self) -> Float[np.ndarray, " m"]:
+    def innovation(self) -> Float[np.ndarray, "*tracks m"]:
         """The last measurement minus its prediction; NaN where it was missing or rejected."""
-        return self._last[:-3]
+        return self._last[..., :-2]
 
     @property
-    def nis(self) -> float:
+    def nis(self) -> Any:
         """The normalized innovation squared of the last measurement, `v' F^-1 v`."""
-        return float(self._last[-3])
+        return _shown(self._last[..., -2])
 
     @property
-    def weight(self) -> float:
+    def weight(self) -> Any:
         """The weight that `outliers=` gave the last measurement. It is 1 without that option."""
-        return float(self._last[-2])
+        return _shown(self._last[..., -1])
 
     @property
-    def lost(self) -> bool:
+    def lost(self) -> Any:
         """Whether `outliers=` has rejected each of the last `patience` measurements."""
-        return self._outliers is not None and self._rejections >= self._outliers.patience
+        if self._outliers is None:
+            return _shown(np.zeros(self._batch, bool))
+        return _shown(np.asarray(self._tracks.now.rejections) >= self._outliers.patience)
 
     @property
-    def log_likelihood(self) -> float:
+    def log_likelihood(self) -> Any:
         """The log-likelihood of all measurements so far."""
-        return float(self._sides[self._side]["sum"])
+        return _shown(self._tracks.now.log_likelihood.value)
 
     @property
-    def ok(self) -> bool:
+    def ok(self) -> Any:
         """False once a prediction has failed. The estimate is then NaN."""
-        return self._ok
+        return _shown(self._tracks.now.ok)
 
     def __repr__(self) -> str:
-        return f"LiveFilter(mean={self.mean}, t={self._t})"
+        shown = f"tracks={self._batch[0]}" if self._batch else f"mean={self.mean}"
+        return f"LiveFilter({shown}, t={self._t})"
 
     def __getstate__(self) -> dict[str, Any]:
-        """Compiled steps hold the addresses of these very arrays, so a copy makes its own."""
-        sides = [{name: array.copy() for name, array in side.items()} for side in self._sides]
-        own = {
-            "_sides": sides,
-            "_clock": self._clock.copy(),
-            "_history": copy.deepcopy(self._history),
-        }
-        return vars(self) | own | {"_steps": {}}
+        """Even a shallow copy goes its own way."""
+        own = {"_tracks": copy.copy(self._tracks), "_history": copy.deepcopy(self._history)}
+        return vars(self) | own
 
     def _watch(self, arguments: dict[str, Any]) -> None:
         """Note a reading that has been taken in, and warn if it leaves the filter in trouble."""
+        now: Any = self._tracks.now
         if self._history:
             self._history.add_update(arguments)
-        if self._outliers and not math.isnan(self.weight):
-            self._rejections = self._rejections + 1 if self._last[-1] else 0
-            if self._rejections == self._outliers.patience:
-                warn(lost_words(self._outliers))
-        if (size := self._sides[self._side].get("effective_size")) and size < fewest(
-            self._approximation.count
-        ):
-            warn(COLLAPSED.format(""))
+        if self._outliers:
+            is_new = (now.rejections == self._outliers.patience) & ~np.isnan(self._last[..., -1])
+            if is_new.any():
+                warn(lost_words(self._outliers, which_members(is_new)))
+        if now.effective_size is not None:
+            are_few = now.effective_size < fewest(self._tracks.approximation.count)
+            if are_few.any():
+                warn(COLLAPSED.format(which_members(are_few)))
 
     def _update_late(self, delay: float, arguments: dict[str, Any]) -> None:
-        history, present, last = self._history, self._saved(), self._last
+        history = self._history
         if history and delay <= history.margin:
             return self.update(**arguments)
+        present = self._saved()
+        last = self._last
         past, (first, *others), into = (history or History(0)).rewound(delay)
         is_timed = has_clock(self._model)
         try:
@@ -249,147 +259,129 @@ class LiveFilter:
                     self.update(**each)
             self._last = reading
         except BaseException:
-            self._history, self._last = history, last
+            self._history = history
+            self._last = last
             self._restore(present)
             raise
 
     def _saved(self) -> tuple:
-        state = {name: array.copy() for name, array in self._sides[self._side].items()}
-        return state, self._t, self._ok, self._rejections
+        return self._tracks.copy_of_now(), self._t
 
     def _restore(self, saved: tuple) -> None:
-        state, self._t, self._ok, self._rejections = saved
-        self._clock[()] = self._t
-        for name, array in state.items():
-            self._sides[self._side][name][...] = array
+        tracks, self._t = saved
+        self._tracks.clock[...] = self._t
+        self._tracks.restore(tracks)
 
-    def _as_span(self, name: str, value: Any) -> float:
-        if not has_clock(self._model):
-            return check_count(name, value, least=0)
-        if (span := check_number(name, value)) < 0:
-            raise ValueError(f"{name} is a length of time, zero or more, but is {value}.")
-        return span
-
-    def _precision(self) -> Any:
-        return jax.enable_x64(self._dtype == np.float64 or jax.enable_x64.value)
-
-    def _take(self, kind: Any, given: dict[str, np.ndarray], u: Any, dt: Any) -> "_Step":
-        """`kind` tells the shapes of what is `given`, to which this adds."""
+    def _take(self, key: Hashable, given: dict[str, np.ndarray], u: Any, dt: Any) -> Compiled:
+        """`key` tells the shapes of what is `given`, to which this adds."""
         if u is not None:
-            given["u"] = u = _as_vector("u", u)
-            kind = kind, "u", len(u)
+            given["u"] = self._as_input(u)
+            key = key, "u", given["u"].shape
         if dt is not None:
             is_plain = type(dt) is float and 0 < dt < math.inf
-            given["dt"] = np.array(dt if is_plain else _as_step(dt, self._model), np.float64)
-            kind = kind, "dt"
-        if (step := self._steps.get(kind)) is None:
-            step = self._steps[kind] = self._prepare("update" if "y" in given else "predict", given)
-        for name, array in given.items():
-            step.given[name][...] = array
-        step.calls[self._side]()
-        return step
+            given["dt"] = np.array(dt if is_plain else self._as_step(dt), np.float64)
+            key = key, "dt", given["dt"].shape
+        return self._tracks.take(key, "update" if "y" in given else "predict", given)
 
-    def _prepare(self, verb: str, given: dict[str, np.ndarray]) -> "_Step":
-        own = {name: np.zeros(array.shape, self._dtype) for name, array in given.items()}
-        arrays, rest = eqx.partition((self._model, self._approximation), eqx.is_array)
-        arrays = jax.tree.map(
-            lambda a: np.array(a, self._dtype if eqx.is_inexact_array(a) else None, order="C"),
-            arrays,
-        )
-        inputs = [jax.tree.flatten((arrays, side, own, self._clock)) for side in self._sides]
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs[0][0])
-        leaves, structure = jax.tree.flatten(rest)
-        code = Code(verb, self._outliers, inputs[0][1], structure, tuple(leaves))
-        with self._precision():
-            direct = _compiled(code, shapes, backends.current(), self._traced(verb, own))
-        reading, ok = np.zeros(len(own.get("y", ())) + 3, self._dtype), np.zeros((), bool)
-        calls = [
-            direct.bound(inputs[k][0], [*jax.tree.leaves(self._sides[1 - k]), reading, ok])
-            for k in (0, 1)
-        ]
-        return _Step(own, calls, reading, ok)
+    def _failed(self, step: Compiled) -> str:
+        return which_members(~np.frombuffer(step.flags, bool).reshape(self._batch))
 
-    def _traced(self, verb: str, given: dict[str, np.ndarray]) -> Any:
-        """The code of `f` or `h` as it stands now: what they read may have changed."""
-        if not self._is_gaussian and "C" not in given:
-            if "y" in given and len(given["y"]) != (size := self._model.obs_size):
-                raise ValueError(f"y must have shape ({size},), but has shape {given['y'].shape}.")
-            if (
-                "dt" not in given
-                and has_clock(self._model)
-                and (verb == "predict" or has_intensity(self._model))
-            ):
-                raise ValueError(
-                    f"{verb} needs dt=, the length of the step, for this continuous model."
-                )
-            for mode in modes_of(self._model):
-                if getattr(mode, "D" if verb == "update" else "B", None) is not None:
-                    check_input_given(mode, given.get("u"))
-            given = given | {"dt": np.ones(())} if "dt" in given else given
-            return live_code.pose_belief(
-                self._model, self._approximation, verb, given, np.zeros((), self._dtype)
-            )[0]
-        if not isinstance(self._model, NonlinearStateSpace) or "C" in given:
-            return None
-        inputs, name = len(given["u"]) if "u" in given else None, "h" if verb == "update" else "f"
-        return linearize(self._model, name, inputs, self._approximation, self._dtype)[0]
-
-    def _sensor(self, C: Any, R: Any, size: int) -> dict[str, np.ndarray]:
-        if R is None:
-            raise ValueError("R is needed with C: give the noise of that sensor too.")
-        noise = np.asarray(as_array("R", R))
-        found = {"R": noise if noise.ndim else noise * np.eye(size)}
-        if C is not None:
-            found["C"] = np.atleast_2d(as_array("C", C))
-        for name, array in found.items():
-            if array.shape != (wanted := (size, size if name == "R" else self._model.state_size)):
-                raise ValueError(
-                    f"{name} must have shape {wanted} for a y of {size}, but has {array.shape}."
-                )
-        return found
-
-    def _check(self, verb: str, given: dict[str, np.ndarray]) -> None:
+    def _check(self, given: dict[str, np.ndarray]) -> None:
         """After a failure, look for a mistake in the arguments."""
         for name in given.keys() - {"y"}:
             check_finite(name, given[name])
         if "R" in given:
             check_symmetric("R", given["R"])
-        elif self._counts and self._is_gaussian:
-            prior = self._model.prior  # type: ignore[union-attr]
-            arguments = given.get("y"), given.get("u"), self._t, given.get("dt")
-            pose_step(verb, self._model, prior, *arguments, self._approximation)
+        elif self._counts:
+            y, u, dt = map(given.get, ("y", "u", "dt"))
+            verb: Any = "predict" if y is None else "update"
+            pose_step(verb, self._model, None, y, u, self._t, dt, self._tracks.approximation, None)
+
+    def _no_reading(self, size: int) -> np.ndarray:
+        return np.array([np.nan] * size + [0, np.nan], self._tracks.dtype)
+
+    def _as_readings(self, y: Any) -> np.ndarray:
+        array = _as_array("y", y)
+        if array.shape == self._batch:
+            return array[..., None]
+        if array.shape[:-1] != self._batch:
+            wanted = f"({self._batch[0]}, m), a row for each track" if self._batch else "(m,)"
+            raise ValueError(
+                f"y must be one vector {wanted}, but has shape {array.shape}. Flatten it."
+                if not self._batch
+                else f"y must have shape {wanted}, but has shape {array.shape}. Give a row of NaN "
+                "to a track without a measurement."
+            )
+        return array
+
+    def _as_input(self, u: Any) -> np.ndarray:
+        array = np.atleast_1d(_as_array("u", u))
+        if array.shape[:-1] not in ((), self._batch):
+            each = ", or one for each track" * bool(self._batch)
+            raise ValueError(
+                f"u must be one vector{each}, but has shape {array.shape}. Flatten it."
+            )
+        return array
+
+    def _as_step(self, dt: Any) -> Any:
+        if np.shape(dt) not in ((), self._batch):
+            each = ", or one for each track" * bool(self._batch)
+            raise ValueError(f"dt must be one number{each}, but has shape {np.shape(dt)}.")
+        return _shown(np.array(fixed_step(dt, has_intensity(self._model)), float))
+
+    def _as_span(self, name: str, value: Any) -> float:
+        if not has_clock(self._model):
+            return check_count(name, value, least=0)
+        span = check_number(name, value)
+        if span < 0:
+            raise ValueError(f"{name} is a length of time, zero or more, but is {value}.")
+        return span
+
+    def _as_rows(self, which: Any) -> np.ndarray:
+        if not self._batch:
+            raise ValueError("which picks among tracks=, but this filter has one. Leave it out.")
+        count = self._batch[0]
+        rows = np.atleast_1d(which)
+        if rows.dtype == bool and rows.shape == self._batch:
+            return np.flatnonzero(rows)
+        are_numbers = rows.ndim == 1 and (rows.dtype.kind in "iu" or not rows.size)
+        if not (are_numbers and np.all((-count <= rows) & (rows < count))):
+            raise ValueError(
+                f"which must be track numbers below {count} or {count} booleans, not {which!r}."
+            )
+        return rows.astype(int)
+
+    def _sensor(self, C: Any, R: Any, size: int) -> dict[str, np.ndarray]:
+        if R is None:
+            raise ValueError("R is needed with C: give the noise of that sensor too.")
+        noise = _as_array("R", R)
+        found = {"R": noise if noise.ndim else noise * np.eye(size)}
+        if C is not None:
+            found["C"] = np.atleast_2d(_as_array("C", C))
+        for name, array in found.items():
+            wanted = size, size if name == "R" else self._model.state_size
+            if array.shape not in (wanted, self._batch + wanted):
+                raise ValueError(
+                    f"{name} must have shape {wanted} for a y of {size}, but has {array.shape}."
+                )
+        return found
 
 
-class _Step(NamedTuple):
-    """The arrays that a compiled step reads and writes beside the state, and its two calls."""
-
-    given: dict[str, np.ndarray]
-    calls: list[Callable[[], None]]
-    reading: np.ndarray
-    """The innovation, and then the NIS, the weight and whether the reading was rejected."""
-    ok: np.ndarray
-
-
-@functools.lru_cache(maxsize=limits.REMEMBERED)
-def _compiled(code: Code, shapes: tuple, backend: str, traced: Any) -> Direct:
-    return Direct("a step of a LiveFilter", code, shapes)
-
-
-def _as_vector(name: str, value: Any) -> np.ndarray:
-    if isinstance(value, float):
-        return np.array([value])
+def _as_array(name: str, value: Any) -> np.ndarray:
     is_plain = type(value) is np.ndarray and value.dtype.kind == "f"
-    array = value if is_plain else np.asarray(as_array(name, value))
-    if array.ndim > 1:
-        raise ValueError(f"{name} must be one vector, but has shape {array.shape}. Flatten it.")
-    return array.reshape(-1)
+    return np.asarray(value if is_plain or isinstance(value, float) else as_array(name, value))
 
 
-def _as_step(dt: Any, model: Model) -> float:
-    if np.ndim(dt):
-        raise ValueError(f"dt must be one number, but has shape {np.shape(dt)}.")
-    return float(fixed_step(dt, has_intensity(model)))
+def _shown(array: Any) -> Any:
+    """A Python number for one track, and a copy for many."""
+    return array.copy() if array.ndim else array.item()
 
 
-def _is_key(leaf: Any) -> bool:
-    return eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _check_single(model: Model, approximation: Any) -> None:
+    tuning: list[Any] = [getattr(approximation, k, None) for k in ("inflation", "localization")]
+    batch = np.broadcast_shapes(model.batch_shape, *map(np.shape, tuning))
+    if batch:
+        raise ValueError(
+            f"LiveFilter follows one system, but its model or tuning has the batch shape {batch}. "
+            "For many tracks of one model pass tracks=. For many models call update and predict."
+        )

@@ -20,7 +20,9 @@ class History:
     """The legs that reach into the last `window` steps, or units of time."""
 
     def __init__(self, window: float) -> None:
-        self.window, self.now, self.legs = window, 0.0, collections.deque[Leg]()
+        self.window = window
+        self.now = 0.0
+        self.legs = collections.deque[Leg]()
 
     @property
     def margin(self) -> float:
@@ -45,10 +47,12 @@ class History:
                 f"y was not taken in: its delay of {delay:g} is beyond the window of "
                 f"{self.window:g}. Drop the reading, or give the LiveFilter a longer window=."
             )
-        if (time := self.now - delay) < -self.margin:
+        time = self.now - delay
+        if time < -self.margin:
             raise ValueError(f"y was not taken in: a delay of {delay:g} is before the first step.")
         later = [leg for leg in self.legs if leg.start + leg.length > time + self.margin]
-        past, count = History(self.window), len(self.legs) - len(later)
+        past = History(self.window)
+        count = len(self.legs) - len(later)
         past.legs.extend(leg._replace(updates=list(leg.updates)) for leg in list(self.legs)[:count])
         past.now = later[0].start
         return past, later, 0.0 if time - past.now <= self.margin else time - past.now

@@ -1,9 +1,32 @@
 """The results of the filter, the smoother and the forecast."""
 
+import functools
+from typing import Any
+
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.estimation.job import failed_unless
+from jaxkf.filters.saved import Saved, published
+from jaxkf.models.beliefs import Distribution
+from jaxkf.models.systems.timed import Node
 from jaxkf.support.reporting import Result
+from jaxkf.support.tracing import is_readable
+
+
+class End(Node):
+    """The prediction that follows the last step."""
+
+    mean: Float[Array, "*batch n"]
+    saved: Saved
+    is_known: Bool[Array, "*batch"]
+    """Whether the call was given the move that leads to it."""
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """Programs go over the fields of a result, and expect each to be an array."""
+        return np.asarray(self.mean, dtype)
 
 
 class Estimated(Result):
@@ -41,6 +64,33 @@ class Filtered(Estimated):
     log_likelihood: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
     """False for a batch member whose computation failed. Its results are NaN."""
+    _end: End | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @property
+    def next_prior(self) -> Any:
+        """The distribution of the state after the last row of `y`: the `prior` of the next piece.
+
+        It is a `Gaussian`, or a `Belief` for a filter that carries more. The move to that state
+        must be known: `u` and the `PerStep` fields need all `T` rows, and `times` one stamp more.
+        """
+        if self._end is None:
+            raise ValueError("Only a result that comes from filter has a next_prior.")
+        is_known = self._end.is_known
+        if is_readable(is_known) and np.any(np.asarray(self.ok) & ~np.asarray(is_known)):
+            raise ValueError(
+                "next_prior needs the move out of the last step. Give u and PerStep fields a row "
+                "for each row of y, and give times one stamp more: the first of the next piece."
+            )
+        return _published(self._end.saved, is_known)
+
+
+@jax.jit
+def _published(saved: Saved, is_known: Bool[Array, "*batch"]) -> Distribution:
+    def member(saved: Saved, is_known: Bool[Array, ""]) -> Distribution:
+        state = failed_unless(is_known, saved.state)
+        return published(saved._replace(state=state), differentiable=True)
+
+    return functools.reduce(lambda f, _: jax.vmap(f), is_known.shape, member)(saved, is_known)
 
 
 class Forecast(Estimated):

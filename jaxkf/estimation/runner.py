@@ -4,8 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,64 +15,22 @@ from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import AnyMesh, map_devices, mesh_of, place
 from jaxkf.engine.stacks import Stack, batch_shape, map_stacks
 from jaxkf.engine.transforms import branch, call_batched
+from jaxkf.estimation.job import Answer, Attempt, Member, Task
 from jaxkf.estimation.known import NOTHING, Known
-from jaxkf.filters import associative, smoother
-from jaxkf.filters.estimates import estimates
-from jaxkf.filters.factored import Factored
-from jaxkf.filters.forward import Pass, Plan, forward
-from jaxkf.filters.kalman import Covariance
+from jaxkf.estimation.problem import Problem
+from jaxkf.filters import associative
+from jaxkf.filters.kalman import Kalman
 from jaxkf.filters.outliers import Rule
-from jaxkf.filters.problem import SYSTEM, Problem
-from jaxkf.filters.smoother import Smoothed
-from jaxkf.filters.univariate import Univariate
-from jaxkf.models.fields import AXES
+from jaxkf.models.systems.base import Plan
 from jaxkf.support.tracing import bounded_jit, is_concrete
 
-Stacks = dict[str, Stack]
-Arrays = dict[str, Array]
-# What to compute for one member. It is hashable, since it decides what is compiled.
-Task = Callable[["Member", Problem, Arrays], tuple[Pass, PyTree]]
-# An optional stack of booleans. Members that it leaves out may be skipped, and get any result.
-WANTED = "wanted"
-# The covariances depend on these fields, and on which readings are missing.
-COVARIANCE_FIELDS = (*SYSTEM, "P0")
 
-
-class Method(Protocol):
-    """A kind of filter, for one member. It is hashable, since it decides what is compiled."""
-
-    def pose(self, arrays: Arrays) -> Problem: ...
-
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        """If the plan wants `updates`, the pass keeps the `Estimates` of every step."""
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class Exact:
-    """The `Method` of a linear model: step by step, or by associative scans."""
-
-    parallel: bool = False
-
-    def pose(self, arrays: Arrays) -> Problem:
-        return Problem.of(arrays)
-
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        keep = estimates if plan.updates else lambda *_: None
-        return (associative.filter if self.parallel else forward)(problem, plan, keep)
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        return (associative if self.parallel else smoother).smooth(problem, plan, lag)
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    method: Method
     form: str
-    diffuse: tuple[bool, ...]
     guarded: bool
     """Whether to repeat in the factored form a run that loses accuracy."""
+    parallel: bool = False
     same_gaps: bool | None = None
     """Whether the series of each model miss the same readings. None finds out from the data."""
     devices: AnyMesh | None = None
@@ -82,114 +38,74 @@ class Options:
     known: Known = NOTHING
     outliers: Rule | None = None
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the covariances depend on the readings only through their gaps."""
-        return isinstance(self.method, Exact) and self.outliers is None
+
+def is_linear(problem: Problem, outliers: Rule | None) -> bool:
+    """Whether the covariances depend on the readings only through their gaps."""
+    return isinstance(problem.filter, Kalman) and outliers is None
 
 
-class Answer(NamedTuple):
-    log_likelihood: Array
-    ok: Array
-    values: PyTree
-    """What the task returned, batch axes first. It is NaN for a member that is not `ok`."""
-
-
-class Attempt(NamedTuple):
-    answer: Answer
-    accurate: Bool[Array, "*batch"]
-    agrees: Bool[Array, "*batch"]
-    """Whether the series has the gaps that it was taken to have."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Member:
-    """The function of one member that the engine runs."""
-
-    task: Task
-    method: Method
-    plan: Plan
-    known: Known = NOTHING
-
-    @property
-    def is_linear(self) -> bool:
-        return isinstance(self.method, Exact | Univariate) and self.plan.outliers is None
-
-    @property
-    def name(self) -> str:
-        form = "factored" if isinstance(self.plan.form, Factored) else "standard"
-        return f"{type(self.task).__name__} ({type(self.method).__name__}, {form} form)"
-
-    def __call__(self, arrays: Arrays) -> Attempt:
-        arrays = arrays | {
-            name: pattern.assume(arrays[name]) for name, pattern in self.known.patterns
-        }
-        problem = self.method.pose(arrays)
-        valid = problem.is_valid()
-        run, values = self.task(self, problem, arrays)
-        ok = valid & run.ok
-        value, values = jax.tree.map(
-            lambda a: a & ok if a.dtype == bool else jnp.where(ok, a, jnp.nan),
-            (run.log_likelihood, values),
-        )
-        return Attempt(Answer(value, ok, values), run.accurate, run.agrees)
-
-
-def solve(task: Task, stacks: Stacks, options: Options) -> Answer:
+def solve(task: Task, problem: Problem, options: Options) -> Answer:
     """Run `task`, under any of JAX's transformations."""
-    mesh = options.devices or mesh_of(stacks)
-    options, stacks = dataclasses.replace(options, devices=mesh), place(stacks, mesh)
+    mesh = options.devices or mesh_of(problem)
+    if mesh is not None:
+        options = dataclasses.replace(options, devices=mesh)
+        problem = place(problem, mesh)
 
-    def kernel(stacks: Stacks, differentiable: bool) -> Answer:
-        return (_as_a_whole if differentiable else _member_by_member)(task, stacks, options)
+    def kernel(problem: Problem, differentiable: bool) -> Answer:
+        return (_as_a_whole if differentiable else _member_by_member)(task, problem, options)
 
-    return call_batched(kernel, stacks)
+    return call_batched(kernel, problem)
 
 
-def _members(task: Task, stacks: Stacks, options: Options, differentiable: bool) -> list[Member]:
+def _members(task: Task, problem: Problem, options: Options, differentiable: bool) -> list[Member]:
     """The ways to run the task, in the order in which they are tried."""
-    steps, states = stacks["y"].core_shape[0], len(options.diffuse)
-    skips = limits.skipping_pays(steps, states, bool(options.known.patterns)) and not differentiable
-    careful = Plan(
-        Factored(differentiable),
-        options.diffuse,
-        False,
-        differentiable,
-        skips,
-        outliers=options.outliers,
-    )
-    quick = dataclasses.replace(careful, form=Covariance(options.form == "joseph"), trial=True)
-    parallel = options.method == Exact(parallel=True)
-    last = Member(task, Exact() if parallel else options.method, careful)
+    states = len(problem.system.diffuse)
+    skips = limits.skipping_pays(problem.steps, states, bool(options.known.patterns))
+
+    def member(form: str, trial: bool, **others: PyTree) -> Member:
+        plan = Plan(
+            form=form,
+            trial=trial,
+            differentiable=differentiable,
+            skips=skips and not differentiable,
+        )
+        return Member(task=task, plan=plan, outliers=options.outliers, **others)
+
+    careful = member("factored", trial=False)
     if options.form == "factored":
-        return [last]
-    if parallel and steps >= associative.FEWEST_STEPS:
-        return [Member(task, options.method, quick), last]
-    if options.guarded:
-        known = options.known.moving() if differentiable else options.known
-        return [Member(task, Univariate() if known.diagonal else last.method, quick, known), last]
-    return [dataclasses.replace(last, plan=dataclasses.replace(quick, trial=False))]
+        return [careful]
+    if options.parallel and problem.steps >= associative.FEWEST_STEPS:
+        return [member(options.form, trial=True, order="parallel"), careful]
+    if not options.guarded:
+        return [member(options.form, trial=False)]
+    known = options.known.moving() if differentiable else options.known
+    order = "univariate" if known.diagonal else "steps"
+    return [member(options.form, trial=True, order=order, known=known), careful]
 
 
-def _member_by_member(task: Task, stacks: Stacks, options: Options) -> Answer:
+def _member_by_member(task: Task, problem: Problem, options: Options) -> Answer:
     """Each way is tried as if all series had the gaps of the first, and then for those that do not.
 
     Outside a trace, an attempt that no member needs is not even compiled.
     """
-    stacks, mesh = dict(stacks), options.devices
-    wanted = stacks.pop(WANTED).value if WANTED in stacks else None
+    wanted = None
+    if problem.wanted is not None:
+        wanted = problem.wanted.value
+        problem = problem.replace(wanted=None)
     patterns: list[bool | None] = [None]
-    if options.is_linear and _series_axes(stacks):
+    if is_linear(problem, options.outliers) and _series_axes(problem):
         patterns = [True, False] if options.same_gaps is None else [options.same_gaps]
-    attempt, needed = None, wanted
-    members = _members(task, stacks, options, differentiable=False)
+    attempt = None
+    needed = wanted
+    members = _members(task, problem, options, differentiable=False)
     for member, shares in itertools.product(members, patterns):
         if attempt is not None:
             needed = _unfinished(attempt, wanted, for_gaps=shares is False and len(patterns) > 1)
             if is_concrete(needed) and not jnp.any(needed):
                 continue
         rare = attempt is not None and not is_concrete(needed)
-        attempt, finished = _run(stacks, needed, attempt, member, shares, mesh, members[0], rare)
+        way = member, shares, options.devices, members[0], rare
+        attempt, finished = _run(problem, needed, attempt, *way)
         if is_concrete(finished) and finished:
             break
     assert attempt is not None
@@ -202,25 +118,26 @@ def _unfinished(attempt: Attempt, wanted: Array | None, for_gaps: bool) -> Bool[
     return needed if wanted is None else jnp.logical_and(*jnp.broadcast_arrays(needed, wanted))
 
 
-def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
+def _as_a_whole(task: Task, problem: Problem, options: Options) -> Answer:
     """One way for all members. The derivatives of an attempt that is thrown away could be NaN, and
     zero times NaN is NaN, so the way is chosen before any are taken."""
-    stacks = {name: stack for name, stack in stacks.items() if name != WANTED}
-    same_gaps: Any = options.is_linear and options.same_gaps
-    same_gaps = _has_same_gaps(stacks) if same_gaps is None else same_gaps
+    problem = problem.replace(wanted=None)
+    stated = is_linear(problem, options.outliers) and options.same_gaps
+    same_gaps = _has_same_gaps(problem) if stated is None else stated
+    first, *others = _members(task, problem, options, differentiable=True)
 
-    first, *others = _members(task, stacks, options, differentiable=True)
-
-    def run(member: Member, first: Member, stacks: Stacks = stacks, rare: bool = False) -> Attempt:
+    def run(
+        member: Member, first: Member, problem: Problem = problem, rare: bool = False
+    ) -> Attempt:
         def attempt(shares: bool | None) -> Attempt:
-            return _run(stacks, None, None, member, shares, options.devices, first, rare)[0]
+            return _run(problem, None, None, member, shares, options.devices, first, rare)[0]
 
         return branch(same_gaps, lambda: attempt(True), lambda: attempt(None))
 
     if not others:
         return run(first, first).answer
-    trial = _members(task, stacks, options, differentiable=False)[0]
-    accurate = jnp.all(run(trial, trial, lax.stop_gradient(stacks)).accurate)
+    trial = _members(task, problem, options, differentiable=False)[0]
+    accurate = jnp.all(run(trial, trial, lax.stop_gradient(problem)).accurate)
     return branch(
         accurate,
         lambda: run(first, first).answer,
@@ -231,7 +148,7 @@ def _as_a_whole(task: Task, stacks: Stacks, options: Options) -> Answer:
 # The earlier results are given away, so that a repeat writes into them even outside a trace.
 @bounded_jit(static_argnums=(3, 4, 5, 6, 7), donate_argnums=(2,))
 def _run(
-    stacks: Stacks,
+    problem: Problem,
     needed: Array | None,
     earlier: Attempt | None,
     member: Member,
@@ -245,40 +162,48 @@ def _run(
     If it `shares`, the series of a model are taken to have the gaps of the first. It gets the back
     end of the `first` way to run the task. It is `rare` if it may turn out to have nothing to do.
     """
-    dtype, rank = stacks["y"].value.dtype, len(batch_shape(stacks))
-    fields = stacks.keys() & {*AXES, "y", "u"}
-    stacks = stacks | {k: Stack(stacks[k].value.astype(dtype), stacks[k].core) for k in fields}
-    axes = _series_axes(stacks) if shares else ()
+    problem = problem.astype(problem.y.value.dtype)
+    rank = len(batch_shape(problem))
+    axes = _series_axes(problem) if shares else ()
 
     def here(arrays: tuple) -> Attempt:
-        stacks, needed, earlier = arrays
-        if shares is not None:
-            stacks = stacks | {"gaps": Stack(_first_series(stacks["y"].value, axes), 2)}
+        problem, needed, earlier = arrays
+        gaps = None if shares is None else Stack(_first_series(problem.y.value, axes), 2)
         where, otherwise = map_stacks(lambda stack: stack.value, (needed, earlier))
-        shared = (*COVARIANCE_FIELDS, "y" if shares is None else "gaps")
+        has_common_part = is_linear(problem, member.outliers)
         return over_batch(
             member,
-            stacks,
-            shared=[stacks.get(name) for name in shared] if member.is_linear else (),
+            (problem, gaps),
+            shared=(_covariance_fields(problem), gaps or problem.y) if has_common_part else (),
             where=where,
             otherwise=otherwise,
-            in_sequence=member.method != Exact(parallel=True),
+            in_sequence=member.order != "parallel",
             fallback_for=None if member == first else first,
             rare=rare,
         )
 
     earlier = jax.tree.map(lambda array: Stack(array, array.ndim - rank), earlier)
-    found = map_devices(here, (stacks, None if needed is None else Stack(needed, 0), earlier), mesh)
-    if assumed := member.known.holds(stacks):
+    found = map_devices(
+        here, (problem, None if needed is None else Stack(needed, 0), earlier), mesh
+    )
+    assumed = member.known.holds(problem.system.stacks)
+    if assumed:
         holds = functools.reduce(jnp.logical_and, jnp.broadcast_arrays(found.accurate, *assumed))
         found = found._replace(accurate=holds)
     return found, jnp.all(found.accurate & found.agrees)
 
 
-def _series_axes(stacks: Stacks) -> tuple[int, ...]:
+def _covariance_fields(problem: Problem) -> PyTree:
+    """A linear filter's covariances depend on these, and on which readings are missing."""
+    return [getattr(problem.system, name) for name in (*"ACQRS", "P0")], problem.prior
+
+
+def _series_axes(problem: Problem) -> tuple[int, ...]:
     """The batch axes of `y` along which many series have the same covariance fields."""
-    own = stacks["y"].batch_shape
-    models = batch_shape([stacks[name] for name in COVARIANCE_FIELDS if name in stacks])
+    own = problem.y.batch_shape
+    if math.prod(own) < limits.FEWEST_SHARING:
+        return ()
+    models = batch_shape(_covariance_fields(problem))
     models = ((1,) * len(own) + models)[len(models) :]
     axes = tuple(axis for axis, size in enumerate(own) if size > 1 and models[axis] == 1)
     return axes if math.prod(own[axis] for axis in axes) >= limits.FEWEST_SHARING else ()
@@ -288,8 +213,9 @@ def _first_series(y: Array, axes: tuple[int, ...]) -> Array:
     return y[tuple(slice(1) if axis in axes else slice(None) for axis in range(y.ndim))]
 
 
-def _has_same_gaps(stacks: Stacks) -> bool | Bool[Array, ""]:
-    axes, y = _series_axes(stacks), stacks["y"].value
+def _has_same_gaps(problem: Problem) -> bool | Bool[Array, ""]:
+    axes = _series_axes(problem)
+    y = problem.y.value
     if not axes:
         return False
     if not is_concrete(y):

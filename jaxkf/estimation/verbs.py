@@ -5,24 +5,29 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.estimation.failures import report, report_notes
+from jaxkf.estimation.failures import report_notes, report_run
+from jaxkf.estimation.job import Job
 from jaxkf.estimation.likelihood import evaluate
-from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.problem import Approximation, choose, pose
-from jaxkf.estimation.results import Filtered, Forecast, Smoothed
-from jaxkf.estimation.runner import Arrays, Member, Stacks, solve
-from jaxkf.estimation.systems import Model
+from jaxkf.estimation.posing import choose, pose
+from jaxkf.estimation.problem import Problem
+from jaxkf.estimation.results import End, Filtered, Forecast, Smoothed
+from jaxkf.estimation.runner import solve
 from jaxkf.filters import sampler
+from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.ensemble import Ensemble
-from jaxkf.filters.forward import Pass
 from jaxkf.filters.outliers import Rule
-from jaxkf.filters.problem import Problem
+from jaxkf.models.base import Model
+from jaxkf.models.beliefs import Belief
+from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import StateSpace
+from jaxkf.models.systems.setting import Clock
 from jaxkf.support.inputs import check_count, check_key
 from jaxkf.support.memory import require_memory
+from jaxkf.support.tracing import is_concrete
 
 
 def filter(
@@ -30,7 +35,7 @@ def filter(
     y: Any,
     u: Any = None,
     *,
-    approximation: Approximation | None = None,
+    approximation: Filter | None = None,
     outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
@@ -38,6 +43,9 @@ def filter(
     parallel: bool = False,
     covariances: bool = True,
     devices: Any = None,
+    prior: Gaussian | Belief | None = None,
+    start: Any = 0,
+    every: int = 1,
 ) -> Filtered:
     """The Kalman filter: the distribution of each state `x[t]` given `y[0..t]`.
 
@@ -47,8 +55,8 @@ def filter(
     - `times` `(..., T)` or `dt`: the time stamps of the measurements, or the fixed step between
       them. A continuous-time model needs one of the two.
     - `approximation`: the filter for a nonlinear model. It is `Extended()` (the default),
-      `Unscented()`, `Particles(key, count)` or `Ensemble(key, count)`. The last two also accept
-      linear models.
+      `Unscented()`, `Particles(key, count)`, `Ensemble(key, count)` or a `Filter` of your own. The
+      last three also accept linear models.
     - `outliers`: `Gate(probability)` rejects outliers, and `StudentT(dof)` reduces their weight.
       The result then has `weights`.
     - `form`: how covariances are computed. It is "standard", "joseph", "factored" (a square-root
@@ -60,13 +68,27 @@ def filter(
     - `parallel`: True parallelizes a linear filter over time by associative scans, which is meant
       for a long series on a GPU. It falls back to sequential steps if the scans lose precision, and
       with `form="factored"`.
+    - `prior`, `start`: for a piece of a longer log, the distribution of its first state and the
+      number of its first step. They are the `next_prior` of the piece before, and the count of the
+      earlier rows. A `PerStep` field then covers either the piece or the whole log.
+    - `every`: keeps only the rows `0, every, 2 every, ...` of the results, and never stores the
+      others. The log-likelihood still covers all.
     """
-    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
-    options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
+    every = check_count("every", every)
+    start = _check_start(start)
+    is_piece = prior is not None or not (is_concrete(start) and start == 0)
+    clock = Clock(times, dt)
+    problem = pose(
+        model, y, u, approximation, clock, prior=prior, start=start if is_piece else None
+    )
+    options = choose(model, problem, form, devices=devices, parallel=parallel, outliers=outliers)
+    if every > 1:  # one reading at a time, every row would be stored
+        options = dataclasses.replace(options, known=options.known._replace(diagonal=False))
     if covariances and isinstance(approximation, Ensemble):
-        _check_room(model, stacks, stacks["y"].core_shape[0])
-    value, ok, values = solve(Filter(bool(covariances)), stacks, options)
-    report("filter", ok, stacks["y"].value, model, options)
+        _check_room(model, problem, math.ceil(problem.steps / every))
+    task = Estimate(bool(covariances), every, not problem.system.short_field(problem.steps))
+    value, ok, values = solve(task, problem, options)
+    report_run("filter", ok, model, problem, options)
     report_notes(values, outliers)
     return Filtered(**values, log_likelihood=value, ok=ok)
 
@@ -77,7 +99,7 @@ def smooth(
     u: Any = None,
     *,
     lag: int | None = None,
-    approximation: Approximation | None = None,
+    approximation: Filter | None = None,
     outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
@@ -95,15 +117,15 @@ def smooth(
     reuses the filter's linearizations. With `outliers` it reuses the filter's weights. `Particles`
     are smoothed by backward sampling. `Ensemble` has no smoother.
     """
-    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
+    problem = pose(model, y, u, approximation, Clock(times, dt))
     options = choose(
-        model, method, form, guarded=True, devices=devices, parallel=parallel, outliers=outliers
+        model, problem, form, guarded=True, devices=devices, parallel=parallel, outliers=outliers
     )
     if lag is not None:
         lag = check_count("lag", lag, least=0)
-        lag = lag if lag < stacks["y"].core_shape[0] else None
-    value, ok, values = solve(Smooth(bool(covariances), lag), stacks, options)
-    report("smooth", ok, stacks["y"].value, model, options)
+        lag = lag if lag < problem.steps else None
+    value, ok, values = solve(Smooth(bool(covariances), lag), problem, options)
+    report_run("smooth", ok, model, problem, options)
     report_notes(values, outliers)
     return Smoothed(**values, log_likelihood=value, ok=ok)
 
@@ -113,7 +135,7 @@ def log_likelihood(
     y: Any,
     u: Any = None,
     *,
-    approximation: Approximation | None = None,
+    approximation: Filter | None = None,
     outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
@@ -128,10 +150,10 @@ def log_likelihood(
     infinity. For a nonlinear model, it is computed from the innovations of the approximate filter.
     The arguments are as in `filter`.
     """
-    method, stacks = pose(model, y, u, approximation, Clock(times, dt))
-    options = choose(model, method, form, devices=devices, parallel=parallel, outliers=outliers)
-    value, ok, flags = evaluate(stacks, options)
-    report("log_likelihood", ok, stacks["y"].value, model, options)
+    problem = pose(model, y, u, approximation, Clock(times, dt))
+    options = choose(model, problem, form, devices=devices, parallel=parallel, outliers=outliers)
+    value, ok, flags = evaluate(problem, options)
+    report_run("log_likelihood", ok, model, problem, options)
     report_notes(flags, outliers)
     return value
 
@@ -142,12 +164,13 @@ def forecast(
     u: Any = None,
     *,
     steps: int,
-    approximation: Approximation | None = None,
+    approximation: Filter | None = None,
     outliers: Rule | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
     covariances: bool = True,
+    devices: Any = None,
 ) -> Forecast:
     """Forecast the states and the measurements of the `steps` steps that follow `y`.
 
@@ -155,12 +178,12 @@ def forecast(
     `T + steps` rows. The other arguments are as in `filter`.
     """
     steps = check_count("steps", steps)
-    method, stacks = pose(model, y, u, approximation, Clock(times, dt), ahead=steps)
-    options = choose(model, method, form, outliers=outliers)
+    problem = pose(model, y, u, approximation, Clock(times, dt), ahead=steps)
+    options = choose(model, problem, form, devices=devices, outliers=outliers)
     if covariances and isinstance(approximation, Ensemble):
-        _check_room(model, stacks, steps)
-    _, ok, values = solve(Extrapolate(steps, bool(covariances)), stacks, options)
-    report("forecast", ok, stacks["y"].value, model, options)
+        _check_room(model, problem, steps)
+    _, ok, values = solve(Extrapolate(steps, bool(covariances)), problem, options)
+    report_run("forecast", ok, model, problem, options)
     report_notes(values, outliers)
     return Forecast(**values, ok=ok)
 
@@ -183,22 +206,32 @@ def sample_posterior(
     check_key(key)
     if isinstance(model, Model) and not isinstance(model, StateSpace):
         raise TypeError("sample_posterior needs a linear model. For any other use smooth.")
-    method, stacks = pose(model, y, u, None, Clock(times, dt))
-    options = choose(model, method, "factored")
+    problem = pose(model, y, u, None, Clock(times, dt))
+    options = choose(model, problem, "factored")
     lead = () if draws is None else (check_count("draws", draws),)
-    steps, size = stacks["y"].core_shape[0], model.state_size * (1 + any(model.diffuse))
-    shape = (*lead, *batch_shape(stacks), steps + 1, size)
-    stacks["normals"] = Stack(jax.random.normal(key, shape, stacks["y"].value.dtype), 2)
-    _, ok, paths = solve(Sample(), stacks, options)
+    size = model.state_size * (1 + any(model.diffuse))
+    shape = (*lead, *batch_shape(problem), problem.steps + 1, size)
+    problem = problem.replace(extra=Stack(jax.random.normal(key, shape, problem.y.value.dtype), 2))
+    _, ok, paths = solve(Sample(), problem, options)
     unresolved = "the readings leave a state diffuse (give it a prior), " * any(model.diffuse)
-    report("sample_posterior", ok, stacks["y"].value, model, options, unresolved)
+    report_run("sample_posterior", ok, model, problem, options, unresolved)
     return paths
 
 
-def _check_room(model: Model, stacks: Stacks, steps: int) -> None:
-    entries = steps * math.prod(batch_shape(stacks)) * (2 * model.state_size**2 + model.obs_size**2)
+def _check_start(start: Any) -> Any:
+    if is_concrete(start):
+        return check_count("start", start, least=0)
+    if start.ndim or start.dtype.kind not in "iu":
+        raise ValueError(f"start must be one whole number, but is {jax.typeof(start)}.")
+    return start
+
+
+def _check_room(model: Model, problem: Problem, steps: int) -> None:
+    entries = (
+        steps * math.prod(batch_shape(problem)) * (2 * model.state_size**2 + model.obs_size**2)
+    )
     require_memory(
-        2 * entries * stacks["y"].value.dtype.itemsize,
+        2 * entries * problem.y.value.dtype.itemsize,
         f"Keeping the covariances of {model.state_size:,} states",
         "Pass covariances=False: the result still has the variances.",
     )
@@ -209,14 +242,19 @@ def _selected(values: dict[str, Any], covariances: bool) -> dict[str, Any]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Filter:
+class Estimate:
     """The task whose values are the arrays of `Filtered`."""
 
     covariances: bool
+    every: int = 1
+    reaches_next: bool = True
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        run = member.method.filter(problem, dataclasses.replace(member.plan, updates=True))
+    def __call__(self, job: Job) -> tuple[Pass, PyTree]:
+        run = job.forward(every=self.every)
         values = {name: rows for name, rows in run.kept._asdict().items() if name != "obs_means"}
+        saved = job.saved(run)
+        is_known = jnp.asarray(self.reaches_next)
+        values["_end"] = End(mean=saved.state.moments()[0], saved=saved, is_known=is_known)
         return run, _selected(values | run.notes, self.covariances)
 
 
@@ -227,9 +265,8 @@ class Smooth:
     covariances: bool
     lag: int | None
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        plan = dataclasses.replace(member.plan, interim=self.lag is not None)
-        run, (means, covs, lag_one_covs) = member.method.smooth(problem, plan, self.lag)
+    def __call__(self, job: Job) -> tuple[Pass, PyTree]:
+        run, (means, covs, lag_one_covs) = job.smooth(self.lag)
         values = {"means": means, "covs": covs, "lag_one_covs": lag_one_covs[:-1]}
         return run, _selected(values | run.notes, self.covariances)
 
@@ -241,10 +278,13 @@ class Extrapolate:
     steps: int
     covariances: bool
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        run = member.method.filter(problem, member.plan.predicting(self.steps))
-        names, predictions = ("means", "covs", "obs_means", "obs_covs"), run.kept[:4]
-        values = dict(zip(names, predictions, strict=True)) | run.notes
+    def __call__(self, job: Job) -> tuple[Pass, PyTree]:
+        # Leaving rows out compiles the step twice, which pays only where they are huge.
+        are_huge = job.filter._TAKES_DIAGONALS or job.order == "univariate"
+        first = len(job.system.y.rows) - self.steps if are_huge else 0
+        run = job.forward(first=first, predicts_only=True)
+        names = "means", "covs", "obs_means", "obs_covs"
+        values = dict(zip(names, run.kept[:4], strict=True)) | run.notes
         values = {k: a[-self.steps :] if a.ndim else a for k, a in values.items() if k != "weights"}
         return run, _selected(values, self.covariances)
 
@@ -253,5 +293,5 @@ class Extrapolate:
 class Sample:
     """The task that turns standard normals into a path. For the factored form."""
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        return sampler.sample(problem, member.plan, arrays["normals"])
+    def __call__(self, job: Job) -> tuple[Pass, PyTree]:
+        return sampler.sample(job.filter, job.system, job.extra)

@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxkf.filters.maps import Linearization, Map, NoisyMap, Perturbed
+from jaxkf.filters.linearized import Linearized, Normal, Reading, iterated
 from jaxkf.linalg.ldl import Root, cholesky
-from jaxkf.linalg.matrices import Vector, block_diagonal, epsilon, flush, mirror, sandwich
+from jaxkf.linalg.matrices import Vector, block_diagonal, epsilon, flush, mirror
 from jaxkf.linalg.products import matmul
+from jaxkf.models.systems.gaussian import GaussianSystem
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.maps import Direct, Linearization, Map, NoisyMap, Perturbed
 from jaxkf.support.inputs import check_count, check_number
 
 
-class Extended(eqx.Module):
+class Extended(Linearized):
     """The extended Kalman filter, which linearizes `f` and `h` by automatic differentiation.
 
     With `iterations` above one it is the iterated filter: `h` is linearized that many times, each
@@ -28,8 +31,18 @@ class Extended(eqx.Module):
     def __init__(self, iterations: int = 1) -> None:
         self.iterations = check_count("iterations", iterations)
 
+    def _line(self, function: Map, x: Vector, root: Callable[[], Root]) -> Linearization:
+        return function.tangent(x)
 
-class Unscented(eqx.Module):
+    def _reading(
+        self, belief: Normal, system: GaussianSystem, shift: Vector | None = None
+    ) -> Reading:
+        if self.iterations == 1 or isinstance(system, LinearSystem):
+            return super()._reading(belief, system, shift)
+        return iterated(self, belief, system, self.iterations)
+
+
+class Unscented(Linearized):
     """The unscented Kalman filter, which passes `2 n + 1` sigma points through `f` and `h`.
 
         x,  x +- alpha sqrt(n + kappa) L[:, j]        L L' = P, lower triangular
@@ -49,46 +62,35 @@ class Unscented(eqx.Module):
         if alpha <= 0:
             raise ValueError(f"alpha must be positive, but is {alpha}.")
 
+    def _line(self, function: Map, x: Vector, root: Callable[[], Root]) -> Linearization:
+        if isinstance(function, Perturbed):
+            noise = function.noise
 
-def check_approximation(approximation: Any, states: int) -> Extended | Unscented:
-    """The approximation to use, which is `Extended()` by default."""
-    if approximation is None:
-        return Extended()
-    if not isinstance(approximation, Extended | Unscented):
-        raise TypeError(
-            "approximation must be Extended() or Unscented(), with the parentheses, or else "
-            f"Particles(key, count) or Ensemble(key, count), but is {approximation!r}."
-        )
-    if isinstance(approximation, Unscented):
-        alpha, beta, kappa = approximation.alpha, approximation.beta, approximation.kappa
-        if states + kappa <= 0:
-            raise ValueError(f"kappa must exceed -n, which is {-states}, but is {kappa}.")
-        if beta < (least := -(alpha**2) * kappa / states):
+            def with_noise(joint: Direct, z: Vector) -> Linearization:
+                return regress(
+                    self, joint, z, jax.tree.map(block_diagonal, root(), cholesky(noise))
+                )
+
+            return function.linearized(x, with_noise)
+        # Sigma points through an affine function find its tangent, at several times the cost.
+        if getattr(function, "is_affine", False):
+            return function.tangent(x)
+        return regress(self, function, x, root())  # type: ignore[arg-type]
+
+    def _posed(self, system: GaussianSystem) -> tuple[Self, GaussianSystem]:
+        states = system.stacks["m0"].core_shape[0]
+        if states + self.kappa <= 0:
+            raise ValueError(f"kappa must exceed -n, which is {-states}, but is {self.kappa}.")
+        least = -(self.alpha**2) * self.kappa / states
+        if self.beta < least:
             raise ValueError(
-                f"beta must be at least -alpha^2 kappa / n = {least:g}, but is {beta}: covariances "
-                "could come out indefinite. Raise beta or kappa."
+                f"beta must be at least -alpha^2 kappa / n = {least:g}, but is {self.beta}: "
+                "covariances could come out indefinite. Raise beta or kappa."
             )
-    return approximation
+        return Linearized._posed(self, system)
 
 
-def linearized(
-    rule: Extended | Unscented, function: Map, x: Vector, root: Callable[[], Root]
-) -> Linearization:
-    """The line that stands in for a map, for a state with the mean `x` and this root."""
-    if isinstance(function, Perturbed):
-        # The noise joins the state. Its slope G then makes it additive, with the covariance G Q G'.
-        n, cov = len(x), function.noise
-        value, slope, noise = linearized(
-            rule,
-            function.of_state_and_noise(x),
-            jnp.pad(x, (0, len(cov))),
-            lambda: jax.tree.map(block_diagonal, root(), cholesky(cov)),
-        )
-        return Linearization(value, slope[:, :n], noise + sandwich(slope[:, n:], cov))
-    # Sigma points through an affine function find its tangent, at several times the cost.
-    if isinstance(rule, Extended) or getattr(function, "is_affine", False):
-        return function.tangent(x)
-    return regress(rule, function, x, root())  # type: ignore[arg-type]
+EXTENDED = Extended()
 
 
 def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linearization:
@@ -101,7 +103,8 @@ def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linea
     centre, changes, noise = function.around(
         x, radius * jnp.vstack([root.factor.T, -root.factor.T])
     )
-    ahead, behind = changes[:n], changes[n:]
+    ahead = changes[:n]
+    behind = changes[n:]
     bend = (ahead + behind) / 2
     # Round-off must not pass for curvature, or an exact linear reading would gain noise.
     bend = flush(bend, 4 * epsilon(x) * (jnp.abs(centre)[None] + jnp.abs(ahead)))

@@ -1,8 +1,8 @@
 """Filtering and smoothing in parallel over time (after Sarkka and Garcia-Fernandez, 2021).
 
 An associative scan finds the prediction at every step, and the ordinary steps are then taken from
-all of those at once. Each must arrive at the next prediction, or the run is not accurate. A short
-head of the series is taken in sequence, in the factored form, which disposes of diffuse and vague
+all of those at once. Each must arrive at the next prediction, or the run is not accurate. A few
+leading steps are taken in sequence, in the factored form, which disposes of diffuse and vague
 priors.
 
 A step takes the covariance `base + X` to `step(base) + L X (I + G X)^-1 L'`, with its closed loop
@@ -11,23 +11,25 @@ last disturbance alone leaves unknown, so `X` is semidefinite, and `G` needs the
 `C base C' + R` instead of that of `R`.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxkf.filters import backward, diffuse, smoother
-from jaxkf.filters.backward import Record, Unknown
-from jaxkf.filters.factored import Factored
-from jaxkf.filters.form import Step, reading_size, step_mean
-from jaxkf.filters.forward import Keep, Moment, Pass, Plan, forward
-from jaxkf.filters.kalman import Covariance, State, next_size
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.smoother import Later, Smoothed
-from jaxkf.filters.steady import Recursion
+from jaxkf.filters import passes, records, smoother, unknown
+from jaxkf.filters.assembly import assembled
+from jaxkf.filters.base import Keep, Pass, Row, Smoothed
+from jaxkf.filters.covariance import Covariance, State, next_size
+from jaxkf.filters.form import Form, Step, reading_size
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.kalman import KALMAN, Estimate
+from jaxkf.filters.records import Record, Unknown
+from jaxkf.filters.recursion import Recursion
+from jaxkf.filters.saved import Saved
+from jaxkf.filters.smoother import Later, LinearSmoother
 from jaxkf.linalg.factors import factor
 from jaxkf.linalg.matrices import (
     Flag,
@@ -46,6 +48,8 @@ from jaxkf.linalg.prefixes import affine_states, prefixes
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve
 from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
 
 FEWEST_STEPS = 4
 
@@ -68,156 +72,173 @@ def compose(first: Flow, second: Flow) -> Flow:
     )
 
 
-def filter(problem: Problem, plan: Plan, keep: Keep) -> Pass:
-    head, tail, run = _both(problem, plan, keep)
-    late = tail.map(lambda given, now: keep(given, now, None), run.kept)
-    return run._replace(kept=_joined(head.kept, late))
-
-
-def smooth(problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-    plan, form, start = dataclasses.replace(plan, links=True), plan.form, _head_length(problem)
-    head, tail, run = _both(problem, plan, backward.record)
-    records, careful = (
-        tail.map(lambda given, now: backward.record(given, now, None), run.kept),
-        _for_head(plan),
+def filter(system: LinearSystem, keep: Keep, prior: Saved | None) -> tuple[Pass, Saved]:
+    """Also gives the belief at the end."""
+    first, rest, run = _both(system, keep, prior)
+    leading = _leading(system)
+    saved = assembled(KALMAN, leading)._save(first.end, leading)
+    saved = saved._replace(
+        state=KALMAN._save(run.end, rest).state,
+        unresolved=jax.tree.map(jnp.zeros_like, saved.unresolved),
     )
+    return run._replace(kept=_joined(first.kept, run.kept)), saved
+
+
+def smooth(system: LinearSystem, lag: int | None) -> tuple[Pass, Smoothed]:
+    system = system.planned(estimates=False, links=True, interim=lag is not None)
+    first, rest, run = _both(system, records.record, None)
+    quick = LinearSmoother(form_of(system.plan))
+    leading = _leading(system, lag or 0)
+    careful = LinearSmoother(form_of(leading.plan), first.added)
     if lag is None:
-        r, N = _later_readings(tail, form, records)
 
-        def retreat(given: Given, now: Record, r: Vector, N: Matrix) -> tuple[Later, Smoothed]:
-            later = smoother.unseen(form, now)._replace(s=r, spread=Recursion(N))
-            return smoother.retreat(form, None, later, given, now)
+        def retreat(now: LinearSystem, record: Record, r: Vector, N: Matrix) -> Later:
+            return quick.retreat(
+                quick.unseen(record)._replace(s=r, spread=Recursion(N)), now, record
+            )
 
-        ends, late = tail.map(retreat, records, r, N)
-        later = _bridge(head, ends.s[0], ends.spread.state[0], plan)
-        early, accurate = smoother.whole(problem.between(0, start), careful, head, later)
+        ends = timed.at_once(retreat, rest, run.kept, *_later_readings(rest, quick.form, run.kept))
+        later = _bridge(careful, first, ends.s[0], ends.spread.state[0], system.plan.differentiable)
+        early, accurate = passes.backward(careful, leading, first.kept, None, later)
+        late = ends.smoothed
         accurate &= jnp.all(ends.accurate)
     else:
-        longer = problem.between(0, start + lag)
-        head = smoother.recorded(longer, careful)
-        early = smoother.fixed_lag(longer, careful.form, head.kept, head.added, lag, _at_once)[0]
-        early = jax.tree.map(lambda rows: rows[:start], early)
-        late, accurate = smoother.fixed_lag(tail, form, records, None, lag, _at_once)
+        kept = smoother.recorded(assembled(KALMAN, leading), leading).kept
+        early = passes.backward(careful, leading, kept, lag, each=_at_once)[0]
+        early = jax.tree.map(lambda rows: rows[: _leading_steps(system)], early)
+        late, accurate = passes.backward(quick, rest, run.kept, lag, each=_at_once)
     return run._replace(accurate=run.accurate & accurate), _joined(early, late)
 
 
-def _head_length(problem: Problem) -> int:
-    return min(problem.steps // 2, 2 * len(problem.m0) + 16)
+def _leading_steps(system: LinearSystem) -> int:
+    return min(timed.count_steps(system) // 2, 2 * len(system.m0) + 16)
 
 
-def _for_head(plan: Plan) -> Plan:
-    return dataclasses.replace(plan, form=Factored(plan.differentiable), folds=False, skips=False)
+def _leading(system: LinearSystem, more: int = 0) -> LinearSystem:
+    """The steps that are taken in sequence. None of them is the last, so each must be solved."""
+    careful = system.planned(form="factored", skips=False, interim=True)
+    return timed.between(careful, 0, _leading_steps(system) + more)
 
 
-def _at_once(function: Any, times: Array) -> Any:
+def _at_once(function: Callable, times: Array) -> PyTree:
     return jax.vmap(function)(times)
 
 
-def _joined(early: Any, late: Any) -> Any:
+def _joined(early: PyTree, late: PyTree) -> PyTree:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, late)
 
 
-def _both(problem: Problem, plan: Plan, keep: Keep) -> tuple[Pass, Problem, Pass]:
-    """The pass over the head, the tail, and the pass over both, which keeps the tail's moments."""
-    start = _head_length(problem)
-    head, tail = (
-        forward(problem.between(0, start), _for_head(plan), keep),
-        problem.between(start, None),
-    )
-    x, P, accurate = head.end.x.value, head.end.recursion.state.cov, head.accurate
-    if head.end.head is not None:
-        X, solution = head.end.head.loadings.error, head.end.head.solution
-        x, P = x + matmul(X, solution.mean), P + gram(matmul(X, solution.root), solution.variances)
-        accurate &= diffuse.is_resolved(solution)
-    steps, arrives = _steps(tail, plan, P)
+def _both(system: LinearSystem, keep: Keep, prior: Saved | None) -> tuple[Pass, LinearSystem, Pass]:
+    """The pass over the leading steps, the rest, and the pass over both, which keeps the rest."""
+    leading = _leading(system)
+    sequential = assembled(KALMAN, leading)
+    first = passes.forward(sequential, leading, keep, prior)
+    rest = timed.between(system, _leading_steps(system), None)
+    x = sequential.moments(first.end)[0]
+    P, free = sequential._finite_cov(first.end)
+    states, next_states, steps, accurate = _steps(rest, P)
+    accurate &= first.accurate if free is None else first.accurate & jnp.all(free == 0)
 
-    def mean_step(given: Given, step: Step, x: Vector) -> tuple[Vector, Vector]:
-        following, e = step_mean(Sum(x, None), step.gains, given)
-        return following.value, e
+    def row(now: LinearSystem, x: Vector, state: State, next_state: State, step: Step) -> tuple:
+        prior = Estimate(mean=Sum(x, None), state=state, size=jnp.zeros_like(now.y))
+        posterior, innovation = KALMAN._update_mean(prior, now, next_state, step)
+        kept = keep(KALMAN, Row(now, prior, posterior, innovation, None))
+        return KALMAN.predict(posterior, now), innovation.log_likelihood, kept
 
-    def motion(given: Given, step: Step) -> tuple[Matrix, Vector]:
-        return step.gains.closed_loop(given)[1], mean_step(given, step, jnp.zeros_like(x))[0]
+    def motion(now: LinearSystem, *covariances: PyTree) -> tuple[Matrix, Vector]:
+        push = row(now, jnp.zeros_like(x), *covariances)[0].mean.value
+        return covariances[-1].gains.closed_loop(now)[1], push
 
-    loops, pushes = tail.map(motion, steps)
+    loops, pushes = timed.at_once(motion, rest, states, next_states, steps)
     predicted = affine_states(matmul, loops, pushes, x)
-    following, e = tail.map(mean_step, steps, predicted)
+    following, terms, kept = timed.at_once(row, rest, predicted, states, next_states, steps)
     # These means are not compensated, so their round-off must be far below the noise.
-    sizes = jax.vmap(matmul)(
-        jnp.abs(steps.gains.whitener), tail.map(lambda given, x: reading_size(x, given), predicted)
-    )
+    sizes = timed.at_once(lambda now, x: reading_size(x, now), rest, predicted)
+    sizes = jax.vmap(matmul)(jnp.abs(steps.gains.whitener), sizes)
     accurate &= jnp.all((epsilon(x) * sizes) ** 2 * steps.gains.precisions < epsilon(x))
-    terms = steps.log_normalizer - jnp.sum(e * steps.gains.precisions * e, axis=1) / 2
-    value = head.log_likelihood + jnp.sum(terms)
+    value = first.log_likelihood + jnp.sum(terms)
     # A product of many steps can overflow where the steps one by one do not.
-    accurate &= arrives & jnp.isfinite(value) & jnp.all(jnp.isfinite(following))
-    agrees = head.agrees & jnp.all(tail.timed["observed"] != jnp.isnan(tail.timed["y"]))
-    moments = Moment(steps, predicted, e, jnp.zeros(tail.steps, bool))
-    return head, tail, Pass(value, head.ok, accurate, agrees, moments, head.end, None)
+    accurate &= jnp.isfinite(value) & jnp.all(jnp.isfinite(following.mean.value))
+    agrees = jnp.all(timed.unmarked(rest.observed) != jnp.isnan(timed.unmarked(rest.y)))
+    run = first._replace(
+        log_likelihood=value,
+        accurate=accurate,
+        agrees=first.agrees & agrees,
+        kept=kept,
+        end=jax.tree.map(lambda rows: rows[-1], following),
+    )
+    return first, rest, run
 
 
-def _steps(tail: Problem, plan: Plan, first: Matrix) -> tuple[Step, Flag]:
-    """The steps from the covariance `first`, and whether they are accurate."""
-    covs, exists = _predicted_covs(tail, first)
-    sizes = tail.map(lambda given, P: next_size(P, given), covs)[:-1]
+def _steps(rest: LinearSystem, first: Matrix) -> tuple[State, State, Step, Flag]:
+    """From the covariance `first`: the states before and after each step, the steps, and whether
+    they are accurate."""
+    covs, exists = _predicted_covs(rest, first)
+    sizes = timed.at_once(lambda now, P: next_size(P, now), rest, covs)[:-1]
     peaks = lax.cummax(jnp.concatenate([lax.stop_gradient(diagonal(first))[None], sizes]))
-
-    def step(given: Given, P: Matrix, peak: Vector) -> tuple[State, Step]:
-        return plan.form.step(State(P, peak, jnp.ones((), bool)), given, plan.updates, plan.links)
-
-    states, steps = tail.map(step, covs, peaks)
+    before = State(P=covs, peak=peaks, accurate=jnp.ones(len(covs), bool))
+    after, steps = timed.at_once(lambda now, state: KALMAN._step_cov(state, now), rest, before)
     scale = jnp.sqrt(epsilon(first) ** 0.7 * sizes)
-    arrives = jnp.all(jnp.abs(states.P[:-1] - covs[1:]) <= jax.vmap(outer)(scale, scale))
-    sound = jnp.all(states.accurate) & ~jnp.any(steps.exact) & jnp.all(jnp.isfinite(states.P[-1]))
-    return steps, exists & arrives & sound
+    arrives = jnp.all(jnp.abs(after.P[:-1] - covs[1:]) <= jax.vmap(outer)(scale, scale))
+    sound = jnp.all(after.accurate) & ~jnp.any(steps.exact) & jnp.all(jnp.isfinite(after.P[-1]))
+    return before, after, steps, exists & arrives & sound
 
 
-def _predicted_covs(tail: Problem, first: Matrix) -> tuple[Float[Array, "time n n"], Flag]:
+def _predicted_covs(rest: LinearSystem, first: Matrix) -> tuple[Float[Array, "time n n"], Flag]:
     """The predicted covariances, and whether the flows that give them exist."""
     form = Covariance()
 
-    def step(given: Given, P: Matrix) -> tuple[State, Step]:
-        return form.step(form.start(P), given, updates=False, links=False)
+    def step(system: LinearSystem, P: Matrix) -> tuple[State, Step]:
+        return form.step(form.start(P), system, updates=False, links=False)
 
-    def flow(given: Given, base: Matrix, next_base: Matrix) -> tuple[Flow, Array]:
-        state, found = step(given, base)
-        H, L = found.gains.closed_loop(given)
+    def flow(system: LinearSystem, base: Matrix, next_base: Matrix) -> tuple[Flow, Array]:
+        state, found = step(system, base)
+        H, L = found.gains.closed_loop(system)
         return Flow(L, gram(H.T, found.gains.precisions), state.P - next_base), found.exact
 
     def from_first(covs: Array) -> Array:
         return jnp.concatenate([first[None], covs[:-1]])
 
-    bases = lax.stop_gradient(tail).map(lambda given: step(given, jnp.zeros_like(first))[0].P)
-    flows, exact = tail.map(flow, from_first(bases), bases)
+    bases = timed.at_once(
+        lambda system: step(system, jnp.zeros_like(first))[0].P, lax.stop_gradient(rest)
+    )
+    flows, exact = timed.at_once(flow, rest, from_first(bases), bases)
     return from_first(bases + prefixes(compose, flows).H), ~jnp.any(exact)
 
 
-def _later_readings(tail: Problem, form: Any, records: Record) -> tuple[Array, Array]:
+def _later_readings(rest: LinearSystem, form: Form, records: Record) -> tuple[Array, Array]:
     """`r[t+1]` and `N[t+1]` at each step."""
 
-    def alone(given: Given, now: Record) -> tuple[Matrix, Vector, Matrix]:
-        link, N = (
-            form.link(now.step, given),
-            form.step_back(form.unseen(now.step), now.step, given)[0],
-        )
+    def alone(system: LinearSystem, now: Record) -> tuple[Matrix, Vector, Matrix]:
+        link = form.link(now.step, system)
+        N = form.step_back(form.unseen(now.step), now.step, system)[0]
         return link.from_next, matmul(link.from_reading, now.e), N
 
-    maps, r, N = tail.map(alone, records)
+    maps, r, N = timed.at_once(alone, rest, records)
     return (
         affine_states(matmul, maps, r, jnp.zeros_like(r[0]), reverse=True),
         affine_states(sandwich, maps, N, jnp.zeros_like(N[0]), reverse=True),
     )
 
 
-def _bridge(head: Pass, r: Vector, N: Matrix, plan: Plan) -> Later:
-    """From the tail's first `r` and `N` to the head's last coordinates."""
-    basis, sources = head.end.recursion.state
-    bridge, unknown, accurate = sources.weigh(basis.T), None, jnp.ones((), bool)
-    if head.end.head is not None:
-        solution, columns, N, accurate = diffuse.unfold(
-            head.end.head.solution, head.end.head.loadings.error, r, N
+def _bridge(
+    smoother: LinearSmoother, first: Pass, r: Vector, N: Matrix, differentiable: bool
+) -> Later:
+    """From the first `r` and `N` of the other steps to the last coordinates of the leading ones."""
+    last = jax.tree.map(lambda rows: rows[-1], first.kept)
+    link, _, sources = last.step.memory
+    bridge = sources.weigh(link.next_basis.T)
+    later = smoother.unseen(last)
+    if last.solution is not None:
+        X = first.end.part.loadings.error
+        solution, columns, N, accurate = unknown.unfold(last.solution, X, r, N)
+        accurate &= unknown.is_resolved(last.solution)
+        later = later._replace(
+            unknown=Unknown(solution, matmul(bridge, columns)), accurate=accurate
         )
-        unknown = Unknown(solution, matmul(bridge, columns))
     cov = sources.matrix - sandwich(bridge, N)
-    accurate &= jnp.all(keeps_digits(diagonal(cov), sources.weights))
-    spread = Recursion(factor(cov, plan.differentiable, sources.weights))
-    return Later(matmul(bridge, r), spread, unknown, jnp.zeros((), bool), accurate)
+    return later._replace(
+        s=matmul(bridge, r),
+        spread=Recursion(factor(cov, differentiable, sources.weights)),
+        accurate=later.accurate & jnp.all(keeps_digits(diagonal(cov), sources.weights)),
+    )

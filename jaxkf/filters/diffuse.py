@@ -1,4 +1,4 @@
-"""The exact diffuse start, as de Jong's (1991) augmented filter.
+"""The exact diffuse start, as de Jong's (1991) augmented filter around a linear one.
 
 The first state is `m0 + X0 d` plus noise, where `d` is wholly unknown. Given `d` the filter is the
 ordinary one, with the mean `x + X d` and the whitened innovation `e - E d`:
@@ -15,250 +15,319 @@ the size of the noise. Then no reading depends on `d` exactly, even if `R` is ze
 Round-off in `X` is multiplied by `d`, so a large `d` is counted from an `origin` near its estimate.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import PyTree
 
-from jaxkf.filters.form import Gains, Step
-from jaxkf.filters.outliers import Surprise
-from jaxkf.filters.problem import Given, Problem
+from jaxkf.filters import passes, unknown
+from jaxkf.filters.base import Pass, Row, Wrapper
+from jaxkf.filters.fixed_gain import Schedule
+from jaxkf.filters.form import chi_square
+from jaxkf.filters.kalman import KALMAN, Kalman
+from jaxkf.filters.outliers import Rule, Verdict
+from jaxkf.filters.records import Record
+from jaxkf.filters.saved import Saved, Unresolved
+from jaxkf.filters.unknown import Loadings
 from jaxkf.linalg import least_squares
-from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
-from jaxkf.linalg.ldl import invert_unit_lower, whiten
-from jaxkf.linalg.least_squares import Regression, Residuals, Solution
+from jaxkf.linalg.least_squares import Regression, Solution
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
     Vector,
-    diagonal,
     diagonal_matrix,
     divide,
-    epsilon,
     exact_product,
     gram,
     identity,
-    keeps_digits,
     magnitude,
-    mirror,
-    over_rows,
     rank_tolerance,
-    sandwich,
     scale_rows,
     tangent_only,
-    with_infinities,
 )
 from jaxkf.linalg.products import matmul
-
-# The estimate is folded in when it would multiply no variance of the state by more than this.
-_WELL_DETERMINED = 16
-# In float32, `d` needs an origin beyond this many of the added standard deviations.
-_FAR = 4000
-
-
-class Loadings(NamedTuple):
-    """How a variable depends on `d`."""
-
-    error: Matrix
-    """Given the readings so far and `d`. For the state this is `X`."""
-    prior: Matrix
-    """Given no readings. Along a free direction it is the same, but its zeros are exact."""
-
-    def times(self, matrix: Matrix) -> "Loadings":
-        prior = exact_product(matrix, self.prior, rank_tolerance(matrix))
-        most = float(jnp.finfo(prior.dtype).max) ** 0.4
-        return Loadings(matmul(matrix, self.error), jnp.clip(prior, -most, most))
-
-    def innovations(self, gains: Gains, given: Given) -> Matrix:
-        """`E`."""
-        return matmul(gains.whitener, matmul(given.C, self.error))
-
-    def corrected(self, gain: Matrix, E: Matrix) -> "Loadings":
-        return self._replace(error=self.error - matmul(gain, E))
-
-    def advanced(self, gains: Gains, given: Given, E: Matrix) -> "Loadings":
-        return self.times(given.A).corrected(gains.predictor, E)
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.base import Plan
+from jaxkf.models.systems.innovation import ChiSquare, Innovation
+from jaxkf.models.systems.linear import LinearSystem
 
 
-class Head(NamedTuple):
-    """The regression. It stops changing when it is folded in."""
+class DiffusePart(NamedTuple):
+    """It stops changing when it is folded in."""
 
     loadings: Loadings
+    pushed: Matrix
+    """What the updates since the last prediction add to the next `X`, beyond `A` times this one."""
     regression: Regression
     solution: Solution
     active: Flag
 
 
-def start(
-    marks: tuple[bool, ...], added: Vector, origin: Vector | None, differentiable: bool
-) -> Head:
-    X = jnp.stack([identity(len(marks), added)[k] for k, mark in enumerate(marks) if mark], axis=1)
-    size = X.shape[1]
-    zero, unit = jnp.zeros(size, X.dtype), identity(size, X)
-    nothing = _counted_from(origin, Solution(zero, unit, zero, unit, zero[0]))
-    return Head(
-        Loadings(X, X), Regression.empty(size, X, differentiable), nothing, jnp.ones((), bool)
-    )
+class Augmented(NamedTuple):
+    inner: PyTree
+    """Given `d`, while the part is active."""
+    part: DiffusePart
+    added: Vector
+    """The finite variance of each entry of `d`."""
 
 
-def added_variances(problem: Problem) -> Vector:
-    """About how well a reading tells each state. Any positive values give the same results."""
+class Diffuse(Wrapper):
+    """The fields other than `inner` are found by `_prepared`."""
 
-    def typical(name: str) -> Matrix:
-        if name in problem.fixed:
-            return problem.fixed[name]
-        rows = problem.timed[name]
-        return jnp.sqrt(jnp.mean(rows * rows, axis=0)) if name == "C" else jnp.mean(rows, axis=0)
+    inner: Kalman
+    """Or any `LinearFilter`, or `Steady`."""
+    X0: Matrix = None  # type: ignore[assignment]
+    scales: Vector = None  # type: ignore[assignment]
+    """A variance for each state, of about the size of the noise."""
+    origin: Vector | None = None
 
-    A, C, Q, R = lax.stop_gradient([typical(name) for name in "ACQR"])
+    def update(self, belief: Augmented, system: LinearSystem) -> tuple[Augmented, Innovation]:
+        inner, given_d = self.inner.update(belief.inner, system)
+        before = belief.part
 
-    def look_ahead(carry: tuple[Matrix, Matrix, Vector], _: Array) -> tuple[tuple, None]:
-        seen, most, noise = carry
-        return (
-            matmul(seen, A),
-            lax.max(most, seen * seen),
-            noise + magnitude(seen, diagonal(Q)),
-        ), None
+        def regress() -> tuple[DiffusePart, tuple]:
+            part, found = self._regressed(before, given_d.details, system)
+            if not system.plan.estimates:
+                return part, (found, given_d.value, given_d.expected, given_d.cov)
+            on_reading = before.loadings.times(system.C)
+            shift, cov = unknown.marginal(given_d.cov, on_reading, before.solution, belief.added)
+            value = jnp.where(system.observed, given_d.value - shift, 0)
+            return part, (found, value, given_d.expected + shift, cov)
 
-    _, most, noise = over_rows(look_ahead, (C, C * C, diagonal(R)), len(A))[0]
-    variances = len(A) * jnp.max(scale_rows(divide(1.0, noise), most), axis=0)
-    return jnp.where((variances > 0) & (variances < jnp.inf), 1 / variances, 1)
+        same = given_d.chi_square, given_d.value, given_d.expected, given_d.cov
+        part, (found, value, expected, cov) = lax.cond(
+            before.active, regress, lambda: (before, same)
+        )
+        record = given_d.details._replace(
+            loadings=before.loadings, solution=part.solution, active=before.active
+        )
+        innovation = given_d.replace(
+            value=value,
+            expected=expected,
+            cov=cov,
+            chi_square=found,
+            log_likelihood=found.log_likelihood,
+            details=record,
+        )
+        return belief._replace(inner=inner, part=part), innovation
+
+    def _predict(self, belief: Augmented, system: LinearSystem) -> tuple[Augmented, Flag]:
+        """Its memory says whether `d` was folded in at this step."""
+
+        def advance(inner: PyTree, part: DiffusePart) -> tuple[PyTree, DiffusePart]:
+            moved = part.loadings.times(system.A)
+            moved = moved._replace(error=moved.error + part.pushed)
+            part = part._replace(loadings=moved, pushed=jnp.zeros_like(part.pushed))
+            if not _folds(system.plan):
+                return inner, part
+            return lax.cond(unknown.is_resolved(part.solution), fold, _same, inner, part)
+
+        def fold(inner: PyTree, part: DiffusePart) -> tuple[PyTree, DiffusePart]:
+            X = part.loadings.error
+            mean, root, variances, *_ = part.solution
+            columns = matmul(X, root)
+            is_ready = unknown.is_small(
+                columns, variances, self.inner.moments(inner)[1], self.scales
+            )
+            wider = lambda: self.inner._widened(inner, system, matmul(X, mean), columns, variances)  # noqa: E731
+            return lax.cond(is_ready, wider, lambda: inner), part._replace(active=~is_ready)
+
+        inner = self.inner.predict(belief.inner, system)
+        inner, part = lax.cond(belief.part.active, advance, _same, inner, belief.part)
+        return belief._replace(inner=inner, part=part), belief.part.active & ~part.active
+
+    def moments(self, belief: Augmented) -> tuple[Vector, Matrix]:
+        mean, cov = self.inner.moments(belief.inner)
+        part = belief.part
+
+        def marginal() -> tuple[Vector, Matrix]:
+            shift, wider = unknown.marginal(cov, part.loadings, part.solution, belief.added)
+            return mean + shift, wider
+
+        return lax.cond(part.active, marginal, lambda: (mean, cov))
+
+    def _regressed(
+        self, old: DiffusePart, record: Record, system: LinearSystem
+    ) -> tuple[DiffusePart, ChiSquare]:
+        """With the reading added, and its own share of the NIS and of the log-likelihood."""
+        step = record.step
+        plan = system.plan
+        E, regression, residuals = unknown.regress(
+            old.regression, old.loadings.error, step.gains, system, record.e
+        )
+        if plan.estimates or plan.interim or plan.differentiable:
+            solution = self._solved(regression)
+        else:
+            # The changes of the log-determinant add up to the same, whenever they are counted.
+            is_due = system.is_last | (_folds(plan) & jnp.all(regression.weights > 0))
+            solution = lax.cond(is_due, lambda: self._solved(regression), lambda: old.solution)
+        nis = jnp.sum(residuals.squares)
+        if old.regression.slack is not None:
+            # The rotations have no derivatives, so the rise in the sum of squares is taken anew.
+            left = chi_square(step, record.e - matmul(E, solution.mean)).nis
+            moved = solution.mean - old.solution.mean
+            normal = (
+                gram(old.regression.triangle.T, old.regression.weights) + old.regression.slack[0]
+            )
+            nis += tangent_only(left + jnp.sum(moved * matmul(normal, moved)))
+        information = solution.log_determinant - old.solution.log_determinant
+        gain, noise_gain = self.inner._gains(step, system)
+        part = old._replace(
+            loadings=old.loadings if gain is None else old.loadings.corrected(gain, E),
+            pushed=old.pushed if noise_gain is None else old.pushed - matmul(noise_gain, E),
+            regression=regression,
+            solution=solution,
+        )
+        return part, ChiSquare(
+            nis=nis,
+            log_normalizer=step.log_normalizer - information / 2,
+            counted=residuals.weights > 0,
+        )
+
+    def _solved(self, regression: Regression) -> Solution:
+        return unknown.counted_from(self.origin, least_squares.solve(regression))
+
+    def _prepared(self, system: LinearSystem, prior: Saved | None) -> tuple[Self, LinearSystem]:
+        if prior is None:
+            unit = identity(len(system.m0), system.m0)
+            X0 = jnp.stack([unit[k] for k, mark in enumerate(system.diffuse) if mark], axis=1)
+        else:
+            X0 = prior.diffuse  # type: ignore[assignment]
+        found = dataclasses.replace(self, X0=X0, scales=unknown.added_variances(system))
+        if system.m0.dtype == jnp.float32 and not system.plan.trial and timed.is_timed(system.y):
+            # A trial does without an origin, and so gives a first estimate.
+            rough = system.replace(plan=Plan(form="standard", trial=True, estimates=False))
+            rough, start = lax.stop_gradient((rough, prior))
+            d = passes.forward(Diffuse(KALMAN), rough, passes.nothing, start).end.part.solution.mean
+            is_usable = jnp.all(jnp.isfinite(d)) & jnp.any(X0 != 0)
+            found = dataclasses.replace(found, origin=jnp.where(is_usable, d, 0))
+        return Wrapper._prepared(found, system, prior)
+
+    def _around(self, inner: PyTree, system: LinearSystem, saved: Saved) -> Augmented:
+        X = self.X0
+        size = X.shape[1]
+        differentiable = system.plan.differentiable
+        added = divide(1.0, magnitude(lax.stop_gradient(X.T), 1 / self.scales))
+        # A column of zeros acts on nothing, and counts as known.
+        idle = (added == 0).astype(X.dtype)
+        zero = jnp.zeros(size, X.dtype)
+        unit = identity(size, X)
+        nothing = Solution(mean=zero, root=unit, variances=zero, free=unit, log_determinant=zero[0])
+        part = DiffusePart(
+            loadings=Loadings(error=X, prior=X),
+            pushed=jnp.zeros_like(X),
+            regression=Regression.empty(size, X, differentiable)._replace(weights=idle, norms=idle),
+            solution=unknown.counted_from(self.origin, nothing),
+            active=jnp.any(X != 0),
+        )
+        shift = jnp.zeros_like(self.scales) if self.origin is None else matmul(X, self.origin)
+
+        def begin() -> Augmented:
+            return Augmented(
+                self.inner._widened(inner, system, shift, X, added), part, added + idle
+            )
+
+        if saved.unresolved is None:
+            return begin()
+        earlier = saved.unresolved
+
+        def go_on() -> Augmented:
+            known = (
+                earlier.regression if differentiable else earlier.regression._replace(slack=None)
+            )
+            is_active = earlier.added[0] != 0
+            solution = lax.cond(is_active, lambda: self._solved(known), lambda: nothing)
+            own = DiffusePart(earlier.loadings, earlier.pushed, known, solution, is_active)
+            return Augmented(inner, own, earlier.added)
+
+        return lax.cond(part.active, begin, go_on)
+
+    def _save(self, belief: Augmented, system: LinearSystem) -> Saved:
+        part = belief.part
+        slack = (
+            part.regression.slack or Regression.empty(len(belief.added), belief.added, True).slack
+        )
+        found = Unresolved(
+            added=belief.added,
+            loadings=part.loadings,
+            pushed=part.pushed,
+            regression=part.regression._replace(slack=slack),
+        )
+        found = jax.tree.map(lambda array: jnp.where(part.active, array, 0), found)
+        return super()._save(belief, system)._replace(unresolved=found)
+
+    def _checked(self, run: Pass, system: LinearSystem) -> Pass:
+        run = super()._checked(run, system)._replace(added=run.end.added)
+        solution = run.end.part.solution
+        is_settled = ~run.end.part.active | unknown.is_resolved(solution)
+        if system.plan.trial:
+            has_no_gaps = jnp.all(timed.unmarked(system.observed))
+            accurate = unknown.is_near(solution, run.end.added) & (is_settled | has_no_gaps)
+            return run._replace(accurate=run.accurate & accurate)
+        known = lax.stop_gradient((system, self.X0, self.scales, solution))
+        was_lost = lax.cond(is_settled, lambda: ~is_settled, lambda: unknown.was_lost(*known))
+        return run._replace(ok=run.ok & ~was_lost)
+
+    def _reweighed(
+        self,
+        prior: Augmented,
+        system: LinearSystem,
+        plain: Innovation,
+        rule: Rule,
+        verdict: Verdict,
+    ) -> tuple[Augmented, Innovation]:
+        # The noise of the weighted reading must be finite, so it comes from F given `d`.
+        finite = plain.replace(cov=plain.details.step.update.innovation_cov)
+        posterior, innovation = super()._reweighed(prior, system, finite, rule, verdict)
+        return posterior, innovation.replace(cov=plain.cov)
+
+    def _finite_cov(self, belief: Augmented) -> tuple[Matrix, Matrix]:
+        X = belief.part.loadings
+        solution = belief.part.solution
+        is_active = belief.part.active
+        spread = gram(matmul(X.error, solution.root), solution.variances)
+        free = exact_product(X.prior, solution.free, rank_tolerance(spread))
+        cov = self.inner.moments(belief.inner)[1]
+        return cov + jnp.where(is_active, spread, 0), jnp.where(is_active, free, 0)
+
+    def _schedule(self, row: Row) -> Schedule:
+        """The estimate of `d` moves by `G e`, which adds to the gains."""
+        before = row.prior.part
+        after = row.posterior.part
+        gains = row.innovation.details.step.gains
+        unit = identity(len(gains.whitener), gains.whitener)
+        slack = None if before.regression.slack is None else jnp.zeros_like(unit)
+        plain = self.inner._schedule(row)._replace(residuals=unit, slack=slack)
+
+        def respond(e: Vector) -> tuple[Vector, Vector, Vector]:
+            X = before.loadings.error
+            _, regression, left = unknown.regress(before.regression, X, gains, row.system, e)
+            return least_squares.solve(regression).mean, *left
+
+        def with_unknown() -> Schedule:
+            G, residuals, precisions = jax.vmap(respond, out_axes=(1, 1, None))(unit)
+            E = before.loadings.innovations(gains, row.system)
+            form = diagonal_matrix(gains.precisions) - scale_rows(gains.precisions, matmul(E, G))
+            following = matmul(row.system.A, after.loadings.error) + after.pushed
+            return plain._replace(
+                filter_gain=row.innovation.details.step.update.gain
+                + matmul(after.loadings.error, G),
+                predictor_gain=gains.predictor + matmul(following, G),
+                precisions=precisions,
+                residuals=residuals,
+                slack=None if slack is None else tangent_only(form),
+            )
+
+        return lax.cond(before.active, with_unknown, lambda: plain)
 
 
-def regress(
-    known: Regression, X: Matrix, gains: Gains, given: Given, e: Vector
-) -> tuple[Matrix, Regression, Residuals]:
-    """Add a reading to the regression. Also gives `E`."""
-    E = Loadings(X, X).innovations(gains, given)
-    sizes = matmul(lax.abs(gains.whitener), matmul(lax.abs(given.C), lax.abs(X)))
-    return E, *least_squares.add_rows(known, E, gains.precisions, e, sizes)
+def _folds(plan: Plan) -> bool:
+    """Only `r` and `N` can go back through a fold, and the factored form has neither."""
+    return not (plan.links and plan.form == "factored")
 
 
-def surprise(
-    known: Regression, X: Matrix, step: Step, given: Given, e: Vector
-) -> tuple[Matrix, Regression, Surprise]:
-    """`regress`, with the reading's own share of the NIS and of the log-likelihood."""
-    E, regression, residuals = regress(known, X, step.gains, given, e)
-    (old, new), nis = map(least_squares.solve, (known, regression)), jnp.sum(residuals.squares)
-    if known.slack is not None:
-        # The rotations have no derivatives, so the rise in the sum of squares is taken anew.
-        left, moved = e - matmul(E, new.mean), new.mean - old.mean
-        normal = gram(known.triangle.T, known.weights) + known.slack[0]
-        nis += tangent_only(Surprise.of(step, left).nis + jnp.sum(moved * matmul(normal, moved)))
-    normalizer = step.log_normalizer - (new.log_determinant - old.log_determinant) / 2
-    return E, regression, Surprise(nis, normalizer, residuals.weights > 0)
-
-
-def step(head: Head, gains: Gains, given: Given, e: Vector) -> tuple[Head, Vector]:
-    """It leaves the solution as it was."""
-    E, regression, residuals = regress(head.regression, head.loadings.error, gains, given, e)
-    loadings = head.loadings.advanced(gains, given, E)
-    return head._replace(loadings=loadings, regression=regression), residuals.squares
-
-
-def solved(head: Head, origin: Vector | None) -> Head:
-    return head._replace(solution=_counted_from(origin, least_squares.solve(head.regression)))
-
-
-def _counted_from(origin: Vector | None, solution: Solution) -> Solution:
-    """Along its free directions, the first state stays at `m0`."""
-    if origin is None:
-        return solution
-    return solution._replace(
-        mean=solution.mean - matmul(solution.free, matmul(solution.free.T, origin))
-    )
-
-
-def is_near(solution: Solution, added: Vector) -> Flag:
-    """Whether `d` is small enough to need no origin. `added` has an entry for each of its own."""
-    return jnp.all(solution.mean**2 <= _FAR**2 * added) | (added.dtype == jnp.float64)
-
-
-def is_resolved(solution: Solution) -> Flag:
-    return jnp.all(solution.variances > 0)
-
-
-def was_lost(problem: Problem, X0: Matrix, added: Vector, solution: Solution) -> Flag:
-    """Whether `d` is unresolved only because a gap let its directions sink into round-off.
-
-    The columns of `A^t X0` turn toward the slowest mode. Kept orthogonal they do not, which shows
-    how many directions the first `n` steps with readings can tell.
-    """
-    (n, size), margin = X0.shape, rank_tolerance(X0)
-    nothing, units = Sources(jnp.zeros(1, X0.dtype)), Sources(1 / added)
-
-    def advance(carry: tuple, given: Given) -> tuple:
-        X, told, read, skipped = carry
-        rows, m = jnp.vstack([exact_product(given.C, X, margin), X]), len(given.C)
-        after = orthogonalize(jnp.zeros_like(rows[:, :1]), nothing, m, given.observed, rows)
-        assert after.diffuse is not None and after.is_diffuse is not None
-        columns = exact_product(given.A, after.diffuse[m:], margin).T
-        found = orthogonalize(columns, units, size)
-        kept = found.variances > margin**2 * magnitude(columns, units.weights)
-        X = scale_rows(divide(kept.astype(X.dtype), jnp.sqrt(found.variances)), found.pivots).T
-        seen = jnp.any(given.observed)
-        return X, told + jnp.sum(after.is_diffuse, dtype=told.dtype), read + seen, skipped | ~seen
-
-    def step(carry: tuple, given: Given) -> tuple[tuple, None]:
-        return lax.cond(carry[2] < n, lambda: advance(carry, given), lambda: carry), None
-
-    def count() -> Flag:
-        zero = jnp.zeros((), jnp.int32)
-        _, told, _, skipped = problem.scan(step, (X0, zero, zero, zero > 0))[0]
-        return skipped & (told > jnp.sum(solution.variances > 0))
-
-    return lax.cond(is_resolved(solution), lambda: jnp.zeros((), bool), count)
-
-
-def is_well_determined(head: Head, cov: Matrix, added: Vector) -> Flag:
-    """`cov` is the state's given `d`."""
-    solution, own = head.solution, lax.abs(diagonal(cov)) + epsilon(cov) * added
-    columns = matmul(head.loadings.error, solution.root)
-    return is_resolved(solution) & is_small(columns, solution.variances, own)
-
-
-def is_small(columns: Matrix, variances: Vector, own: Vector) -> Flag:
-    """Whether the variances that `d` adds to the state are not far above its `own`."""
-    return jnp.all(magnitude(columns, variances) <= _WELL_DETERMINED * own)
-
-
-def marginal_cov(
-    cov: Matrix, solution: Solution, added: Vector, left: Loadings, right: Loadings | None = None
-) -> Matrix:
-    """From the covariance of two variables given `d`, or of one, to that with `d` unknown.
-
-    The `error` loadings are on the columns of the solution's root. `added` has an entry for each
-    entry of `d`. The result is infinite where both variables depend on a free direction.
-    """
-    cov = cov + gram(left.error, solution.variances, right and right.error)
-
-    def unresolved() -> Matrix:
-        margin, free = rank_tolerance(cov), solution.free
-        a, b = (exact_product(each.prior, free, margin) for each in (left, right or left))
-        result = with_infinities(cov - matmul(a, gram(free.T, added), b.T), a, b)
-        return mirror(result) if right is None else result
-
-    return lax.cond(is_resolved(solution), lambda: cov, unresolved)
-
-
-def unfold(
-    solution: Solution, X: Matrix, r: Vector, N: Matrix
-) -> tuple[Solution, Matrix, Matrix, Flag]:
-    """Take `d` out of the state again, on the way back. `r` and `N` sum up the later readings.
-
-    With `G = Cov(d, x) = Cov(d) X'`, the mean of `d` moves by `G r`, its covariance by `-G N G'`.
-    Gives that solution, how `r` depends on the columns of its root, `N` given `d`, and whether
-    enough digits were kept.
-    """
-    G = scale_rows(solution.variances, matmul(X, solution.root).T)
-    cov = diagonal_matrix(solution.variances) - sandwich(G, N)
-    W, variances, precisions = whiten(cov, jnp.zeros_like(solution.variances))
-    columns = -scale_rows(precisions, matmul(W, G, N)).T
-    smoothed = solution._replace(
-        mean=solution.mean + matmul(solution.root, matmul(G, r)),
-        root=matmul(solution.root, invert_unit_lower(W)),
-        variances=variances,
-    )
-    accurate = jnp.all(keeps_digits(variances, solution.variances))
-    return smoothed, columns, N + gram(columns, variances), accurate
+def _same(*operands: PyTree) -> tuple:
+    return operands

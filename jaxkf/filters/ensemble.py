@@ -9,27 +9,16 @@ each predicted reading. For the reading whose row is `z`, with the noise varianc
 So a step costs `m (n + m) count` operations, and no matrix has a row and a column for each state.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxkf.filters import mixtures, stepwise
-from jaxkf.filters.estimates import Estimates
-from jaxkf.filters.form import log_normalizer
-from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.maps import wrap
-from jaxkf.filters.noise import Chance, Seeds, seeds_in_run
-from jaxkf.filters.outliers import Surprise
-from jaxkf.filters.plant import GaussianPlant
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.smoother import Smoothed
-from jaxkf.filters.stepwise import Update
+from jaxkf.engine.stacks import Stack
+from jaxkf.filters.sampling import Samples, Sampling
 from jaxkf.filters.univariate import is_diagonal
 from jaxkf.linalg.ldl import whiten
 from jaxkf.linalg.matrices import (
@@ -44,12 +33,22 @@ from jaxkf.linalg.matrices import (
     safe_sqrt,
 )
 from jaxkf.linalg.products import matmul
-from jaxkf.support.inputs import as_array, check_count, check_finite, check_key
-from jaxkf.support.random import Word
-from jaxkf.support.tracing import is_concrete
+from jaxkf.models.fields import COVARIANCES
+from jaxkf.models.systems import mixtures
+from jaxkf.models.systems.gaussian import GaussianSystem
+from jaxkf.models.systems.innovation import ChiSquare, Innovation, log_normalizer
+from jaxkf.models.systems.maps import wrap
+from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
+from jaxkf.support.tracing import is_concrete, is_readable
 
 
-class Ensemble(eqx.Module):
+class Members(Samples):
+    def moments(self) -> tuple[Vector, Matrix]:
+        mean, X = _centred(self.points, self.angles)
+        return mean, _cov(X)
+
+
+class Ensemble(Sampling):
     """The ensemble square-root Kalman filter with `count` samples, for thousands of states.
 
     Two options compensate for the sampling error of a small ensemble:
@@ -68,13 +67,13 @@ class Ensemble(eqx.Module):
     Results have the `variances` of the states. Pass `covariances=False` to keep only those.
     """
 
-    key: PRNGKeyArray
-    count: int = eqx.field(static=True)
     inflation: Any
     localization: Any
     state_positions: Any
     obs_positions: Any
     period: Any
+
+    _TAKES_DIAGONALS = True
 
     def __init__(
         self,
@@ -88,7 +87,8 @@ class Ensemble(eqx.Module):
         period: Any = None,
     ) -> None:
         check_key(key)
-        self.key, self.count = key, check_count("count", count, least=2)
+        self.key = key
+        self.count = check_count("count", count, least=2)
         self.inflation = _positive("inflation", inflation)
         self.localization, self.period = (
             None if value is None else _positive(name, value)
@@ -108,6 +108,118 @@ class Ensemble(eqx.Module):
                 f"inflation is a factor of 1 or more, such as 1.02, but is {inflation}."
             )
 
+    def start(self, system: GaussianSystem) -> Members:
+        return Members(**vars(self._drawn(system)))
+
+    def update(self, belief: Members, system: GaussianSystem) -> tuple[Members, Innovation]:
+        x, X = _centred(belief.points, belief.angles)
+        inflation = jnp.where(jnp.any(system.observed), self.inflation, 1)
+        X *= inflation
+        expected, Y = _centred(jax.vmap(system.h)(x[None] + X.T), system.obs_angles)
+        v = system.deviation(expected)
+        # A gradient makes the updates of a step again, instead of holding the members after each.
+        shift, after, found = jax.checkpoint(type(self)._assimilate)(self, X, Y, v, system)
+        mean = wrap(x + shift, belief.angles)
+        variances = jnp.sum(after**2, axis=1) / (self.count - 1)
+        ok = jnp.isfinite(jnp.sum(mean + variances))
+        if system.R.ndim == 2 and self.localization is not None:
+            ok &= is_diagonal(system.R)
+        innovation = Innovation(
+            value=v,
+            observed=system.observed,
+            expected=expected,
+            cov=_cov(Y) + (system.R if system.R.ndim == 2 else diagonal_matrix(system.R)),
+            chi_square=found,
+            log_likelihood=found.log_likelihood,
+            ok=ok,
+            notes={"variances": variances},
+            inflation=inflation**2,
+        )
+        return belief.replace(points=mean[None] + after.T), innovation
+
+    def _predict(self, belief: Members, system: GaussianSystem) -> tuple[Members, None]:
+        return belief.moved(system), None
+
+    def _assimilate(
+        self, X: Matrix, Y: Matrix, v: Vector, system: GaussianSystem
+    ) -> tuple[Vector, Matrix, ChiSquare]:
+        """The shift of the mean, and the new deviations."""
+        n = len(X)
+        noise = system.R
+        if noise.ndim == 2:
+            W, noise, _ = whiten(noise, jnp.where(system.observed, jnp.zeros_like(v), jnp.inf))
+            Y = matmul(W, Y)
+            v = matmul(W, v)
+
+        def take(carry: tuple[Vector, Matrix], reading: tuple) -> tuple[tuple, tuple]:
+            shift, Z = carry
+            k, v, r, observed = reading
+            z = row(Z, n + k)
+            e = v - row(shift, n + k)
+            F = jnp.where(observed, jnp.sum(z * z) / (self.count - 1) + r, 0)
+            gain = matmul(Z, z) * divide(1 / (self.count - 1), F) * self._taper(k)
+            Z -= outer(gain, z / (1 + safe_sqrt(divide(r, F))))
+            return (shift + gain * e, Z), (divide(e * e, F), F)
+
+        Z = jnp.vstack([X, Y])
+        readings = lax.iota(jnp.int32, len(v)), v, noise, system.observed
+        (shift, Z), (squares, F) = lax.scan(take, (jnp.zeros_like(Z[:, 0]), Z), readings)
+        found = ChiSquare(
+            nis=jnp.sum(squares), log_normalizer=log_normalizer(F, F != 0), counted=F != 0
+        )
+        return shift[:n], Z[:n], found
+
+    def _taper(self, reading: Array) -> Vector | float:
+        """How much this reading counts for each state, and then for each reading."""
+        if self.localization is None:
+            return 1.0
+        positions = jnp.vstack([self.state_positions, self.obs_positions])
+        gaps = jnp.abs(positions - row(self.obs_positions, reading)[None])
+        if self.period is not None:
+            gaps = lax.rem(gaps, jnp.broadcast_to(self.period, gaps.shape))
+            gaps = jnp.minimum(gaps, self.period[None] - gaps)
+        return gaspari_cohn(safe_sqrt(jnp.sum(gaps**2, axis=1)) / self.localization)
+
+    def _posed(self, system: GaussianSystem) -> tuple[Self, GaussianSystem]:
+        """Leading axes of `inflation` and `localization` are batch axes."""
+        self._check_gaussian(system)
+        fields = {"inflation": Stack(on_device(self.inflation, system.dtype), 0)}
+        if self.localization is not None:
+            fields |= self._geometry(system)
+        return self._with_seeds(system if system.dt else _compacted(system), **fields)
+
+    def _geometry(self, system: GaussianSystem) -> dict[str, Stack]:
+        dtype = system.dtype
+        n = system.stacks["m0"].core_shape[0]
+        m = system.obs_size
+        R = system.stacks["R"]
+        if R.core > 1 and is_readable(R.value) and np.triu(R.value, 1).any():
+            raise ValueError(
+                "localization needs a diagonal R: correlated readings have no one position."
+            )
+        if self.obs_positions is None and m != n:
+            raise ValueError(
+                f"localization needs obs_positions=: the model has {m} readings for {n} states."
+            )
+        states: Any = np.arange(n) if self.state_positions is None else self.state_positions
+        readings = states if self.obs_positions is None else self.obs_positions
+        dims = states.shape[1] if states.ndim == 2 else 1
+        fields = {"localization": Stack(on_device(self.localization, dtype), 0)}
+        for name, array, size in (("state_positions", states, n), ("obs_positions", readings, m)):
+            if array.shape not in {(size, dims), (size,) if dims == 1 else ()} or not array.ndim:
+                raise ValueError(f"{name} must have shape ({size}, {dims}), but has {array.shape}.")
+            fields[name] = Stack(jnp.asarray(array, dtype).reshape(-1, dims), 2)
+        if self.period is not None:
+            if self.period.shape not in ((), (dims,)):
+                raise ValueError(
+                    f"period must be one number or {dims}, but has shape {self.period.shape}."
+                )
+            fields["period"] = Stack(jnp.broadcast_to(jnp.asarray(self.period, dtype), dims), 1)
+        return fields
+
+    def _state_type(self) -> type:
+        return Members
+
 
 def _positive(name: str, value: Any) -> Any:
     array = as_array(name, value)
@@ -116,129 +228,32 @@ def _positive(name: str, value: Any) -> Any:
     return array
 
 
-class Members(NamedTuple):
-    points: Float[Array, "count n"]
-    seeds: Seeds
-    step: Int[Array, ""]
+def _compacted(system: GaussianSystem) -> GaussianSystem:
+    """With the variances in place of each covariance that is seen to be diagonal."""
+    fields = {}
+    for name, stack in system.stacks.items():
+        if name in COVARIANCES and stack.core == 2 and is_readable(stack.value):
+            matrix = np.asarray(stack.value)
+            variances = np.diagonal(matrix, 0, -2, -1)
+            if np.count_nonzero(matrix) == np.count_nonzero(variances):
+                fields[name] = Stack(on_device(variances, matrix.dtype), 1)
+    return system.replace(**fields)
 
 
-@dataclasses.dataclass(frozen=True)
-class SquareRoot:
-    """The `Method`, and `Stepwise`. `Q`, `R` and `P0` may be vectors, which are their diagonals."""
-
-    plant: GaussianPlant
-    count: int
-
-    @property
-    def state_angles(self) -> tuple[int, ...]:
-        return self.plant.state_angles
-
-    def pose(self, arrays: dict[str, Array]) -> Problem:
-        names = ("seeds", "inflation", "localization", "positions", "period")
-        return self.plant.pose(arrays).with_parameters(**{name: arrays.get(name) for name in names})
-
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        return stepwise.forward(self, problem, plan, problem.steps - (plan.last or problem.steps))[
-            0
-        ]
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        raise ValueError("Ensemble has no smoother. Use filter, or another approximation.")
-
-    def start(self, problem: Problem, plan: Plan, run: Word | None = None) -> Members:
-        seeds = seeds_in_run(problem.fixed["parameters"]["seeds"], run)
-        points = jax.vmap(lambda k: self.plant.start(problem, _chance(seeds, problem.m0, k)))(
-            self._numbers
-        )
-        return Members(points, seeds, jnp.int32(0))
-
-    def update(self, belief: Members, given: Given, plan: Plan) -> Update:
-        x, X = self._centred(belief.points, self.state_angles)
-        X *= jnp.where(jnp.any(given.observed), given.parameters["inflation"], 1)
-        sensor: Any = self.plant.method.sensor(given)
-        expected, Y = self._centred(jax.vmap(sensor)(x[None] + X.T), self.plant.obs_angles)
-        v = wrap(jnp.where(given.observed, given.y - expected, 0), self.plant.obs_angles)
-        # A gradient makes the updates of a step again, instead of holding the members after each.
-        shift, after, surprise = jax.checkpoint(self._assimilate)(X, Y, v, given)
-        mean, variances = wrap(x + shift, self.state_angles), jnp.sum(after**2, axis=1)
-        R = given.R if given.R.ndim == 2 else diagonal_matrix(given.R)
-        predictions = x, self._cov(X), expected, self._cov(Y) + R
-        is_finite = jnp.isfinite(jnp.sum(mean + variances))
-        if given.R.ndim == 2 and given.parameters["localization"] is not None:
-            is_finite &= is_diagonal(given.R)
-        return Update(
-            belief._replace(points=mean[None] + after.T),
-            Estimates(*predictions, mean, self._cov(after), jnp.where(given.observed, v, jnp.nan)),
-            surprise,
-            surprise.log_likelihood,
-            is_finite,
-            jnp.ones((), bool),
-            {"variances": variances / (self.count - 1)},
-        )
-
-    def predict(self, belief: Members, given: Given, plan: Plan) -> tuple[Members, None]:
-        plant = dataclasses.replace(self.plant, differentiable=plan.differentiable)
-
-        def move(x: Vector, k: Array) -> Vector:
-            return plant.move(x, given, _chance(belief.seeds, x, k), belief.step)
-
-        return Members(
-            jax.vmap(move)(belief.points, self._numbers), belief.seeds, belief.step + 1
-        ), None
-
-    def moments(self, belief: Members, plan: Plan) -> tuple[Vector, Matrix]:
-        mean, X = self._centred(belief.points, self.state_angles)
-        return mean, self._cov(X)
-
-    @property
-    def _numbers(self) -> Array:
-        return lax.iota(jnp.uint32, self.count)
-
-    def _centred(self, points: Matrix, angles: tuple[int, ...]) -> tuple[Vector, Matrix]:
-        equal = jnp.full(self.count, 1 / self.count, points.dtype)
-        mean, deviations = mixtures.centred(equal, points, angles)
-        return mean, deviations.T
-
-    def _cov(self, deviations: Matrix) -> Matrix:
-        return mirror(matmul(deviations, deviations.T)) / (self.count - 1)
-
-    def _assimilate(self, X: Matrix, Y: Matrix, v: Vector, given: Given) -> tuple:
-        """The shift of the mean, the new deviations and the surprise."""
-        n, noise = len(X), given.R
-        if noise.ndim == 2:
-            W, noise, _ = whiten(noise, jnp.where(given.observed, jnp.zeros_like(v), jnp.inf))
-            Y, v = matmul(W, Y), matmul(W, v)
-
-        def take(carry: tuple[Vector, Matrix], reading: tuple) -> tuple[tuple, tuple]:
-            (shift, Z), (k, v, r, observed) = carry, reading
-            z, e = row(Z, n + k), v - row(shift, n + k)
-            F = jnp.where(observed, jnp.sum(z * z) / (self.count - 1) + r, 0)
-            gain = matmul(Z, z) * divide(1 / (self.count - 1), F) * _taper(n + k, given.parameters)
-            Z -= outer(gain, z / (1 + safe_sqrt(divide(r, F))))
-            return (shift + gain * e, Z), (divide(e * e, F), F)
-
-        Z, readings = jnp.vstack([X, Y]), (lax.iota(jnp.int32, len(v)), v, noise, given.observed)
-        (shift, Z), (squares, F) = lax.scan(take, (jnp.zeros_like(Z[:, 0]), Z), readings)
-        return shift[:n], Z[:n], Surprise(jnp.sum(squares), log_normalizer(F, F != 0), F != 0)
+def _centred(points: Matrix, angles: tuple[int, ...]) -> tuple[Vector, Matrix]:
+    """The mean, and the deviations as columns."""
+    equal = jnp.full(len(points), 1 / len(points), points.dtype)
+    mean, deviations = mixtures.centred(equal, points, angles)
+    return mean, deviations.T
 
 
-def _chance(seeds: Seeds, like: Array, number: Word) -> Chance:
-    return Chance(seeds, None, None, like.dtype, number)
-
-
-def _taper(own: Array, parameters: dict[str, Any]) -> Vector | float:
-    """How much the reading at row `own` of the positions counts for each row."""
-    if parameters["localization"] is None:
-        return 1.0
-    gaps = jnp.abs(parameters["positions"] - row(parameters["positions"], own)[None])
-    if (period := parameters["period"]) is not None:
-        gaps = lax.rem(gaps, jnp.broadcast_to(period, gaps.shape))
-        gaps = jnp.minimum(gaps, period[None] - gaps)
-    return gaspari_cohn(safe_sqrt(jnp.sum(gaps**2, axis=1)) / parameters["localization"])
+def _cov(deviations: Matrix) -> Matrix:
+    return mirror(matmul(deviations, deviations.T)) / (deviations.shape[1] - 1)
 
 
 def gaspari_cohn(r: Vector | Scalar) -> Vector:
     """A correlation that looks like a Gaussian, but is zero from `r = 2` on (1999, eq. 4.10)."""
-    near, far = jnp.minimum(r, 1), jnp.clip(r, 1, 2)
+    near = jnp.minimum(r, 1)
+    far = jnp.clip(r, 1, 2)
     inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
     return jnp.where(r <= 1, inner, (2 - far) ** 4 * (2 * far**2 + 4 * far - 1) / (24 * far))

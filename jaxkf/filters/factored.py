@@ -20,10 +20,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normalizer
-from jaxkf.filters.problem import Given, Problem, joint_noise
-from jaxkf.filters.steady import tolerance
-from jaxkf.linalg.factors import Factors, added, compress, factor, image
+from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update
+from jaxkf.filters.recursion import tolerance
+from jaxkf.linalg.factors import Factors, added, compress, factor, image, refactor
 from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize, purified
 from jaxkf.linalg.ldl import Root, cholesky, invert_unit_lower
 from jaxkf.linalg.matrices import (
@@ -36,6 +35,9 @@ from jaxkf.linalg.matrices import (
     magnitude,
 )
 from jaxkf.linalg.products import matmul
+from jaxkf.models.systems.gaussian import joint_noise
+from jaxkf.models.systems.innovation import log_normalizer
+from jaxkf.models.systems.linear import LinearSystem
 
 
 class Memory(NamedTuple):
@@ -46,11 +48,17 @@ class Memory(NamedTuple):
 
 def step_of(read: Orthogonal, observed: Mask, size: int) -> Step:
     """From rows that start with the readings. The predictor is for the `size` rows after those."""
-    m, informative = len(observed), read.variances != 0
-    whitener, predictor = invert_unit_lower(read.coefficients[:m]), read.coefficients[m : m + size]
+    m = len(observed)
+    informative = read.variances != 0
+    whitener = invert_unit_lower(read.coefficients[:m])
+    predictor = read.coefficients[m : m + size]
     gains = Gains(whitener, divide(1.0, read.variances), predictor)
     return Step(
-        gains, observed & ~informative, log_normalizer(read.variances, informative), None, None
+        gains=gains,
+        exact=observed & ~informative,
+        log_normalizer=log_normalizer(read.variances, informative),
+        update=None,
+        memory=None,
     )
 
 
@@ -60,23 +68,23 @@ class Factored:
 
     differentiable: bool
 
-    def prepare(self, problem: Problem) -> Problem:
-        if problem.varies("QRS"):
-            return problem
-        noise = self.start(joint_noise(*map(problem.fixed.get, "QRS")))  # type: ignore[arg-type]
-        return problem._replace(fixed=problem.fixed | {"noise": noise})
+    def prepare(self, system: LinearSystem) -> LinearSystem:
+        if system.varies("QRS"):
+            return system
+        return system.replace(noise_factors=self._noise(system))
+
+    def _noise(self, system: LinearSystem) -> Factors:
+        return system.noise_factors or self.start(joint_noise(system.Q, system.R, system.S))
 
     def start(self, cov: Matrix) -> Factors:
         return factor(cov, self.differentiable)
 
     def step(
-        self, state: Factors, given: Given, updates: bool, links: bool
+        self, state: Factors, system: LinearSystem, updates: bool, links: bool
     ) -> tuple[Factors, Step]:
-        (m, n), noise = (
-            given.C.shape,
-            given.noise or self.start(joint_noise(given.Q, given.R, given.S)),
-        )
-        moved = image(lax.concatenate([given.C, given.A], 0), state)
+        m, n = system.C.shape
+        noise = self._noise(system)
+        moved = image(lax.concatenate([system.C, system.A], 0), state)
         own = lax.concatenate([noise.basis[n:], noise.basis[:n]], 0)
         rows, sources = added(Factors(moved, state.sources), Factors(own, noise.sources))
         others = [identity(n, rows)] * links + [state.basis] * updates
@@ -84,31 +92,40 @@ class Factored:
             [rows, *(jnp.pad(other, [(0, 0), (0, n + m)]) for other in others)], 0
         )
 
-        read, carried = orthogonalize(rows, sources, m, given.observed), m + n + n * links
+        read = orthogonalize(rows, sources, m, system.observed)
+        carried = m + n + n * links
         following, found = compress(read.rest[m:carried], sources, n)
 
-        gain, update, memory = read.coefficients, None, None
+        gain = read.coefficients
+        update = None
+        memory = None
         if updates:
-            covs = state.cov, sources.covariance(rows[:m]), sources.covariance(read.rest[carried:])
-            update = Update(gain[carried:], *covs)
+            update = Update(
+                gain=gain[carried:],
+                innovation_cov=sources.covariance(rows[:m]),
+                cov=sources.covariance(read.rest[carried:]),
+            )
         if links:
             link = Link(state.basis, gain[m + n : carried], found.coefficients[n:], following.basis)
             residual = purified(purified(found.rest[n:], sources, read), sources, found)
             memory = Memory(link, Factors(residual, sources), following.sources)
-        return following, step_of(read, given.observed, n)._replace(update=update, memory=memory)
+        return following, step_of(read, system.observed, n)._replace(update=update, memory=memory)
 
-    def update(self, state: Factors, given: Given) -> tuple[Factors, Step]:
-        m, n = given.C.shape
-        rows, sources = added(state._replace(basis=image(given.C, state)), self.start(given.R))
+    def update(self, state: Factors, system: LinearSystem) -> tuple[Factors, Step]:
+        m, n = system.C.shape
+        rows, sources = added(state._replace(basis=image(system.C, state)), self.start(system.R))
         itself = jnp.pad(state.basis, [(0, 0), (0, m)])
-        read = orthogonalize(jnp.vstack([rows, itself]), sources, m, given.observed)
-        filtered, step = compress(read.rest[m:], sources, n)[0], step_of(read, given.observed, n)
-        update = Update(step.gains.predictor, state.cov, sources.covariance(rows), filtered.cov)
+        read = orthogonalize(jnp.vstack([rows, itself]), sources, m, system.observed)
+        filtered = compress(read.rest[m:], sources, n)[0]
+        step = step_of(read, system.observed, n)
+        update = Update(
+            gain=step.gains.predictor, innovation_cov=sources.covariance(rows), cov=filtered.cov
+        )
         return filtered, step._replace(update=update)
 
-    def predict(self, state: Factors, given: Given) -> Factors:
-        moved = state._replace(basis=image(given.A, state))
-        return compress(*added(moved, self.start(given.Q)), len(given.A))[0]
+    def predict(self, state: Factors, system: LinearSystem) -> Factors:
+        moved = state._replace(basis=image(system.A, state))
+        return compress(*added(moved, self.start(system.Q)), len(system.A))[0]
 
     def widen(self, state: Factors, loadings: Matrix, variances: Vector) -> Factors:
         more = Factors(loadings, Sources.of(variances, self.differentiable))
@@ -118,8 +135,12 @@ class Factored:
         pairs = zip(states, weights, strict=True)
         return functools.reduce(added, (Factors(s.basis, s.sources.times(w)) for s, w in pairs))
 
-    def cov(self, state: Factors) -> Matrix:
-        return state.cov
+    def factors(self, state: Factors) -> tuple[Matrix, Matrix]:
+        return state.basis, state.sources.matrix
+
+    def from_factors(self, basis: Matrix, weights: Matrix) -> Factors:
+        """They are made triangular, so that every form has the same sigma points."""
+        return compress(*refactor(basis, weights, self.differentiable), len(basis))[0]
 
     def root(self, state: Factors) -> Root:
         """For a basis that is triangular, as every step leaves it."""
@@ -132,22 +153,26 @@ class Factored:
         return jnp.ones((), bool)
 
     def is_same(self, old: Factors, new: Factors) -> Flag:
-        weights, margin = new.sources.weights, tolerance(new.basis)
+        weights = new.sources.weights
+        margin = tolerance(new.basis)
         moved = magnitude((new.basis - old.basis) / margin, weights)
         same = lax.abs(weights - old.sources.weights) <= margin * weights
         return jnp.all(same & (moved <= magnitude(new.basis, weights)))
 
     is_same_spread = is_same
 
-    def link(self, step: Step, given: Given) -> Link:
+    def link(self, step: Step, system: LinearSystem) -> Link:
         return step.memory.link
 
     def unseen(self, step: Step) -> Factors:
         link, _, following = step.memory
         return Factors(identity(len(link.basis), link.basis), following)
 
-    def step_back(self, spread: Factors, step: Step, given: Given) -> tuple[Factors, Smoothing]:
-        (link, residual, _), n = step.memory, len(spread.basis)
+    def step_back(
+        self, spread: Factors, step: Step, system: LinearSystem
+    ) -> tuple[Factors, Smoothing]:
+        link, residual, _ = step.memory
+        n = len(spread.basis)
         z = added(spread._replace(basis=matmul(link.from_next, spread.basis)), residual)
         x = matmul(link.basis, z.basis)
         lag_one = matmul(link.next_basis, spread.basis, spread.sources.weigh(x[:, :n].T))

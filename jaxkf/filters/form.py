@@ -1,21 +1,21 @@
-"""What a form of the covariance recursion gives, and the step on the mean, which all forms share.
+"""What a form of the covariance recursion gives.
 
 With the innovation `v = y - C x`, the entries of `e = W v` are uncorrelated: `W F W'` is diagonal.
 All gains act on `e`. A reading that is missing has a precision and gains of zero.
 """
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.ldl import Root
 from jaxkf.linalg.matrices import Columns, Flag, Mask, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
-from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems.innovation import ChiSquare
+from jaxkf.models.systems.linear import LinearSystem
 
 
 class Gains(NamedTuple):
@@ -25,17 +25,16 @@ class Gains(NamedTuple):
     predictor: Matrix
     """`x[t+1] = A x[t] + predictor e[t]`."""
 
-    def closed_loop(self, given: Given) -> tuple[Matrix, Matrix]:
+    def closed_loop(self, system: LinearSystem) -> tuple[Matrix, Matrix]:
         """How the prediction error enters `e[t]` and the next one: `H = W C` and `L = A - K H`."""
-        H = matmul(self.whitener, given.C)
-        return H, given.A - matmul(self.predictor, H)
+        H = matmul(self.whitener, system.C)
+        return H, system.A - matmul(self.predictor, H)
 
 
 class Update(NamedTuple):
     """What only the filtered estimates need."""
 
     gain: Matrix
-    predicted_cov: Matrix
     innovation_cov: Matrix
     cov: Matrix
 
@@ -47,7 +46,7 @@ class Step(NamedTuple):
     log_normalizer: Scalar
     """The part of the log-likelihood that does not depend on the readings' values."""
     update: Update | None
-    memory: Any
+    memory: PyTree
     """What the form keeps for the way back."""
 
 
@@ -75,62 +74,66 @@ class Smoothing(NamedTuple):
 
 
 class Form(Protocol):
-    """A way to carry the covariance. Its `state` goes forward, and its `spread` backward."""
+    """A way to carry the covariance.
 
-    def prepare(self, problem: Problem) -> Problem: ...
+    Its `state`, which has a `cov`, goes forward, and its `spread` backward.
+    """
 
-    def start(self, cov: Matrix) -> Any: ...
+    def prepare(self, system: LinearSystem) -> LinearSystem: ...
 
-    def step(self, state: Any, given: Given, updates: bool, links: bool) -> tuple[Any, Step]:
+    def start(self, cov: Matrix) -> PyTree: ...
+
+    def step(
+        self, state: PyTree, system: LinearSystem, updates: bool, links: bool
+    ) -> tuple[PyTree, Step]:
         """From the covariance of `x[t]` before `y[t]` to that of `x[t+1]`."""
 
-    def update(self, state: Any, given: Given) -> tuple[Any, Step]:
+    def update(self, state: PyTree, system: LinearSystem) -> tuple[PyTree, Step]:
         """The first half of a step without correlated noise. Its `predictor` is the filter gain."""
 
-    def predict(self, state: Any, given: Given) -> Any:
+    def predict(self, state: PyTree, system: LinearSystem) -> PyTree:
         """The second half."""
 
-    def widen(self, state: Any, loadings: Matrix, variances: Vector) -> Any:
+    def widen(self, state: PyTree, loadings: Matrix, variances: Vector) -> PyTree:
         """Add `loadings diag(variances) loadings'` to the covariance."""
 
-    def average(self, states: Sequence[Any], weights: Vector) -> Any:
+    def average(self, states: Sequence[PyTree], weights: Vector) -> PyTree:
         """The weighted mean of covariances, ready to be widened."""
 
-    def cov(self, state: Any) -> Matrix: ...
+    def factors(self, state: PyTree) -> tuple[Matrix, Matrix]:
+        """`L` and `D` of the covariance `L D L'`. After a step they are the same in every form."""
 
-    def root(self, state: Any) -> Root: ...
+    def from_factors(self, basis: Matrix, weights: Matrix) -> PyTree:
+        """The state of the covariance `basis weights basis'`."""
 
-    def is_accurate(self, state: Any) -> Flag: ...
+    def root(self, state: PyTree) -> Root: ...
 
-    def is_same(self, old: Any, new: Any) -> Flag:
+    def is_accurate(self, state: PyTree) -> Flag: ...
+
+    def is_same(self, old: PyTree, new: PyTree) -> Flag:
         """Whether two states differ by round-off only."""
 
-    def link(self, step: Step, given: Given) -> Link: ...
+    def link(self, step: Step, system: LinearSystem) -> Link: ...
 
-    def unseen(self, step: Step) -> Any:
+    def unseen(self, step: Step) -> PyTree:
         """The spread of the next coordinates, before any reading of them."""
 
-    def step_back(self, spread: Any, step: Step, given: Given) -> tuple[Any, Smoothing]: ...
+    def step_back(
+        self, spread: PyTree, step: Step, system: LinearSystem
+    ) -> tuple[PyTree, Smoothing]: ...
 
-    def is_same_spread(self, old: Any, new: Any) -> Flag: ...
-
-
-def log_normalizer(variances: Vector, counted: Mask) -> Scalar:
-    return -jnp.sum(jnp.where(counted, jnp.log(jnp.where(counted, variances, 1)) + _LOG_2PI, 0)) / 2
+    def is_same_spread(self, old: PyTree, new: PyTree) -> Flag: ...
 
 
-_LOG_2PI = math.log(2 * math.pi)
+def chi_square(step: Step, e: Vector) -> ChiSquare:
+    precisions = step.gains.precisions
+    nis = jnp.sum(e * precisions * e)
+    return ChiSquare(nis=nis, log_normalizer=step.log_normalizer, counted=precisions > 0)
 
 
-def step_mean(x: Sum, gains: Gains, given: Given) -> tuple[Sum, Vector]:
-    """From the prediction of `x[t]` to that of `x[t+1]`, and `e[t]`."""
-    e = matmul(gains.whitener, jnp.where(given.observed, given.innovation(x), 0))
-    return given.moved(x, matmul(gains.predictor, e)), e
-
-
-def reading_size(x: Vector, given: Given) -> Vector:
+def reading_size(x: Vector, system: LinearSystem) -> Vector:
     """The size of the numbers that an innovation is the difference of."""
-    size = jnp.where(given.observed, lax.abs(given.y), 0) + matmul(lax.abs(given.C), lax.abs(x))
+    size = jnp.where(system.observed, lax.abs(system.y), 0) + matmul(lax.abs(system.C), lax.abs(x))
     return lax.stop_gradient(size)
 
 

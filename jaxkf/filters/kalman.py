@@ -1,170 +1,189 @@
-"""The Kalman filter on the covariance itself, in the standard and the Joseph form.
+"""The Kalman filter. Its form carries the covariance, and gives the gains.
 
-    F = C P C' + R                  K = P C' F^-1
-    P+ = P - K F K'                 or Joseph's (I - K C) P (I - K C)' + K R K'
-    next P = A P+ A' + Q            less  A K S' + S K' A' + S F^-1 S'  for correlated noise
+    e = W (y - C x)        filtered x = x + gain e        next x = A x + predictor e
 
-Backward, with `L = A - (A K + S F^-1) C` (Durbin and Koopman, section 4.4):
-
-    r[t] = C' F^-1 v + L' r[t+1]    N[t] = C' F^-1 C + L' N[t+1] L
-    smoothed x = x + P r[t]         smoothed P = P - P N[t] P
-
-`F^-1` is `W' diag(precisions) W`. These steps subtract variances, so each also says whether that
-cancelled too many digits.
+Along a series the covariance takes both halves of its step at once, which is faster, and which
+correlated noise needs. Live, any number of updates may come between two predictions.
 """
 
-import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, log_normalizer
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.steady import is_same_cov
-from jaxkf.linalg.ldl import Root, cholesky, whiten
-from jaxkf.linalg.matrices import (
-    Flag,
-    Matrix,
-    Vector,
-    diagonal,
-    epsilon,
-    gram,
-    identity,
-    keeps_digits,
-    magnitude,
-    mirror,
-    sandwich,
-    scale_rows,
-    symmetrize,
-)
+from jaxkf.filters import smoother
+from jaxkf.filters.base import BuiltIn, Filter, Pass, Row, Smoothed
+from jaxkf.filters.fixed_gain import Schedule
+from jaxkf.filters.form import Step, chi_square, contradicts, reading_size
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.records import Record
+from jaxkf.filters.saved import Moments, Saved
+from jaxkf.linalg.matrices import Matrix, Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems.innovation import Innovation
+from jaxkf.models.systems.linear import LinearSystem
 
 
-class State(NamedTuple):
-    P: Matrix
-    peak: Vector
-    """The largest that each variance has been. Round-off in `P` is relative to it."""
-    accurate: Flag
+class Estimate(NamedTuple):
+    mean: Sum
+    state: PyTree
+    """The covariance, as the form holds it."""
+    size: Vector | None = None
+    """The largest that the terms of each innovation have been."""
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        return self.mean.value, self.state.cov
 
 
-@dataclasses.dataclass(frozen=True)
-class Covariance:
-    """The `Form`. Its coordinates are `r`, and its spread is `N`."""
+class Updated(NamedTuple):
+    """After a joint step of the covariance, when only the mean has still to move."""
 
-    joseph: bool = False
-    predicts_only: bool = False
-    """Whether nobody will look at the filtered covariances, even if there are `updates`."""
+    predicted: Sum
+    e: Vector
+    step: Step
+    next_state: PyTree
+    size: Vector
 
-    def prepare(self, problem: Problem) -> Problem:
-        return problem
+    def moments(self) -> tuple[Vector, Matrix]:
+        update = self.step.update
+        assert update is not None
+        return self.predicted.value + matmul(update.gain, self.e), update.cov
 
-    def start(self, cov: Matrix) -> State:
-        return State(cov, lax.stop_gradient(diagonal(cov)), jnp.ones((), bool))
 
-    def update(self, state: State, given: Given, guarded: bool = True) -> tuple[State, Step]:
-        """Unless `guarded`, nobody will look at the filtered covariance itself."""
-        P, C, R = state.P, given.C, given.R
-        CP = matmul(C, P)
-        F = mirror(matmul(CP, C.T) + R)
-        noise, terms = diagonal(R), magnitude(C, state.peak)
-        floor = 16 * epsilon(P) * (lax.abs(diagonal(F)) + jnp.where(noise == 0, terms, 0))
-        W, variances, precisions = whiten(F, jnp.where(given.observed, floor, jnp.inf))
+class LinearFilter(BuiltIn):
+    """What the diffuse start needs of the filter that it wraps. Its `details` are a `Record`."""
 
-        cross = matmul(W, CP)
-        gain = scale_rows(precisions, cross).T
-        if self.joseph:
-            K = matmul(gain, W)
-            filtered = sandwich(identity(len(P), P) - matmul(K, C), P) + sandwich(K, R)
-        else:
-            filtered = mirror(P - matmul(gain, cross))
+    def _gains(self, step: Step, system: LinearSystem) -> tuple[Matrix | None, Matrix | None]:
+        """What `e` adds to the state, and to the next one beyond `A` times that. None is zero."""
+        return step.gains.predictor, None
 
-        exact = given.observed & (variances <= floor)
-        accurate = state.accurate & jnp.all(
-            ~given.observed | keeps_digits(variances, terms + noise)
+    def _widened(
+        self,
+        belief: PyTree,
+        system: LinearSystem,
+        shift: Vector,
+        columns: Matrix,
+        variances: Vector,
+    ) -> PyTree:
+        """Add an independent vector, with the covariance `columns diag(variances) columns'`."""
+        state = form_of(system.plan).widen(belief.state, columns, variances)
+        return belief._replace(mean=belief.mean.add(shift), state=state)
+
+    def start(self, system: LinearSystem) -> PyTree:
+        return Estimate(mean=Sum.of(system.m0), state=form_of(system.plan).start(system.P0))
+
+    def _save(self, belief: PyTree, system: LinearSystem) -> Saved:
+        return Saved(state=Moments.of(belief.mean, *form_of(system.plan).factors(belief.state)))
+
+    def _resume(self, saved: Saved, system: LinearSystem) -> PyTree:
+        state = form_of(system.plan).from_factors(saved.state.basis, saved.state.weights)
+        return Estimate(mean=saved.state.sum, state=state)
+
+
+def innovation_of(
+    x: Sum, step: Step, system: LinearSystem, size: Vector | None = None
+) -> Innovation:
+    v = system.residual(x)
+    e = matmul(step.gains.whitener, v)
+    found = chi_square(step, e)
+    size = reading_size(x.value, system) if size is None else size
+    return Innovation(
+        value=v,
+        observed=system.observed,
+        expected=system.reading(x.value),
+        cov=step.update and step.update.innovation_cov,  # type: ignore[arg-type]
+        chi_square=found,
+        log_likelihood=found.log_likelihood,
+        ok=system.plan.trial or ~jnp.any(contradicts(step.gains, step.exact, e, size)),
+        accurate=~jnp.any(step.exact),
+        details=Record(step=step, x=x.value, e=e, skipped=jnp.zeros((), bool)),
+    )
+
+
+class Kalman(LinearFilter):
+    """For a series, in which updates and predictions alternate."""
+
+    _HAS_FORMS = True
+
+    def start(self, system: LinearSystem) -> Estimate:
+        return super().start(system)._replace(size=jnp.zeros_like(system.y))
+
+    def update(self, belief: Estimate, system: LinearSystem) -> tuple[Updated, Innovation]:
+        return self._update_mean(belief, system, *self._step_cov(belief.state, system))
+
+    def _predict(self, belief: Updated, system: LinearSystem) -> tuple[Estimate, None]:
+        mean = system.moved(belief.predicted, matmul(belief.step.gains.predictor, belief.e))
+        return Estimate(mean=mean, state=belief.next_state, size=belief.size), None
+
+    def _step_cov(self, state: PyTree, system: LinearSystem) -> tuple[PyTree, Step]:
+        plan = system.plan
+        return form_of(plan).step(state, system, plan.estimates, plan.links)
+
+    def _update_mean(
+        self, belief: Estimate, system: LinearSystem, next_state: PyTree, step: Step
+    ) -> tuple[Updated, Innovation]:
+        size = lax.max(belief.size, reading_size(belief.mean.value, system))  # type: ignore[arg-type]
+        innovation = innovation_of(belief.mean, step, system, size)
+        updated = Updated(
+            predicted=belief.mean,
+            e=innovation.details.e,
+            step=step,
+            next_state=next_state,
+            size=size,
         )
-        if guarded:
-            accurate &= jnp.all(keeps_digits(diagonal(filtered), state.peak))
-        normalizer = log_normalizer(variances, given.observed & ~exact)
-        step = Step(
-            Gains(W, precisions, gain), exact, normalizer, Update(gain, P, F, filtered), None
-        )
-        return State(filtered, state.peak, accurate), step
+        return updated, innovation
 
-    def predict(self, state: State, given: Given, before: Matrix | None = None) -> State:
-        """The round-off of an update that was not guarded is relative to the `P` `before` it."""
-        size = next_size(state.P if before is None else before, given)
-        return State(
-            sandwich(given.A, state.P) + given.Q, lax.max(state.peak, size), state.accurate
-        )
+    def _gains(self, step: Step, system: LinearSystem) -> tuple[Matrix | None, Matrix]:
+        if step.update is None:
+            return None, step.gains.predictor
+        return step.update.gain, step.gains.predictor - matmul(system.A, step.update.gain)
 
-    def step(self, state: State, given: Given, updates: bool, links: bool) -> tuple[State, Step]:
-        filtered, step = self.update(state, given, guarded=updates and not self.predicts_only)
-        following, (W, precisions, gain) = self.predict(filtered, given, state.P), step.gains
-        P, predictor = following.P, matmul(given.A, gain)
-        if given.S is not None:
-            shared = matmul(W, given.S.T)
-            noise_gain = scale_rows(precisions, shared).T
-            P -= symmetrize(matmul(2 * predictor + noise_gain, shared))
-            predictor += noise_gain
-        return following._replace(P=P), step._replace(
-            gains=Gains(W, precisions, predictor),
-            update=step.update if updates else None,
-            memory=(state.P, P) if links else None,
+    def _schedule(self, row: Row) -> Schedule:
+        """The gains of this step, which are the same for any values of the readings."""
+        step = row.innovation.details.step
+        return Schedule(
+            whitener=step.gains.whitener,
+            precisions=step.gains.precisions,
+            filter_gain=step.update.gain,
+            predictor_gain=step.gains.predictor,
         )
 
-    def widen(self, state: State, loadings: Matrix, variances: Vector) -> State:
-        P = state.P + gram(loadings, variances)
-        return State(P, lax.max(state.peak, lax.stop_gradient(diagonal(P))), state.accurate)
+    def _posed(self, system: LinearSystem) -> tuple[Self, LinearSystem]:
+        return self, system
 
-    def average(self, states: Sequence[State], weights: Vector) -> State:
-        terms = [
-            State(w * s.P, w * s.peak, s.accurate) for w, s in zip(weights, states, strict=True)
-        ]
-        P, peak, accurate = (jnp.stack(each) for each in zip(*terms, strict=True))
-        return State(jnp.sum(P, 0), lax.stop_gradient(jnp.sum(peak, 0)), jnp.all(accurate))
+    def _prepared(self, system: LinearSystem, prior: Saved | None) -> tuple[Self, LinearSystem]:
+        return self, form_of(system.plan).prepare(system)
 
-    def cov(self, state: State) -> Matrix:
-        return state.P
+    def _resume(self, saved: Saved, system: LinearSystem) -> Estimate:
+        return super()._resume(saved, system)._replace(size=jnp.zeros_like(system.y))
 
-    def root(self, state: State) -> Root:
-        return cholesky(state.P)
+    def _checked(self, run: Pass, system: LinearSystem) -> Pass:
+        mean, cov = run.end.moments()
+        return run._replace(
+            ok=run.ok & jnp.all(jnp.isfinite(mean)) & jnp.all(jnp.isfinite(cov)),
+            accurate=run.accurate & form_of(system.plan).is_accurate(run.end.state),
+        )
 
-    def is_accurate(self, state: State) -> Flag:
-        return state.accurate
-
-    def is_same(self, old: State, new: State) -> Flag:
-        return is_same_cov(old.P, new.P)
-
-    def link(self, step: Step, given: Given) -> Link:
-        (P, following), (H, L) = step.memory, step.gains.closed_loop(given)
-        return Link(P, scale_rows(step.gains.precisions, H).T, L.T, following)
-
-    def unseen(self, step: Step) -> Matrix:
-        return jnp.zeros_like(step.memory[0])
-
-    def step_back(self, spread: Matrix, step: Step, given: Given) -> tuple[Matrix, Smoothing]:
-        (P, following), (N, NL) = step.memory, step_information(spread, step.gains, given)
-        cov, L = P - sandwich(P, N), step.gains.closed_loop(given)[1]
-        accurate = jnp.all(keeps_digits(diagonal(cov), magnitude(P, diagonal(N))))
-        return N, Smoothing(cov, matmul(L - matmul(following, NL), P), accurate)
-
-    def is_same_spread(self, old: Matrix, new: Matrix) -> Flag:
-        return is_same_cov(old, new)
+    def _smoothed(
+        self, whole: Filter, system: LinearSystem, lag: int | None
+    ) -> tuple[Pass, Smoothed]:
+        return smoother.smooth(whole, system, lag)
 
 
-def next_size(P: Matrix, given: Given) -> Vector:
-    """The size of the terms that the next variances are made of."""
-    return lax.stop_gradient(magnitude(given.A, diagonal(P)) + diagonal(given.Q))
+class SplitKalman(LinearFilter):
+    """For live steps, without correlated noise."""
+
+    def update(self, belief: Estimate, system: LinearSystem) -> tuple[Estimate, Innovation]:
+        state, step = form_of(system.plan).update(belief.state, system)
+        innovation = innovation_of(belief.mean, step, system)
+        mean = belief.mean.add(matmul(step.gains.predictor, innovation.details.e))
+        return Estimate(mean=mean, state=state), innovation
+
+    def _predict(self, belief: Estimate, system: LinearSystem) -> tuple[Estimate, None]:
+        mean = system.moved(belief.mean, jnp.zeros_like(belief.mean.value))
+        return Estimate(mean=mean, state=form_of(system.plan).predict(belief.state, system)), None
 
 
-def step_information(N: Matrix, gains: Gains, given: Given) -> tuple[Matrix, Matrix]:
-    """From `N[t+1]` to `N[t]`, and `N[t+1] L`. It needs only gains, which may be any form's.
-
-    `L = A - K H` is not formed, since it has none of the zeros of `A`.
-    """
-    H, K = matmul(gains.whitener, given.C), gains.predictor
-    NL = matmul(N, given.A) - matmul(N, K, H)
-    read = scale_rows(gains.precisions, H) - matmul(K.T, NL)
-    return mirror(matmul(given.A.T, NL) + matmul(H.T, read)), NL
+KALMAN = Kalman()

@@ -7,182 +7,173 @@ The smoother is the linear one, on the model that this makes for the filter's pr
 In those coordinates nothing wraps, so angles need no care until the end.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import PyTree
 
-from jaxkf.filters import smoother, stepwise
-from jaxkf.filters.approximations import Extended, Unscented, linearized
-from jaxkf.filters.drift import Drift
-from jaxkf.filters.estimates import Estimates
-from jaxkf.filters.factored import Factored
-from jaxkf.filters.form import contradicts, reading_size
-from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.maps import Affine, Direct, Linearization, Map, Perturbed, wrap
-from jaxkf.filters.outliers import Rule, Surprise, Verdict
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.smoother import Smoothed
-from jaxkf.filters.stepwise import Update
-from jaxkf.linalg.factors import compress
+from jaxkf.filters import passes, smoother
+from jaxkf.filters.base import BuiltIn, Filter, Pass, Row, Smoothed
+from jaxkf.filters.form import chi_square, contradicts, reading_size
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.kalman import KALMAN
+from jaxkf.filters.outliers import Rule, Verdict
+from jaxkf.filters.saved import Moments, Saved, plain_moments
+from jaxkf.linalg.ldl import Root
 from jaxkf.linalg.matrices import Matrix, Vector, diagonal
 from jaxkf.linalg.products import matmul
-from jaxkf.models.programs import Program
-from jaxkf.support.random import Word
+from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.gaussian import GaussianSystem
+from jaxkf.models.systems.innovation import Innovation
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.maps import Linearization, Map, wrap
+from jaxkf.models.systems.timed import Timed
 
 
-class Belief(NamedTuple):
+class Normal(NamedTuple):
     mean: Vector
-    state: Any
+    state: PyTree
     """The covariance, as the form holds it."""
 
+    def moments(self) -> tuple[Vector, Matrix]:
+        return self.mean, self.state.cov
 
-class Expected(NamedTuple):
-    """A reading, as that of a linear model of the prediction error."""
 
-    given: Given
+class Reading(NamedTuple):
+    """As that of a linear model of the prediction error. It is the `details` of an innovation."""
+
+    line: LinearSystem
     """With the slope as `C`, and the noise as `R`."""
-    value: Vector
-    innovation: Vector
-    """Zero where the reading is missing."""
+    expected: Vector
+    v: Vector
+    shift: Vector | None = None
+    """What the update adds to the mean, before wrapping."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Linearized:
-    """The `Method`, and `Stepwise`. Without `f` and `h` it is the filter of a linear model."""
+class Linearized(BuiltIn):
+    """A subclass says how a map is linearized."""
 
-    f: Program | None = None
-    h: Program | None = None
-    state_angles: tuple[int, ...] = ()
-    obs_angles: tuple[int, ...] = ()
-    approximation: Extended | Unscented = dataclasses.field(default_factory=Extended)
+    _HAS_FORMS = True
 
-    def pose(self, arrays: dict[str, Array]) -> Problem:
-        return Problem.with_functions(arrays, "fh")
+    def start(self, system: GaussianSystem) -> Normal:
+        return self._resume(Saved(state=plain_moments(system.m0, system.P0)), system)
 
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        return stepwise.forward(self, problem, plan)[0]
+    def update(self, belief: Normal, system: GaussianSystem) -> tuple[Normal, Innovation]:
+        return _corrected(belief, self._reading(belief, system))
 
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        run, ((C, R, shift), motion) = stepwise.forward(self, problem, plan)
-        linear = {"A": motion.slope, "Q": motion.noise, "C": C, "R": R, "y": run.kept.innovations}
-        linear |= {"m0": jnp.zeros_like(problem.m0), "P0": problem.P0}
-        linear["state_offset"] = -lax.map(lambda pair: matmul(*pair), (motion.slope, shift))
-        plan = dataclasses.replace(plan, outliers=None)
-        errors, smoothed = smoother.smooth(Problem.of(linear), plan, lag)
-        means = wrap(run.kept.predicted_means + smoothed.means, self.state_angles)
-        run = run._replace(ok=run.ok & errors.ok, accurate=run.accurate & errors.accurate)
-        return run, smoothed._replace(means=means)
+    def _predict(self, belief: Normal, system: GaussianSystem) -> tuple[Normal, Linearization]:
+        form = form_of(system.plan)
+        motion = system.motion(diagonal(belief.state.cov))
+        line = self._line(motion, belief.mean, lambda: form.root(belief.state))
+        state = form.predict(belief.state, LinearSystem(m0=belief.mean, A=line.slope, Q=line.noise))
+        return Normal(mean=wrap(line.value, system.state_angles), state=state), line
 
-    def start(self, problem: Problem, plan: Plan, run: Word | None = None) -> Belief:
-        """Factors are kept triangular, so that every form has the same sigma points."""
-        state = plan.form.start(problem.P0)
-        if isinstance(plan.form, Factored):
-            state = compress(state.basis, state.sources, len(problem.m0))[0]
-        return Belief(wrap(problem.m0, self.state_angles), state)
+    def _line(self, function: Map, x: Vector, root: Callable[[], Root]) -> Linearization:
+        """The line that stands in for a map, for a state with the mean `x` and this root."""
+        raise NotImplementedError
 
-    def update(self, belief: Belief, given: Given, plan: Plan) -> Update:
-        expected = self.expect(belief, given, plan)
-        plain = self.correct(belief, expected, plan)
-        if (rule := plan.outliers) is None:
-            return plain
-        return self.reweigh(belief, expected, plan, plain, rule, rule._judge(plain.surprise))
-
-    def predict(self, belief: Belief, given: Given, plan: Plan) -> tuple[Belief, Linearization]:
-        motion = self.motion(given, diagonal(plan.form.cov(belief.state)), plan.differentiable)
-        line = self._linearize(motion, belief, plan)
-        state = plan.form.predict(belief.state, given._replace(A=line.slope, Q=line.noise))
-        return Belief(wrap(line.value, self.state_angles), state), line
-
-    def moments(self, belief: Belief, plan: Plan) -> tuple[Vector, Matrix]:
-        return belief.mean, plan.form.cov(belief.state)
-
-    def sensor(self, given: Given) -> Affine | Direct | Perturbed:
-        if self.h is None:
-            return Affine(given.reading, given.C, given.R)
-        function = self.h.given(given.u, given.parameters["h"])
-        if self.h.has_extra:
-            return Perturbed(function, given.t[0], given.R, self.obs_angles)
-        return Direct(function, given.t[0], given.R, self.obs_angles, self.h.is_affine)
-
-    def motion(self, given: Given, variances: Vector, differentiable: bool) -> Map:
-        if self.f is None:
-            return Affine(given.next_state, given.A, given.Q)
-        function = self.f.given(given.u, given.parameters["f"])
-        if self.f.has_extra:
-            return Perturbed(function, given.t[0], given.Q, self.state_angles)
-        if given.dt is None:
-            return Direct(function, given.t[0], given.Q, self.state_angles, self.f.is_affine)
-        return Drift(function, given.t[0], given.Q, given.dt[0], variances, differentiable)
-
-    def expect(self, belief: Belief, given: Given, plan: Plan) -> Expected:
-        """Linearize the sensor: at the predicted mean, and then at each updated one."""
-
-        def at(shift: Vector | None) -> Expected:
-            around = belief if shift is None else belief._replace(mean=belief.mean + shift)
-            line = self._linearize(self.sensor(given), around, plan)
-            v = wrap(jnp.where(given.observed, given.y - line.value, 0), self.obs_angles)
-            if shift is not None:
-                v += jnp.where(given.observed, matmul(line.slope, shift), 0)
-            return Expected(given._replace(C=line.slope, R=line.noise), line.value, v)
-
-        def again(_: Array, shift: Vector) -> Vector:
-            return self.correct(belief, at(shift), plan).memory[2]
-
-        rule = self.approximation
-        if isinstance(rule, Extended) and rule.iterations > 1:
-            return at(lax.fori_loop(1, rule.iterations, again, jnp.zeros_like(belief.mean)))
-        return at(None)
-
-    def correct(self, belief: Belief, expected: Expected, plan: Plan) -> Update:
-        """The linear update. Its memory is `C`, `R` and the shift of the mean before wrapping."""
-        x, (given, value, v) = belief.mean, expected
-        state, step = plan.form.update(belief.state, given)
-        e, covs = matmul(step.gains.whitener, v), step.update
-        surprise, shift = Surprise.of(step, e), matmul(step.gains.predictor, e)
-        if not plan.trial:
-            wrong = contradicts(step.gains, step.exact, e, reading_size(x, given))
-            surprise = surprise._replace(nis=jnp.where(jnp.any(wrong), jnp.nan, surprise.nis))
-        assert covs is not None
-        mean, innovation = wrap(x + shift, self.state_angles), jnp.where(given.observed, v, jnp.nan)
-        predictions = x, covs.predicted_cov, wrap(value, self.obs_angles), covs.innovation_cov
-        return Update(
-            Belief(mean, state),
-            Estimates(*predictions, mean, covs.cov, innovation),
-            surprise,
-            surprise.log_likelihood,
-            jnp.all(jnp.isfinite(mean + diagonal(covs.cov))),
-            plan.form.is_accurate(state) & ~jnp.any(step.exact),
-            {},
-            memory=(given.C, given.R, shift),
+    def _reading(
+        self, belief: Normal, system: GaussianSystem, shift: Vector | None = None
+    ) -> Reading:
+        """With the sensor linearized at the mean, plus any `shift`."""
+        x = belief.mean if shift is None else belief.mean + shift
+        value, C, R = self._line(
+            system.sensor(), x, lambda: form_of(system.plan).root(belief.state)
         )
-
-    def reweigh(
-        self,
-        belief: Belief,
-        expected: Expected,
-        plan: Plan,
-        plain: Update,
-        rule: Rule,
-        verdict: Verdict,
-    ) -> Update:
-        """The update with the reading weighted, in place of the `plain` one."""
-        given, F = expected.given, plain.estimates.innovation_covs
-        given = given._replace(**rule._applied(given, verdict.weight, F))
-        v = jnp.where(given.observed, expected.innovation, 0)
-        update = self.correct(belief, Expected(given, expected.value, v), plan)
-        return update._replace(
-            estimates=update.estimates._replace(innovation_covs=F),
-            log_likelihood=rule._log_likelihood(plain.surprise, verdict.weight),
-            verdict=verdict,
+        v = system.deviation(value)
+        if shift is not None:
+            v += jnp.where(system.observed, matmul(C, shift), 0)
+        line = LinearSystem(
+            m0=belief.mean,
+            C=C,
+            R=R,
+            y=system.y,
+            observed=system.observed,
+            state_angles=system.state_angles,
+            plan=system.plan,
         )
+        return Reading(line=line, expected=wrap(value, system.obs_angles), v=v)
 
-    def _linearize(self, function: Map, belief: Belief, plan: Plan) -> Linearization:
-        return linearized(
-            self.approximation, function, belief.mean, lambda: plan.form.root(belief.state)
+    def _reweighed(
+        self, prior: Normal, system: GaussianSystem, plain: Innovation, rule: Rule, verdict: Verdict
+    ) -> tuple[Normal, Innovation]:
+        # The linearization stays as it is, so the weight acts on all the noise that it has.
+        line = rule._applied(
+            plain.details.line.replace(plan=system.plan), verdict.weight, plain.cov
         )
+        reading = plain.details._replace(line=line, v=jnp.where(line.observed, plain.details.v, 0))
+        posterior, weighted = _corrected(prior, reading)
+        return posterior, rule._reported(plain, weighted, verdict)
+
+    def _save(self, belief: Normal, system: GaussianSystem) -> Saved:
+        factors = form_of(system.plan).factors(belief.state)
+        return Saved(state=Moments.of(Sum(belief.mean, None), *factors))
+
+    def _resume(self, saved: Saved, system: GaussianSystem) -> Normal:
+        state = form_of(system.plan).from_factors(saved.state.basis, saved.state.weights)
+        return Normal(mean=wrap(saved.state.mean, system.state_angles), state=state)
+
+    def _smoothed(
+        self, whole: Filter, system: GaussianSystem, lag: int | None
+    ) -> tuple[Pass, Smoothed]:
+        def keep(filter: Filter, row: Row) -> tuple[Vector, dict[str, Matrix]]:
+            line, _, _, shift = row.innovation.details
+            # The step after the last reading is not used, and need not even be finite.
+            _, A, Q = jax.tree.map(lambda a: jnp.where(row.system.is_last, 0, a), row.memory)
+            fields = {"A": A, "Q": Q, "C": line.C, "R": line.R, "y": row.innovation.with_gaps}
+            return line.m0, fields | {"state_offset": -matmul(A, shift)}
+
+        run = passes.forward(whole, system, keep)
+        predicted, rows = run.kept
+        errors = LinearSystem(
+            m0=jnp.zeros_like(system.m0),
+            P0=system.P0,
+            plan=system.plan,
+            **{name: Timed(each) for name, each in rows.items()},  # type: ignore[arg-type]
+        )
+        second, smoothed = smoother.smooth(KALMAN, errors.prepared(timed.count_steps(system)), lag)
+        run = run._replace(ok=run.ok & second.ok, accurate=run.accurate & second.accurate)
+        return run, smoothed._replace(means=wrap(predicted + smoothed.means, system.state_angles))
 
 
-LINEAR = Linearized()
+def _corrected(belief: Normal, reading: Reading) -> tuple[Normal, Innovation]:
+    """The linear update."""
+    line = reading.line
+    form = form_of(line.plan)
+    state, step = form.update(belief.state, line)
+    assert step.update is not None
+    e = matmul(step.gains.whitener, reading.v)
+    shift = matmul(step.gains.predictor, e)
+    found = chi_square(step, e)
+    if not line.plan.trial:
+        is_wrong = contradicts(step.gains, step.exact, e, reading_size(belief.mean, line))
+        found = found._replace(nis=jnp.where(jnp.any(is_wrong), jnp.nan, found.nis))
+    mean = wrap(belief.mean + shift, line.state_angles)
+    innovation = Innovation(
+        value=reading.v,
+        observed=line.observed,
+        expected=reading.expected,
+        cov=step.update.innovation_cov,
+        chi_square=found,
+        log_likelihood=found.log_likelihood,
+        ok=jnp.all(jnp.isfinite(mean + diagonal(step.update.cov))),
+        accurate=form.is_accurate(state) & ~jnp.any(step.exact),
+        details=reading._replace(shift=shift),
+    )
+    return Normal(mean=mean, state=state), innovation
+
+
+def iterated(filter: Linearized, belief: Normal, system: GaussianSystem, count: int) -> Reading:
+    """With the sensor linearized so many times, each time at the latest updated mean."""
+
+    def again(_: int, shift: Vector) -> Vector:
+        return _corrected(belief, Linearized._reading(filter, belief, system, shift))[
+            1
+        ].details.shift
+
+    shift = lax.fori_loop(1, count, again, jnp.zeros_like(belief.mean))
+    return Linearized._reading(filter, belief, system, shift)

@@ -14,7 +14,7 @@ Metropolis steps (Bunch and Godsill, 2013). That costs `count` densities, not `c
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -22,25 +22,40 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxkf.filters import mixtures, stepwise
-from jaxkf.filters.estimates import Estimates
-from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.maps import wrap
-from jaxkf.filters.noise import Chance, Seeds, seeds_in_run
-from jaxkf.filters.outliers import StudentT, Surprise
-from jaxkf.filters.plant import GaussianPlant, SampledPlant
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.smoother import Smoothed
-from jaxkf.filters.stepwise import Update
+from jaxkf.filters import passes
+from jaxkf.filters.base import Filter, Pass, Smoothed
+from jaxkf.filters.outliers import Rule, StudentT, Verdict
+from jaxkf.filters.sampling import Samples, Sampling
+from jaxkf.filters.saved import Moments, Saved
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, gram, tangent_only
+from jaxkf.models.systems import mixtures, timed
+from jaxkf.models.systems.gaussian import GaussianSystem
+from jaxkf.models.systems.innovation import Innovation
+from jaxkf.models.systems.sampled import SampledSystem
 from jaxkf.support.inputs import check_count, check_key, check_number
-from jaxkf.support.random import Word
 
 Indices = Int[Array, " count"]
 _OFFERS = 4
 
 
-class Particles(eqx.Module):
+Sampled = GaussianSystem | SampledSystem
+
+
+class Cloud(Samples):
+    weights: Vector
+    log_weights: Vector
+    fewest: Scalar
+    """The smallest effective size so far."""
+
+    @property
+    def effective_size(self) -> Scalar:
+        return 1 / jnp.sum(self.weights**2)
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        return mixtures.moments(self.weights / jnp.sum(self.weights), self.points, self.angles)
+
+
+class Particles(Sampling):
     """The bootstrap particle filter with `count` particles, whose random numbers come from `key`.
 
     It resamples when the effective sample size falls below `threshold * count`.
@@ -51,31 +66,138 @@ class Particles(eqx.Module):
     particles remained for a reliable result.
     """
 
-    key: PRNGKeyArray
-    count: int = eqx.field(static=True)
     threshold: float = eqx.field(static=True)
 
     def __init__(self, key: PRNGKeyArray, count: int, *, threshold: float = 0.5) -> None:
         check_key(key)
-        self.key, self.count = key, check_count("count", count, least=2)
+        self.key = key
+        self.count = check_count("count", count, least=2)
         self.threshold = check_number("threshold", threshold)
         if not 0 <= self.threshold <= 1:
             raise ValueError(f"threshold is a share of count, from 0 to 1, but is {threshold}.")
 
+    def start(self, system: Sampled) -> Cloud:
+        first = self._drawn(system)
+        logs = jnp.full(self.count, -math.log(self.count), system.m0.dtype)
+        return Cloud(
+            **vars(first),
+            weights=jnp.full_like(logs, 1 / self.count),
+            log_weights=logs,
+            fewest=jnp.full_like(logs[0], self.count),
+        )
 
-class Cloud(NamedTuple):
-    points: Float[Array, "count n"]
-    weights: Vector
-    log_weights: Vector
-    seeds: Seeds
-    step: Int[Array, ""]
+    def update(self, belief: Cloud, system: Sampled) -> tuple[Cloud, Innovation]:
+        readings, noise = jax.vmap(
+            lambda x, k: system.reading_moments(x, belief.draws(k)), out_axes=(0, None)
+        )(belief.points, belief.numbers)
+        weights = belief.weights / jnp.sum(belief.weights)
+        expected, cov = mixtures.moments(weights, readings, system.obs_angles)
+        innovation = system.compared(expected, cov if noise is None else cov + noise)
+        return _weighted(belief, jax.vmap(system.log_density)(belief.points), innovation)
 
-    @property
-    def effective_size(self) -> Scalar:
-        return 1 / jnp.sum(self.weights**2)
+    def _predict(self, belief: Cloud, system: Sampled) -> tuple[Cloud, tuple[Cloud, Indices]]:
+        """Its memory is the belief, and the parent of each new particle."""
+        differentiable = system.plan.differentiable
 
-    def chance(self, number: Any = 0) -> Chance:
-        return Chance(self.seeds, None, None, self.points.dtype, jnp.asarray(number, jnp.uint32))
+        def resample() -> tuple[Cloud, Indices]:
+            parents = systematic(belief.weights, belief.draws(0).choices(1)[0])
+            kept = tangent_only(jnp.nan_to_num(belief.log_weights[parents]))
+            kept = kept if differentiable else jnp.zeros_like(kept)
+            cloud = belief.replace(
+                points=belief.points[parents],
+                weights=(1 + kept) / self.count,
+                log_weights=kept - math.log(self.count),
+            )
+            return cloud, parents
+
+        is_due = belief.effective_size < self.threshold * self.count
+        cloud, parents = lax.cond(is_due, resample, lambda: (belief, belief.numbers))
+        moved = cloud.moved(system)
+        held = lax.stop_gradient(moved.points)
+        is_smooth = differentiable and system.has_smooth_density(held)
+        if is_smooth is not False:
+            # Through the density of a move the gradient is less noisy than through its sampler,
+            # and a sampler of counts has no derivative at all.
+            densities = jax.vmap(system.log_transition)(held, cloud.points)
+            kept = jnp.where(is_smooth, tangent_only(densities), 0)  # type: ignore[arg-type]
+            moved = moved.replace(
+                points=jnp.where(is_smooth, held, moved.points),
+                weights=cloud.weights * (1 + kept),
+                log_weights=cloud.log_weights + kept,
+            )
+        return moved, (belief, parents)
+
+    def _reweighed(
+        self, prior: Cloud, system: GaussianSystem, plain: Innovation, rule: Rule, verdict: Verdict
+    ) -> tuple[Cloud, Innovation]:
+        """Student's t is the density of the noise. A gate decides how much the reading counts."""
+        found = jax.vmap(system.reading_chi_square)(prior.points)
+        densities = (
+            jax.vmap(rule._log_likelihood)(found)
+            if isinstance(rule, StudentT)
+            else found.log_likelihood
+        )
+        counts = verdict.share > 0
+        used = system.replace(observed=system.observed & counts).compared(plain.expected, plain.cov)
+        cloud, innovation = _weighted(prior, jnp.where(counts, verdict.share * densities, 0), used)
+        rest = (1 - verdict.share) * rule._log_likelihood(plain.chi_square, verdict.weight)
+        return cloud, innovation.replace(log_likelihood=innovation.log_likelihood + rest)
+
+    def _posed(self, system: Sampled) -> tuple[Self, Sampled]:
+        if not isinstance(system, SampledSystem):
+            self._check_gaussian(system)
+        return self._with_seeds(system)
+
+    def _resume(self, saved: Saved, system: Sampled) -> Cloud:
+        if isinstance(system, SampledSystem) and isinstance(saved.state, Moments):
+            # The model's own sampler draws the first state, and would ignore this prior.
+            mean, cov = saved.state.moments()
+            return self.start(GaussianSystem(m0=mean, P0=cov, seeds=system.seeds))
+        cloud = super()._resume(saved, system)
+        return cloud.replace(fewest=jnp.full_like(cloud.fewest, self.count))
+
+    def _state_type(self) -> type:
+        return Cloud
+
+    def _checked(self, run: Pass, system: Sampled) -> Pass:
+        # A state without noise keeps fewer values at each resampling, whatever the weights.
+        are_few = _distinct(run.end.points) < 2 * fewest(self.count)
+
+        def were_many() -> Flag:
+            return jnp.any(
+                are_few & (_distinct(self.start(timed.at(system, 0)).points) > self.count / 2)
+            )
+
+        collapsed = run.end.fewest < fewest(self.count)
+        collapsed |= lax.cond(jnp.any(are_few), were_many, lambda: jnp.zeros((), bool))
+        return run._replace(notes=run.notes | {"collapsed": collapsed})
+
+    def _smoothed(self, whole: Filter, system: Sampled, lag: int | None) -> tuple[Pass, Smoothed]:
+        if system.plan.differentiable:
+            raise NotImplementedError(
+                "The particle smoother has no derivative. Differentiate log_likelihood or filter."
+            )
+        run = passes.forward(whole, system, lambda _, row: row.memory)
+        sizes, smoothed = passes.backward(_Smoother(system.state_angles), system, run.kept, lag)[0]
+        collapsed = run.notes["collapsed"] | (jnp.min(sizes) < fewest(self.count))
+        notes = run.notes | {"effective_sizes": sizes, "collapsed": collapsed}
+        return run._replace(notes=notes), smoothed
+
+
+def _weighted(cloud: Cloud, densities: Vector, innovation: Innovation) -> tuple[Cloud, Innovation]:
+    logs = cloud.log_weights + densities
+    top = lax.stop_gradient(jnp.max(logs))
+    terms = jnp.exp(logs - top)
+    total = jnp.sum(terms)
+    cloud = cloud.replace(weights=terms / total, log_weights=logs - top - jnp.log(total))
+    size = cloud.effective_size
+    return cloud.replace(
+        fewest=jnp.minimum(cloud.fewest, lax.stop_gradient(size))
+    ), innovation.replace(
+        log_likelihood=top + jnp.log(total),
+        ok=jnp.isfinite(jnp.sum(cloud.points)),
+        notes={"effective_sizes": size},
+    )
 
 
 class Paths(NamedTuple):
@@ -87,178 +209,44 @@ class Paths(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bootstrap:
-    """The `Method`, and `Stepwise`."""
+class _Smoother(passes.Smoother):
+    angles: tuple[int, ...]
+    covers_last = True
 
-    plant: GaussianPlant | SampledPlant
-    count: int
-    threshold: float
+    def unseen(self, record: tuple[Cloud, Indices]) -> Paths:
+        cloud = record[0]
+        chosen = systematic(cloud.weights, cloud.draws(0).choices(1)[0])
+        return Paths(chosen=chosen, points=cloud.points[chosen], following=cloud.points[chosen])
 
-    @property
-    def state_angles(self) -> tuple[int, ...]:
-        return self.plant.state_angles
+    def retreat(self, later: Paths, system: Sampled, record: tuple[Cloud, Indices]) -> Paths:  # type: ignore[override]
+        cloud, parents = record
+        chosen = parents[later.chosen]
 
-    def pose(self, arrays: dict[str, Array]) -> Problem:
-        return self.plant.pose(arrays).with_parameters(seeds=arrays["seeds"])
+        def densities(indices: Indices) -> Vector:
+            return jax.vmap(system.log_transition)(later.points, cloud.points[indices])  # type: ignore[return-value]
 
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        return self._forward(problem, plan)[0]
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        if plan.differentiable:
-            raise NotImplementedError(
-                "The particle smoother has no derivative. Differentiate log_likelihood or filter."
-            )
-        run, memories = self._forward(problem, plan)
-        sizes, smoothed = stepwise.backward(
-            problem, memories, lag, self._last, self._retreat, self._summary
-        )
-        collapsed = run.notes["collapsed"] | self._are_too_few(sizes)
-        notes = run.notes | {"effective_sizes": sizes, "collapsed": collapsed}
-        return run._replace(notes=notes), smoothed
-
-    def start(self, problem: Problem, plan: Plan, run: Word | None = None) -> Cloud:
-        seeds, dtype = seeds_in_run(problem.fixed["parameters"]["seeds"], run), problem.m0.dtype
-        logs = jnp.full(self.count, -math.log(self.count), dtype)
-        cloud = Cloud(problem.m0, jnp.full_like(logs, 1 / self.count), logs, seeds, jnp.int32(0))
-        points = jax.vmap(lambda k: self.plant.start(problem, cloud.chance(k)))(self._numbers)
-        return cloud._replace(points=points)
-
-    def update(self, belief: Cloud, given: Given, plan: Plan) -> Update:
-        plant, rule, verdict = self.plant, plan.outliers, None
-        predicted, reading = self.moments(belief, plan), self._reading(belief, given)
-        v = wrap(jnp.where(given.observed, given.y - reading[0], 0), plant.obs_angles)
-        v = jnp.where(given.observed, v, jnp.nan)
-        surprise = Surprise.between(v, reading[1], given.observed)
-
-        noise: Any = rule if isinstance(rule, StudentT) else None
-        densities = jax.vmap(lambda x: plant.log_density(x, given, noise))(belief.points)
-        if rule is not None:
-            verdict = rule._judge(surprise)
-            densities = jnp.where(verdict.share > 0, verdict.share * densities, 0)
-            v = jnp.where(verdict.share > 0, v, jnp.nan)
-        logs = belief.log_weights + densities
-        top = lax.stop_gradient(jnp.max(logs))
-        terms = jnp.exp(logs - top)
-        total = jnp.sum(terms)
-        after = belief._replace(weights=terms / total, log_weights=logs - top - jnp.log(total))
-        log_likelihood = top + jnp.log(total)
-        if rule is not None and verdict is not None:
-            log_likelihood += (1 - verdict.share) * rule._log_likelihood(surprise, verdict.weight)
-        return Update(
-            after,
-            Estimates(*predicted, *reading, *self.moments(after, plan), v),
-            Surprise.between(v, reading[1], ~jnp.isnan(v)),
-            log_likelihood,
-            jnp.isfinite(jnp.sum(after.points)),
-            jnp.ones((), bool),
-            {"effective_sizes": after.effective_size},
-            verdict,
-            after,
-        )
-
-    def predict(self, belief: Cloud, given: Given, plan: Plan) -> tuple[Cloud, Indices]:
-        def resample() -> tuple[Cloud, Indices]:
-            parents = systematic(belief.weights, belief.chance().choices(belief.step, 1)[0])
-            kept = tangent_only(jnp.nan_to_num(belief.log_weights[parents]))
-            kept = kept if plan.differentiable else jnp.zeros_like(kept)
-            weights, logs = (1 + kept) / self.count, kept - math.log(self.count)
-            return Cloud(belief.points[parents], weights, logs, *belief[3:]), parents
-
-        is_due = belief.effective_size < self.threshold * self.count
-        cloud, parents = lax.cond(is_due, resample, lambda: (belief, self._numbers))
-        plant = self.plant
-        if isinstance(plant, GaussianPlant):
-            plant = dataclasses.replace(plant, differentiable=plan.differentiable)
-
-        def move(x: Vector, k: Array) -> Vector:
-            return plant.move(x, given, cloud.chance(k), cloud.step)
-
-        moved = cloud._replace(
-            points=jax.vmap(move)(cloud.points, self._numbers), step=cloud.step + 1
-        )
-        if plan.differentiable and (is_regular := plant.has_density(given)) is not False:
-            # Through the density of a move the gradient is less noisy than through its sampler,
-            # and a sampler of counts has no derivative at all.
-            held = lax.stop_gradient(moved.points)
-            if given.Q is not None:  # but the density of a nearly certain move is steep
-                is_regular &= jnp.all(jnp.diagonal(given.Q) > 1e-3 * jnp.var(held, axis=0))
-            kept = jnp.where(
-                is_regular, tangent_only(self._transitions(held, cloud.points, given)), 0
-            )
-            points = jnp.where(is_regular, held, moved.points)
-            moved = Cloud(points, cloud.weights * (1 + kept), cloud.log_weights + kept, *moved[3:])
-        return moved, parents
-
-    def moments(self, belief: Cloud, plan: Plan) -> tuple[Vector, Matrix]:
-        return mixtures.moments(
-            belief.weights / jnp.sum(belief.weights), belief.points, self.state_angles
-        )
-
-    @property
-    def _numbers(self) -> Indices:
-        return lax.iota(jnp.int32, self.count)
-
-    def _forward(self, problem: Problem, plan: Plan) -> tuple[Pass, Any]:
-        run, memories = stepwise.forward(self, problem, plan)
-        collapsed = self._are_too_few(run.notes["effective_sizes"])
-        # A state without noise keeps fewer values at each resampling, whatever the weights.
-        are_few = _distinct(run.end.points) < 2 * fewest(self.count)  # type: ignore[attr-defined]
-
-        def were_many() -> Flag:
-            return jnp.any(are_few & (_distinct(self.start(problem, plan).points) > self.count / 2))
-
-        collapsed |= lax.cond(jnp.any(are_few), were_many, lambda: jnp.zeros((), bool))
-        return run._replace(notes=run.notes | {"collapsed": collapsed}), memories
-
-    def _are_too_few(self, sizes: Vector) -> Flag:
-        return jnp.min(sizes) < fewest(self.count)
-
-    def _reading(self, cloud: Cloud, given: Given) -> tuple[Vector, Matrix]:
-        """The mean and the covariance of the reading."""
-
-        def reading(x: Vector, k: Array) -> Vector:
-            return self.plant.reading(x, given, cloud.chance(k), cloud.step)
-
-        readings = jax.vmap(reading)(cloud.points, self._numbers)
-        mean, cov = mixtures.moments(
-            cloud.weights / jnp.sum(cloud.weights), readings, self.plant.obs_angles
-        )
-        return mean, cov if given.R is None else cov + given.R
-
-    def _transitions(self, following: Matrix, points: Matrix, given: Given) -> Any:
-        return jax.vmap(self.plant.log_transition, (0, 0, None))(following, points, given)
-
-    def _last(self, memory: tuple[Cloud, Indices]) -> Paths:
-        cloud = memory[0]
-        chosen = systematic(cloud.weights, cloud.chance().choices(cloud.step, 1)[0])
-        return Paths(chosen, cloud.points[chosen], cloud.points[chosen])
-
-    def _retreat(self, later: Paths, memory: tuple[Cloud, Indices], given: Given) -> Paths:
-        (cloud, parents), chosen = memory, memory[1][later.chosen]
-        density = self._transitions(later.points, cloud.points[chosen], given)
+        density = densities(chosen)
         if density is not None:
-            shared = cloud.chance(1).choices(cloud.step, 1 + _OFFERS)
-            own = jax.vmap(lambda k: cloud.chance(2 + k).choices(cloud.step, _OFFERS))(
-                self._numbers
-            )
+            shared = cloud.draws(1).choices(1 + _OFFERS)
+            own = jax.vmap(lambda k: cloud.draws(2 + k).choices(_OFFERS))(cloud.numbers)
             pool = systematic(cloud.weights, shared[0])
 
-            def offer(held: tuple[Indices, Vector], luck: tuple[Scalar, Vector]) -> tuple:
-                others = jnp.roll(pool, (luck[0] * len(parents)).astype(jnp.int32))
-                offered = others, self._transitions(later.points, cloud.points[others], given)
-                accepts = jnp.log(luck[1]) < offered[1] - held[1]
+            def offer(held: tuple[Indices, Vector], uniforms: tuple[Scalar, Vector]) -> tuple:
+                others = jnp.roll(pool, (uniforms[0] * len(parents)).astype(jnp.int32))
+                offered = others, densities(others)
+                accepts = jnp.log(uniforms[1]) < offered[1] - held[1]
                 return jax.tree.map(lambda *pair: jnp.where(accepts, *pair), offered, held), None
 
             chosen = lax.scan(offer, (chosen, density), (shared[1:], own.T))[0][0]
-        return Paths(chosen, cloud.points[chosen], later.points)
+        return Paths(chosen=chosen, points=cloud.points[chosen], following=later.points)
 
-    def _summary(self, paths: Paths) -> tuple[Scalar, Smoothed]:
-        equal = jnp.full(self.count, 1 / self.count, paths.points.dtype)
-        mean, now = mixtures.centred(equal, paths.points, self.state_angles)
-        then = mixtures.centred(equal, paths.following, self.state_angles)[1]
-        size = 1 / jnp.sum(jnp.zeros_like(equal).at[paths.chosen].add(equal) ** 2)
-        return size, Smoothed(mean, gram(now.T, equal), gram(then.T, equal, now.T))
+    def summary(self, later: Paths) -> tuple[Scalar, Smoothed]:
+        equal = jnp.full(len(later.points), 1 / len(later.points), later.points.dtype)
+        mean, now = mixtures.centred(equal, later.points, self.angles)
+        then = mixtures.centred(equal, later.following, self.angles)[1]
+        size = 1 / jnp.sum(jnp.zeros_like(equal).at[later.chosen].add(equal) ** 2)
+        lag_one = gram(then.T, equal, now.T)
+        return size, Smoothed(means=mean, covs=gram(now.T, equal), lag_one_covs=lag_one)
 
 
 def _distinct(points: Matrix) -> Int[Array, " n"]:
@@ -274,7 +262,8 @@ def fewest(count: int) -> float:
 
 def systematic(weights: Vector, offset: Scalar) -> Indices:
     """The particles in whose share of `[0, 1)` the points `(k + offset) / count` fall."""
-    count, edges = len(weights), jnp.cumsum(lax.stop_gradient(weights))
+    count = len(weights)
+    edges = jnp.cumsum(lax.stop_gradient(weights))
     ends = jnp.ceil(edges * (count / edges[-1]) - offset).astype(jnp.int32)
     passed = jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop")
     return jnp.cumsum(passed, dtype=jnp.int32)

@@ -1,38 +1,38 @@
-"""Draws of the whole path given the readings, by sampling backward in the factored form.
-
-    z[t] = from_reading e[t] + from_next z[t+1] + residual
-    x[t] = predicted x[t] + basis z[t]
-
-The diffuse part is drawn first, and the path given it.
-"""
-
+import jax
 from jaxtyping import Array, Float
 
-from jaxkf.filters import backward, diffuse, smoother
-from jaxkf.filters.backward import Record
-from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.problem import Given, Problem
+from jaxkf.filters import records, smoother, unknown
+from jaxkf.filters.base import Filter, Pass
+from jaxkf.filters.records import Record
 from jaxkf.linalg.factors import pivoted_root
 from jaxkf.linalg.ldl import ldl
 from jaxkf.linalg.matrices import Vector, safe_sqrt
 from jaxkf.linalg.products import matmul
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
 
 
 def sample(
-    problem: Problem, plan: Plan, normals: Float[Array, "time+1 size"]
+    filter: Filter, system: LinearSystem, normals: Float[Array, "time+1 size"]
 ) -> tuple[Pass, Float[Array, "time n"]]:
     """`normals` has `n` columns, and with a diffuse prior `n` more, whose last row is for `d`."""
-    run, n = smoother.recorded(problem, plan), len(problem.m0)
-    if (drawn := run.solution) is not None:
-        run = run._replace(ok=run.ok & diffuse.is_resolved(drawn))
+    n = len(system.m0)
+    run = smoother.recorded(filter, system.planned(estimates=False))
+    last = jax.tree.map(lambda rows: rows[-1], run.kept)
+    drawn = last.solution
+    if drawn is not None:
+        run = run._replace(ok=run.ok & unknown.is_resolved(drawn))
         scaled = safe_sqrt(drawn.variances) * normals[-1, n : n + len(drawn.mean)]
         drawn = drawn._replace(mean=drawn.mean + matmul(drawn.root, scaled))
 
-    def retreat(z: Vector, given: Given, now: Record, normals: Vector) -> tuple[Vector, Vector]:
-        link, residual, _ = now.step.memory
-        means = (now.e, now.x) if drawn is None else backward.at_solution(given, now, drawn)[0]
-        (z, x), change = link.back(z, *means), matmul(pivoted_root(residual), normals)
+    def retreat(z: Vector, now: LinearSystem, record: Record, normals: Vector) -> tuple:
+        link, residual, _ = record.step.memory
+        means = (
+            (record.e, record.x) if drawn is None else records.at_solution(now, record, drawn)[0]
+        )
+        z, x = link.back(z, *means)
+        change = matmul(pivoted_root(residual), normals)
         return z + change, x + matmul(link.basis, change)
 
-    last = matmul(ldl(run.end.recursion.state.sources.matrix).root, normals[-1, :n])
-    return run, problem.scan(retreat, last, run.kept, normals[:-1, :n], reverse=True)[1]
+    z = matmul(ldl(last.step.memory.following.matrix).root, normals[-1, :n])
+    return run, timed.scan(retreat, z, system, run.kept, normals[:-1, :n], reverse=True)[1]

@@ -13,7 +13,6 @@ which does not depend on the readings. With `x` the smoothed state and `N` the c
 No covariance of the state is inverted, so all of this holds for singular noise.
 """
 
-import dataclasses
 import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -23,16 +22,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.filters import backward
-from jaxkf.filters.backward import Record, Unknown
+from jaxkf.filters import passes, records
+from jaxkf.filters.base import Filter, Pass
+from jaxkf.filters.covariance import Covariance, step_information
 from jaxkf.filters.form import Gains, Link, Step
-from jaxkf.filters.forward import Pass, Plan, forward
-from jaxkf.filters.kalman import Covariance, step_information
-from jaxkf.filters.problem import SYSTEM, Given, Problem
-from jaxkf.filters.steady import Recursion, is_same_cov
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.records import Record, Unknown
+from jaxkf.filters.recursion import Recursion, is_same_cov
 from jaxkf.linalg.matrices import Columns, Flag, Matrix, Vector, gram, mirror, outer, scale_rows
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
 
 Terms = dict[str, Array]
 # The vectors whose outer product each matrix has for its derivative.
@@ -61,34 +62,36 @@ class Later(NamedTuple):
 
 
 def score(
-    problem: Problem, plan: Plan, names: Collection[str], timed: Collection[str]
+    filter: Filter, system: LinearSystem, names: Collection[str], by_step: Collection[str]
 ) -> tuple[Pass, Terms]:
-    """The derivatives with respect to the named fields or data. The `timed` ones have `T` rows."""
-    form, links = plan.form, "A" in names or "C" in names
+    """The derivatives with respect to the named fields or data. Those `by_step` have `T` rows."""
+    links = "A" in names or "C" in names
+    system = system.planned(estimates=False, links=links)
+    form = form_of(system.plan)
     own_coordinates = links and not isinstance(form, Covariance)
-    run = forward(
-        problem, dataclasses.replace(plan, links=links, folds=not own_coordinates), backward.record
-    )
+    run = passes.forward(filter, system, records.record)
 
-    def expect(spread: Spread, step: Step, given: Given) -> tuple[Spread, Terms]:
+    def expect(spread: Spread, step: Step, system: LinearSystem) -> tuple[Spread, Terms]:
         spread, terms = _expectations(
-            spread, step.gains, given, form.link(step, given) if links else None
+            spread, step.gains, system, form.link(step, system) if links else None
         )
         return spread, {name: term for name, term in terms.items() if name in names}
 
-    def retreat(later: Later, given: Given, now: Record) -> tuple[Later, Terms]:
+    def retreat(later: Later, system: LinearSystem, now: Record) -> tuple[Later, Terms]:
         pull, spread, unknown, columns, repeats, accurate, sums = later
         if unknown is not None and not own_coordinates:
-            unknown, N, kept = backward.through_fold(given, now, unknown, pull[0], spread.state.N)
-            spread, accurate = spread._replace(state=Spread(N, None)), accurate & kept
-        spread, expected, _ = spread.advance(expect, _is_same, repeats, now.step, given.system)
-        link = form.link(now.step, given) if links else None
-        back = functools.partial(_pull_back, now.step.gains, given, link, own_coordinates)
+            unknown, N, kept = records.through_fold(system, now, unknown, pull[0], spread.state.N)
+            spread = spread._replace(state=Spread(N, None))
+            accurate = accurate & kept
+        spread, expected, _ = spread.advance(expect, _is_same, repeats, now.step, system)
+        link = form.link(now.step, system) if links else None
+        back = functools.partial(_pull_back, now.step.gains, system, link, own_coordinates)
 
         def with_unknown(unknown: Unknown, columns: Matrix) -> tuple:
-            means, loadings = backward.at_solution(given, now, unknown.solution)
+            means, loadings = records.at_solution(system, now, unknown.solution)
             (r, columns), found = back((unknown.columns, columns), *loadings)
-            variances, less = unknown.solution.variances, dict(expected)
+            variances = unknown.solution.variances
+            less = dict(expected)
             for name in expected:
                 a, b = _PAIRS[name]
                 less[name] -= gram(found[a], variances, None if a == b else found[b])
@@ -100,27 +103,35 @@ def score(
                 now.active, with_unknown, lambda *same: (means, *same, expected), unknown, columns
             )
         pull, vectors = back(pull, *means)
-        found = _products(vectors, given, names)
-        rows = {name: term for name, term in _excess(found, expected).items() if name in timed}
+        found = _products(vectors, system, names)
+        rows = {name: term for name, term in _excess(found, expected).items() if name in by_step}
         sums = tuple(
             total.add({name: terms[name] for name in total.value})
             for total, terms in zip(sums, (found, expected), strict=True)
         )
         return Later(pull, spread, unknown, columns, now.skipped, accurate, sums), rows
 
-    zero, square, no = jnp.zeros_like(problem.m0), jnp.zeros_like(problem.P0), jnp.zeros((), bool)
-    inputs = jax.tree.map(lambda rows: rows[0], run.kept.step), problem.first.system
-    skips = plan.skips and not problem.varies()
-    spread = Recursion.start(
-        Spread(square, square if own_coordinates else None), skips, expect, *inputs
+    zero = jnp.zeros_like(system.m0)
+    square = jnp.zeros_like(system.P0)
+    first = timed.at(system, 0)
+    last = jax.tree.map(lambda rows: rows[-1], run.kept)
+    skips = system.plan.skips and not system.varies()
+    spread = Spread(N=square, M=square if own_coordinates else None)
+    unknown = last.solution and Unknown.last(last.solution, len(zero))
+    summed = {k: getattr(first, k) for k in names if k not in (*by_step, "m0", "P0")}
+    start = Later(
+        pull=(zero, zero),
+        spread=Recursion.start(spread, skips, expect, last.step, first),
+        unknown=unknown,
+        columns=unknown and unknown.columns,
+        repeats=jnp.zeros((), bool),
+        accurate=jnp.ones((), bool),
+        sums=(Sum.empty(summed), Sum.empty({k: v for k, v in summed.items() if k in "ACQRS"})),
     )
-    unknown = None if run.solution is None else Unknown.last(run.solution, len(zero))
-    summed = {k: v for k, v in problem.first._asdict().items() if k in names and k not in timed}
-    sums = Sum.empty(summed), Sum.empty({k: v for k, v in summed.items() if k in SYSTEM})
-    start = Later((zero, zero), spread, unknown, unknown and unknown.columns, no, ~no, sums)
-    end, rows = problem.scan(retreat, start, run.kept, reverse=True)
+    end, rows = timed.scan(retreat, start, system, run.kept, reverse=True)
 
-    r, N = end.pull[0], end.spread.state.N
+    r = end.pull[0]
+    N = end.spread.state.N
     if end.unknown is not None:
         N = N - gram(end.unknown.columns, end.unknown.solution.variances)
     found = rows | _excess(*(total.value for total in end.sums)) | {"m0": r, "P0": outer(r, r) - N}
@@ -132,7 +143,7 @@ def score(
 
 def _pull_back(
     gains: Gains,
-    given: Given,
+    system: LinearSystem,
     link: Link | None,
     own_coordinates: bool,
     pull: tuple[Any, Any],
@@ -142,35 +153,39 @@ def _pull_back(
     """One step back for `r` and the coordinates, with the vectors of this step."""
     r, s = pull
     q = matmul(gains.whitener.T, scale_rows(gains.precisions, e) - matmul(gains.predictor.T, r))
-    earlier = matmul(given.A.T, r) + matmul(given.C.T, q)
+    earlier = matmul(system.A.T, r) + matmul(system.C.T, q)
     if link is not None:
         s, x = link.back(s, e, x) if own_coordinates else (s, x + matmul(link.basis, earlier))
     return (earlier, s), {"r": r, "q": q, "x": x}
 
 
-def _products(vectors: Terms, given: Given, names: Collection[str]) -> Terms:
-    r, q, both = vectors["r"], vectors["q"], dict[str, Any](vectors, u=given.u)
+def _products(vectors: Terms, system: LinearSystem, names: Collection[str]) -> Terms:
+    r = vectors["r"]
+    q = vectors["q"]
+    both = dict[str, Any](vectors, u=system.u)
     terms = {"state_offset": r, "obs_offset": q, "y": -q}
     terms |= {name: outer(both[a], both[b]) for name, (a, b) in _PAIRS.items() if name in names}
     if "u" in names:
-        paths = [matmul(a.T, b) for a, b in ((given.B, r), (given.D, q)) if a is not None]
+        paths = [matmul(a.T, b) for a, b in ((system.B, r), (system.D, q)) if a is not None]
         terms["u"] = functools.reduce(jnp.add, paths)
     return terms
 
 
 def _expectations(
-    spread: Spread, gains: Gains, given: Given, link: Link | None
+    spread: Spread, gains: Gains, system: LinearSystem, link: Link | None
 ) -> tuple[Spread, Terms]:
-    (N, M), W = spread, gains.whitener
+    N, M = spread
+    W = gains.whitener
     K = matmul(gains.predictor, W)
-    NK, (earlier, NL) = matmul(N, K), step_information(N, gains, given)
+    NK = matmul(N, K)
+    earlier, NL = step_information(N, gains, system)
     terms = {"Q": N, "R": gram(W.T, gains.precisions) + mirror(matmul(K.T, NK)), "S": -NK}
     if link is not None:
         carried = NL if M is None else matmul(M, link.from_next.T)
         terms["A"] = matmul(carried, link.basis.T)
         terms["C"] = matmul(link.basis, link.from_reading, W).T - matmul(K.T, terms["A"])
         if M is not None:
-            H, L = gains.closed_loop(given)
+            H, L = gains.closed_loop(system)
             M = matmul(link.from_reading, H).T + matmul(L.T, carried)
     return Spread(earlier, M), terms
 

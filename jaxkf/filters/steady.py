@@ -1,66 +1,64 @@
-"""Skip the steps of a recursion that has reached its steady state, until its inputs change."""
+"""The Kalman filter of a constant model, whose covariance stops once it has converged."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, PyTree
 
-from jaxkf.linalg.matrices import Flag, Matrix, diagonal, epsilon, outer
-
-# A state must stay within round-off of one value for so many steps. A slow drift adds up over them.
-_QUIET_STEPS = 6
-# A state that has moved is not looked at again for so many steps.
-_PAUSE = 12
-
-Step = Callable[..., tuple[Any, Any]]
-
-
-class Recursion(NamedTuple):
-    """The state of a recursion and, if it may skip steps, what that takes."""
-
-    state: Any
-    result: Any = None
-    anchor: Any = None
-    quiet: Int[Array, ""] | None = None
-    """For how many steps the state has stayed at the anchor. It is negative during a pause."""
-
-    @classmethod
-    def start(cls, state: Any, skips: bool, step: Step, *sequences: Any) -> "Recursion":
-        """`step(state, *inputs)` gives the next state and a result. `sequences` give the shapes."""
-        if not skips:
-            return cls(state)
-        shapes = jax.eval_shape(step, state, *sequences)[1]
-        result = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        return cls(state, result, state, jnp.zeros((), jnp.int32))
-
-    def advance(
-        self, step: Step, is_same: Callable[[Any, Any], Flag], repeats: Flag, *inputs: Any
-    ) -> tuple["Recursion", Any, Flag]:
-        """One step, its result, and whether it was skipped. It `repeats` the inputs of the last."""
-        if (quiet := self.quiet) is None:
-            state, result = step(self.state, *inputs)
-            return Recursion(state), result, jnp.zeros((), bool)
-
-        def look(state: Any, anchor: Any, longer: Array) -> tuple[Any, Array]:
-            stays = repeats & (quiet >= 0) & is_same(anchor, state)
-            anchor = jax.tree.map(lambda old, new: lax.select(stays, old, new), anchor, state)
-            return anchor, jnp.where(stays | (quiet < 0), longer, -_PAUSE)
-
-        skipped = repeats & (quiet >= _QUIET_STEPS)
-        state, result = lax.cond(skipped, lambda: self[:2], lambda: step(self.state, *inputs))
-        watch = state, self.anchor, jnp.minimum(quiet + 1, _QUIET_STEPS)
-        watch = lax.cond(~skipped & (quiet >= -1), look, lambda *same: same[1:], *watch)
-        return Recursion(state, result, *watch), result, skipped
+from jaxkf.filters.base import Row, Wrapper
+from jaxkf.filters.fixed_gain import Schedule
+from jaxkf.filters.form import Step
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.kalman import Kalman
+from jaxkf.filters.recursion import Recursion
+from jaxkf.filters.saved import Saved
+from jaxkf.linalg.matrices import Flag, Mask, Matrix
+from jaxkf.models.systems.innovation import Innovation
+from jaxkf.models.systems.linear import LinearSystem
 
 
-def tolerance(array: Array) -> float:
-    return 4 * epsilon(array)
+class Skipping(NamedTuple):
+    inner: PyTree
+    recursion: Recursion
+    """Without its state, which is the inner belief's."""
+    observed: Mask
+    """At the last step."""
+    is_undisturbed: Flag
+    """Whether nothing but that step has changed the covariance since."""
 
 
-def is_same_cov(old: Matrix, new: Matrix) -> Flag:
-    """Whether two semidefinite matrices differ by round-off only, whatever their units."""
-    scale = jnp.sqrt(tolerance(new) * lax.abs(diagonal(new)))
-    return jnp.all(lax.abs(new - old) <= outer(scale, scale))
+class Steady(Wrapper):
+    inner: Kalman
+
+    def update(self, belief: Skipping, system: LinearSystem) -> tuple[Skipping, Innovation]:
+        repeats = belief.is_undisturbed & jnp.all(system.observed == belief.observed)
+        recursion, step, skipped = belief.recursion._replace(state=belief.inner.state).advance(
+            self.inner._step_cov, form_of(system.plan).is_same, repeats, system
+        )
+        inner, innovation = self.inner._update_mean(belief.inner, system, recursion.state, step)
+        posterior = Skipping(
+            inner=inner,
+            recursion=recursion._replace(state=None),
+            observed=system.observed,
+            is_undisturbed=jnp.ones((), bool),
+        )
+        return posterior, innovation.replace(details=innovation.details._replace(skipped=skipped))
+
+    def _around(self, inner: PyTree, system: LinearSystem, saved: Saved) -> Skipping:
+        recursion = Recursion.start(inner.state, True, self.inner._step_cov, system)
+        return Skipping(
+            inner=inner,
+            recursion=recursion._replace(state=None),
+            observed=system.observed,
+            is_undisturbed=jnp.zeros((), bool),
+        )
+
+    def _widened(self, belief: Skipping, system: LinearSystem, *vector: Array) -> Skipping:
+        inner = self.inner._widened(belief.inner, system, *vector)
+        return belief._replace(inner=inner, is_undisturbed=jnp.zeros((), bool))
+
+    def _gains(self, step: Step, system: LinearSystem) -> tuple[Matrix | None, Matrix]:
+        return self.inner._gains(step, system)
+
+    def _schedule(self, row: Row) -> Schedule:
+        return self.inner._schedule(row)

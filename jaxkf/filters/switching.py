@@ -14,23 +14,20 @@ smoother leaves out the second part, and on turning targets does worse than the 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxkf.filters import mixtures, stepwise
-from jaxkf.filters.estimates import Estimates
-from jaxkf.filters.forward import Pass, Plan
-from jaxkf.filters.linearized import Belief, Linearized
-from jaxkf.filters.maps import wrap
-from jaxkf.filters.outliers import Surprise
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.smoother import Smoothed
-from jaxkf.filters.stepwise import Update
-from jaxkf.filters.widening import widened_arrays
+from jaxkf.filters import passes
+from jaxkf.filters.base import BuiltIn, Filter, Pass, Smoothed
+from jaxkf.filters.forms import form_of
+from jaxkf.filters.linearized import Linearized, Normal
+from jaxkf.filters.outliers import Rule, Verdict
+from jaxkf.filters.saved import Moments, Saved
 from jaxkf.linalg.ldl import Root, whiten
 from jaxkf.linalg.matrices import (
     Matrix,
@@ -44,14 +41,35 @@ from jaxkf.linalg.matrices import (
 )
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve_with_log_determinant
-from jaxkf.support.random import Word
+from jaxkf.linalg.sums import Sum
+from jaxkf.models.beliefs import Mixture
+from jaxkf.models.systems import mixtures
+from jaxkf.models.systems.base import System
+from jaxkf.models.systems.innovation import ChiSquare, Innovation
+from jaxkf.models.systems.maps import wrap
+from jaxkf.models.systems.switching import SwitchingSystem
+from jaxkf.models.systems.timed import Node, static
 
 Matrices = Float[Array, "modes n n"]
 
 
-class Modes(NamedTuple):
+class Modes(Node):
     log_probabilities: Vector
-    beliefs: tuple[Belief, ...]
+    beliefs: tuple[Normal, ...]
+    angles: tuple[int, ...] = static()
+
+    def moments(self) -> tuple[Vector, Matrix]:
+        means, covs = _stacked([belief.moments() for belief in self.beliefs])
+        return mixtures.moments(jnp.exp(self.log_probabilities), means, self.angles, covs)
+
+
+class Record(NamedTuple):
+    """What the smoother needs of one step: the filtered modes, and the links to the next."""
+
+    probabilities: Vector
+    means: Matrix
+    roots: Matrices
+    links: "Link"
 
 
 class Link(NamedTuple):
@@ -79,116 +97,154 @@ class Later(NamedTuple):
     lag_one_cov: Matrix
 
 
-@dataclasses.dataclass(frozen=True)
-class Interacting:
-    """The `Method`, and `Stepwise`. The arrays of mode 0 are named "0 A", "0 Q" and so on."""
+class Interacting(BuiltIn):
+    each: Linearized
+    """The filter of every mode."""
 
-    modes: tuple[Linearized, ...]
+    _HAS_FORMS = True
 
-    @property
-    def state_angles(self) -> tuple[int, ...]:
-        return self.modes[0].state_angles
+    def start(self, system: SwitchingSystem) -> Modes:
+        return self._resume(Saved(state=Mixture.first(system)), system)
 
-    def pose(self, arrays: dict[str, Array]) -> Problem:
-        common = {name: arrays[name] for name in ("y", "u") if name in arrays}
-        own = [
-            {k.removeprefix(f"{j} "): a for k, a in arrays.items() if k.startswith(f"{j} ")}
-            for j in range(len(self.modes))
-        ]
-        pairs = zip(self.modes, widened_arrays(own), strict=True)
-        chain = {name: _normalized(arrays[name]) for name in ("transitions", "initial")}
-        problem = Problem.with_functions(common | {"m0": arrays["m0"]}, "", **chain)
-        return problem.with_parts([mode.pose(each | common) for mode, each in pairs])
+    def update(self, belief: Modes, system: SwitchingSystem) -> tuple[Modes, Innovation]:
+        pairs = zip(belief.beliefs, system.parts, strict=True)
+        return _merged(belief, system, [self.each.update(*pair) for pair in pairs], 1)
 
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        return stepwise.forward(self, problem, plan)[0]
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        run, memories = stepwise.forward(self, problem, dataclasses.replace(plan, links=True))
-        probabilities, smoothed = stepwise.backward(
-            problem, memories, lag, self._last, self._retreat, self._summary
+    def _predict(self, belief: Modes, system: SwitchingSystem) -> tuple[Modes, Record | None]:
+        form = form_of(system.plan)
+        weights, logs = jax.vmap(_reweighted, (1, None))(
+            system.transitions, belief.log_probabilities
         )
-        ok = run.ok & jnp.isfinite(jnp.sum(smoothed.covs))
-        notes = run.notes | {"probabilities": probabilities}
-        return run._replace(ok=ok, notes=notes), smoothed
-
-    def start(self, problem: Problem, plan: Plan, run: Word | None = None) -> Modes:
-        pairs = zip(self.modes, problem.parts, strict=True)
-        beliefs = tuple(mode.start(part, plan) for mode, part in pairs)
-        return Modes(_log(problem.fixed["parameters"]["initial"]), beliefs)
-
-    def update(self, belief: Modes, given: Given, plan: Plan) -> Update:
-        logs, verdict = belief.log_probabilities, None
-        each = list(zip(self.modes, belief.beliefs, strict=True))
-        expected = [m.expect(b, g, plan) for (m, b), g in zip(each, given.modes, strict=True)]
-        updates = [m.correct(b, e, plan) for (m, b), e in zip(each, expected, strict=True)]
-        if (rule := plan.outliers) is not None:
-            # A reading is an outlier only as far as it is one in every mode.
-            nis = jnp.where(logs == -jnp.inf, jnp.inf, jnp.stack([u.surprise.nis for u in updates]))
-            verdict = rule._judge(updates[0].surprise._replace(nis=jnp.min(nis)))
-            triples = zip(each, expected, updates, strict=True)
-            updates = [m.reweigh(b, e, plan, u, rule, verdict) for (m, b), e, u in triples]
-
-        likelihoods = jnp.stack([update.log_likelihood for update in updates])
-        after, log_likelihood = _bayes(logs, likelihoods)
-        if verdict is not None:
-            after = _bayes(logs, verdict.share * likelihoods)[0]
-        belief, probabilities = Modes(after, tuple(u.belief for u in updates)), jnp.exp(after)
-        estimates = self._merged(jnp.exp(logs), probabilities, updates, given)
-        v = estimates.innovations
-        return Update(
-            belief,
-            estimates,
-            Surprise.between(v, estimates.innovation_covs, ~jnp.isnan(v)),
-            log_likelihood,
-            jnp.all(jnp.stack([update.is_finite for update in updates])),
-            jnp.all(jnp.stack([update.is_accurate for update in updates])),
-            {"probabilities": probabilities},
-            verdict,
-            (probabilities, *self._roots(belief, plan)) if plan.links else None,
-        )
-
-    def predict(self, belief: Modes, given: Given, plan: Plan) -> tuple[Modes, Link | None]:
-        form, transitions = plan.form, given.parameters["transitions"]
-        weights, logs = jax.vmap(_reweighted, (1, None))(transitions, belief.log_probabilities)
-        means, states = (
-            jnp.stack([b.mean for b in belief.beliefs]),
-            [b.state for b in belief.beliefs],
-        )
-        beliefs, links = [], []
-        for mode, own, w in zip(self.modes, given.modes, weights, strict=True):
-            mean, offsets = mixtures.centred(w, means, self.state_angles)
-            mixed = Belief(mean, form.widen(form.average(states, w), offsets.T, w))
-            moved, line = mode.predict(mixed, own, plan)
+        means = jnp.stack([each.mean for each in belief.beliefs])
+        states = [each.state for each in belief.beliefs]
+        beliefs = []
+        links = []
+        for mode, w in zip(system.parts, weights, strict=True):
+            mean, offsets = mixtures.centred(w, means, belief.angles)
+            mixed = Normal(mean=mean, state=form.widen(form.average(states, w), offsets.T, w))
+            moved, line = self.each._predict(mixed, mode)
             beliefs.append(moved)
-            if plan.links:
-                before, after = form.root(mixed.state), form.root(moved.state)
-                links.append(Link(w, mean, before, *line[1:], moved.mean, after.inverse))
-        return Modes(logs, tuple(beliefs)), _stacked(links) if plan.links else None
+            if system.plan.links:
+                link = Link(
+                    weights=w,
+                    mixed=mean,
+                    root=form.root(mixed.state),
+                    A=line.slope,
+                    Q=line.noise,
+                    predicted=moved.mean,
+                    whitener=form.root(moved.state).inverse,
+                )
+                links.append(link)
+        following = belief.replace(log_probabilities=logs, beliefs=tuple(beliefs))
+        if not system.plan.links:
+            return following, None
+        return following, Record(
+            probabilities=jnp.exp(belief.log_probabilities),
+            means=means,
+            roots=jnp.stack([form.root(state).factor for state in states]),
+            # The step after the last reading is not used, and need not even be finite.
+            links=jax.tree.map(lambda array: jnp.where(system.is_last, 0, array), _stacked(links)),
+        )
 
-    def moments(self, belief: Modes, plan: Plan) -> tuple[Vector, Matrix]:
-        means, covs = _stacked([(b.mean, plan.form.cov(b.state)) for b in belief.beliefs])
-        return mixtures.moments(jnp.exp(belief.log_probabilities), means, self.state_angles, covs)
+    def _judged(self, prior: Modes, innovation: Innovation) -> ChiSquare:
+        """A reading is an outlier only as far as it is one in every mode."""
+        found = [each.chi_square for each in innovation.details]
+        nis = jnp.stack([each.nis for each in found])
+        return found[0]._replace(
+            nis=jnp.min(jnp.where(prior.log_probabilities == -jnp.inf, jnp.inf, nis))
+        )
 
-    def _merged(self, before: Vector, after: Vector, updates: list, given: Given) -> Estimates:
-        each, obs_angles = _stacked([u.estimates for u in updates]), self.modes[0].obs_angles
-        angles = self.state_angles
-        predicted = mixtures.moments(before, each.predicted_means, angles, each.predicted_covs)
-        reading = mixtures.moments(before, each.obs_means, obs_angles, each.innovation_covs)
-        filtered = mixtures.moments(after, each.means, angles, each.covs)
-        is_used = ~jnp.isnan(each.innovations[0])
-        v = wrap(jnp.where(is_used, given.y - reading[0], 0), obs_angles)
-        return Estimates(*predicted, *reading, *filtered, jnp.where(is_used, v, jnp.nan))
+    def _reweighed(
+        self, prior: Modes, system: SwitchingSystem, plain: Innovation, rule: Rule, verdict: Verdict
+    ) -> tuple[Modes, Innovation]:
+        triples = zip(prior.beliefs, system.parts, plain.details, strict=True)
+        updates = [self.each._reweighed(*triple, rule, verdict) for triple in triples]
+        return _merged(prior, system, updates, verdict.share)
 
-    def _roots(self, belief: Modes, plan: Plan) -> tuple[Matrix, Matrices]:
-        return _stacked([(b.mean, plan.form.root(b.state).factor) for b in belief.beliefs])
+    def _posed(self, system: SwitchingSystem) -> tuple[Self, SwitchingSystem]:
+        for mode in system.modes:
+            self.each._posed(mode)
+        return self, system
 
-    def _last(self, memory: tuple) -> Later:
-        (probabilities, means, roots), zeros = memory[0], jnp.zeros_like(memory[0][2])
-        return Later(probabilities, means, matmul(roots, roots.mT), zeros, zeros[0])
+    def _save(self, belief: Modes, system: SwitchingSystem) -> Saved:
+        modes = _stacked([self.each._save(each, system).state for each in belief.beliefs])  # type: ignore[arg-type]
+        mixture = Mixture(
+            log_probabilities=belief.log_probabilities,
+            means=modes.mean,
+            bases=modes.basis,
+            weights=modes.weights,
+            angles=belief.angles,
+        )
+        return Saved(state=mixture)
 
-    def _retreat(self, later: Later, memory: tuple, given: Given) -> Later:
-        ((_, means, roots), links), angles = memory, self.state_angles
+    def _resume(self, saved: Saved, system: SwitchingSystem) -> Modes:
+        """From one Gaussian, every mode starts the same."""
+        state = saved.state
+        logs = mixtures.log(system.initial)
+        modes = [state] * len(system.modes)
+        if isinstance(state, Mixture):
+            logs = state.log_probabilities
+            triples = zip(state.means, state.bases, state.weights, strict=True)
+            modes = [Moments.of(Sum(mean, None), *factors) for mean, *factors in triples]
+        pairs = zip(modes, system.parts, strict=True)
+        beliefs = tuple(self.each._resume(Saved(state=own), mode) for own, mode in pairs)
+        return Modes(log_probabilities=logs, beliefs=beliefs, angles=system.state_angles)
+
+    def _state_type(self) -> type:
+        return Mixture
+
+    def _smoothed(
+        self, whole: Filter, system: SwitchingSystem, lag: int | None
+    ) -> tuple[Pass, Smoothed]:
+        run = passes.forward(whole, system.planned(links=True), lambda _, row: row.memory)
+        smoother = _Smoother(system.state_angles)
+        probabilities, smoothed = passes.backward(smoother, system, run.kept, lag)[0]
+        ok = run.ok & jnp.isfinite(jnp.sum(smoothed.covs))
+        return run._replace(ok=ok, notes=run.notes | {"probabilities": probabilities}), smoothed
+
+
+def _merged(
+    prior: Modes,
+    system: SwitchingSystem,
+    updates: list[tuple[Normal, Innovation]],
+    share: Scalar | int,
+) -> tuple[Modes, Innovation]:
+    """From the updates of the modes. The reading counts by its `share` as evidence between them."""
+    beliefs, each = zip(*updates, strict=True)
+    logs = prior.log_probabilities
+    likelihoods, means, covs = _stacked([(a.log_likelihood, a.expected, a.cov) for a in each])
+    after, log_likelihood = _bayes(logs, likelihoods)
+    if not isinstance(share, int):
+        after = _bayes(logs, share * likelihoods)[0]
+    expected, cov = mixtures.moments(jnp.exp(logs), means, system.obs_angles, covs)
+    innovation = system.replace(observed=each[0].observed).compared(expected, cov)
+    return prior.replace(log_probabilities=after, beliefs=beliefs), innovation.replace(
+        log_likelihood=log_likelihood,
+        ok=functools.reduce(jnp.logical_and, (a.ok for a in each)),
+        accurate=functools.reduce(jnp.logical_and, (a.accurate for a in each)),
+        notes={"probabilities": jnp.exp(after)},
+        details=each,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Smoother(passes.Smoother):
+    angles: tuple[int, ...]
+    covers_last = True
+
+    def unseen(self, record: Record) -> Later:
+        zeros = jnp.zeros_like(record.roots)
+        return Later(
+            probabilities=record.probabilities,
+            means=record.means,
+            within=matmul(record.roots, record.roots.mT),
+            between=zeros,
+            lag_one_cov=zeros[0],
+        )
+
+    def retreat(self, later: Later, system: System, record: Record) -> Later:
+        _, means, roots, links = record
+        angles = self.angles
 
         def into(link: Link, mean: Vector, within: Matrix, between: Matrix) -> tuple:
             """The states from which one mode is reached, given all readings."""
@@ -198,10 +254,8 @@ class Interacting:
             factor, inverse = link.root
 
             def out_of(mean: Vector, root: Matrix) -> tuple[Vector, Matrix, Scalar]:
-                offset, root = (
-                    matmul(inverse, wrap(mean - link.mixed, angles)),
-                    matmul(inverse, root),
-                )
+                offset = matmul(inverse, wrap(mean - link.mixed, angles))
+                root = matmul(inverse, root)
                 shift, cov, evidence = _exchange_prior(a, S, offset, matmul(root, root.T))
                 return wrap(mean + matmul(factor, shift), angles), sandwich(factor, cov), evidence
 
@@ -225,9 +279,9 @@ class Interacting:
         )
         return Later(jnp.sum(joint, axis=0), *jax.vmap(merge, 1)(joint, found, covs), lag_one)
 
-    def _summary(self, later: Later) -> tuple[Vector, Smoothed]:
+    def summary(self, later: Later) -> tuple[Vector, Smoothed]:
         covs = later.within + later.between
-        mean, cov = mixtures.moments(later.probabilities, later.means, self.state_angles, covs)
+        mean, cov = mixtures.moments(later.probabilities, later.means, self.angles, covs)
         return later.probabilities, Smoothed(mean, cov, later.lag_one_cov)
 
 
@@ -240,9 +294,11 @@ def _step_back(
     reading, and the gain in the state's own coordinates.
     """
     U = matmul(link.whitener, link.A, link.root.factor)
-    gain, unit = matmul(U.T, link.whitener), identity(len(U), U)
+    gain = matmul(U.T, link.whitener)
+    unit = identity(len(U), U)
     rest = unit - matmul(U.T, U)
-    S, B = matmul(rest, rest.T) + sandwich(gain, link.Q + within), sandwich(gain, between)
+    S = matmul(rest, rest.T) + sandwich(gain, link.Q + within)
+    B = sandwich(gain, between)
     W, _, precisions = whiten(unit - S + B, jnp.full_like(change, epsilon(B) ** 0.5))
     excess = gram(matmul(B, W.T), precisions)
     return matmul(gain, change), S + B - excess, excess, matmul(link.root.factor, gain)
@@ -279,19 +335,8 @@ def _reweighted(weights: Vector, logs: Vector) -> tuple[Vector, Scalar]:
     terms = weights * jnp.exp(jnp.minimum(logs - top, 30))
     total = jnp.sum(terms)
     shares = jnp.where(total == 0, 1 / len(terms), terms / jnp.where(total == 0, 1, total))
-    return shares, top + _log(total)
+    return shares, top + mixtures.log(total)
 
 
-def _log(x: Array) -> Array:
-    """With a finite derivative at zero."""
-    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
-
-
-def _normalized(rows: Array) -> Array:
-    """Probabilities that were traced could not be checked. Wrong ones give NaN."""
-    total = jnp.sum(rows, axis=-1, keepdims=True)
-    return jnp.where((rows >= 0) & (jnp.abs(total - 1) < 1e-3), rows / total, jnp.nan)
-
-
-def _stacked(trees: list) -> Any:
+def _stacked(trees: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *arrays: jnp.stack(arrays), *trees)

@@ -5,7 +5,6 @@ readings of one time, and moves by `A` and `Q` after the last. That is an ordina
 `T m` steps, so the cost is linear in `m`, and no `m` by `m` matrix is inverted.
 """
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -13,85 +12,102 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxkf.filters import smoother
-from jaxkf.filters.estimates import Estimates, estimates
-from jaxkf.filters.forward import Pass, Plan, forward
-from jaxkf.filters.problem import Given, Problem
-from jaxkf.filters.score import score
-from jaxkf.filters.smoother import Smoothed
+from jaxkf.filters import passes, smoother
+from jaxkf.filters.base import Pass, Smoothed
+from jaxkf.filters.kalman import KALMAN
+from jaxkf.filters.passes import Estimates
+from jaxkf.filters.saved import Saved
+from jaxkf.filters.score import score as score_by_steps
 from jaxkf.linalg.matrices import Matrix, Vector, diagonal, identity, sandwich
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.timed import Timed, unmarked
 
-Arrays = dict[str, Array]
+# The fields of the longer system that depend on more than the field of the same name.
 _OFFSETS = {"obs_offset": ("obs_offset", "D", "u"), "state_offset": ("state_offset", "B", "u")}
 
 
-@dataclasses.dataclass(frozen=True)
-class Univariate:
-    """The `Method` for a diagonal `R`, a proper prior, and matrices that do not change."""
+def filter(system: LinearSystem, prior: Saved | None, first: int) -> Pass:
+    """For a diagonal `R`, a proper prior, and matrices that do not change."""
+    longer = one_at_a_time(system)
+    if not system.plan.estimates:
+        return passes.forward(KALMAN, longer, passes.nothing, prior)
+    run = passes.forward(KALMAN, longer, passes.estimates, prior)
+    before = _rows(run.kept, system, 0, first)
+    after = _rows(run.kept, system, -1, first)
 
-    def pose(self, arrays: Arrays) -> Problem:
-        problem = Problem.of(one_at_a_time(arrays))
-        return problem._replace(fixed=problem.fixed | {"parameters": Problem.of(arrays)})
+    def joined(now: LinearSystem, before: Estimates, after: Estimates) -> Estimates:
+        expected = now.reading(before.predicted_means)
+        return before._replace(
+            obs_means=expected,
+            innovation_covs=sandwich(now.C, before.predicted_covs) + now.R,
+            means=after.means,
+            covs=after.covs,
+            innovations=jnp.where(now.observed, now.y - expected, jnp.nan),
+        )
 
-    def filter(self, problem: Problem, plan: Plan) -> Pass:
-        if not plan.updates:
-            return forward(problem, plan, lambda *_: None)
-        run, whole = forward(problem, plan, estimates), problem.fixed["parameters"]
-        start = whole.steps - (plan.last or whole.steps)
-        first, last = (_rows(run.kept, whole, k, start) for k in (0, -1))
-
-        def joined(given: Given, x: Vector, P: Matrix, mean: Vector, cov: Matrix) -> Estimates:
-            expected, F = given.reading(x), sandwich(given.C, P) + given.R
-            innovation = jnp.where(given.observed, given.y - expected, jnp.nan)
-            return Estimates(x, P, expected, F, mean, cov, innovation)
-
-        found = whole.between(start, None).map(joined, *first[:2], last.means, last.covs)
-        return run._replace(kept=found)
-
-    def smooth(self, problem: Problem, plan: Plan, lag: int | None) -> tuple[Pass, Smoothed]:
-        whole = problem.fixed["parameters"]
-        run, smoothed = smoother.smooth(problem, plan, lag and lag * len(whole.first.y))
-        return run, _rows(smoothed, whole, -1, 0)
-
-    def score(self, arrays: Arrays, plan: Plan, names: Sequence[str]) -> tuple[Pass, Arrays]:
-        """The derivatives of the longer problem, carried back to the named arrays."""
-        moving = {name: arrays[name] for name in names}
-        longer, pull = jax.vjp(lambda moving: one_at_a_time(arrays | moving), moving)
-        wanted = [k for k in longer if not moving.keys().isdisjoint(_OFFSETS.get(k, [k]))]
-        problem = Problem.of(longer)
-        run, found = score(problem, plan, wanted, problem.timed)
-        return run, pull({k: found.get(k, jnp.zeros_like(a)) for k, a in longer.items()})[0]
+    return run._replace(
+        kept=timed.at_once(joined, timed.between(system, first, None), before, after)
+    )
 
 
-def one_at_a_time(arrays: Arrays) -> Arrays:
-    whole = Problem.of(arrays)
-    (A, C, Q, R), steps = whole.first[:4], whole.steps
-    m, n = C.shape
+def smooth(system: LinearSystem, lag: int | None) -> tuple[Pass, Smoothed]:
+    run, smoothed = smoother.smooth(KALMAN, one_at_a_time(system), lag and lag * system.obs_size)
+    return run, _rows(smoothed, system, -1, 0)
+
+
+def score(system: LinearSystem, names: Sequence[str]) -> tuple[Pass, dict[str, Array]]:
+    """The derivatives of the longer system, carried back to the named fields."""
+    longer = one_at_a_time(system)
+    candidates = (k for k in (*"ACQRy", "m0", "P0", *_OFFSETS) if getattr(longer, k) is not None)
+    wanted = [name for name in candidates if set(names) & set(_OFFSETS.get(name, [name]))]
+
+    def lengthened(moving: dict[str, PyTree]) -> dict[str, Array]:
+        found = one_at_a_time(system.replace(**moving))
+        return {name: unmarked(getattr(found, name)) for name in wanted}
+
+    pull = jax.vjp(lengthened, {name: getattr(system, name) for name in names})[1]
+    run, found = score_by_steps(KALMAN, longer, wanted, set(wanted) - {"m0", "P0"})
+    return run, {name: unmarked(change) for name, change in pull(found)[0].items()}
+
+
+def one_at_a_time(system: LinearSystem) -> LinearSystem:
+    steps = timed.count_steps(system)
+    m, n = system.C.shape
     is_last = lax.iota(jnp.int32, m) == m - 1
 
-    def in_turn(rows: Array) -> Array:
+    def in_turn(rows: Array) -> Timed:
         """From a row for each reading, or for each time and reading, to one for each step."""
-        return jnp.broadcast_to(rows, (steps, m, *rows.shape[2:])).reshape(-1, *rows.shape[2:])
+        return Timed(
+            jnp.broadcast_to(rows, (steps, m, *rows.shape[2:])).reshape(-1, *rows.shape[2:])
+        )
 
     def after_last(matrix: Matrix, otherwise: Matrix) -> Array:
         return jnp.where(is_last[:, None, None], matrix[None], otherwise[None])[None]
 
-    rows: Arrays = {name: arrays[name][..., None] for name in ("y", "gaps") if name in arrays}
-    rows |= {"A": after_last(A, identity(n, A)), "Q": after_last(Q, jnp.zeros_like(Q))}
-    rows |= {"C": C[None, :, None], "R": diagonal(R)[None, :, None, None]}
-    zero = jnp.zeros_like(whole.m0)
-    if arrays.keys() & {"obs_offset", "D"}:
-        rows["obs_offset"] = whole.map(lambda given: given.reading(zero))[..., None]
-    if arrays.keys() & {"state_offset", "B"}:
-        pushes = whole.map(lambda given: given.next_state(zero))
+    rows = {
+        "y": unmarked(system.y)[..., None],
+        "observed": unmarked(system.observed)[..., None],
+        "A": after_last(system.A, identity(n, system.A)),
+        "Q": after_last(system.Q, jnp.zeros_like(system.Q)),
+        "C": system.C[None, :, None],
+        "R": diagonal(system.R)[None, :, None, None],
+    }
+    zero: Vector = jnp.zeros_like(system.m0)
+    if system.obs_offset is not None or system.D is not None:
+        rows["obs_offset"] = timed.at_once(lambda now: now.reading(zero), system)[..., None]
+    if system.state_offset is not None or system.B is not None:
+        pushes = timed.at_once(lambda now: now.next_state(zero), system)
         rows["state_offset"] = jnp.where(is_last[None, :, None], pushes[:, None], 0)
-    return jax.tree.map(in_turn, rows) | {"m0": whole.m0, "P0": whole.P0}
+    fields: dict[str, PyTree] = {name: in_turn(each) for name, each in rows.items()}
+    return LinearSystem(m0=system.m0, P0=system.P0, obs_size=1, plan=system.plan, **fields)
 
 
 def is_diagonal(R: Float[Array, "*batch m m"]) -> Bool[Array, "*batch"]:
     return ~jnp.any(jnp.triu(R, 1) != 0, axis=(-2, -1))
 
 
-def _rows(found: PyTree, whole: Problem, reading: int, start: int) -> PyTree:
+def _rows(found: PyTree, system: LinearSystem, reading: int, start: int) -> PyTree:
     """Those of one of the readings, at each time from `start`."""
-    return jax.tree.map(lambda a: a.reshape(whole.steps, -1, *a.shape[1:])[start:, reading], found)
+    steps = timed.count_steps(system)
+    return jax.tree.map(lambda a: a.reshape(steps, -1, *a.shape[1:])[start:, reading], found)

@@ -1,26 +1,35 @@
 """The search for a likelihood whose value and gradient are noisy, as those of particles are."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import PyTree
 
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.search import BLIND, CONVERGED, FAILED, RUNNING, STALLED, Search, choose
 
-_FIRST_RATE, _LAST_RATE = 0.15, 0.005
-_MOMENTUM, _MEMORY = 0.7, 0.9
+_FIRST_RATE = 0.15
+_LAST_RATE = 0.005
+_MOMENTUM = 0.7
+_MEMORY = 0.9
 
 
 class Averages(NamedTuple):
-    """Where to look next, and running means of the gradient and of its square."""
-
     point: Points
-    momentum: Points
+    """Where to look next."""
+    adam: PyTree
     mean: Points
-    square: Points
+    """Of the gradient, over as many steps as Adam's mean of its square."""
+
+
+def _adam() -> Any:
+    import optax  # only a fit waits for this import
+
+    # The coordinates have no unit that an epsilon could be small in. This one only avoids 0 / 0.
+    return optax.scale_by_adam(b1=_MOMENTUM, b2=_MEMORY, eps=1e-30)
 
 
 class Annealing(eqx.Module):
@@ -32,38 +41,35 @@ class Annealing(eqx.Module):
     steps: int = eqx.field(static=True)
 
     def begin(self, points: Points) -> Averages:
-        return Averages(points, *[jnp.zeros_like(points)] * 3)
+        return Averages(
+            point=points, adam=jax.vmap(_adam().init)(points), mean=jnp.zeros_like(points)
+        )
 
     def step(self, objective: Objective, search: Search) -> Search:
-        old, count = search.memory, (1 + search.iterations[:, None]).astype(search.point.dtype)
+        old = search.memory
+        count = (1 + search.iterations[:, None]).astype(search.point.dtype)
         loss, gradient = objective.with_gradient(old.point)
-
-        def mixed(mean: Array, value: Array, keep: float) -> Array:
-            return mean + (value - mean) * jnp.maximum(1 - keep, 1 / count)
-
-        momentum, mean = (
-            mixed(old.momentum, gradient, _MOMENTUM),
-            mixed(old.mean, gradient, _MEMORY),
-        )
-        square = mixed(old.square, gradient**2, _MEMORY)
+        direction, adam = jax.vmap(_adam().update)(gradient, old.adam)
         rate = _LAST_RATE + _FIRST_RATE * jnp.cos(math.pi / 2 * count / self.steps) ** 2
-        point = old.point - rate * momentum / jnp.where(square > 0, jnp.sqrt(square), 1)
+        new = Averages(
+            point=old.point - rate * direction,
+            adam=adam,
+            mean=_MEMORY * old.mean + (1 - _MEMORY) * gradient,
+        )
+        # Both means start from zero, which takes this share off them.
+        mean, square = (each / (1 - _MEMORY**count) for each in (new.mean, adam.nu))
         slight = 0.05 * jnp.sqrt(objective.readings.astype(loss.dtype))[:, None]
         is_level = jnp.all((2 * mean**2 <= square) | (jnp.abs(mean) <= slight), axis=1)
-        status = jnp.where(is_level & (count[:, 0] >= self.steps), CONVERGED, RUNNING).astype(
-            jnp.int32
-        )
+        status = jnp.where(is_level & (count[:, 0] >= self.steps), CONVERGED, RUNNING)
         # With random numbers in it, a gradient that is exactly zero has not reached its parameter.
-        status = jnp.where(jnp.any(square == 0, axis=1) & (count[:, 0] > 5), BLIND, status).astype(
-            jnp.int32
-        )
+        status = jnp.where(jnp.any(square == 0, axis=1) & (count[:, 0] > 5), BLIND, status)
         moved = Search(
-            old.point,
-            loss,
-            gradient,
-            status,
-            search.iterations,
-            Averages(point, momentum, mean, square),
+            point=old.point,
+            loss=loss,
+            gradient=gradient,
+            status=status.astype(jnp.int32),
+            iterations=search.iterations,
+            memory=new,
         )
         lost = jnp.where(jnp.isinf(search.loss), FAILED, STALLED).astype(jnp.int32)
         finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all(axis=1)

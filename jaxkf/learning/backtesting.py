@@ -11,17 +11,18 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
-from jaxkf.estimation.failures import report, report_notes
-from jaxkf.estimation.nonlinear import has_clock
-from jaxkf.estimation.problem import choose, pose
-from jaxkf.estimation.runner import Arrays, Member, solve
-from jaxkf.estimation.systems import as_series, check_kind
-from jaxkf.filters.forward import Pass
-from jaxkf.filters.problem import Problem
+from jaxkf.estimation.failures import report_notes, report_run
+from jaxkf.estimation.job import Job
+from jaxkf.estimation.posing import choose, pose
+from jaxkf.estimation.runner import solve
+from jaxkf.filters.base import Pass
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.summary import Summary, table
 from jaxkf.linalg.matrices import safe_sqrt
+from jaxkf.models.base import check_kind
 from jaxkf.models.components import Structured
+from jaxkf.models.systems.setting import Clock, as_series
+from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import check_count, normal_reach
 from jaxkf.support.reporting import Result
 
@@ -79,13 +80,16 @@ def backtest(
     level: float = 0.95,
     approximation: Any = None,
     outliers: Any = None,
+    times: Any = None,
+    dt: Any = None,
     **options: Any,
 ) -> Backtest:
     """Evaluate forecasts from a rolling origin: at each, forecast `steps` ahead from earlier data.
 
     The first origin comes after `start` steps, by default half of the series. Origins are `every`
     steps apart, by default the smallest spacing that gives at most 100. `level` is the probability
-    of the prediction intervals. Future inputs are assumed known.
+    of the prediction intervals. Future inputs are assumed known. A continuous-time model needs
+    `times` or `dt`, as in `filter`, and its horizons count measurements too.
 
     A model from `kf.models` that has parameters without values is fitted to each series, on the
     data before the first origin. Any other model is used as it is, so do not fit it to all of `y`
@@ -93,30 +97,29 @@ def backtest(
     `outliers` apply to both the fits and the forecasts. Other `options` are passed to `fit`.
     """
     check_kind(model)
-    if has_clock(model):
-        raise TypeError(
-            "backtest counts steps, so it needs a model in discrete time. Use discretize."
-        )
-    reach, steps = normal_reach(level), check_count("steps", steps)
+    reach = normal_reach(level)
+    steps = check_count("steps", steps)
     y = np.asarray(as_series("y", y, model.obs_size))
     origins = _origins(y.shape[-2], steps, start, every)
     inputs = () if u is None else np.shape(u)[:-2]
-    rank = len(np.broadcast_shapes(y.shape[:-2], model.batch_shape, inputs))
+    clock = {name: each for name, each in dict(times=times, dt=dt).items() if each is not None}
+    clocks = np.shape(times)[:-1], np.shape(dt)
+    rank = len(np.broadcast_shapes(y.shape[:-2], model.batch_shape, inputs, *clocks))
     ends = origins.reshape(-1, *[1] * rank)
     if refit or (isinstance(model, Structured) and model._structure.unset):
         is_past = np.arange(y.shape[-2])[:, None] < (ends[..., None, None] if refit else origins[0])
-        options |= dict(approximation=approximation, outliers=outliers)
+        options |= dict(approximation=approximation, outliers=outliers) | clock
         model = fit(model, np.where(is_past, y, np.nan), u, pool=False, **options).model
     elif options:
         raise TypeError(f"{min(options)}= is for a fit, but nothing is fitted. Give refit=True.")
 
-    method, stacks = pose(model, y[None], u, approximation)
-    stacks["origin"] = Stack(jnp.asarray(ends, jnp.int32), 0)
-    chosen = choose(model, method, "auto", outliers=outliers)
-    _, ok, (found, flags) = solve(FromOrigin(steps), stacks, chosen)
-    report("backtest", ok, stacks["y"].value, model, chosen)
+    problem = pose(model, y[None], u, approximation, Clock(times, dt))
+    problem = problem.replace(extra=Stack(jnp.asarray(ends, jnp.int32), 0))
+    chosen = choose(model, problem, "auto", outliers=outliers)
+    _, ok, (found, flags) = solve(FromOrigin(steps), problem, chosen)
+    report_run("backtest", ok, model, problem, chosen)
     report_notes(flags, outliers)
-    shape = (len(origins), *(batch_shape(stacks)[-rank:] if rank else ()), steps, -1)
+    shape = (len(origins), *(batch_shape(problem)[-rank:] if rank else ()), steps, -1)
     forecasts, deviations = (np.moveaxis(np.reshape(each, shape), 0, -3) for each in found)
 
     later = np.pad(y, [(0, 0)] * (y.ndim - 2) + [(0, steps), (0, 0)], constant_values=np.nan)
@@ -126,7 +129,8 @@ def backtest(
     square, mae, bias, coverage = (
         _mean(each, -3) for each in (errors**2, np.abs(errors), errors, inside)
     )
-    rmse, count = np.sqrt(square), np.sum(~np.isnan(errors), axis=-3)
+    rmse = np.sqrt(square)
+    count = np.sum(~np.isnan(errors), axis=-3)
     return Backtest(origins, forecasts, deviations, errors, rmse, mae, bias, coverage, count, level)
 
 
@@ -136,15 +140,20 @@ class FromOrigin:
 
     steps: int
 
-    def __call__(self, member: Member, problem: Problem, arrays: Arrays) -> tuple[Pass, PyTree]:
-        is_past = lax.iota(jnp.int32, len(arrays["y"]))[:, None] < arrays["origin"]
-        hidden = {k: jnp.where(is_past, arrays[k], jnp.nan) for k in ("y", "gaps") if k in arrays}
-        run = member.method.filter(member.method.pose(arrays | hidden), member.plan.predicting())
+    def __call__(self, job: Job) -> tuple[Pass, PyTree]:
+        origin = job.extra
+        y = job.system.y.rows
+        is_past = lax.iota(jnp.int32, len(y))[:, None] < origin
+        system = job.system.replace(
+            y=Timed(jnp.where(is_past, y, jnp.nan)),
+            observed=Timed(job.system.observed.rows & is_past),
+        )
+        run = dataclasses.replace(job, system=system).forward(predicts_only=True)
         variances = jnp.diagonal(run.kept.innovation_covs, axis1=1, axis2=2)
 
         def ahead(rows: Array) -> Array:
             padded = jnp.pad(rows, [(0, self.steps), (0, 0)], constant_values=jnp.nan)
-            return lax.dynamic_slice_in_dim(padded, arrays["origin"], self.steps)
+            return lax.dynamic_slice_in_dim(padded, origin, self.steps)
 
         return run, ((ahead(run.kept.obs_means), safe_sqrt(ahead(variances))), run.flags)
 

@@ -55,7 +55,8 @@ def fit(
     multiplies the given value) or a boolean mask of its free entries. The default is all of `Q`,
     `R` and any `S`. Covariances stay positive semidefinite. A model from `kf.models` learns its
     free parameters, or those that `learn` lists. A `Switching` model learns its "transitions" by
-    default; each mode gets its own estimate of any other field in `learn`.
+    default, with the free parameters of any mode that lacks values. Each mode gets its own estimate
+    of a field or a named parameter in `learn`, and "Q[1]" frees that of one mode.
 
     - `method`: "lbfgs", "em" or an optax optimizer. L-BFGS takes over from EM after 200 steps
       without convergence. With `Particles` the likelihood is noisy, so Adam with a decreasing step

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,18 +18,14 @@ from jaxkf.engine.devices import mesh_of
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
-from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.problem import choose, pose
-from jaxkf.estimation.runner import WANTED
-from jaxkf.estimation.systems import Model
+from jaxkf.estimation.posing import choose, pose
 from jaxkf.filters.outliers import softened
+from jaxkf.models.base import Model
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.discretization import discretize
 from jaxkf.models.linear import LinearGaussian
-from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.readings import positive_or
-from jaxkf.models.sampled import NonGaussian
-from jaxkf.models.switching import Switching
+from jaxkf.models.systems.setting import Clock
 from jaxkf.support.inputs import as_array, common_precision, on_device, warn_if_cut
 from jaxkf.support.tracing import is_concrete
 
@@ -88,15 +85,16 @@ def _(
             f"A fit of a LinearGaussian has no option {min(others)}=."
             + " Time stamps need a ContinuousLinearGaussian." * bool(stamps)
         )
-    method, stacks = pose(model, y, u, approximation)
-    mesh = choose(model, method, form, devices=devices, outliers=outliers).devices
-    y, options = stacks["y"].value, dict[str, Any](form=form, devices=mesh or mesh_of(stacks))
+    problem = pose(model, y, u, approximation)
+    mesh = choose(model, problem, form, devices=devices, outliers=outliers).devices
+    y = problem.y.value
+    options = dict[str, Any](form=form, devices=mesh or mesh_of(problem))
     options |= dict(approximation=approximation, outliers=softened(outliers))
     if y.size > np.prod((*model.batch_shape, *y.shape[-2:])) and is_concrete(y):
         # Known beforehand, this spares compiling both cases.
         missing = np.isnan(np.asarray(y)).reshape(-1, *y.shape[-2:])
         options["same_gaps"] = bool((missing == missing[0]).all())
-    return Data(y, stacks["u"].value if "u" in stacks else None, options)
+    return Data(y, None if u is None else problem.system.stacks["u"].value, options)
 
 
 @check_data.register
@@ -121,7 +119,7 @@ def _(
 
 @check_data.register
 def _(
-    model: NonlinearStateSpace | Switching | NonGaussian,
+    model: Model,
     y: Any,
     u: Any,
     *,
@@ -135,11 +133,17 @@ def _(
 ) -> Data:
     if others:
         raise TypeError(f"A fit of a {type(model).__name__} has no option {min(others)}=.")
-    method, fields = pose(model, y, u, approximation, Clock(times, dt))
-    mesh = choose(model, method, form, devices=devices, outliers=outliers).devices
-    y, mesh = fields["y"].value, mesh or mesh_of(fields)
+    problem = pose(model, y, u, approximation, Clock(times, dt))
+    mesh = choose(model, problem, form, devices=devices, outliers=outliers).devices
+    y = problem.y.value
+    mesh = mesh or mesh_of(problem)
     # A compiled search knows `f` and `h` by their identity, but what they read may have changed.
-    options = dict[str, Any](approximation=approximation, form=form, devices=mesh, traced=method)
+    options = dict[str, Any](
+        approximation=approximation,
+        form=form,
+        devices=mesh,
+        traced=jax.tree.structure(problem.system),
+    )
     options["outliers"] = softened(outliers)
     clock = {} if dt is None else {"dt": as_array("dt", dt)}
     if times is not None:
@@ -148,7 +152,7 @@ def _(
         origin = stamps[..., 0].min()
         clock = {"times": stamps - origin, "origin": as_array("times", origin)}
     options |= {name: on_device(array, y.dtype) for name, array in clock.items()}
-    return Data(y, None if u is None else fields["u"].value, options)
+    return Data(y, None if u is None else problem.system.stacks["u"].value, options)
 
 
 @log_likelihood_of.register
@@ -166,11 +170,13 @@ def _(
     wanted: Array | None = None,
     **clock: Any,
 ) -> Array:
-    method, stacks = pose(model, y, u, approximation, Clock(**clock))
+    problem = pose(model, y, u, approximation, Clock(**clock))
     options = dataclasses.replace(
-        choose(model, method, form, devices=devices, outliers=outliers), same_gaps=same_gaps
+        choose(model, problem, form, devices=devices, outliers=outliers), same_gaps=same_gaps
     )
-    return evaluate(stacks | ({} if wanted is None else {WANTED: Stack(wanted, 0)}), options)[0]
+    return evaluate(problem.replace(wanted=None if wanted is None else Stack(wanted, 0)), options)[
+        0
+    ]
 
 
 @linearized.register

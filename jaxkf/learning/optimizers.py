@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxkf.engine.each import over_first_axis
-from jaxkf.learning.curvature import Curvature
+from jaxkf.learning.curvature import newton_step, unknown
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.learning.search import (
     CONVERGED,
@@ -33,7 +33,7 @@ class Line(NamedTuple):
     direction: Array
     length: Array
     shortened: Array
-    curvature: Curvature
+    curvature: PyTree
     mark: Array
     """The loss when it last fell by more than round-off."""
     least: Array
@@ -50,7 +50,7 @@ class Lbfgs(eqx.Module):
 
     def begin(self, points: Points) -> Line:
         def begin(point: Array) -> Line:
-            one, state = jnp.ones((), point.dtype), Curvature.unknown(point)
+            one, state = jnp.ones((), point.dtype), unknown(point)
             no, far = jnp.zeros((), bool), one * jnp.inf
             return Line(jnp.zeros_like(point), one, no, state, far, far, jnp.int32(0))
 
@@ -109,8 +109,7 @@ def _judge(old: Search, trial: Array, loss: Array, gradient: Array, readings: Ar
 def _turn(search: Search, forget: Array) -> tuple[Line, Array]:
     """The next line from an accepted point, and the decrement there."""
     point, line = search.point, search.memory
-    state = line.curvature.at(point, search.gradient, forget)
-    uphill = state.newton_step()
+    uphill, state = newton_step(line.curvature, point, search.gradient, forget)
     length = jnp.minimum(1, jnp.min(jnp.maximum(2, jnp.abs(point) / 2) / jnp.abs(uphill)))
     turned = line._replace(
         direction=-uphill, length=length, shortened=jnp.zeros((), bool), curvature=state

@@ -12,12 +12,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxkf.estimation.problem import pose
+from jaxkf.estimation.posing import pose
 from jaxkf.learning.fitting import fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.summary import Summary, table
 from jaxkf.models.fields import PerStep
-from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.linear import StateSpace
+from jaxkf.models.switching import has_clock
+from jaxkf.models.systems.setting import Clock
 from jaxkf.support.reporting import Result, warn
 
 Design = Float[np.ndarray, "*batch readings diffuse"]
@@ -65,8 +67,8 @@ def compare(
 ) -> Comparison:
     """Fit each of the `candidates` to each series of `y`, and rank them by "aic" or "bic".
 
-    `candidates` is a dictionary or a list of discrete-time linear models. `u` is passed to those
-    that take inputs, and `options` are passed to `fit`.
+    `candidates` is a dictionary or a list of linear models. `u` is passed to those that take
+    inputs, and `times` or `dt` to those in continuous time. Other `options` are passed to `fit`.
 
     A diffuse likelihood ignores the part of `y` that the unknown initial states could explain. So
     scores are comparable only between models that ignore the same part, such as ARIMA models with
@@ -78,18 +80,28 @@ def compare(
         raise ValueError(f'criterion must be "aic" or "bic", but is {criterion!r}.')
     named = _named(candidates)
     inputs = {name: u if model.input_size else None for name, model in named.items()}
-    fits, designs = {}, {}
+    clock = {name: options.pop(name) for name in ("times", "dt") if name in options}
+    # If it suits no candidate, each refuses it.
+    is_wanted = any(map(has_clock, named.values()))
+    clocks = {
+        name: clock if has_clock(model) or not is_wanted else {} for name, model in named.items()
+    }
+    fits = {}
+    designs = {}
     for name, model in named.items():
         try:
-            fits[name] = fit(model, y, inputs[name], pool=False, **options)
+            fits[name] = fit(model, y, inputs[name], pool=False, **options, **clocks[name])
         except ValueError as error:
             raise ValueError(f"For the candidate {name!r}: {error}") from None
     reach = 2 * max(model.state_size for model in named.values())
-    is_steady = not any(map(_changes, named.values()))
+    is_steady = not any(map(_changes, named.values())) and clock.get("times") is None
     for name, found in fits.items():
-        designs[name] = _design(found.model, y, inputs[name], reach if is_steady else None)
+        designs[name] = _design(
+            found.model, y, inputs[name], Clock(**clocks[name]), reach if is_steady else None
+        )
 
-    groups, scores = list[list[str]](), {}
+    groups = list[list[str]]()
+    scores = {}
     for name, design in designs.items():
         for group in groups:
             if (shift := _shift(designs[group[0]], design)) is not None:
@@ -108,33 +120,34 @@ def compare(
     return _ranked(criterion, scores, groups, fits)
 
 
-def _named(candidates: Any) -> dict[str, LinearGaussian]:
+def _named(candidates: Any) -> dict[str, StateSpace]:
     if not isinstance(candidates, Mapping | Sequence) or not candidates:
         raise ValueError("candidates must be a dict from names to models, or a list of models.")
     pairs = candidates.items() if isinstance(candidates, Mapping) else enumerate(candidates)
     named = {str(name): model for name, model in pairs}
     for name, model in named.items():
-        if not isinstance(model, LinearGaussian):
+        if not isinstance(model, StateSpace):
             raise TypeError(
-                f"compare takes linear models in discrete time, but the candidate {name!r} is a "
+                f"compare takes linear models, but the candidate {name!r} is a "
                 f"{type(model).__name__}. Use the aic of its fit."
             )
     return named
 
 
-def _changes(model: LinearGaussian) -> bool:
+def _changes(model: StateSpace) -> bool:
     return bool(model.drifting) or any(isinstance(field, PerStep) for field in (model.A, model.C))
 
 
-def _design(model: LinearGaussian, y: Any, u: Any, steps: int | None) -> Design:
+def _design(model: StateSpace, y: Any, u: Any, clock: Clock, steps: int | None) -> Design:
     """`X`, over so many steps. It is NaN for a member that could not be fitted."""
-    stacks = pose(model, y, u)[1]
+    stacks = pose(model, y, u, None, clock).system.stacks
 
     def at(name: str, t: int) -> np.ndarray:
         array = np.asarray(stacks[name].value, float)
         return array[..., min(t, array.shape[-3] - 1), :, :] if stacks[name].core == 3 else array
 
-    X, rows = np.eye(model.state_size)[:, np.array(model.diffuse)], []
+    X = np.eye(model.state_size)[:, np.array(model.diffuse)]
+    rows = []
     for t in range(steps or stacks["y"].core_shape[0]):
         rows.append(at("C", t) @ X)
         X = at("A", t) @ X
@@ -147,7 +160,8 @@ def _shift(first: Design, other: Design) -> np.ndarray | None:
         return None
     first, other = np.broadcast_arrays(first, other)
     fitted = np.isfinite(first + other).all(axis=(-2, -1), keepdims=True)
-    first, other = np.where(fitted, first, 0), np.where(fitted, other, 0)
+    first = np.where(fitted, first, 0)
+    other = np.where(fitted, other, 0)
     if np.array_equal(first, other):
         return np.zeros(())
     M = np.linalg.pinv(first) @ other
@@ -159,8 +173,10 @@ def _shift(first: Design, other: Design) -> np.ndarray | None:
 def _ranked(
     criterion: str, scores: dict[str, np.ndarray], groups: list[list[str]], fits: dict[str, Fit]
 ) -> Comparison:
-    names, stacked = tuple(scores), np.stack(np.broadcast_arrays(*scores.values()), axis=-1)
-    ranks, best = np.zeros(stacked.shape, int), []
+    names = tuple(scores)
+    stacked = np.stack(np.broadcast_arrays(*scores.values()), axis=-1)
+    ranks = np.zeros(stacked.shape, int)
+    best = []
     for group in groups:
         own = np.array([names.index(name) for name in group])
         order = np.argsort(stacked[..., own], axis=-1, kind="stable")  # NaN comes last

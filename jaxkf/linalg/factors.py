@@ -37,6 +37,12 @@ def factor(cov: Matrix, differentiable: bool, scale: Vector | None = None) -> Fa
     return Factors(basis, Sources(weights, slack))
 
 
+def refactor(basis: Matrix, weights: Matrix, differentiable: bool) -> Factors:
+    """Loadings on uncorrelated sources, from those on sources with the covariance `weights`."""
+    inner = factor(weights, differentiable)
+    return Factors(matmul(basis, inner.basis), inner.sources)
+
+
 def compress(rows: Matrix, sources: Sources, size: int) -> tuple[Factors, Orthogonal]:
     """Write the first `size` rows on as many new sources."""
     found = orthogonalize(rows, sources, size)

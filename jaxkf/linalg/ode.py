@@ -3,6 +3,10 @@
 A step is taken with 2, 4, 6 and 8 midpoint substeps. Their errors are series in the squared
 substep, so a weighted sum is of order eight, and one that leaves the first out tells its error
 (Hairer, Norsett and Wanner, section II.9).
+
+diffrax does not serve here, because this runs inside each step of a filter. Its solve has
+operations that no kernel has a rule for, so the whole filter would leave the fused back end. And
+its adjoint that gives both forward and reverse derivatives is its slowest.
 """
 
 import functools

@@ -9,10 +9,10 @@ from jaxtyping import Array, PyTree
 
 
 class Sum(NamedTuple):
-    """A tree of sums, with the round-off that they have shed. In float64 it is negligible."""
+    """A tree of sums, with what round-off has left out of them. In float64 that is negligible."""
 
     value: PyTree
-    shed: PyTree | None
+    remainder: PyTree | None
 
     @classmethod
     def empty(cls, like: PyTree) -> "Sum":
@@ -27,14 +27,14 @@ class Sum(NamedTuple):
     @property
     def rest(self) -> PyTree:
         """What `value` lacks, as an array."""
-        return jnp.zeros_like(self.value) if self.shed is None else self.shed
+        return jnp.zeros_like(self.value) if self.remainder is None else self.remainder
 
     def add(self, terms: PyTree) -> "Sum":
-        if self.shed is None:
+        if self.remainder is None:
             return Sum(jax.tree.map(jnp.add, self.value, terms), None)
-        terms = jax.tree.map(jnp.add, terms, self.shed)
+        terms = jax.tree.map(jnp.add, terms, self.remainder)
         value = jax.tree.map(jnp.add, self.value, terms)
-        return Sum(value, jax.tree.map(_shed, self.value, terms, value))
+        return Sum(value, jax.tree.map(_remainder, self.value, terms, value))
 
 
 def two_sum(a: Array, b: Array) -> Sum:
@@ -44,5 +44,5 @@ def two_sum(a: Array, b: Array) -> Sum:
     return Sum(total, lax.stop_gradient((a - (total - part)) + (b - part)))
 
 
-def _shed(old: Array, term: Array, new: Array) -> Array:
+def _remainder(old: Array, term: Array, new: Array) -> Array:
     return lax.stop_gradient(jnp.where(jnp.isfinite(new), term - (new - old), 0))

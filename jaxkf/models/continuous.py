@@ -3,8 +3,15 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 
+from jaxkf.models.base import system_of
+from jaxkf.models.fields import TRANSITION, PerStep
 from jaxkf.models.linear import StateSpace
+from jaxkf.models.members import unchecked
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.setting import Clock, Setting
 
 
 class ContinuousLinearGaussian(StateSpace):
@@ -45,3 +52,23 @@ class ContinuousLinearGaussian(StateSpace):
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"obs_noise": self.obs_noise}
+
+    def _system(self, setting: Setting) -> LinearSystem:
+        from jaxkf.models.discretization import discretize  # which imports this class
+
+        times, dt, _ = setting.clock
+        # One stamp more than there are readings is the time of the next state.
+        is_longer = np.shape(times)[-1:] == ((setting.steps or 0) + 1,)
+        model = self
+        if is_longer or setting.start is not None:
+            fields = {}
+            for name, stack in self._stacks().items():
+                if isinstance(getattr(self, name), PerStep):
+                    rows = setting.rows(name, stack).value
+                    spare = [(0, 0)] * rows.ndim
+                    spare[-stack.core] = (0, is_longer and name not in TRANSITION)
+                    fields[name] = PerStep(jnp.pad(rows, spare, "edge"))
+            model = unchecked(type(self), self, **fields)
+        own = setting.replace(clock=Clock(), start=0 if is_longer else None)
+        system = system_of(discretize(model, dt=dt, times=times), own)
+        return system.replace(start=setting.first_step())  # type: ignore[return-value]

@@ -11,12 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.matrices import Matrix, sandwich, symmetrize, with_infinities
+from jaxkf.models.beliefs import Distribution, no_reading
 from jaxkf.models.fields import broadcast_batches, check_diffuse, check_fields
 from jaxkf.support.inputs import as_array
-from jaxkf.support.reporting import Result
-from jaxkf.support.tracing import is_concrete
-
-_FIGURES = 5
 
 
 class Factors(NamedTuple):
@@ -32,37 +29,32 @@ class Factors(NamedTuple):
     noise_mean: Float[Array, "*batch n"]
     coupling: Float[Array, "*batch n n"]
     explained: Float[Array, "*batch n n"]
-    head: Float[Array, "*batch rows n"]
-    """What `filters.live` keeps while its readings leave `d` poorly determined, or else zeros."""
-    shed: Float[Array, "*batch n"]
+    regression: Float[Array, "*batch rows n"]
+    """What `filters.saved` packs while the readings leave `d` poorly determined, or else zeros."""
+    remainder: Float[Array, "*batch n"]
     """What round-off has taken from the mean."""
     reading: Float[Array, "*batch slots"]
-    """After an update: the NIS, the log-likelihood, the number of readings, their weight,
-    whether they were rejected, and the innovation.
-
-    Its size depends on `n` alone, so that every belief can take another's place in a `lax.scan`.
-    """
+    """See `Distribution`."""
 
     @classmethod
     def plain(cls, basis: Array, weights: Array, diffuse: Array) -> "Factors":
         """With nothing known of the noise, and no reading."""
-        (*batch, size), zero = weights.shape[:-1], jnp.zeros_like(weights)
-        head = jnp.zeros((*batch, 9 * size + 9, size), zero.dtype)
-        reading = jnp.zeros((*batch, _FIGURES + max(2 * size, 16)), zero.dtype)
-        return cls(basis, weights, diffuse, zero[..., 0], zero, zero, head, zero[..., 0], reading)
-
-    def after(
-        self, innovation: Array, nis: Array, log_likelihood: Array, weight: Any, is_rejected: Any
-    ) -> "Factors":
-        """For one member."""
-        figures = jnp.hstack(
-            [nis, log_likelihood, jnp.full_like(nis, len(innovation)), weight, is_rejected]
+        *batch, size = weights.shape[:-1]
+        zero = jnp.zeros_like(weights)
+        return cls(
+            basis=basis,
+            weights=weights,
+            diffuse=diffuse,
+            noise_mean=zero[..., 0],
+            coupling=zero,
+            explained=zero,
+            regression=jnp.zeros((*batch, 9 * size + 9, size), zero.dtype),
+            remainder=zero[..., 0],
+            reading=no_reading(zero[..., 0]),
         )
-        row = jnp.concatenate([figures, innovation, jnp.zeros_like(self.reading)])
-        return self._replace(reading=row[: len(self.reading)])
 
 
-class Gaussian(Result):
+class Gaussian(Distribution):
     """A normal distribution with `mean` `(..., n)` and `cov` `(..., n, n)`.
 
     A scalar `cov` is a multiple of the identity. Without `cov`, every entry is diffuse: completely
@@ -93,61 +85,26 @@ class Gaussian(Result):
         self.mean, self._factors = _unfactored(fields["m0"], fields["P0"], mask, batch)
 
     @classmethod
-    def _from_factors(
-        cls, mean: Float[Array, "*batch n"], factors: Factors, innovation: Array | None = None
-    ) -> Self:
+    def _from_factors(cls, mean: Float[Array, "*batch n"], factors: Factors) -> Self:
         belief = object.__new__(cls)
         object.__setattr__(belief, "mean", mean)
         object.__setattr__(belief, "_factors", factors)
-        if innovation is not None:
-            object.__setattr__(belief, "_innovation", innovation)
         return belief
 
-    def _stacks(self) -> tuple[Stack, Factors]:
-        cores = (1 if name in ("noise_mean", "shed", "reading") else 2 for name in Factors._fields)
-        return Stack(self.mean, 1), Factors._make(map(Stack, self._factors, cores))
+    def _stacks(self) -> "Gaussian":
+        vectors = ("noise_mean", "remainder", "reading")
+        cores = (1 if name in vectors else 2 for name in Factors._fields)
+        factors = Factors._make(map(Stack, self._factors, cores))
+        return Gaussian._from_factors(Stack(self.mean, 1), factors)  # type: ignore[arg-type]
+
+    @property
+    def _reading(self) -> Float[Array, "*batch slots"]:
+        return self._factors.reading
 
     @property
     def cov(self) -> Float[Array, "*batch n n"]:
         """The covariance. Entries that are still diffuse are infinite."""
         return _covariance(self._factors)
-
-    @property
-    def innovation(self) -> Float[Array, "*batch m"]:
-        """The measurement minus its prediction, and NaN where it was missing.
-
-        Under `jit`, `vmap` or `scan`, read it inside the function that calls `update`.
-        """
-        if "_innovation" in vars(self):
-            return vars(self)["_innovation"]
-        row = self._factors.reading
-        if is_concrete(row) and (end := _FIGURES + int(row[..., 2].max())) <= row.shape[-1]:
-            return row[..., _FIGURES:end]
-        raise ValueError(
-            "This belief has left the jit, vmap or scan that made it, and its innovation has not "
-            "come along. Read it there, from the result of update, and return it too."
-        )
-
-    @property
-    def nis(self) -> Float[Array, "*batch"]:
-        """The normalized innovation squared, `v' F^-1 v`.
-
-        It leaves out entries that are missing, or whose prediction has infinite or zero variance.
-        """
-        return self._factors.reading[..., 0]
-
-    @property
-    def log_likelihood(self) -> Float[Array, "*batch"]:
-        """`log p(y[t] | y[0..t-1])`. These terms add up to the log-likelihood of `filter`."""
-        return self._factors.reading[..., 1]
-
-    @property
-    def weight(self) -> Float[Array, "*batch"]:
-        """The weight that `outliers=` gave the measurement. It is 1 without that option."""
-        return self._factors.reading[..., 3]
-
-    def __repr__(self) -> str:
-        return f"Gaussian(mean={self.mean}, cov={self.cov})"
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.models.base import Model
 from jaxkf.models.fields import (
     AXES,
     Field,
@@ -20,11 +21,12 @@ from jaxkf.models.fields import (
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
+from jaxkf.models.systems.linear import LinearSystem, with_regressors
+from jaxkf.models.systems.setting import Setting
 from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
-from jaxkf.support.reporting import Result
 
 
-class StateSpace(Result):
+class StateSpace(Model):
     """The fields and the checks that linear models share, in discrete or continuous time."""
 
     A: Field
@@ -118,10 +120,39 @@ class StateSpace(Result):
         """The keyword arguments that build this model again."""
         return {name: getattr(self, name) for name in (*AXES, "diffuse", "state_names", "drifting")}
 
+    def _system(self, setting: Setting) -> LinearSystem:
+        if setting.clock.is_given:
+            raise ValueError(
+                "times= and dt= need a ContinuousLinearGaussian, since a LinearGaussian has its "
+                "step built in. Mark readings that were skipped with NaN."
+            )
+        stacks = type(self)._stored(self)
+        dtype = setting.precision(stacks)
+        fields = setting.fields(stacks, dtype)
+        loadings = (
+            self.B if "f" in setting.functions else None,
+            self.D if "h" in setting.functions else None,
+        )
+        if setting.u is not None or any(loading is not None for loading in loadings):
+            check_input_given(self, setting.u)
+            fields["u"] = setting.inputs(dtype, self.input_size)
+            setting.check_inputs(fields["u"], self.D is not None)
+            if self.drifting:
+                fields["C"] = with_regressors(fields["C"], fields["u"], self.drifting)
+        return LinearSystem(
+            **fields,
+            start=setting.first_step(),  # type: ignore[arg-type]
+            obs_size=stacks["C"].core_shape[-2],
+            diffuse=self.diffuse,
+        )
+
     def _stacks(self) -> dict[str, Stack]:
         """The fields, for a use that knows nothing of `drifting`."""
         check_not_drifting(self)
         return self._stored()
+
+    def _arrays(self) -> list[Array]:
+        return [stack.value for stack in self._stored().values()]
 
     def _stored(self) -> dict[str, Stack]:
         """The array fields that are present, with their batch axes told from their own."""
@@ -176,22 +207,32 @@ class LinearGaussian(StateSpace):
     """
 
 
-def loaded(model: StateSpace, C: Stack, u: Float[Array, "*batch time k"]) -> Stack:
-    """`C` at each step, with the inputs in the columns of the `drifting` states."""
-    fixed = C.value if C.core == 3 else C.value[..., None, :, :]
-    added = jnp.zeros((*u.shape[:-1], 1, model.state_size), fixed.dtype)
-    # Inputs that pad a series are NaN. Any others still show through D.
-    added = added.at[..., 0, np.array(model.drifting)].set(jnp.nan_to_num(u).astype(fixed.dtype))
-    return Stack(jnp.add(*jnp.broadcast_arrays(fixed, added)), 3)
+def check_discrete_linear(model: object) -> None:
+    if not isinstance(model, LinearGaussian):
+        remedy = "Discretize it first." if isinstance(model, StateSpace) else "It comes first."
+        raise TypeError(
+            f"model must be a LinearGaussian, but is a {type(model).__name__}. {remedy}"
+        )
+
+
+def check_input_given(model: StateSpace, u: Any) -> None:
+    """An input must be given exactly if the model has a use for it."""
+    if model.input_size and u is None:
+        raise ValueError(
+            f"u is missing: the model has {'D' if model.B is None else 'B'}, and takes "
+            f"{model.input_size} input(s) at each step. Pass zeros if there were none."
+        )
+    if u is not None and not model.input_size:
+        raise ValueError("u was given, but the model has neither B nor D. Add one, or leave u out.")
 
 
 def check_not_drifting(model: object) -> None:
     if getattr(model, "drifting", None):
         raise ValueError(
             "The model has drifting coefficients, so its C depends on u. That works in filter, "
-            "smooth, log_likelihood, forecast, sample_posterior, simulate, a plain monte_carlo and "
-            "a fit by L-BFGS. For anything else build a model with the regressors in "
-            "C=PerStep(...)."
+            "smooth, log_likelihood, forecast, sample_posterior, live steps, simulate, a "
+            "monte_carlo without a controller and a fit by L-BFGS. For anything else build a model "
+            "with the regressors in C=PerStep(...)."
         )
 
 

@@ -7,24 +7,29 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.models.base import Model
 from jaxkf.models.diagonal import Diagonal, checked_variances
+from jaxkf.models.discretization import fixed_step, intervals, reading_windows
 from jaxkf.models.fields import (
     Field,
     PerStep,
     as_stack,
     broadcast_batches,
     check_fields,
+    check_length,
     store,
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import check_names
 from jaxkf.models.programs import as_pytree
-from jaxkf.support.inputs import as_array, common_precision, stated_precision
-from jaxkf.support.reporting import Result
+from jaxkf.models.systems.nonlinear import NonlinearSystem
+from jaxkf.models.systems.setting import Setting, signature_of, traced
+from jaxkf.models.systems.timed import Timed
+from jaxkf.support.inputs import as_array, common_precision, on_device, stated_precision
 from jaxkf.support.tracing import is_concrete
 
 Function = Callable[..., Any]
@@ -33,7 +38,7 @@ _ARRAYS = ("Q", "R", "m0", "P0")
 _LARGE = 1000
 
 
-class NonlinearStateSpace(Result):
+class NonlinearStateSpace(Model):
     """The fields and the checks that nonlinear models share, in discrete or continuous time."""
 
     f: Function
@@ -104,20 +109,59 @@ class NonlinearStateSpace(Result):
         names = ("f", "h", *_ARRAYS, "state_angles", "obs_angles", "nonadditive", "state_names")
         return {name: getattr(self, name) for name in names}
 
-    def _stacks(self, compact: bool = False) -> dict[str, Stack]:
-        """The array fields, with their batch axes told from their own.
+    def _system(self, setting: Setting) -> NonlinearSystem:
+        counts_steps = not isinstance(self, ContinuousNonlinearGaussian)
+        stacks = NonlinearStateSpace._stacks(self, setting.compact and counts_steps)
+        dtype = setting.precision(stacks)
+        u = setting.inputs(dtype)
+        signature = signature_of(self.state_size, u, dtype, counts_steps)
 
-        If `compact`, a `Diagonal` gives its variances, under a name such as "Q variances".
-        """
+        def function(name: str, size: int, cov: str) -> PyTree:
+            if name not in setting.functions:
+                return None
+            noise = jax.ShapeDtypeStruct(stacks[cov].core_shape[-1:], dtype)
+            own = signature._replace(extra=noise if name in self.nonadditive else None)
+            return traced(name, getattr(self, name), size, own)
+
+        system = NonlinearSystem(
+            **setting.fields(stacks, dtype),
+            dynamics=function("f", self.state_size, "Q"),
+            measurement=function("h", self.obs_size, "R"),
+            u=u,
+            start=setting.first_step(),  # type: ignore[arg-type]
+            obs_size=self.obs_size,
+            state_angles=self.state_angles,
+            obs_angles=self.obs_angles,
+            **type(self)._clock(self, setting, dtype),
+        )
+        setting.check_inputs(u, system.reading_uses_input())
+        if "f" not in self.nonadditive and setting.steps is not None:
+            system.warn_if_rounded_away()
+        return system
+
+    def _clock(self, setting: Setting, dtype: np.dtype) -> dict[str, PyTree]:
+        """The fields of the system that tell the time."""
+        if setting.clock.is_given:
+            raise ValueError(
+                "times= and dt= need a ContinuousNonlinearGaussian. A NonlinearGaussian counts "
+                "steps; to tell f their lengths, pass those as the input u."
+            )
+        return {}
+
+    def _arrays(self) -> list[Array]:
+        return [stack.value for stack in self._stacks(compact=True).values()]
+
+    def _stacks(self, compact: bool = False) -> dict[str, Stack]:
+        """If `compact`, a `Diagonal` gives only its variances."""
         stacks = {}
         for name in _ARRAYS:
             field = getattr(self, name)
-            if isinstance(field, Diagonal) and compact:
-                stacks[f"{name} variances"] = Stack(field.variances, 1)
+            if not isinstance(field, Diagonal):
+                stacks[name] = as_stack(name, field)
+            elif compact:
+                stacks[name] = Stack(field.variances, 1)
             else:
-                stacks[name] = as_stack(
-                    name, jnp.asarray(field) if isinstance(field, Diagonal) else field
-                )
+                stacks[name] = Stack(jnp.asarray(field), 2)
         return stacks
 
     @property
@@ -198,6 +242,28 @@ class ContinuousNonlinearGaussian(NonlinearStateSpace):
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"obs_noise": self.obs_noise}
+
+    def _clock(self, setting: Setting, dtype: np.dtype) -> dict[str, PyTree]:
+        times, dt, origin = setting.clock
+        if (dt is None) == (times is None):
+            raise ValueError("Give either dt= for a fixed step or times= for time stamps.")
+        averages = self.obs_noise == "intensity" and "h" in setting.functions
+        if times is None:
+            step = Stack(on_device(fixed_step(dt, averages), dtype), 0)
+            broadcast_batches({"the model": self.batch_shape, "dt": step.batch_shape})
+            return {"dt": step, "window": step if averages else None}
+        gaps = on_device(intervals(times, positive=averages), dtype)
+        steps = setting.steps or 0
+        if gaps.shape[-1] != steps:  # one stamp more is the time of the next state
+            check_length("times", gaps.shape[-1] + 1, steps, False, "")
+        broadcast_batches({"the model": self.batch_shape, "times": gaps.shape[:-1]})
+        stamps = on_device(as_array("times", times), dtype)
+        stamps = jnp.where(jnp.isnan(stamps), jnp.nanmax(stamps, axis=-1, keepdims=True), stamps)
+        # Stamps that are being traced could not be checked.
+        clock = {"t": stamps + origin, "dt": jnp.where(gaps < 0, jnp.nan, jnp.nan_to_num(gaps))}
+        if averages:
+            clock["window"] = reading_windows(gaps)
+        return {name: Timed(Stack(rows[..., :steps], 1)) for name, rows in clock.items()}
 
 
 def _checked(given: dict[str, Any], sizes: dict[str, tuple[int, str]]) -> dict[str, Any]:

@@ -1,19 +1,24 @@
 """State-space models that are given by samplers and densities."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxkf.engine.stacks import Stack
+from jaxkf.models.base import Model
+from jaxkf.models.beliefs import Belief
 from jaxkf.models.linear import check_names
 from jaxkf.models.programs import as_pytree
-from jaxkf.support.inputs import check_count
-from jaxkf.support.reporting import Result
+from jaxkf.models.systems.sampled import SampledSystem
+from jaxkf.models.systems.setting import Setting, signature_of, traced
+from jaxkf.support.inputs import check_count, on_device
 
 
-class NonGaussian(Result):
+class NonGaussian(Model):
     """A state-space model with arbitrary distributions, for `approximation=Particles(key, count)`.
 
         x[0]   = initial(key)
@@ -67,8 +72,42 @@ class NonGaussian(Result):
         self.state_size, self.obs_size = first.size, check_count("obs_size", obs_size)
         self.state_names = check_names(state_names, first.size)
 
+    def _system(self, setting: Setting) -> SampledSystem:
+        if setting.clock.is_given:
+            raise ValueError("A NonGaussian counts steps. Pass their lengths as the input u.")
+        dtype = setting.precision({})
+        u = setting.inputs(dtype)
+        signature = signature_of(self.state_size, u, dtype)
+        key = jax.ShapeDtypeStruct((2,), np.uint32)
+
+        def function(name: str, half: str, first: jax.ShapeDtypeStruct) -> Any:
+            if getattr(self, name) is None or half not in setting.functions:
+                return None
+            size = self.obs_size if half == "h" else self.state_size
+            return traced(name, getattr(self, name), size, signature._replace(extra=first))
+
+        y = jax.ShapeDtypeStruct((self.obs_size,), dtype)
+        system = SampledSystem(
+            m0=Stack(on_device(np.zeros(self.state_size), dtype), 1),  # type: ignore[arg-type]
+            initial=function("initial", "", key),
+            transition=function("transition", "f", key),
+            transition_log_density=function("transition_log_density", "f", signature.x),
+            reading_log_density=function("log_density", "h", y),
+            observation=function("observation", "h", key),
+            u=u,
+            start=setting.first_step(),  # type: ignore[arg-type]
+            obs_size=self.obs_size,
+        )
+        setting.check_inputs(u, system.reading_uses_input())
+        return system
+
     def _stacks(self) -> dict[str, Stack]:
         return {}
+
+    @property
+    def prior(self) -> Belief:
+        """Stands for `initial` in the first `update`. Its mean and covariance are not known."""
+        return Belief._of(jnp.broadcast_to(jnp.nan, self.state_size), None)
 
     @property
     def diffuse(self) -> tuple[bool, ...]:

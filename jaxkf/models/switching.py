@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
+from jaxkf.models.base import Model, system_of
+from jaxkf.models.beliefs import Belief, Mixture
 from jaxkf.models.fields import broadcast_batches, store
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearStateSpace
-from jaxkf.support.inputs import as_array, common_precision, stated_precision
-from jaxkf.support.reporting import Result
+from jaxkf.models.systems.setting import Clock, Setting
+from jaxkf.models.systems.switching import SwitchingSystem
+from jaxkf.support.inputs import as_array, common_precision, on_device, stated_precision
 from jaxkf.support.tracing import is_concrete
 
 Mode = StateSpace | NonlinearStateSpace
 
 
-class Switching(Result):
+class Switching(Model):
     """A system that switches between several `models`, its modes, as a Markov chain.
 
         P(s[t+1] = j | s[t] = i) = transitions[i, j]        P(s[0] = j) = initial[j]
@@ -57,10 +61,47 @@ class Switching(Result):
         """A validated copy with `models`, `transitions` or `initial` changed."""
         return type(self)(**(vars(self) | fields))
 
+    def _system(self, setting: Setting) -> SwitchingSystem:
+        dtype = setting.precision(Switching._stacks(self))
+        takes_input = [getattr(model, "input_size", True) for model in self.models]
+        angles = {
+            name: tuple(sorted({k for model in self.models for k in getattr(model, name, ())}))
+            for name in ("state_angles", "obs_angles")
+        }
+        modes = []
+        for model, takes in zip(self.models, takes_input, strict=True):
+            # An input is for the models that take one. If none does, each refuses it.
+            u = setting.u if takes or not any(takes_input) else None
+            own = setting.replace(u=u, like=np.zeros((), dtype), compact=False)
+            mode: Any = system_of(model, own)
+            if isinstance(model, StateSpace) and setting.steps is not None:
+                mode.warn_if_rounded_away()
+            modes.append(mode)
+        common: dict[str, Any] = {
+            name: next(filter(None, (getattr(mode, name) for mode in modes)), None)
+            for name in ("u", "t", "dt", "start")
+        }
+        return SwitchingSystem(
+            m0=Stack(on_device(np.zeros(self.state_size), dtype), 1),  # type: ignore[arg-type]
+            modes=tuple(mode.replace(u=None, **angles) for mode in modes),
+            transitions=Stack(on_device(self.transitions, dtype), 2),  # type: ignore[arg-type]
+            initial=Stack(on_device(self.initial, dtype), 1),  # type: ignore[arg-type]
+            obs_size=self.obs_size,
+            **common,
+            **angles,  # type: ignore[arg-type]
+        )
+
     def _stacks(self) -> dict[str, Stack]:
         own = {"transitions": Stack(self.transitions, 2), "initial": Stack(self.initial, 1)}
         each = enumerate(model._stacks() for model in self.models)
-        return own | {f"{j} {name}": stack for j, found in each for name, stack in found.items()}
+        return own | {f"{k} of mode {j}": stack for j, found in each for k, stack in found.items()}
+
+    @property
+    def prior(self) -> Belief:
+        """The distribution of `x[0]`: the priors of the modes, weighted by `initial`."""
+        clock = Clock(dt=1 if has_clock(self) else None)
+        system = self._system(Setting(steps=None, clock=clock, functions=""))
+        return over_each(_first_belief, system.for_one_step("start", 0))
 
     @property
     def state_size(self) -> int:
@@ -94,6 +135,26 @@ class Switching(Result):
 def modes_of(model: object) -> Sequence[Any]:
     """The modes of a switching model. Any other model is its own single mode."""
     return model.models if isinstance(model, Switching) else (model,)
+
+
+def has_clock(model: object) -> bool:
+    """Whether the model is in continuous time, linear or not."""
+    return hasattr(modes_of(model)[0], "obs_noise")
+
+
+def has_intensity(model: object) -> bool:
+    """Whether `R` is to be divided by the time between readings."""
+    return any(getattr(mode, "obs_noise", "") == "intensity" for mode in modes_of(model))
+
+
+def is_integrated(model: object) -> bool:
+    """Whether the model, or one of its modes, is nonlinear and continuous."""
+    return any(isinstance(mode, ContinuousNonlinearGaussian) for mode in modes_of(model))
+
+
+def _first_belief(system: SwitchingSystem) -> Belief:
+    mixture = Mixture.first(system.astype(system.m0.dtype).prepared(None))
+    return Belief._of(mixture.moments()[0], mixture)
 
 
 def _check_modes(models: Any) -> tuple[Mode, ...]:

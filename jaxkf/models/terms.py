@@ -222,7 +222,7 @@ def assemble(structure: Structure, values: dict[str, Array], weak: bool) -> dict
     batch = broadcast_batches({k: v.shape[: v.ndim - len(cores[k])] for k, v in values.items()})
     member = functools.partial(_member, structure)
     for _ in batch:
-        member = jax.vmap(member)  # type: ignore[assignment]
+        member = jax.vmap(member)
     fields = member({k: jnp.broadcast_to(v, batch + cores[k]) for k, v in values.items()})
     fields["parameters"] = values
     return jax.tree.map(weakly_typed, fields) if weak else fields

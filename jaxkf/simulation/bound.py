@@ -17,9 +17,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxkf.filters.factored import Factored
-from jaxkf.filters.linearized import Linearized
-from jaxkf.filters.plant import GaussianPlant, Plant
-from jaxkf.filters.problem import Given, Problem
 from jaxkf.linalg.factors import Factors
 from jaxkf.linalg.ldl import ldl, whiten
 from jaxkf.linalg.matrices import (
@@ -33,7 +30,11 @@ from jaxkf.linalg.matrices import (
     symmetrize,
 )
 from jaxkf.linalg.products import matmul
-from jaxkf.simulation.truth import SwitchingPlant, mode_in, of_mode
+from jaxkf.models.systems.base import System
+from jaxkf.models.systems.gaussian import GaussianSystem
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.nonlinear import NonlinearSystem
+from jaxkf.models.systems.switching import SwitchingSystem, mode_in, of_mode
 
 _FORM = Factored(differentiable=False)
 
@@ -50,51 +51,44 @@ class Information(NamedTuple):
     reading: Matrix | None = None
 
 
-def is_known_for(plant: Plant) -> bool:
+def is_known_for(truth: System) -> bool:
     """Whether the noise is Gaussian and additive."""
-    modes: Any = plant.modes if isinstance(plant, SwitchingPlant) else [plant]
     return all(
-        isinstance(mode, GaussianPlant)
-        and not mode.in_order
-        and not any(f and f.has_extra for f in (mode.method.f, mode.method.h))
-        for mode in modes
+        isinstance(part, GaussianSystem)
+        and not any(f.program.has_extra for f in part.functions.values())
+        for part in truth.parts
     )
 
 
-def start(plant: Any, problem: Problem, x: Vector) -> Factors | Information:
-    if isinstance(plant, SwitchingPlant):
-        return _FORM.start(of_mode([part.P0 for part in problem.parts], mode_in(x)))
-    if plant.method.f is None:
-        return _FORM.start(problem.P0)
-    zero = None if plant.method.f.is_affine else jnp.zeros_like(problem.P0)
-    return Information(jnp.zeros_like(problem.P0), problem.P0, zero, zero)
+def start(truth: System, x: Vector) -> Factors | Information:
+    """For a switching or a nonlinear truth."""
+    if isinstance(truth, SwitchingSystem):
+        return _FORM.start(of_mode([mode.P0 for mode in truth.modes], mode_in(x)))
+    assert isinstance(truth, NonlinearSystem)
+    zero = None if truth.dynamics.program.is_affine else jnp.zeros_like(truth.P0)
+    return Information(slope=jnp.zeros_like(truth.P0), noise=truth.P0, bend=zero, bend_squared=zero)
 
 
 def step(
-    plant: Any, known: Any, given: Given, m0: Vector, x: Vector, following: Vector
-) -> tuple[Any, Vector | Information]:
+    truth: System, known: Factors | Information, x: Vector, following: Vector
+) -> tuple[Factors | Information, Vector | Information]:
     """What to carry on, and this step's term: the variances, or else what they are made from."""
-    given, x = lax.stop_gradient((given, x))
-    if isinstance(plant, SwitchingPlant):
-        lines = [
-            _line(m.method, own, x[:-1]) for m, own in zip(plant.modes, given.modes, strict=True)
-        ]
+    truth, x = lax.stop_gradient((truth.planned(differentiable=False), x))
+    if isinstance(truth, SwitchingSystem):
+        assert isinstance(known, Factors)
+        lines = [_line(mode, x[:-1]) for mode in truth.parts]
         now, then = (of_mode(lines, mode_in(state)) for state in (x, following))
-        line = now._replace(A=then.A, Q=then.Q)
-    else:
-        line = _line(plant.method, given, x)
-    if not isinstance(known, Information):
-        known, found = _FORM.step(known, line, True, False)
+        known, found = _FORM.step(known, now.replace(A=then.A, Q=then.Q), True, False)
         return known, diagonal(found.update.cov)  # type: ignore[union-attr]
-    reading, is_exact = _information(line.C, line.R, given.observed)
-    term = known._replace(reading=jnp.where(is_exact, jnp.nan, reading))
-    if known.bend is None:
-        return Information(line.A, line.Q, None, None), term
-    is_discrete = given.dt is None
-    bend = line.A - (_line(plant.method, given, m0).A if is_discrete else identity(len(x), x))
-    return Information(
-        line.A, line.Q, bend, _information(bend, line.Q, jnp.ones(len(x), bool))[0]
-    ), term
+    assert isinstance(truth, NonlinearSystem) and isinstance(known, Information)
+    line = _line(truth, x)
+    reading, is_exact = _information(line.C, line.R, truth.observed)
+    bend = squared = None
+    if known.bend is not None:
+        bend = line.A - (_line(truth, truth.m0).A if truth.dt is None else identity(len(x), x))
+        squared = _information(bend, line.Q, jnp.ones(len(x), bool))[0]
+    following_term = Information(slope=line.A, noise=line.Q, bend=bend, bend_squared=squared)
+    return following_term, known._replace(reading=jnp.where(is_exact, jnp.nan, reading))
 
 
 def variances(means: Vector | Information) -> Matrix:
@@ -106,17 +100,17 @@ def variances(means: Vector | Information) -> Matrix:
         if now.bend is not None and now.bend_squared is not None:
             mean = _information(now.bend, now.noise, jnp.ones(len(now.noise), bool))[0]
             state = _informed(state, now.bend_squared - mean)
-        state = _FORM.predict(state, Given.of({"A": now.slope, "Q": now.noise}))
+        state = _FORM.predict(state, LinearSystem(m0=now.slope[0], A=now.slope, Q=now.noise))
         state = _informed(state, now.reading)
         return state, diagonal(state.cov) + 0 * jnp.sum(now.reading)  # type: ignore[arg-type]
 
     return lax.scan(advance, _FORM.start(means.noise[0]), lax.stop_gradient(means))[1]
 
 
-def _line(method: Linearized, given: Given, x: Vector) -> Given:
-    _, C, R = method.sensor(given).tangent(x)  # type: ignore[union-attr]
-    _, A, Q = method.motion(given, jnp.zeros_like(x), False).tangent(x)  # type: ignore[union-attr]
-    return Given(A, C, Q, R, given.y, given.observed, given.S)
+def _line(system: GaussianSystem, x: Vector) -> LinearSystem:
+    _, C, R = system.linearize_h(x)
+    _, A, Q = system.linearize_f(x)
+    return LinearSystem(m0=x, A=A, C=C, Q=Q, R=R, observed=system.observed)
 
 
 def _information(slope: Matrix, noise: Matrix, used: Mask) -> tuple[Matrix, Any]:
@@ -128,5 +122,6 @@ def _information(slope: Matrix, noise: Matrix, used: Mask) -> tuple[Matrix, Any]
 
 def _informed(state: Factors, information: Any) -> Factors:
     """Add to the inverse of the covariance, by a reading that holds this information."""
-    C, unit = ldl(symmetrize(information)).root.T, identity(len(information), information)
-    return _FORM.update(state, Given.of({"C": C, "R": unit, "observed": diagonal(unit) > 0}))[0]
+    C = ldl(symmetrize(information)).root.T
+    unit = identity(len(information), information)
+    return _FORM.update(state, LinearSystem(m0=C[0], C=C, R=unit, observed=diagonal(unit) > 0))[0]

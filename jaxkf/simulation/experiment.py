@@ -1,7 +1,7 @@
 """Work through the runs of a study, on any number of devices, for any kind of model.
 
 The engine's member is a share of the runs of one model. It makes them in turn and adds them up, so
-memory does not grow with their number. To add a kind of model, write an `Experiment`.
+memory does not grow with their number.
 """
 
 import dataclasses
@@ -19,9 +19,9 @@ from jaxkf.engine import cards, limits
 from jaxkf.engine.devices import AnyMesh, map_devices, replicate
 from jaxkf.engine.each import is_on_cpu, over_trees
 from jaxkf.engine.stacks import Stack
-from jaxkf.filters.noise import Chance
 from jaxkf.linalg.matrices import Flag, Scalar
 from jaxkf.linalg.sums import Sum
+from jaxkf.models.systems.draws import Draws
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled, with_claims
 from jaxkf.support.random import Word
@@ -100,7 +100,7 @@ class Experiment(Protocol):
     def prepare(self, arrays: PyTree) -> tuple[Any, Claimed | None]:
         """What one model's runs share, and the filter's claims if those are part of it."""
 
-    def run(self, prepared: Any, chance: Chance) -> Run: ...
+    def run(self, prepared: Any, draws: Draws) -> Run: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +121,8 @@ class Layout:
 
 def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Layout:
     """Enough shares to keep the devices busy, as far as their sums fit."""
-    models, devices = math.prod(size.batch), 1 if mesh is None else mesh.size
+    models = math.prod(size.batch)
+    devices = 1 if mesh is None else mesh.size
     fewest, most = limits.SHARES[not is_on_cpu()]
     busy = min(max(runs * models // limits.RUNS_IN_A_SHARE, fewest), most) * devices
     if is_on_cpu():
@@ -141,8 +142,9 @@ def carry_out(
     experiment: Experiment, span: UInt32[Array, "2"], layout: Layout
 ) -> tuple[Tally, Paths | None]:
     """The runs from `span[0]` up to `span[1]`, at most `layout.runs` of them, batch axes first."""
-    size, request = experiment.footprint, experiment.request
-    chance = Chance.of(request.key, request.noise, size.dtype)
+    size = experiment.footprint
+    request = experiment.request
+    draws = Draws.of(request.key, size.dtype, request.noise)
     firsts = span[0] + layout.turns * jnp.arange(layout.shares, dtype=span.dtype)
 
     def share(arrays: PyTree, first: Word) -> tuple[Tally, Claimed | None, Paths | None]:
@@ -152,8 +154,9 @@ def carry_out(
         @jax.jit
         @jax.checkpoint
         def one(number: Word) -> tuple[Tally, Paths | None]:
-            scores, cost, on_track, path = experiment.run(prepared, chance._replace(number=number))
-            wanted, tails = number < span[1], experiment.has_tails
+            scores, cost, on_track, path = experiment.run(prepared, draws.replace(run=number))
+            wanted = number < span[1]
+            tails = experiment.has_tails
             tally = of_one(scores, cost, wanted & on_track, wanted & ~on_track, tails)
             return tally, Paths(*path, cost) if layout.keep else None  # type: ignore[call-arg]
 

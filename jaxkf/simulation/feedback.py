@@ -80,7 +80,9 @@ class Loop(NamedTuple):
         """With the weight of each step in a run's cost: a total, or the average after `burn_in`."""
         if self.weights is None:
             return self
-        discount, steps, burn_in = self.weights["discount"], request.steps, request.burn_in
+        discount = self.weights["discount"]
+        steps = request.steps
+        burn_in = request.burn_in
         times = jnp.arange(steps, dtype=discount.dtype)
         each = discount**times
         if burn_in is not None:
@@ -101,7 +103,8 @@ class Loop(NamedTuple):
 
     def stage_cost(self, t: Array, x: Vector, u: Vector | None) -> Scalar | None:
         """`x' state x + 2 x' cross u + u' input u`."""
-        if (weights := _at(self.weights, t)) is None:
+        weights = _at(self.weights, t)
+        if weights is None:
             return None
         cost = jnp.sum(x * matmul(weights["state"], x))
         if u is None:
@@ -111,7 +114,8 @@ class Loop(NamedTuple):
     def total(self, stage_costs: Array | None, end: Vector) -> Scalar | None:
         if stage_costs is None:
             return None
-        cost, terminal = jnp.sum(self.weights["steps"] * stage_costs), self.weights["terminal"]
+        cost = jnp.sum(self.weights["steps"] * stage_costs)
+        terminal = self.weights["terminal"]
         if terminal is None:
             return cost
         return cost + self.weights["discount"] * jnp.sum(end * matmul(terminal, end))
@@ -126,7 +130,8 @@ def _law_stacks(controller: Feedback, steps: int, dtype: np.dtype) -> Law:
     rank = len(controller.batch_shape)
     law = controller._realize(steps, rank, dtype)
     own = law.initial.shape[-2] + 1
-    planned, expected = None if law.planned is None else law.planned[..., :own], None
+    planned = None if law.planned is None else law.planned[..., :own]
+    expected = None
     if isinstance(controller, Controller) and planned is not None:
         system = dense(controller.model, steps, rank, dtype)
         expected = joined([[system.C, system.obs_offset]]) + product(system.D, planned)

@@ -5,22 +5,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
-from jaxkf.estimation.nonlinear import Clock
-from jaxkf.estimation.runner import Stacks
-from jaxkf.estimation.systems import Setting, check_kind, check_model, pose_system
-from jaxkf.filters.noise import Chance, noise_root, with_noise
-from jaxkf.filters.plant import Plant
-from jaxkf.filters.problem import Given, Problem, joint_noise
+from jaxkf.estimation.problem import batch_of
 from jaxkf.linalg.matrices import Matrix, Vector
-from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
-from jaxkf.models.fields import broadcast_batches
-from jaxkf.models.linear import StateSpace
-from jaxkf.simulation.truth import mode_in, plant_of
+from jaxkf.models.base import Model, check_kind, system_of
+from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.switching import is_integrated
+from jaxkf.models.systems import timed
+from jaxkf.models.systems.base import System
+from jaxkf.models.systems.draws import SUBSTEPS, Draws
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.setting import Clock, Setting
+from jaxkf.models.systems.switching import SwitchingSystem, mode_in
 from jaxkf.support.inputs import check_count, check_finite, check_key
 from jaxkf.support.reporting import Result
 from jaxkf.support.tracing import is_concrete
@@ -50,69 +52,72 @@ def simulate(
     and a run depends only on the key and on its index. A diffuse state starts at `m0`, plus noise
     of any variance that `P0` gives it.
 
-    A `ContinuousNonlinearGaussian` needs `times` or `dt`, as in `filter`. Each interval is split
-    into `substeps` parts, by default 8. For a `ContinuousLinearGaussian`, call `discretize` first.
+    A continuous-time model needs `times` or `dt`, as in `filter`. A linear one is sampled exactly.
+    For a nonlinear one, each interval is split into `substeps` parts, by default 8.
     """
     check_key(key)
     steps = check_count("steps", steps)
     lead = () if runs is None else (check_count("runs", runs),)
-    is_linear = isinstance(model, StateSpace)
-    (check_model if is_linear else check_kind)(model)
-    if unknown := options.keys() - (set() if is_linear else {"times", "dt", "substeps"}):
-        kind = "linear" if is_linear else "nonlinear"
-        raise TypeError(f"simulate has no option {min(unknown)!r} for a {kind} model.")
+    check_kind(model)
+    is_linear = isinstance(model, LinearGaussian)
+    unknown = options.keys() - (set() if is_linear else {"times", "dt", "substeps"})
+    if unknown:
+        raise TypeError(f"simulate has no option {min(unknown)!r} for a {type(model).__name__}.")
     clock = Clock(options.get("times"), options.get("dt"))
-    system, stacks = pose_system(model, Setting(steps, u, clock=clock, compact=True))
+    system = system_of(model, Setting(steps=steps, u=u, clock=clock, compact=True))
     if u is not None:
-        check_finite("u", stacks["u"].value)
-    batch = broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    if is_linear:
-        return _linear(key, stacks, steps, lead, batch)
-    plant = plant_of(model, system, options.get("substeps"), not is_concrete(stacks), False)
-    return _of_plant(key, stacks, (steps, model.obs_size), lead + batch, plant)
+        check_finite("u", system.stacks["u"].value)
+    substeps = check_drawable(model, options.get("substeps"), None)
+    system = system.planned(differentiable=not is_concrete(system))
+    return _paths(key, system, steps, lead, batch_of(system), substeps)
 
 
-@jax.jit(static_argnums=(2, 3, 4))
-def _linear(
-    key: PRNGKeyArray, stacks: Stacks, steps: int, runs: tuple[int, ...], batch: tuple[int, ...]
+def check_drawable(model: Model, substeps: Any, noise: Any) -> int:
+    """Gives the number of substeps."""
+    if substeps is not None and not is_integrated(model):
+        raise ValueError(
+            "substeps= needs a ContinuousNonlinearGaussian. This model takes whole steps."
+        )
+    if isinstance(model, NonGaussian) and model.observation is None:
+        raise ValueError("To simulate a NonGaussian, give it observation(key, x, u, t).")
+    if isinstance(model, NonGaussian) and noise is not None:
+        raise ValueError("A NonGaussian draws its own noise. Leave noise= out.")
+    return check_count("substeps", SUBSTEPS if substeps is None else substeps)
+
+
+@jax.jit(static_argnums=(2, 3, 4, 5))
+def _paths(
+    key: PRNGKeyArray, system: System, steps: int, runs: tuple, batch: tuple, substeps: int
 ) -> Simulation:
-    (m, n), dtype = stacks["C"].core_shape[-2:], stacks["C"].value.dtype
+    n = system.stacks["m0"].core_shape[0]
+    common = Draws.of(key, system.dtype).replace(substeps=substeps)
+    numbers = jnp.arange(math.prod(runs + batch), dtype=jnp.uint32).reshape(runs + batch)
+    table = None
+    joint = {}
+    if isinstance(system, LinearSystem):
+        joint["rank"] = n + system.obs_size
+        table = Stack(_normals(key, runs, batch, (steps + 1, joint["rank"]), system.dtype), 2)
+
+    def path(system: System, run: Array, table: Matrix | None) -> Simulation:
+        system = system.prepared(steps).with_loadings(**joint)  # type: ignore[arg-type]
+        first, later = (None, None) if table is None else (table[0], table[1:])
+
+        def step(x: Sum, now: System, t: Array, sources: Vector | None) -> tuple[Sum, tuple]:
+            draws = now.with_sources(common.replace(run=run, step=t, sources=sources))
+            return now.draw_next(x, draws), (x.value, now.draw_reading(x, draws).value)
+
+        start = system.draw_first(common.replace(run=run, sources=first))
+        x, y = timed.scan(step, start, system, jnp.arange(steps), later)[1]
+        modes = mode_in(x) if isinstance(system, SwitchingSystem) else None
+        return Simulation(states=x[:, :n], observations=y, modes=modes)
+
+    return over_each(path, system, Stack(numbers, 0), table, shared=len(joint))
+
+
+def _normals(key: PRNGKeyArray, runs: tuple, batch: tuple, size: tuple, dtype: np.dtype) -> Array:
+    """A linear model's paths are made from JAX's own normals, which is part of what a key means."""
     key = key if key.ndim == 0 else jax.random.wrap_key_data(key)
     numbers = jnp.arange(math.prod(runs))
     keys = jax.vmap(lambda run: jax.random.split(jax.random.fold_in(key, run), batch))(numbers)
-    normals = jax.vmap(lambda key: jax.random.normal(key, (steps + 1, n + m), dtype))(keys.ravel())
-
-    def step(x: Sum, given: Given, normals: Vector) -> tuple[Sum, tuple[Vector, Vector]]:
-        noise = matmul(given.noise, normals)
-        return given.moved(x, noise[:n]), (x.value, given.reading(x.value) + noise[n:])
-
-    def path(arrays: dict[str, Array], normals: Matrix) -> Simulation:
-        problem = with_noise(
-            Problem.unread(arrays, steps), lambda *a: noise_root(joint_noise(*a)), "QRS"
-        )
-        x = Sum.of(problem.m0).add(matmul(noise_root(problem.P0), normals[0, :n]))
-        return Simulation(*problem.scan(step, x, normals[1:])[1])
-
-    return over_each(
-        path, stacks, Stack(normals.reshape(*runs, *batch, steps + 1, n + m), 2), shared=1
-    )
-
-
-@jax.jit(static_argnums=(2, 3, 4))
-def _of_plant(
-    key: PRNGKeyArray, stacks: Stacks, size: tuple[int, int], shape: tuple[int, ...], plant: Plant
-) -> Simulation:
-    chance = Chance.of(key, None, stacks["m0"].value.dtype)
-
-    def path(arrays: dict[str, Array], number: Array) -> Simulation:
-        problem = plant.pose(arrays | {"y": jnp.zeros(size, chance.dtype)})
-        own, n = chance._replace(number=number), len(problem.m0)
-
-        def step(x: Vector, given: Given, t: Array) -> tuple[Vector, tuple[Vector, Vector]]:
-            return plant.move(x, given, own, t), (x, plant.read(x, given, own, t))
-
-        x, y = problem.scan(step, plant.start(problem, own), jnp.arange(problem.steps))[1]
-        return Simulation(x[:, :n], y, mode_in(x) if problem.parts else None)
-
-    numbers = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return over_each(path, stacks, Stack(numbers, 0))
+    normals = jax.vmap(lambda key: jax.random.normal(key, size, dtype))(keys.ravel())
+    return normals.reshape(*runs, *batch, *size)

@@ -11,7 +11,7 @@ from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.control.loop import Feedback
 from jaxkf.control.problem import per_step_lengths
-from jaxkf.filters.noise import Sampler
+from jaxkf.models.systems.draws import Sampler
 from jaxkf.support.inputs import as_array, check_count
 from jaxkf.support.tracing import is_concrete
 

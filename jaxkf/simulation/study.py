@@ -9,20 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
 from jaxkf.engine.devices import AnyMesh, as_mesh, mesh_of, place
-from jaxkf.estimation.systems import Model, check_kind, check_model
-from jaxkf.filters.noise import Sampler
 from jaxkf.linalg.sums import Sum
-from jaxkf.models.linear import LinearGaussian, StateSpace
+from jaxkf.models.base import check_kind
+from jaxkf.models.systems.draws import Sampler
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
-from jaxkf.simulation.feedback import reads_state
-from jaxkf.simulation.general import Pairs
-from jaxkf.simulation.general_setup import general_experiment, shared_states
-from jaxkf.simulation.linear_setup import linear_experiment
 from jaxkf.simulation.request import Request
+from jaxkf.simulation.setup import set_up
 from jaxkf.simulation.tally import Tally, pooled
 from jaxkf.simulation.verdict import Study, conclude
 from jaxkf.support.inputs import check_count, check_key
@@ -33,7 +28,8 @@ from jaxkf.support.tracing import is_concrete, is_eager
 
 # Counts are 32-bit integers, and a run's number is one word of the generator's counter.
 _MOST_RUNS = 2**31 - 1
-_STEPS_PER_PIECE, _FEWEST_TURNS = 2**26, 32
+_STEPS_PER_PIECE = 2**26
+_FEWEST_TURNS = 32
 
 
 def monte_carlo(
@@ -63,8 +59,7 @@ def monte_carlo(
         NIS  = v' F^-1 v    v = the innovation, F = its covariance according to the filter
 
     A singular covariance is inverted on its range. The batch axes of all arguments broadcast, and
-    all batch members use the same random numbers. A run depends only on `key` and on its index. A
-    linear `model` must be in discrete time.
+    all batch members use the same random numbers. A run depends only on `key` and on its index.
 
     - `u`: known inputs. They cannot be combined with a `controller`.
     - `assumed`: the filter's model. It defaults to `model`, or for a linear `model` with an LQG
@@ -73,8 +68,8 @@ def monte_carlo(
     - `shared`: the states to score, as pairs `(index in model, index in assumed)`. By default they
       are matched by `state_names`, or else the first states of each model are paired.
     - `controller`: closes the loop. It comes from `lqg`, `lqr` or `LinearController`, or is a
-      function `policy(x, t)` from the filtered mean to the input. The models may have a `D` only if
-      both are linear, with the same states and inputs, and no `options` are given.
+      function `policy(x, t)` from the filtered mean to the input. A linear model may have a `D`,
+      but an `h` must not use the input.
     - `cost`: a `QuadraticCost`. The cost of a run is the total if there is a discount, a terminal
       or `PerStep` weight, or a finite-horizon controller. Otherwise it is the average over the
       steps after the first `burn_in`, by default a quarter of them. It is differentiable.
@@ -94,19 +89,21 @@ def monte_carlo(
     `approximation` or `outliers`.
     """
     check_key(key)
-    steps, runs = check_count("steps", steps), check_count("runs", runs)
+    steps = check_count("steps", steps)
+    runs = check_count("runs", runs)
     kept = _check_sizes(runs, paths, false_alarm)
-    (check_model if isinstance(model, StateSpace) else check_kind)(model)
+    check_kind(model)
     checks.check_controller(controller, steps)
     checks.check_noise(noise)
     burn_in = checks.check_cost(cost, controller, steps, burn_in)
     dropout = checks.as_dropout(dropout, model.obs_size)
     request = Request(key, steps, controller, cost, burn_in, noise, dropout, bool(bound))
-    experiment, pairs = _set_up(model, assumed, u, request, shared, options)
+    options = {name: value for name, value in options.items() if value is not None}
+    experiment = set_up(model, assumed, u, request, shared, **options)
     _check_memory(experiment.footprint, kept)
     mesh = as_mesh(devices) or mesh_of(experiment)
     tally, found = _conduct(place(experiment, mesh), runs, kept, mesh, progress)
-    study = conclude(tally, found, runs, float(false_alarm), pairs)
+    study = conclude(tally, found, runs, float(false_alarm), experiment.shared)
     cause = (
         "the runs overflowed (look for an unstable plant or loop), a covariance is not positive "
         "semidefinite, or the controller or the noise gave NaN."
@@ -118,27 +115,6 @@ def monte_carlo(
             "left out of the averages and of the verdict."
         )
     return study
-
-
-def _set_up(
-    model: Model, assumed: Any, u: Any, request: Request, shared: Any, options: dict[str, Any]
-) -> tuple[Experiment, Pairs]:
-    controller, is_linear = request.controller, isinstance(model, LinearGaussian)
-    if assumed is None:
-        has_filter = (
-            is_linear and isinstance(controller, Controller) and not reads_state(controller)
-        )
-        assumed = controller.model if has_filter else model
-    if not isinstance(assumed, Model):
-        raise TypeError(f"assumed must be a model, but is a {type(assumed).__name__}.")
-    pairs = shared_states(model, assumed, shared)
-    options = {name: value for name, value in options.items() if value is not None}
-    if isinstance(model, LinearGaussian) and isinstance(assumed, LinearGaussian) and not options:
-        # Only then can all the runs share their gains.
-        sizes = {(each.state_size, each.input_size) for each in (model, assumed)}
-        if len(sizes) == 1 and pairs == tuple((k, k) for k in range(model.state_size)):
-            return linear_experiment(model, assumed, u, request), pairs
-    return general_experiment(model, assumed, u, request, pairs, **options), pairs
 
 
 def _check_sizes(runs: int, paths: Any, false_alarm: Any) -> int:
@@ -155,7 +131,8 @@ def _check_sizes(runs: int, paths: Any, false_alarm: Any) -> int:
 def _check_memory(size: Footprint, kept: int) -> None:
     """Paths and sums are each held a few times over while they are put in order."""
     members = math.prod(size.batch)
-    paths, sums = 3 * members * kept * size.path_bytes, 4 * members * size.tally_bytes
+    paths = 3 * members * kept * size.path_bytes
+    sums = 4 * members * size.tally_bytes
     sums += size.steps * size.covariance_bytes
     if paths > sums:
         what = f"Keeping {kept:,} paths of {size.steps:,} steps"
@@ -169,7 +146,8 @@ def _check_memory(size: Footprint, kept: int) -> None:
 def _conduct(
     experiment: Experiment, runs: int, kept: int, mesh: AnyMesh | None, progress: bool | None
 ) -> tuple[Tally, Paths | None]:
-    size, eager = experiment.footprint, is_eager(experiment)
+    size = experiment.footprint
+    eager = is_eager(experiment)
 
     def layout(runs: int, keep: bool) -> Layout:
         return lay_out(size, runs, keep, mesh)

@@ -49,10 +49,8 @@ class Tally(NamedTuple):
 
 
 def of_one(scores: Scores, cost: Scalar | None, counted: Flag, lost: Flag, tails: bool) -> Tally:
-    squares, spread = (
-        (scores.nees**2, scores.nis**2) if tails else None,
-        None if cost is None else 0 * cost,
-    )
+    squares = (scores.nees**2, scores.nis**2) if tails else None
+    spread = None if cost is None else 0 * cost
     terms = scores, scores.error[:, :, None] * scores.error[:, None], squares, cost, spread
     terms = jax.tree.map(lambda array: jnp.where(counted, array, 0), terms)
     return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms)

@@ -75,7 +75,8 @@ class Study(Result):
     def summary(self) -> str:
         """A report that says whether the filter is consistent, overconfident or pessimistic."""
         study = jax.device_get(dataclasses.replace(self, paths=None))
-        batch, steps = study.ok.shape, study.nees.shape[-1]
+        batch = study.ok.shape
+        steps = study.nees.shape[-1]
         lines = [
             f"{self.runs:,} runs of {steps:,} steps. A right filter is called inconsistent in at "
             f"most {100 * self.false_alarm:g}% of such studies."
@@ -102,7 +103,8 @@ class Quantiles(NamedTuple):
     offsets: Any
 
     def at(self, dof: Float[Array, ""]) -> Float[Array, "2"]:
-        node, last = lax.rsqrt(jnp.maximum(dof, 1)), len(self.nodes) - 2
+        node = lax.rsqrt(jnp.maximum(dof, 1))
+        last = len(self.nodes) - 2
 
         def bisect(k: Array, below: Array) -> Array:
             trial = jnp.minimum(below + (1 << last.bit_length() >> k + 1), last)
@@ -150,7 +152,9 @@ def _statistics(tally: Tally, table: Quantiles, states: tuple[int, ...]) -> dict
 def _of_one_model(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
     count = tally.runs.astype(tally.outer.dtype)
     means = jax.tree.map(lambda array: array / count, tally)
-    scores, bias, claimed = means.scores, means.scores.error, means.scores.claimed
+    scores = means.scores
+    bias = means.scores.error
+    claimed = means.scores.claimed
     spread = means.outer - bias[..., None] * bias[..., None, :]
     fields = {
         "rmse": safe_sqrt(jax.vmap(diagonal)(means.outer)),
@@ -165,7 +169,8 @@ def _of_one_model(tally: Tally, table: Quantiles) -> dict[str, Array | None]:
     }
     ok = consistent = jnp.all(jnp.isfinite(means.outer), axis=(-3, -2, -1))
     for name, square in zip(("nees", "nis"), means.squares or (None, None), strict=True):
-        mean, dof = getattr(scores, name), getattr(claimed, f"{name}_dof")
+        mean = getattr(scores, name)
+        dof = getattr(claimed, f"{name}_dof")
         bounds = _bounds(*lax.stop_gradient((mean, square, dof, count)), table)
         consistent &= jnp.all((mean >= bounds[..., 0]) & (mean <= bounds[..., 1]), axis=-1)
         fields |= {name: mean, f"{name}_dof": dof, f"{name}_bounds": bounds}
@@ -186,7 +191,8 @@ def _bounds(mean: Array, square: Array | None, dof: Array, runs: Array, table: Q
 
 def _outside(study: Study, name: str) -> tuple[int, int]:
     """At how many steps a statistic is below and above its band."""
-    mean, bounds = getattr(study, name), getattr(study, f"{name}_bounds")
+    mean = getattr(study, name)
+    bounds = getattr(study, f"{name}_bounds")
     return int(np.sum(mean < bounds[:, 0])), int(np.sum(mean > bounds[:, 1]))
 
 

@@ -57,8 +57,9 @@ def bounded_jit(
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             static = (args[k] for k in static_argnums)
-            arrays = jax.tree.leaves([a for k, a in enumerate(args) if k not in static_argnums])
-            return compiled(*static, *(array.shape for array in arrays))(*args)
+            traced = [a for k, a in enumerate(args) if k not in static_argnums]
+            arrays, structure = jax.tree.flatten(traced)
+            return compiled(*static, structure, *(array.shape for array in arrays))(*args)
 
         return call
 

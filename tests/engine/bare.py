@@ -10,7 +10,7 @@ import jaxkf as kf
 from jaxkf.engine import entrywise, limits
 from jaxkf.engine.batch import over_batch
 from jaxkf.engine.fused import coverage, cpu, cuda, ffi, jaxprs, native
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.stacks import Stack
 from tests.ptx.machine import Program
 
@@ -30,7 +30,7 @@ def problem_of(function, arrays, masked=False):
     jaxpr, consts = jaxprs.without_constants(closed)
     assert coverage.refusal(jaxpr) is None
     batches = [()] * len(consts) + [a.shape[:1] for a in arrays]
-    return Problem(jaxpr, max(batches), tuple(batches), masked), [*consts, *arrays]
+    return Workload(jaxpr, max(batches), tuple(batches), masked), [*consts, *arrays]
 
 
 def written_out(function, *arrays):

@@ -120,7 +120,7 @@ def test_the_log_has_the_other_reasons(choices, caplog):
             (message,) = choices(lambda x: over_each(jnp.sin, Stack(x, 1)), x)[1]
         assert message.endswith(f'"{name}", since that was asked for')
     with caplog.at_level(logging.INFO, "jaxkf"):
-        direct.Direct("a step", lambda x: [x + 1], [x])
+        direct.Direct("a step", lambda x: x + 1, x)
     assert caplog.messages[-1].startswith('a step: "fused", since')
 
 
@@ -157,7 +157,7 @@ def test_an_unexpected_error_gives_one_warning_and_the_right_numbers(owner, name
 def test_a_live_filter_outlives_an_unexpected_error(breaking):
     breaking(tracing, "build")
     with pytest.warns(kf.JaxkfWarning, match="has moved") as caught:
-        step = direct.Direct("a step", lambda x: [x + 1], [np.ones(2)])
+        step = direct.Direct("a step", lambda x: x + 1, np.ones(2))
     step.bound([np.ones(2)], [found := np.zeros(2)])()
     assert len(caught) == 1 and found.tolist() == [2, 2]
 

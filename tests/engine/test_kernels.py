@@ -11,10 +11,14 @@ import pytest
 import jaxkf as kf
 from jaxkf.engine import limits
 from jaxkf.engine.fused import ffi
-from jaxkf.engine.stacks import Stack
-from jaxkf.estimation import runner
+from jaxkf.estimation.job import Member
 from jaxkf.estimation.likelihood import Score
+from jaxkf.estimation.problem import Problem
 from jaxkf.estimation.verbs import Smooth
+from jaxkf.filters.kalman import KALMAN
+from jaxkf.models.systems.base import Plan
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.timed import Timed
 from tests.dense import Dense, batched, random_case
 from tests.engine.bare import on_bare_cpu, on_emulated_gpu
 
@@ -28,11 +32,12 @@ def filtering(task, form, count):
     cases = [random_case(k, n=2, timed=False, full=False, diffuse=diffuse) for k in range(count)]
     arrays = [np.stack([case.fields[name] for case in cases]) for name in NAMES]
     arrays = [arrays[0][:1], *arrays[1:], np.stack([case.y for case in cases])]
-    options = runner.Options(runner.Exact(), form, diffuse, guarded=False)
-    member = runner._members(TASKS[task], {"y": Stack(arrays[-1], 2)}, options, False)[0]
+    member = Member(task=TASKS[task], plan=Plan(form=form))
 
     def function(*own):
-        return member(dict(zip((*NAMES, "y"), own, strict=True)))
+        fields = dict(zip(NAMES, own, strict=False))
+        system = LinearSystem(**fields, y=Timed(own[-1]), diffuse=diffuse)
+        return member((Problem(system=system, filter=KALMAN), None))
 
     expected = jax.jit(jax.vmap(function, (None, *[0] * 6)))(arrays[0][0], *arrays[1:])
     return function, arrays, jax.tree.leaves(expected)

@@ -99,7 +99,7 @@ def _nonlinear():
         lambda key: kf.filter(single(), Y[:3], approximation=kf.Ensemble(key, 10)),
         lambda key: kf.filter(_nonlinear(), Y[:3], approximation=kf.Ensemble(key, 10)),
         lambda key: kf.simulate(key, _nonlinear(), 3),
-        lambda key: kf.monte_carlo(key, single(), 3, 10, outliers=kf.Gate()),
+        lambda key: kf.monte_carlo(key, single(), 3, 10, approximation=kf.Particles(key, 10)),
     ],
 )
 def test_so_does_whatever_draws_whole_states(call):

@@ -12,7 +12,9 @@ from tests.dense import Dense, assert_matches, batched, random_case
 def plans(monkeypatch):
     """Whether each kernel that ran was parallel, since a fallback would hide any fault."""
     found, run = [], runner._run
-    monkeypatch.setattr(runner, "_run", lambda *a: (found.append(a[3].method.parallel), run(*a))[1])
+    monkeypatch.setattr(
+        runner, "_run", lambda *a: (found.append(a[3].order == "parallel"), run(*a))[1]
+    )
     return found
 
 

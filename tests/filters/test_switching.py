@@ -292,7 +292,7 @@ def test_the_live_filter_gives_the_numbers_of_the_batch_filter():
         ("same readings", lambda: kf.Switching([MODES[0], MODES[1].replace(C=[[1, 0]], R=1)], T)),
         ("its own filter", lambda: kf.filter(MODEL, Y, approximation=kf.Particles(KEY, 9))),
         ("for a nonlinear model", lambda: kf.filter(MODEL, Y, approximation=kf.Extended())),
-        ("with LiveFilter", lambda: kf.update(MODEL, MODES[0].prior, Y[0])),
+        ("another kind of filter", lambda: kf.update(MODES[0], MODEL.prior, Y[0])),
         (
             "first of the largest",
             lambda: kf.Switching(

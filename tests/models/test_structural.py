@@ -90,13 +90,14 @@ def test_drifting_coefficients_are_the_dense_gaussians_and_survive_a_file(tmp_pa
     kf.save(tmp_path / "model.toml", model)
     for each in (model, kf.load(tmp_path / "model.toml")):
         assert_allclose(kf.log_likelihood(each, NILE[:30], U[:30]), expected, rtol=1e-11)
-    for use in (
-        kf.steady_state,
-        kf.LiveFilter,
-        lambda model: kf.update(model, model.prior, 1, U[0]),
-    ):
-        with pytest.raises(ValueError, match="drifting coefficients"):
-            use(model)
+    with pytest.raises(ValueError, match="drifting coefficients"):
+        kf.steady_state(model)
+    live, belief, total = kf.LiveFilter(model), model.prior, 0
+    for y, u in zip(NILE[:30], U[:30], strict=True):
+        live.update(y, u), live.predict()
+        belief = kf.update(model, belief, y, u)
+        total, belief = total + belief.log_likelihood, kf.predict(model, belief)
+    assert_allclose([live.log_likelihood, total], expected, rtol=1e-10)
 
 
 @pytest.mark.slow

@@ -192,6 +192,7 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
         """The error of a run is its number, and every third run is lost."""
 
         has_tails = False
+        shared = ((0, 0),)
         footprint = Footprint((), 2, 1, 1, 0, np.dtype(float))
         request: object = None
 
@@ -201,12 +202,12 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
         def prepare(self, arrays):
             return None, Claimed(jnp.ones((2, 1, 1)), jnp.ones(2), jnp.ones(2))
 
-        def run(self, prepared, chance):
-            lost = chance.number % 3 == 0
-            error = jnp.full(2, jnp.where(lost, jnp.nan, chance.number.astype(float)))
+        def run(self, prepared, draws):
+            lost = draws.run % 3 == 0
+            error = jnp.full(2, jnp.where(lost, jnp.nan, draws.run.astype(float)))
             return Run(Scores(error[:, None], error, error, None, None), None, ~lost, ())
 
-    monkeypatch.setattr(driver, "_set_up", lambda *given: (Counter(given[3]), ((0, 0),)))
+    monkeypatch.setattr(driver, "set_up", lambda *given: Counter(given[3]))
     with pytest.warns(kf.JaxkfWarning, match="1,000 runs diverged"):
         study = kf.monte_carlo(KEY, WALK, 2, 3000)
     assert study.diverged == 1000 and study.ok and "1,000 runs diverged" in study.summary()

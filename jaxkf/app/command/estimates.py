@@ -12,7 +12,9 @@ from jaxkf.app.command.job import Job
 from jaxkf.app.frames import Columns, with_deviations
 from jaxkf.app.tables import zones
 from jaxkf.app.tables.record import Record
-from jaxkf.models.linear import loaded
+from jaxkf.engine.stacks import Stack
+from jaxkf.models.systems.linear import with_regressors
+from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import normal_reach
 
 LEVEL = 0.95
@@ -35,7 +37,9 @@ def summarize(job: Job, result: Any, *, noisy: bool = False) -> Estimates:
     covs = np.asarray(result.covs).reshape(*means.shape, -1)
     stacks = job.model._stored()
     if job.model.drifting:
-        stacks["C"] = loaded(job.model, stacks["C"], jnp.asarray(job.record.u))
+        u = Timed(Stack(jnp.asarray(job.record.u), 2))
+        fixed = Timed(stacks["C"]) if stacks["C"].core == 3 else stacks["C"]
+        stacks["C"] = with_regressors(fixed, u, job.model.drifting).rows
 
     def field(name: str, rank: int) -> np.ndarray:
         array = np.asarray(stacks[name].value)

@@ -14,7 +14,7 @@ from jaxkf.support.tracing import is_concrete
 _INT32 = np.dtype(np.int32)
 
 
-class Problem(NamedTuple):
+class DecisionProcess(NamedTuple):
     """A batch of finite problems. What changes with time has one core axis more."""
 
     probabilities: Any
@@ -25,7 +25,7 @@ class Problem(NamedTuple):
 
 def read_problem(
     transitions: Any, costs: Any, discount: Any, *, finite_horizon: bool = False
-) -> Problem:
+) -> DecisionProcess:
     """The arguments as stacks of one precision, with their shapes and the discount checked."""
     timed = [isinstance(field, PerStep) for field in (transitions, costs, discount)]
     if any(timed) and not finite_horizon:
@@ -38,7 +38,7 @@ def read_problem(
     discount = check_discount(discount, dtype, allow_one=finite_horizon)
     if timed[2] and discount.ndim == 0:
         raise ValueError("discount=PerStep(...) needs one entry for each step, but got a scalar.")
-    problem = Problem(
+    problem = DecisionProcess(
         Stack(on_device(rows, dtype), 3 + timed[0]),
         None if states is None else _read_successors(states, rows.shape, 3 + timed[0]),
         Stack(on_device(costs, dtype), 2 + timed[1]),
@@ -48,7 +48,7 @@ def read_problem(
     return problem
 
 
-def check_batches(problem: Problem, **others: Stack) -> None:
+def check_batches(problem: DecisionProcess, **others: Stack) -> None:
     names = ("transitions", "the successor states", "costs", "discount")
     stacks = dict(zip(names, problem, strict=True)) | others
     broadcast_batches({name: s.batch_shape for name, s in stacks.items() if s is not None})
@@ -74,7 +74,7 @@ def read_indices(name: str, indices: Any) -> Any:
     return on_device(indices, _INT32)
 
 
-def check_values(problem: Problem, *, dead_ends: bool) -> None:
+def check_values(problem: DecisionProcess, *, dead_ends: bool) -> None:
     """Raise for the first bad entry among the arrays that can be seen.
 
     The solvers make the same tests on the device, so this runs only when one fails or is traced.
@@ -95,7 +95,7 @@ def check_values(problem: Problem, *, dead_ends: bool) -> None:
         _check_rows(problem, np.isfinite(costs))
 
 
-def _check_rows(problem: Problem, allowed: np.ndarray) -> None:
+def _check_rows(problem: DecisionProcess, allowed: np.ndarray) -> None:
     rows = np.asarray(problem.probabilities.value)
     if problem.costs.core > problem.probabilities.core - 1:
         allowed = np.asarray(allowed.any(axis=-3))

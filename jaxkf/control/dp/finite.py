@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxkf.control.dp import bellman, stationary
 from jaxkf.control.dp.checks import (
-    Problem,
+    DecisionProcess,
     check_batches,
     check_values,
     read_indices,
@@ -132,18 +132,18 @@ def backward_induction(
 
 
 @jax.jit(static_argnums=(0, 1))
-def _solve(method: Callable[..., Any], tile: int, problem: Problem, *options: Any) -> Any:
+def _solve(method: Callable[..., Any], tile: int, problem: DecisionProcess, *options: Any) -> Any:
     return over_large(lambda member: method(member, *options), problem, tile)
 
 
 @jax.jit(static_argnums=0)
-def _evaluate(tile: int, problem: Problem, actions: Stack) -> Solution:
-    def evaluate(member: tuple[Problem, Array]) -> Solution:
+def _evaluate(tile: int, problem: DecisionProcess, actions: Stack) -> Solution:
+    def evaluate(member: tuple[DecisionProcess, Array]) -> Solution:
         (*rows, discount), actions = member
         states, count = jnp.arange(len(actions)), rows[2].shape[1]
         p, s, c = jax.tree.map(lambda part: part[states, actions][:, None], rows)
         c = jnp.where(((actions >= 0) & (actions < count))[:, None], c, jnp.inf)
-        only = stationary.by_policies(Problem(p, s, c, discount), jnp.int32(1))
+        only = stationary.by_policies(DecisionProcess(p, s, c, discount), jnp.int32(1))
         policy = TablePolicy(jnp.where(only.ok, actions, -1))
         return Solution(only.value, policy, only.error_bound, None, only.ok)
 
@@ -151,8 +151,8 @@ def _evaluate(tile: int, problem: Problem, actions: Stack) -> Solution:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _induct(horizon: int, tile: int, problem: Problem, terminal: Stack) -> Solution:
-    def solve(member: tuple[Problem, Array]) -> Solution:
+def _induct(horizon: int, tile: int, problem: DecisionProcess, terminal: Stack) -> Solution:
+    def solve(member: tuple[DecisionProcess, Array]) -> Solution:
         def backup(later: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
             parts = zip(member[0], _CORES, strict=True)
             p, s, c, discount = (x if x is None or x.ndim == core else x[t] for x, core in parts)
@@ -173,15 +173,17 @@ def _induct(horizon: int, tile: int, problem: Problem, terminal: Stack) -> Solut
     return over_large(solve, (problem, terminal), tile)
 
 
-_CORES = Problem(probabilities=3, successors=3, costs=2, discount=0)
+_CORES = DecisionProcess(probabilities=3, successors=3, costs=2, discount=0)
 
 
-def _tile(problem: Problem) -> int:
+def _tile(problem: DecisionProcess) -> int:
     rows = problem.probabilities
     return members_at_once(2 * math.prod(rows.core_shape) * rows.value.dtype.itemsize)
 
 
-def _report(problem: Problem, ok: Array, what: str, cause: str, dead_ends: bool = False) -> None:
+def _report(
+    problem: DecisionProcess, ok: Array, what: str, cause: str, dead_ends: bool = False
+) -> None:
     if not is_concrete(ok) or has_failed(ok):
         check_values(problem, dead_ends=dead_ends)
     warn_if_failed(ok, what, cause)
@@ -193,7 +195,7 @@ def _checked(tolerance: float) -> float:
     return tolerance
 
 
-def _read_policy(policy: Any, problem: Problem) -> Stack:
+def _read_policy(policy: Any, problem: DecisionProcess) -> Stack:
     actions = read_indices("The actions of policy", getattr(policy, "actions", policy))
     states, count = problem.costs.core_shape
     if actions.shape[-1:] != (states,):
@@ -208,7 +210,7 @@ def _read_policy(policy: Any, problem: Problem) -> Stack:
     return Stack(actions, 1)
 
 
-def _read_horizon(problem: Problem, horizon: int | None) -> int:
+def _read_horizon(problem: DecisionProcess, horizon: int | None) -> int:
     parts = zip(("transitions", "transitions", "costs", "discount"), problem, _CORES, strict=True)
     lengths = {name: s.core_shape[0] for name, s, core in parts if s is not None and s.core > core}
     if horizon is not None or not lengths:
@@ -219,7 +221,7 @@ def _read_horizon(problem: Problem, horizon: int | None) -> int:
     return max(lengths.values())
 
 
-def _read_terminal(terminal: Any, problem: Problem) -> Stack:
+def _read_terminal(terminal: Any, problem: DecisionProcess) -> Stack:
     terminal, states = as_array("terminal", terminal), problem.costs.core_shape[-2]
     if terminal.shape[-1:] not in ((), (states,)):
         raise ValueError(

@@ -6,7 +6,7 @@ from jaxtyping import Array, Int
 
 from jaxkf.control.dp import bellman
 from jaxkf.control.dp.bellman import Sweep, Values
-from jaxkf.control.dp.checks import Problem
+from jaxkf.control.dp.checks import DecisionProcess
 from jaxkf.control.dp.solutions import AverageSolution, Solution, TablePolicy
 from jaxkf.control.dp.tables import SHORT_ROW, Table, best, make_table
 from jaxkf.linalg.matrices import epsilon
@@ -16,7 +16,7 @@ _WARM_SWEEPS = 4
 _WARM_POLICIES = 50
 
 
-def by_values(problem: Problem, tolerance: Array, limit: Array | None) -> Solution:
+def by_values(problem: DecisionProcess, tolerance: Array, limit: Array | None) -> Solution:
     table, discount, valid = _frozen(problem)
     sweep = bellman.iterate_discounted(
         lambda value, _: best(table.totals(value, discount)),
@@ -31,7 +31,7 @@ def by_values(problem: Problem, tolerance: Array, limit: Array | None) -> Soluti
     return _solution(problem, table, sweep, value, bound, ok)
 
 
-def by_policies(problem: Problem, limit: Array) -> Solution:
+def by_policies(problem: DecisionProcess, limit: Array) -> Solution:
     table, discount, valid = _frozen(problem)
     warm = _WARM_SWEEPS if len(table.costs) <= SHORT_ROW else int(table.costs.shape[1] > 1)
     _, actions = lax.fori_loop(
@@ -44,7 +44,7 @@ def by_policies(problem: Problem, limit: Array) -> Solution:
     return _solution(problem, table, sweep, sweep.before, bound, ok)
 
 
-def on_average(problem: Problem, tolerance: Array, limit: Array) -> AverageSolution:
+def on_average(problem: DecisionProcess, tolerance: Array, limit: Array) -> AverageSolution:
     table, _, valid = _frozen(problem)
 
     def is_close(sweep: Sweep) -> Array:
@@ -139,7 +139,7 @@ def _evaluate(chain: Table, discount: Array, guess: Values, relative: bool) -> V
     return lax.while_loop(lambda c: c[0], lambda _: (jnp.asarray(False), factor()), start)[1]
 
 
-def _frozen(problem: Problem) -> tuple[Table, Array, Array]:
+def _frozen(problem: DecisionProcess) -> tuple[Table, Array, Array]:
     """The table and the discount without their derivatives, and whether they are valid."""
     probabilities, successors, costs, discount = lax.stop_gradient(problem)
     table, valid = make_table(probabilities, successors, costs)
@@ -147,13 +147,13 @@ def _frozen(problem: Problem) -> tuple[Table, Array, Array]:
     return table, discount, valid
 
 
-def _chain(problem: Problem, table: Table, actions: Int[Array, " S"]) -> Table:
+def _chain(problem: DecisionProcess, table: Table, actions: Int[Array, " S"]) -> Table:
     """The chain under `actions`, with the derivatives of the problem."""
     return table._replace(probabilities=problem.probabilities, costs=problem.costs).choose(actions)
 
 
 def _solution(
-    problem: Problem, table: Table, sweep: Sweep, value: Values, bound: Array, ok: Array
+    problem: DecisionProcess, table: Table, sweep: Sweep, value: Values, bound: Array, ok: Array
 ) -> Solution:
     chain = _chain(problem, table, sweep.actions)
     limit = bellman.sweeps_needed(lax.stop_gradient(problem.discount))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import deferred, ffi, jaxprs, native
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.llvm import Code
 from jaxkf.engine.fused.native import Program
 from jaxkf.engine.fused.scratch import ALIGNMENT
@@ -26,79 +26,81 @@ _ATTRIBUTES = f"noinline nounwind alignstack({ALIGNMENT})"
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    problem: Problem
+    workload: Workload
     target: str
     program: Program | None
     """None if it is compiled when it is first needed. Then it finds its own sizes and memory."""
 
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
         """`mask` is the booleans and any earlier results, which are overwritten in place."""
-        arguments, results = [*mask[:1], *operands, *mask[1:]], self.problem.results
+        arguments, results = [*mask[:1], *operands, *mask[1:]], self.workload.results
         if self.program is not None:
             arguments.append(self.program.sizes.view(np.uint8))  # type: ignore[arg-type]
             results.append(jax.ShapeDtypeStruct((self.program.scratch_bytes,), np.uint8))
         aliases = {1 + len(operands) + k: k for k in range(len(mask[1:]))}
         call = jax.ffi.ffi_call(self.target, results, input_output_aliases=aliases)
-        return list(call(*arguments))[: len(self.problem.results)]
+        return list(call(*arguments))[: len(self.workload.results)]
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
-def kernel(problem: Problem, rare: bool = False) -> Kernel:
+def kernel(workload: Workload, rare: bool = False) -> Kernel:
     """A `rare` kernel may never run, so it is not compiled until it does."""
-    work = jaxprs.work(problem.jaxpr).operations * problem.members
+    work = jaxprs.work(workload.jaxpr).operations * workload.members
     is_brief = (
-        work <= limits.BRIEF_OPERATIONS[problem.members > 1]
-        and problem.members <= limits.BRIEF_MEMBERS
+        work <= limits.BRIEF_OPERATIONS[workload.members > 1]
+        and workload.members <= limits.BRIEF_MEMBERS
     )
 
     def build() -> Program:
-        return write(problem, 1 if is_brief else width_for(problem), _cores())
+        return write(workload, 1 if is_brief else width_for(workload), _cores())
 
-    if rare and (target := deferred.when_needed(problem, build)):
-        return Kernel(problem, target, None)
+    if rare and (target := deferred.when_needed(workload, build)):
+        return Kernel(workload, target, None)
     program = build()
     register = deferred.optimized_when_busy if is_brief else native.target
-    return Kernel(problem, register(program.source), program)
+    return Kernel(workload, register(program.source), program)
 
 
-def width_for(problem: Problem) -> int:
+def width_for(workload: Workload) -> int:
     """As many members as fill a vector register, or as there are."""
-    avals = [var.aval for var in jaxprs.opened(problem.jaxpr)[0].invars]
+    avals = [var.aval for var in jaxprs.opened(workload.jaxpr)[0].invars]
     size = max((aval.dtype.itemsize for aval in avals if aval.dtype.kind == "f"), default=8)
     register = 64 if "+avx512f" in native.host()[1] else 32
-    return min(register // size, 1 << (problem.members - 1).bit_length())
+    return min(register // size, 1 << (workload.members - 1).bit_length())
 
 
-def write(problem: Problem, width: int, cores: int) -> Program:
+def write(workload: Workload, width: int, cores: int) -> Program:
     code, vectors = (
-        problem.writer(width).write(1, native.has_multiply_add()),
-        math.ceil(problem.members / width),
+        workload.writer(width).write(1, native.has_multiply_add()),
+        math.ceil(workload.members / width),
     )
     worth = code.instructions * vectors // limits.INSTRUCTIONS_PER_THREAD
     threads = max(1, min(cores, vectors, worth))
     size = width * math.ceil(vectors / (threads * limits.PIECES_PER_THREAD if threads > 1 else 1))
-    results = len(problem.results)
-    operands = problem.masked + problem.overwrites * results + len(problem.batches)
+    results = len(workload.results)
+    operands = workload.masked + workload.overwrites * results + len(workload.batches)
     handler = ffi.handler(f"""{ffi.buffer("sizes", "%args", operands)}
 {ffi.buffer("scratch", "%rets", results)}
 call void @launch(ptr %frame, ptr %sizes, ptr %scratch)
 ret ptr null""")
-    own = math.ceil(problem.members / size), size, problem.members, code.scratch_bytes
+    own = math.ceil(workload.members / size), size, workload.members, code.scratch_bytes
     scratch = max(threads * code.scratch_bytes, 1)
-    written = (math.prod(a.shape) * a.dtype.itemsize for a in problem.results)
+    written = (math.prod(a.shape) * a.dtype.itemsize for a in workload.results)
     return Program(
-        _piece(problem, code, width) + ffi.launcher(operands, results, threads, len(own)) + handler,
+        _piece(workload, code, width)
+        + ffi.launcher(operands, results, threads, len(own))
+        + handler,
         np.array([*own, *written, scratch, *code.sizes], np.int64),
         scratch,
     )
 
 
-def _piece(problem: Problem, code: Code, width: int) -> str:
+def _piece(workload: Workload, code: Code, width: int) -> str:
     """Collect the wanted members of a piece, `width` at a time. The first fills spare lanes."""
-    count, results = len(problem.batches), len(problem.results)
-    first_result = problem.masked + count + problem.overwrites * results
+    count, results = len(workload.batches), len(workload.results)
+    first_result = workload.masked + count + workload.overwrites * results
     places = [
-        *range(problem.masked, problem.masked + count),
+        *range(workload.masked, workload.masked + count),
         *range(first_result, first_result + results),
     ]
     buffers = [ffi.read(f"arg{k}", "%job", ffi.FIRST_BUFFER + 8 * p) for k, p in enumerate(places)]
@@ -141,7 +143,7 @@ br label %look
 look:
 %number = phi i64 [%first, %entry], [%following, %next]
 %held = phi i64 [0, %entry], [%left, %next]
-{flag if problem.masked else "%flag = add i8 1, 0"}
+{flag if workload.masked else "%flag = add i8 1, 0"}
 %wanted = icmp ne i8 %flag, 0
 %slot = getelementptr i64, ptr %chosen, i64 %held
 store i64 %number, ptr %slot

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.llvm import Writer
 from jaxkf.engine.fused.toolchain import binding
 
@@ -23,7 +23,7 @@ _ATTRIBUTES = "noimplicitfloat"
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    problem: Problem
+    workload: Workload
     writer: Writer
     threads: int
     ptx: str
@@ -39,7 +39,7 @@ class Kernel:
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
         """`mask` is the booleans and any earlier results, which are overwritten in place."""
         arguments = [*mask[:1], *operands, *mask[1:]]
-        results = [*self.problem.results, jax.ShapeDtypeStruct((self.scratch_bytes,), np.uint8)]
+        results = [*self.workload.results, jax.ShapeDtypeStruct((self.scratch_bytes,), np.uint8)]
         escaped = self.ptx.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
         # With its outputs placed, XLA passes every operand, even one that is given twice.
         settings = (
@@ -59,46 +59,46 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
-def kernel(problem: Problem, memory: int) -> Kernel:
+def kernel(workload: Workload, memory: int) -> Kernel:
     """For a device with so many bytes."""
-    writer, threads = _lay_out(problem, memory)
+    writer, threads = _lay_out(workload, memory)
     llvm = binding()
     target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
     machine = target.create_target_machine(cpu=ARCHITECTURE, opt=2)
-    ptx = machine.emit_assembly(llvm.parse_assembly(_source(problem, writer, threads)))
-    return Kernel(problem, writer, threads, ptx)
+    ptx = machine.emit_assembly(llvm.parse_assembly(_source(workload, writer, threads)))
+    return Kernel(workload, writer, threads, ptx)
 
 
-def _lay_out(problem: Problem, memory: int) -> tuple[Writer, int]:
+def _lay_out(workload: Workload, memory: int) -> tuple[Writer, int]:
     """The code and the number of threads. If memory is short, steps are replayed before any of the
     threads that keep a card busy are given up."""
-    free = memory - problem.operand_bytes - problem.result_bytes
-    busy = min(problem.members, limits.CUDA_THREADS[0])
-    writer = problem.writer(1, for_gpu=True)
+    free = memory - workload.operand_bytes - workload.result_bytes
+    busy = min(workload.members, limits.CUDA_THREADS[0])
+    writer = workload.writer(1, for_gpu=True)
     allowed = math.inf
     if writer.graph.has_stacked_results:
-        allowed = max(limits.SCRATCH_SHARE * problem.result_bytes, limits.SMALL_SCRATCH)
+        allowed = max(limits.SCRATCH_SHARE * workload.result_bytes, limits.SMALL_SCRATCH)
     if busy * writer.scratch_bytes > min(allowed, free / 2):
-        lean = problem.writer(1, for_gpu=True, replays=True)
+        lean = workload.writer(1, for_gpu=True, replays=True)
         # A replay costs a pass forward, which a small saving is not worth.
         writer = lean if 3 * lean.scratch_bytes < 2 * writer.scratch_bytes else writer
-    if problem.masked:
-        busy = min(busy, math.ceil(problem.members * limits.MASKED_SHARE))
+    if workload.masked:
+        busy = min(busy, math.ceil(workload.members * limits.MASKED_SHARE))
     each = max(writer.scratch_bytes, 1)
     threads = int(min(limits.threads_that_fit(each, free), max(busy, allowed / each)))
-    if threads >= problem.members:
-        return writer, problem.members
+    if threads >= workload.members:
+        return writer, workload.members
     whole_blocks = max(threads - threads % limits.CUDA_BLOCK, limits.CUDA_BLOCK)
-    return writer, min(whole_blocks, problem.members)
+    return writer, min(whole_blocks, workload.members)
 
 
-def _source(problem: Problem, writer: Writer, threads: int) -> str:
+def _source(workload: Workload, writer: Writer, threads: int) -> str:
     """Each thread takes members in turn. Spare threads of the last block have no scratch memory."""
     code = writer.write(threads)
-    count = len(problem.batches)
-    results = range(len(problem.results))
-    names = ["mask"] * problem.masked + [f"arg{k}" for k in range(count)]
-    names += [f"earlier{k}" for k in results] * problem.overwrites
+    count = len(workload.batches)
+    results = range(len(workload.results))
+    names = ["mask"] * workload.masked + [f"arg{k}" for k in range(count)]
+    names += [f"earlier{k}" for k in results] * workload.overwrites
     names += [f"arg{count + k}" for k in results] + ["scratch"]
     flag = "%at = getelementptr i8, ptr %mask, i64 %member0\n%flag = load i8, ptr %at"
     return f"""{code.declarations}
@@ -114,14 +114,14 @@ entry:
 br label %next
 next:
 %member0 = phi i64 [%thread, %entry], [%following, %finished]
-%exists = icmp slt i64 %member0, {problem.members}
+%exists = icmp slt i64 %member0, {workload.members}
 br i1 %exists, label %look, label %end
 look:
-{flag if problem.masked else "%flag = add i8 1, 0"}
+{flag if workload.masked else "%flag = add i8 1, 0"}
 %wanted = icmp ne i8 %flag, 0
 br i1 %wanted, label %run, label %left.out
 left.out:
-{"".join(_kept(problem, k) for k in results) if problem.overwrites else ""}
+{"".join(_kept(workload, k) for k in results) if workload.overwrites else ""}
 br label %finished
 run:
 {code.text}
@@ -134,15 +134,15 @@ ret void
 """
 
 
-def _kept(problem: Problem, k: int) -> str:
+def _kept(workload: Workload, k: int) -> str:
     """Copy a member's earlier result, if the launch has not given it the same memory as the new.
 
     XLA does, but this kind of call is internal to it, and a lapse would leave wrong numbers.
     """
-    result = problem.results[k]
-    size = result.size // problem.members
+    result = workload.results[k]
+    size = result.size // workload.members
     kind = f"i{8 * result.dtype.itemsize}"
-    new = f"%arg{len(problem.batches) + k}"
+    new = f"%arg{len(workload.batches) + k}"
     if not size:
         return ""
     return f"""%same{k} = icmp eq ptr %earlier{k}, {new}

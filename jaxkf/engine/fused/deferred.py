@@ -15,7 +15,7 @@ from typing import Any
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import ffi, native
-from jaxkf.engine.fused.kernels import Problem
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.native import Program
 from jaxkf.engine.fused.scratch import ALIGNMENT
 
@@ -30,7 +30,7 @@ _NAMESAKES = collections.Counter[str]()
 _LOCK = threading.Lock()
 
 
-def when_needed(problem: Problem, build: Callable[[], Program]) -> str | None:
+def when_needed(workload: Workload, build: Callable[[], Program]) -> str | None:
     """A target that compiles its kernel when a member first needs it. None if too many wait."""
     if len(_WAITING) >= limits.MOST_WAITING:
         return None
@@ -42,16 +42,16 @@ def when_needed(problem: Problem, build: Callable[[], Program]) -> str | None:
         record[0] = native.address(program.source, "launch")
 
     # Any name is right, as a cached program finds it anew in each process. A stable one is found.
-    name, _WAITING[at] = native.digest(repr((problem.batches, problem.results))), make
+    name, _WAITING[at] = native.digest(repr((workload.batches, workload.results))), make
     with native.LOCK:
         _NAMESAKES[name] += 1
         name = f"jaxkf_{name}_{_NAMESAKES[name]}"
     message, report = ffi.failure("jaxkf could not compile a kernel, or found no memory for it")
     search = f"""{ffi.buffer("mask", "%args", 0)}
-%any = call ptr @memchr(ptr %mask, i32 1, i64 {problem.members})
+%any = call ptr @memchr(ptr %mask, i32 1, i64 {workload.members})
 %idle = icmp eq ptr %any, null
 br i1 %idle, label %end, label %needed"""
-    body = f"""{search if problem.masked else "br label %needed"}
+    body = f"""{search if workload.masked else "br label %needed"}
 needed:
 %known = load atomic ptr, ptr {_pointer(at)} acquire, align 8
 %due = icmp eq ptr %known, null

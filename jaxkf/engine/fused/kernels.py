@@ -13,7 +13,7 @@ from jaxkf.engine.fused.llvm import Shape, Writer
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Workload:
     """A member function and the batch that it runs over.
 
     The kernel's buffers are the operands, the results and the scratch memory. If it is `masked`,

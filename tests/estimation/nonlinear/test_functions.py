@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxkf as kf
-from jaxkf.estimation.problem import pose
+from jaxkf.estimation.posing import pose
 
 Y = np.array([0.3, 1.0, 0.2, -0.9, 0.4, 1.5])
 
@@ -38,7 +38,8 @@ def test_a_new_model_sees_what_has_changed_and_shares_what_has_not():
         live = kf.LiveFilter(model)
         live.update(1.0), live.predict()
         assert_allclose(live.mean, gain * weight, rtol=1e-13)
-    assert pose(model, Y, None)[0] == pose(exactly_read(plant.f), Y, None)[0]
+    first, second = (pose(each, Y, None) for each in (model, exactly_read(plant.f)))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
 
 
 @pytest.mark.slow

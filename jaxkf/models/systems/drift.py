@@ -15,7 +15,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxkf.engine.transforms import most_in_vmap
-from jaxkf.filters.maps import Linearization
 from jaxkf.linalg.ldl import cleaned
 from jaxkf.linalg.matrices import (
     Matrix,
@@ -30,6 +29,7 @@ from jaxkf.linalg.matrices import (
 from jaxkf.linalg.ode import integrate
 from jaxkf.linalg.products import matmul
 from jaxkf.models.programs import Function
+from jaxkf.models.systems.maps import Linearization
 
 
 class Drift(NamedTuple):
@@ -51,7 +51,8 @@ class Drift(NamedTuple):
 
     def _integrate(self, points: Matrix, frame: Matrix | None) -> tuple[Matrix, Matrix, Matrix]:
         """How far each point moves; and, along the first, what becomes of `frame` and the noise."""
-        Q, dt = self.Q, self.dt
+        Q = self.Q
+        dt = self.dt
 
         def velocity(x: Vector, share: Array | float) -> Vector:
             return dt * self.function(x, (self.t + share * dt).astype(x.dtype))

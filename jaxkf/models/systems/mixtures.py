@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.maps import wrap
 from jaxkf.linalg.matrices import Matrix, Vector, gram
 from jaxkf.linalg.products import matmul
+from jaxkf.models.systems.maps import wrap
 
 
 def centred(weights: Vector, points: Matrix, angles: tuple[int, ...]) -> tuple[Vector, Matrix]:
@@ -34,3 +34,8 @@ def moments(
 
 def average(weights: Vector, matrices: Matrix) -> Matrix:
     return jnp.sum(weights[:, None, None] * matrices, axis=0)
+
+
+def log(x: Vector) -> Vector:
+    """The logarithm of probabilities, with a finite derivative at zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.matrices import Matrix, Vector, sandwich
 from jaxkf.linalg.products import matmul
 from jaxkf.models.programs import Function
 
@@ -100,11 +100,24 @@ class Perturbed(NamedTuple):
     def __call__(self, x: Vector, noise: Vector) -> Vector:
         return self.function(x, self.t, noise)
 
-    def of_state_and_noise(self, x: Vector) -> Direct:
-        """As a function of one vector, with no further noise."""
+    def tangent(self, x: Vector) -> Linearization:
+        return self.linearized(x, Direct.tangent)
+
+    def linearized(
+        self, x: Vector, method: Callable[[Direct, Vector], Linearization]
+    ) -> Linearization:
+        """The noise joins the state. Its slope `G` then makes it additive, with `G Q G'`."""
+        n = len(x)
         size = jax.eval_shape(self.__call__, x, self.noise[0]).size
-        none = jnp.zeros((size, size), x.dtype)
-        return Direct(lambda z, _: self(z[: len(x)], z[len(x) :]), self.t, none, self.angles, False)
+        joint = Direct(
+            function=lambda z, _: self(z[:n], z[n:]),
+            t=self.t,
+            noise=jnp.zeros((size, size), x.dtype),
+            angles=self.angles,
+            is_affine=False,
+        )
+        value, slope, noise = method(joint, jnp.pad(x, (0, len(self.noise))))
+        return Linearization(value, slope[:, :n], noise + sandwich(slope[:, n:], self.noise))
 
 
 Map = NoisyMap | Affine | Perturbed

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.diffuse import Loadings, unfold
+from jaxkf.filters.base import Filter, Row
 from jaxkf.filters.form import Step
-from jaxkf.filters.forward import Moment
-from jaxkf.filters.problem import Given
+from jaxkf.filters.unknown import Loadings, unfold
 from jaxkf.linalg.least_squares import Solution
 from jaxkf.linalg.matrices import Flag, Matrix, Vector
 from jaxkf.linalg.products import matmul
+from jaxkf.models.systems.linear import LinearSystem
 
 
 class Record(NamedTuple):
@@ -42,38 +42,34 @@ class Unknown(NamedTuple):
         return cls(solution, jnp.zeros((size, len(solution.mean)), solution.mean.dtype))
 
 
-def record(given: Given, now: Moment, added: Vector | None) -> Record:
-    before, after = now.before, now.after
-    if before is None or after is None:
-        return Record(*now[:4])
-    return Record(
-        *now[:4], before.loadings, after.solution, before.active, before.active & ~after.active
-    )
+def record(filter: Filter, row: Row) -> Record:
+    return row.innovation.details._replace(folded=row.memory)
 
 
 def at_solution(
-    given: Given, now: Record, solution: Solution
+    system: LinearSystem, now: Record, solution: Solution
 ) -> tuple[tuple[Vector, Vector], tuple[Matrix, Matrix]]:
     """`e` and the predicted state at the mean of `d`, and their columns."""
     assert now.loadings is not None
-    X, E = now.loadings.error, now.loadings.innovations(now.step.gains, given)
+    X = now.loadings.error
+    E = now.loadings.innovations(now.step.gains, system)
     means = now.e - matmul(E, solution.mean), now.x + matmul(X, solution.mean)
     return means, (-matmul(E, solution.root), matmul(X, solution.root))
 
 
-def next_loadings(given: Given, now: Record) -> Loadings:
+def next_loadings(system: LinearSystem, now: Record) -> Loadings:
     assert now.loadings is not None
     gains = now.step.gains
-    return now.loadings.advanced(gains, given, now.loadings.innovations(gains, given))
+    return now.loadings.advanced(gains, system, now.loadings.innovations(gains, system))
 
 
 def through_fold(
-    given: Given, now: Record, unknown: Unknown, r: Vector, N: Matrix
+    system: LinearSystem, now: Record, unknown: Unknown, r: Vector, N: Matrix
 ) -> tuple[Unknown, Matrix, Flag]:
     """Take `d` out if it was folded in after this step. Also gives `N`, and the accuracy."""
 
     def cross() -> tuple[Unknown, Matrix, Flag]:
-        solution, columns, *rest = unfold(unknown.solution, next_loadings(given, now).error, r, N)
+        solution, columns, *rest = unfold(unknown.solution, next_loadings(system, now).error, r, N)
         return Unknown(solution, columns), *rest  # type: ignore[return-value]
 
     return lax.cond(now.folded, cross, lambda: (unknown, N, jnp.ones((), bool)))

@@ -1,0 +1,177 @@
+"""The runs of a study, for any filter on any truth, and what they have in common."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jaxkf.engine.stacks import Stack
+from jaxkf.estimation.problem import Problem
+from jaxkf.filters import passes
+from jaxkf.filters.assembly import assembled
+from jaxkf.filters.base import Filter, Row
+from jaxkf.filters.fixed_gain import FixedGain
+from jaxkf.filters.kalman import Kalman
+from jaxkf.filters.outliers import Rule
+from jaxkf.linalg.matrices import Flag, Matrix, Vector, diagonal
+from jaxkf.models.systems.base import Plan, System
+from jaxkf.models.systems.draws import Draws, seeds_in_run
+from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.timed import Timed
+from jaxkf.simulation import bound
+from jaxkf.simulation.claims import claim_of, degrees_of_freedom, without_readings
+from jaxkf.simulation.closed_loop import ClosedLoop, Pairs
+from jaxkf.simulation.experiment import Footprint, Run
+from jaxkf.simulation.feedback import Loop
+from jaxkf.simulation.request import Request
+from jaxkf.simulation.tally import Claimed
+
+
+class Common(NamedTuple):
+    """What the runs of one model share, if the same readings arrive in all."""
+
+    truth: System
+    assumed: System
+    filter: Filter
+    loop: Loop
+    is_valid: Flag
+    claim: Timed | None = None
+    """That of a Kalman filter, whose gains are then found beforehand too."""
+    least: Matrix | None = None
+    """The bound on the variances of a linear truth."""
+
+
+class Runs(eqx.Module):
+    """The `Experiment`."""
+
+    request: Request
+    truth: System
+    assumed: Problem
+    divergence: Array | None
+    """The NEES for each state beyond which a run that ends there is lost. With None no run is."""
+    footprint: Footprint = eqx.field(static=True)
+    outliers: Rule | None = eqx.field(static=True)
+    shared: Pairs = eqx.field(static=True)
+    has_tails: bool = eqx.field(static=True)
+    substeps: int = eqx.field(static=True)
+    rank: int | None = eqx.field(static=True)
+    """If given, a step's noise is made from so many normals, and no member's has a higher rank."""
+    believes_truth: bool = eqx.field(static=True)
+
+    def stacks(self) -> PyTree[Stack]:
+        dtype = self.footprint.dtype
+        return (
+            self.truth.astype(dtype),
+            self.assumed.astype(dtype),
+            Loop.stacks(self.request, self.footprint),
+        )
+
+    def prepare(self, arrays: tuple[System, Problem, Loop]) -> tuple[Common, Claimed | None]:
+        truth, problem, loop = arrays
+        steps = self.footprint.steps
+        joint = {} if self.rank is None else {"rank": self.rank}
+        assumed = problem.system.prepared(steps)
+        filter = assembled(problem.filter, assumed, self.outliers)
+        filter, assumed = filter._prepared(assumed, None)
+        common = Common(
+            truth=truth.prepared(steps).with_loadings(self.request.noise is not None, **joint),
+            assumed=assumed,
+            filter=filter,
+            loop=loop.over(self.request),
+            is_valid=assumed.is_valid(),
+        )
+        if loop.dropout is not None:
+            return common, None
+        common = self._with_covariances(common)
+        if not shares_claims(self.truth, self.assumed.filter, self.outliers, self.request):
+            return common, None
+        assert common.claim is not None and isinstance(common.filter, FixedGain)
+        return common, Claimed(
+            cov=common.claim.rows.cov,
+            nees_dof=degrees_of_freedom(common.claim.rows.precisions),
+            nis_dof=degrees_of_freedom(common.filter.schedule.rows.precisions),  # type: ignore[attr-defined]
+            bound=common.least,
+        )
+
+    def run(self, common: Common, draws: Draws) -> Run:
+        numbers = lax.iota(jnp.int32, self.footprint.steps)
+        if common.loop.dropout is not None:
+            arrivals = lax.map(
+                lambda t: draws.replace(step=t).arrivals(common.loop.dropout), numbers
+            )
+            truth, assumed = (each.replace(observed=Timed(arrivals)) for each in common[:2])
+            common = self._with_covariances(common._replace(truth=truth, assumed=assumed))
+        system = common.assumed
+        if system.seeds is not None:
+            system = system.replace(seeds=seeds_in_run(system.seeds, draws.run))
+        loop = ClosedLoop(
+            inner=common.filter,
+            truth=common.truth,
+            draws=draws.replace(substeps=self.substeps),
+            number=Timed(numbers),  # type: ignore[arg-type]
+            loop=common.loop,
+            controller=self.request.controller,
+            claim=common.claim,  # type: ignore[arg-type]
+            shared=self.shared,
+            has_bound=self._has_bound and not isinstance(self.truth, LinearSystem),
+        )
+        run = passes.forward(loop, system, lambda _, row: (*row.innovation.details, row.memory))
+        scores, path, terms = run.kept
+        claimed = scores.claimed._replace(bound=common.least if terms is None else terms)
+        is_shared = shares_claims(self.truth, self.assumed.filter, self.outliers, self.request)
+        scores = scores._replace(claimed=None if is_shared else claimed)
+        cost = common.loop.total(scores.cost, run.end.x.value[: self.footprint.states])
+        on_track = jnp.ones((), bool)
+        if self.divergence is not None:
+            # A diffuse state has an infinite variance, and is no reason to give up a run.
+            squares = jax.tree.leaves((scores.error**2, jnp.sign(claimed.cov), scores.nis**2, cost))
+            on_track = common.is_valid & jnp.isfinite(sum(map(jnp.sum, squares)))
+            on_track &= scores.nees[-1] <= self.divergence * len(self.shared)
+            if self.outliers is not None:
+                on_track &= ~run.notes["lost"] | jnp.isinf(self.divergence)
+        return Run(scores=scores, cost=cost, on_track=on_track, path=path)
+
+    def _with_covariances(self, common: Common) -> Common:
+        """With what follows from which readings arrive."""
+        own = tuple(state for _, state in self.shared)
+        if is_scheduled(self.assumed.filter, self.outliers):
+
+            def keep(filter: Kalman, row: Row) -> tuple:
+                return filter._schedule(row), claim_of(filter, row, own)
+
+            run = without_readings(common.assumed, keep)  # type: ignore[arg-type]
+            m0 = jnp.where(run.ok & common.is_valid, common.assumed.m0, jnp.nan)
+            common = common._replace(
+                assumed=common.assumed.replace(m0=m0),
+                filter=FixedGain(Timed(run.kept[0])),  # type: ignore[arg-type]
+                claim=Timed(run.kept[1]),
+            )
+        if not (self._has_bound and isinstance(common.truth, LinearSystem)):
+            return common
+        if self.believes_truth and common.claim is not None:
+            return common._replace(least=jax.vmap(diagonal)(common.claim.rows.cov))
+
+        def variances(filter: Filter, row: Row) -> Vector:
+            return diagonal(filter.moments(row.posterior)[1])
+
+        # The Cramer-Rao bound is the covariance of the filter that believes the truth.
+        truth = lax.stop_gradient(common.truth).replace(plan=Plan())
+        return common._replace(least=without_readings(truth, variances).kept)
+
+    @property
+    def _has_bound(self) -> bool:
+        return self.request.bound and self.request.noise is None and bound.is_known_for(self.truth)
+
+
+def is_scheduled(filter: Filter, outliers: Rule | None) -> bool:
+    """Whether the gains do not depend on the values of the readings."""
+    return isinstance(filter, Kalman) and outliers is None
+
+
+def shares_claims(truth: System, filter: Filter, outliers: Rule | None, request: Request) -> bool:
+    """Whether the covariances and the bound are the same in every run."""
+    is_linear = isinstance(truth, LinearSystem) and is_scheduled(filter, outliers)
+    return is_linear and request.dropout is None
