@@ -133,9 +133,16 @@ WORKLOADS = [
         "the same for 5,000 tracks at once",
         "step",
         live_bank,
-        {"NumPy, tracks first": numpy_stacks, "NumPy, tracks last": numpy_bank},
+        {"NumPy": numpy_stacks},
         5,
         20,
+    ),
+    Workload(
+        "live-bank-by-hand",
+        "the same, beside NumPy that is written for these very sizes",
+        "step",
+        live_bank,
+        {"NumPy": numpy_bank},
     ),
     Workload(
         "live-pure",

@@ -51,12 +51,12 @@ class Direct:
         self.results = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(batch + a.shape, a.dtype), results
         )
-        self._consts = _on_host(consts)
+        self._consts = [np.array(const, order="C") for const in consts]
         self._marks = (False,) * len(consts) + tuple(marks)
         self._common = None
         if batch:
-            parts = sharing.split(jaxpr, tuple(not mark for mark in self._marks), passes=False)
-            self._common = _Kernel(name, parts.common, (), ()), _on_host(parts.consts)
+            parts = sharing.split_between_calls(jaxpr, tuple(not mark for mark in self._marks))
+            self._common = _Kernel(name, parts.common, (), ())
             marks = (False,) * len(parts.common.out_avals) + (True,) * sum(marks)
             jaxpr = parts.own
         self._own = _Kernel(name, jaxpr, batch, marks)
@@ -66,10 +66,9 @@ class Direct:
         operands = [*self._consts, *jax.tree.leaves(inputs)]
         if self._common is None:
             return self._own.bound(operands, jax.tree.leaves(outputs))
-        kernel, consts = self._common
-        between = [np.zeros(a.shape, a.dtype) for a in kernel.results]
+        between = [np.zeros(a.shape, a.dtype) for a in self._common.results]
         pairs = list(zip(operands, self._marks, strict=True))
-        first = kernel.bound(consts + [a for a, mark in pairs if not mark], between)
+        first = self._common.bound([a for a, mark in pairs if not mark], between)
         second = self._own.bound(
             between + [a for a, mark in pairs if mark], jax.tree.leaves(outputs)
         )
@@ -134,7 +133,3 @@ def _compiled(name: str, work: Workload, setting: str) -> native.Program:
     native.address(program.source, "piece")
     backends.log_choice(name, "fused", reason)
     return program
-
-
-def _on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
-    return [np.array(array, order="C") for array in arrays]

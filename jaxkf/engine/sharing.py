@@ -52,3 +52,38 @@ def split(jaxpr: Any, shared: tuple[bool, ...], passes: bool) -> Split:
     }
     wanted = [k not in passed for k in range(len(own.outvars))]
     return Split(first, consts, jaxprs.without_constants(own, wanted)[0], passed)
+
+
+def split_between_calls(jaxpr: Any, shared: tuple[bool, ...]) -> Split:
+    """A `split` that opens no loop, branch or call, for members that take only one step.
+
+    Each value that is passed on costs such a member a load, and is no longer known when compiling.
+    """
+    plain = jaxprs.opened(jaxpr)[0]
+    common = [var for var, mark in zip(plain.invars, shared, strict=True) if mark]
+    own = [var for var, mark in zip(plain.invars, shared, strict=True) if not mark]
+    of_common = set(common)
+    of_own = set(own)
+    first = []
+    second = []
+    for eqn in plain.eqns:
+        operands = {atom for atom in eqn.invars if not isinstance(atom, core.Literal)}
+        if operands & of_own:
+            of_own.update(eqn.outvars)
+        elif operands & of_common:
+            of_common.update(eqn.outvars)
+        first += [eqn] * (not operands & of_own)
+        second += [eqn] * bool(operands & of_own or not operands & of_common)
+    read = [*(atom for eqn in second for atom in eqn.invars), *plain.outvars]
+    between = list({a: 0 for a in read if not isinstance(a, core.Literal) and a in of_common})
+
+    def part(**fields: Any) -> Any:
+        info = plain.debug_info.with_unknown_names()
+        return jaxprs.without_constants(plain.replace(**fields, debug_info=info))[0]
+
+    return Split(
+        common=part(invars=common, eqns=first, outvars=between),
+        consts=[],
+        own=part(invars=between + own, eqns=second),
+        passed={},
+    )

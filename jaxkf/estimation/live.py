@@ -22,7 +22,7 @@ from jaxkf.linalg.matrices import Flag, Vector
 from jaxkf.models.base import Model, check_kind
 from jaxkf.models.beliefs import Belief, Distribution, reading_row
 from jaxkf.models.gaussian import Gaussian
-from jaxkf.models.systems.base import Verb
+from jaxkf.models.systems.base import Plan, Verb
 
 
 def update(
@@ -106,7 +106,7 @@ class LiveStep:
 
     def __call__(self, problem: Problem) -> tuple[Distribution, Vector | None, Flag]:
         prior = problem.saved_prior()
-        step = Step.of(problem, self.outliers, prior, self.differentiable)
+        step = Step.of(problem, self.outliers, prior, Plan(differentiable=self.differentiable))
         belief, figures, ok = step.take(self.verb, first_belief(step.filter, step.system, prior))
         saved = step.filter._save(belief, step.system)
         state, figures = failed_unless(ok, (saved.state, figures))

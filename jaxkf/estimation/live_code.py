@@ -12,9 +12,9 @@ from jaxtyping import Array, Int, PyTree
 from jaxkf.engine.stacks import map_stacks
 from jaxkf.estimation.job import failed_unless
 from jaxkf.estimation.step import Step, pose_step
+from jaxkf.filters.base import innermost
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.passes import first_belief
-from jaxkf.filters.robust import Screened
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
@@ -23,6 +23,7 @@ from jaxkf.models.members import unchecked
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.sampled import NonGaussian
 from jaxkf.models.switching import Switching
+from jaxkf.models.systems.base import Plan
 from jaxkf.models.systems.timed import Node, static
 
 Kind = Literal["start", "update", "predict", "cov"]
@@ -63,6 +64,7 @@ class Code:
     kind: Kind
     outliers: Rule | None
     dtype: np.dtype
+    form: str
     is_diffuse: bool
     rest: tuple
     """The structure and the leaves of the model and its approximation, without their arrays."""
@@ -119,7 +121,7 @@ class Code:
         problem = map_stacks(lambda stack: stack.value, problem)
         problem = problem.replace(prior=given.get("prior")).astype(self.dtype)
         prior = problem.saved_prior()
-        return Step.of(problem, self.outliers, prior, differentiable=False), prior
+        return Step.of(problem, self.outliers, prior, Plan(form=self.form)), prior
 
 
 def on_host(tree: PyTree, dtype: np.dtype) -> tuple[PyTree, tuple]:
@@ -146,7 +148,7 @@ def _as_key(node: PyTree) -> PyTree:
 
 
 def _track(step: Step, belief: PyTree, log_likelihood: Sum, ok: Flag) -> Track:
-    own = belief.inner if isinstance(belief, Screened) else belief
+    own = innermost(belief)
     logs = getattr(own, "log_probabilities", None)
     return Track(
         belief=belief,

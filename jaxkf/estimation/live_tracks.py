@@ -162,6 +162,8 @@ class Tracks:
             kind=kind,
             outliers=self.outliers,
             dtype=self.dtype,
+            # One track takes less time than the call does, so it need not compile two forms.
+            form="guarded" if self.batch else "factored",
             is_diffuse=self.is_diffuse,
             rest=rest,
         )

@@ -12,7 +12,7 @@ from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.posing import check_outliers, pose_filter
 from jaxkf.estimation.problem import Problem
 from jaxkf.filters.assembly import assembled
-from jaxkf.filters.base import Filter
+from jaxkf.filters.base import Filter, innermost
 from jaxkf.filters.correlated import CorrelatedKalman
 from jaxkf.filters.kalman import Kalman, SplitKalman
 from jaxkf.filters.outliers import Rule
@@ -132,10 +132,8 @@ class Step(NamedTuple):
     system: System
 
     @classmethod
-    def of(
-        cls, problem: Problem, outliers: Rule | None, prior: Saved | None, differentiable: bool
-    ) -> "Step":
-        system = problem.system.replace(plan=Plan(differentiable=differentiable)).prepared(None)
+    def of(cls, problem: Problem, outliers: Rule | None, prior: Saved | None, plan: Plan) -> "Step":
+        system = problem.system.replace(plan=plan).prepared(None)
         return cls(*assembled(problem.filter, system, outliers)._prepared(system, prior))
 
     def take(self, verb: Verb, belief: PyTree) -> tuple[PyTree, Figures | None, Flag]:
@@ -151,4 +149,4 @@ class Step(NamedTuple):
         # A logarithm of a probability may be minus infinity. Only a failure makes plus infinity.
         numbers = (leaf for leaf in jax.tree.leaves(belief) if leaf.dtype.kind == "f")
         ok = functools.reduce(jnp.logical_and, (jnp.all(leaf < jnp.inf) for leaf in numbers), ok)
-        return belief, figures, ok & jnp.all(jnp.isfinite(self.filter.moments(belief)[0]))
+        return belief, figures, ok & jnp.all(jnp.isfinite(innermost(belief).moments()[0]))

@@ -225,7 +225,7 @@ def _bridge(
     smoother: LinearSmoother, first: Pass, r: Vector, N: Matrix, differentiable: bool
 ) -> Later:
     """From the first `r` and `N` of the other steps to the last coordinates of the leading ones."""
-    last = jax.tree.map(lambda rows: rows[-1], first.kept)
+    last = records.last_of(first)
     link, _, sources = last.step.memory
     bridge = sources.weigh(link.next_basis.T)
     later = smoother.unseen(last)

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxkf.filters.outliers import Rule, Verdict
 from jaxkf.filters.saved import Moments, Saved
+from jaxkf.linalg.least_squares import Solution
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector
 from jaxkf.models.switching import check_steps_apart
 from jaxkf.models.systems.gaussian import GaussianSystem
@@ -43,6 +44,8 @@ class Pass(NamedTuple):
     """Further fields of the result, by name: arrays with a row for each step, and flags."""
     added: Vector | None = None
     """The finite variances that the diffuse states were given."""
+    solution: Solution | None = None
+    """For the diffuse part, given all readings."""
 
     @property
     def flags(self) -> dict[str, Flag]:
@@ -209,3 +212,8 @@ class Wrapper(BuiltIn):
     def _around(self, inner: PyTree, system: AnySystem, saved: Saved) -> PyTree:
         """Its first belief, from that of the inner filter."""
         raise NotImplementedError
+
+
+def innermost(belief: PyTree) -> PyTree:
+    """The belief of the filter within any wrappers."""
+    return innermost(belief.inner) if hasattr(belief, "inner") else belief

@@ -260,8 +260,8 @@ class Diffuse(Wrapper):
         return super()._save(belief, system)._replace(unresolved=found)
 
     def _checked(self, run: Pass, system: LinearSystem) -> Pass:
-        run = super()._checked(run, system)._replace(added=run.end.added)
         solution = run.end.part.solution
+        run = super()._checked(run, system)._replace(added=run.end.added, solution=solution)
         is_settled = ~run.end.part.active | unknown.is_resolved(solution)
         if system.plan.trial:
             has_no_gaps = jnp.all(timed.unmarked(system.observed))

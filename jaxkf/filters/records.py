@@ -6,10 +6,11 @@ means is linear, so running it on a column for each entry of `k` tells how its v
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.base import Filter, Row
+from jaxkf.filters.base import Filter, Pass, Row
 from jaxkf.filters.form import Step
 from jaxkf.filters.unknown import Loadings, unfold
 from jaxkf.linalg.least_squares import Solution
@@ -73,3 +74,8 @@ def through_fold(
         return Unknown(solution, columns), *rest  # type: ignore[return-value]
 
     return lax.cond(now.folded, cross, lambda: (unknown, N, jnp.ones((), bool)))
+
+
+def last_of(run: Pass) -> Record:
+    """Its solution comes from the end of the pass, so that no other step's has to be stored."""
+    return jax.tree.map(lambda rows: rows[-1], run.kept)._replace(solution=run.solution)

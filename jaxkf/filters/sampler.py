@@ -1,4 +1,3 @@
-import jax
 from jaxtyping import Array, Float
 
 from jaxkf.filters import records, smoother, unknown
@@ -18,7 +17,7 @@ def sample(
     """`normals` has `n` columns, and with a diffuse prior `n` more, whose last row is for `d`."""
     n = len(system.m0)
     run = smoother.recorded(filter, system.planned(estimates=False))
-    last = jax.tree.map(lambda rows: rows[-1], run.kept)
+    last = records.last_of(run)
     drawn = last.solution
     if drawn is not None:
         run = run._replace(ok=run.ok & unknown.is_resolved(drawn))

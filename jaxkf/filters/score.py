@@ -17,7 +17,6 @@ import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -114,7 +113,7 @@ def score(
     zero = jnp.zeros_like(system.m0)
     square = jnp.zeros_like(system.P0)
     first = timed.at(system, 0)
-    last = jax.tree.map(lambda rows: rows[-1], run.kept)
+    last = records.last_of(run)
     skips = system.plan.skips and not system.varies()
     spread = Spread(N=square, M=square if own_coordinates else None)
     unknown = last.solution and Unknown.last(last.solution, len(zero))

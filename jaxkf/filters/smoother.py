@@ -45,7 +45,8 @@ def smooth(filter: Filter, system: LinearSystem, lag: int | None) -> tuple[Pass,
     run = recorded(filter, system)
     skips = system.plan.skips and not system.varies() and lag is None
     smoother = LinearSmoother(form_of(system.plan), run.added, system if skips else None)
-    smoothed, accurate = passes.backward(smoother, system, run.kept, lag)
+    later = smoother.unseen(records.last_of(run)) if lag is None else None
+    smoothed, accurate = passes.backward(smoother, system, run.kept, lag, later)
     return run._replace(accurate=run.accurate & accurate), smoothed
 
 

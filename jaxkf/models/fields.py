@@ -62,7 +62,8 @@ def values_of(field: Any) -> Any:
 
 def as_stack(name: str, field: Field) -> Stack:
     """A checked field with its batch axes told from its own (time included)."""
-    return Stack(values_of(field), len(AXES[name]) + isinstance(field, PerStep))
+    has_rows = PerStep in type(field).__mro__  # several times faster than isinstance of a module
+    return Stack(field.values if has_rows else field, len(AXES[name]) + has_rows)  # type: ignore[arg-type, union-attr]
 
 
 def check_fields(given: Mapping[str, Any], sizes: Sizes | None = None) -> dict[str, Field]:

@@ -129,11 +129,8 @@ class StateSpace(Model):
         stacks = type(self)._stored(self)
         dtype = setting.precision(stacks)
         fields = setting.fields(stacks, dtype)
-        loadings = (
-            self.B if "f" in setting.functions else None,
-            self.D if "h" in setting.functions else None,
-        )
-        if setting.u is not None or any(loading is not None for loading in loadings):
+        takes_input = any(k in stacks and f in setting.functions for k, f in ("Bf", "Dh"))
+        if takes_input or setting.u is not None:
             check_input_given(self, setting.u)
             fields["u"] = setting.inputs(dtype, self.input_size)
             setting.check_inputs(fields["u"], self.D is not None)
@@ -156,8 +153,8 @@ class StateSpace(Model):
 
     def _stored(self) -> dict[str, Stack]:
         """The array fields that are present, with their batch axes told from their own."""
-        fields = ((name, getattr(self, name)) for name in AXES)
-        return {name: as_stack(name, field) for name, field in fields if field is not None}
+        fields = vars(self)  # a module's attributes are several times slower to read
+        return {name: as_stack(name, fields[name]) for name in AXES if fields[name] is not None}
 
     @property
     def state_size(self) -> int:

@@ -1,7 +1,9 @@
 """Turn what users pass into arrays, and check the values that can be seen."""
 
 import datetime
+import functools
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -35,9 +37,14 @@ def as_array(name: str, value: Any) -> AnyArray:
                 f"{name} must be a rectangular array of numbers ({error}). Drop columns of text "
                 "or dates, and pad ragged data with NaN."
             ) from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if not _is_real(value.dtype):
         raise ValueError(f"{name} must hold real numbers, but its type is {value.dtype}.")
     return value
+
+
+@functools.cache
+def _is_real(dtype: np.dtype) -> bool:
+    return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool))
 
 
 def _from_host(value: Any) -> np.ndarray:
@@ -73,23 +80,33 @@ class _HoldsTimes(Exception):
 
 def stated_precision(value: Any) -> np.dtype | None:
     """The floating type that `value` asks for. Python numbers and integers ask for none."""
+    if value is None or isinstance(value, (int, float)) or getattr(value, "weak_type", False):
+        return None
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, np.dtype):
+        return _precision(dtype)
     if isinstance(value, list | tuple):
-        stated = {
-            stated_precision(item) for item in jax.tree.leaves(value) if hasattr(item, "dtype")
-        }
-        return max((dtype for dtype in stated if dtype is not None), default=None)
-    if isinstance(value, int | float | None) or getattr(value, "weak_type", False):
-        return None
-    dtype = (value if isinstance(value, jax.Array) else np.asarray(value)).dtype
-    if not jnp.issubdtype(dtype, jnp.floating):
-        return None
-    return np.dtype(np.float64 if dtype.itemsize > 4 else np.float32)
+        return _widest(item for item in jax.tree.leaves(value) if hasattr(item, "dtype"))
+    return _precision((value if isinstance(value, jax.Array) else np.asarray(value)).dtype)
 
 
 def common_precision(*values: Any) -> np.dtype:
     """The widest floating type asked for, or else JAX's default, as far as JAX allows it."""
-    stated = (dtype for dtype in map(stated_precision, values) if dtype is not None)
-    return np.dtype(jax.dtypes.canonicalize_dtype(max(stated, default=np.dtype(np.float64))))
+    widest = _widest(values)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if widest is None else widest))
+
+
+def _widest(values: Iterable[Any]) -> np.dtype | None:
+    return max(
+        (dtype for dtype in set(map(stated_precision, values)) if dtype is not None), default=None
+    )
+
+
+@functools.cache
+def _precision(dtype: np.dtype) -> np.dtype | None:
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    return np.dtype(np.float64 if dtype.itemsize > 4 else np.float32)
 
 
 def on_device(array: AnyArray, dtype: np.dtype) -> Array:

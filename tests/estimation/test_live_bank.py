@@ -61,6 +61,23 @@ def test_each_track_may_have_its_own_step(model):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_vague_prior_and_a_precise_sensor_lose_no_digits_beside_easy_tracks(dtype):
+    """Without noise in the motion the filter is least squares on a line."""
+    vague = 1e14 if dtype == np.float64 else 1e7
+    model = kf.LinearGaussian(A=np.array([[1, 1], [0, 1]], dtype), C=[[1, 0]], Q=0, R=1e-4, P0=1)
+    priors = np.array([1e-4, vague, 1, vague, 1e3], dtype)
+    bank = kf.LiveFilter(
+        model, kf.Gaussian([0, 0], priors[:, None, None] * np.eye(2, dtype=dtype)), tracks=5
+    )
+    covs = follow(bank, np.zeros((5, 12, 1), dtype))[1][:, -1]
+    X, A = np.column_stack([np.ones(12), np.arange(12)]), np.array([[1, 11], [0, 1]])
+    exact = [A @ np.linalg.inv(X.T @ X / 1e-4 + np.eye(2) / each) @ A.T for each in priors]
+    assert covs.dtype == dtype
+    assert_allclose(covs, exact, rtol=1e-11 if dtype == np.float64 else 2e-5)
+
+
 def test_tracks_start_anew_while_the_others_go_on():
     bank, means = kf.LiveFilter(LINEAR, tracks=TRACKS), RNG.normal(size=(2, 2))
     follow(bank, Y[:, :5])
@@ -105,7 +122,7 @@ def test_mistakes_are_named():
     bank = kf.LiveFilter(LINEAR, tracks=TRACKS)
     for message, call in {
         "track numbers below 11": lambda: bank.reset([11]),
-        "or 11 booleans": lambda: bank.reset([True, False]),
+        "below 11 or 11 booleans": lambda: bank.reset([True, False]),
         "one for each track": lambda: bank.reset([1, 2], kf.Gaussian(np.zeros((3, 2)), 1)),
         "prior is diffuse": lambda: bank.reset(1, kf.Gaussian(np.zeros(2))),
         "window= needs a single track": lambda: kf.LiveFilter(LINEAR, tracks=2, window=3),
