@@ -1,4 +1,4 @@
-"""One step at a time, for readings that arrive one by one. Always in the factored form."""
+"""One step at a time, for readings that arrive one by one."""
 
 import dataclasses
 from typing import Any

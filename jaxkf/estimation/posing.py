@@ -212,7 +212,7 @@ def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Rule |
         raise ValueError("Ensemble takes no outliers=. Mark the bad readings with NaN beforehand.")
     if isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian takes no outliers=. Give its log_density heavy tails.")
-    noises = [values_of(each.R) for each in modes_of(model)]
+    noises = [values_of(getattr(each, "R", 1)) for each in modes_of(model)]
     if isinstance(rule, StudentT) and any(is_readable(R) and not np.any(R) for R in noises):
         raise ValueError(
             "StudentT weighs a reading down by raising R, but this model's R is zero. Use "
