@@ -12,10 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxkf.engine import backends, choice, members, sharing
-from jaxkf.engine.fused import cpu, ffi, jaxprs, native
+from jaxkf.engine.fused import cpu, ffi, jaxprs, keys, native
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.scratch import ALIGNMENT
@@ -51,7 +51,7 @@ class Direct:
         self.results = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(batch + a.shape, a.dtype), results
         )
-        self._consts = [np.array(const, order="C") for const in consts]
+        self._consts = _on_host(consts)
         self._marks = (False,) * len(consts) + tuple(marks)
         self._common = None
         if batch:
@@ -86,12 +86,13 @@ class _Kernel:
     ) -> None:
         count = len(jaxprs.opened(jaxpr)[0].invars)
         batches = tuple(batch if batch and marks[k] else () for k in range(count))
-        function = core.jaxpr_as_fun(jaxpr)
+        function = functools.partial(_on_words, jaxpr)
         if batch:
             function = jax.vmap(function, tuple(0 if own else None for own in batches))
         self._jitted = jax.jit(function)
         self._program = None
-        work = Workload(jaxprs.expanded(jaxpr), batch, batches)
+        work = Workload(jaxprs.expanded(jaxpr), batch, batches).with_tables()
+        self._tables = _on_host(work.tables)
         self.results = work.results
         setting = backends.current()
         with backends.unless_it_fails(name, setting):
@@ -106,7 +107,7 @@ class _Kernel:
         _, sizes, scratch_bytes = self._program
         scratch = np.empty(scratch_bytes + ALIGNMENT, np.uint8)
         scratch = scratch[-scratch.ctypes.data % ALIGNMENT :]
-        arrays = [sizes, *inputs, *outputs, scratch]
+        arrays = [sizes, *inputs, *self._tables, *outputs, scratch]
         job = np.array([0] * (ffi.SIZES // 8) + [a.ctypes.data for a in arrays], np.uint64)
         arguments = ctypes.c_void_p(job.ctypes.data), ctypes.c_int64(0), ctypes.c_int64(0)
         call = functools.partial(self._piece, *arguments)
@@ -122,6 +123,16 @@ class _Kernel:
         with jax.enable_x64(any(a.dtype.itemsize == 8 for a in [*inputs, *outputs])):
             for output, found in zip(outputs, self._jitted(*inputs), strict=True):
                 output[...] = found
+
+
+def _on_host(arrays: Sequence[Any]) -> list[np.ndarray]:
+    return [np.array(keys.as_words(array), order="C") for array in arrays]
+
+
+def _on_words(jaxpr: Any, *operands: Array) -> list[Array]:
+    """Run a jaxpr on arrays as NumPy holds them."""
+    typed = map(keys.from_words, operands, jaxpr.in_avals)
+    return [keys.as_words(result) for result in core.jaxpr_as_fun(jaxpr)(*typed)]
 
 
 def _compiled(name: str, work: Workload, setting: str) -> native.Program:

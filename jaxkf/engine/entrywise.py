@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, coverage, jaxprs, tracing
+from jaxkf.engine.fused import arrays, coverage, jaxprs, keys, tracing
 from jaxkf.engine.fused.graph import COMPARISONS, Graph, Node
 
 _OPERATIONS: dict[str, Callable[..., Array]] = {
@@ -58,6 +58,11 @@ def _written_out(body: Any) -> Callable[[Sequence[Array]], list[list[Array]]] | 
     graph, plain = Graph(), jaxprs.opened(body)[0]
     sizes = (var.aval.size for var in (*plain.invars, *plain.outvars))
     if max(sizes, default=0) > limits.SCALAR_ENTRIES or coverage.refusal(body):
+        return None
+    # A graph holds keys in 64 bits, which XLA may not have, and tables as code.
+    uses_keys = any(eqn.primitive.name in keys.FUNCTIONS for eqn in jaxprs.equations(body))
+    uses_keys |= any(keys.is_key(var.aval.dtype) for var in plain.invars)
+    if uses_keys or jaxprs.tables(body):
         return None
     avals = [var.aval for var in plain.invars]
     inputs = [[graph.given(np.dtype(aval.dtype)) for _ in range(aval.size)] for aval in avals]

@@ -47,6 +47,9 @@ PRODUCT_BLOCK = (4, 3)
 CUDA_PRODUCT_BLOCK = (8, 4)
 # A choice among this many rows, that differs between members, is made without memory.
 CHOSEN_ROWS = 8
+# A kernel sorts so many numbers, and factors a user's matrix of so many rows.
+LONGEST_SORT = 64
+LARGEST_FACTORED = 16
 # The entries that one turn of a loop over an array handles.
 TURN_ENTRIES = 16
 
@@ -121,6 +124,8 @@ def threads_that_fit(bytes_each: int, free: int) -> int:
     return max(1, min(busy, CUDA_THREADS[0]), min(full, CUDA_THREADS[1]))
 
 
+# A call that takes less memory than this is not worth asking the system about.
+UNCHECKED_BYTES = 1 << 27
 # Bookkeeping becomes a kernel if none of a member's arrays has more entries than this.
 SMALL_MEMBER = 1 << 14
 # The memory that large members work in at once: on a CPU, and on a GPU.

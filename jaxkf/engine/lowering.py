@@ -1,11 +1,13 @@
 """Lower a call for a platform: to kernels if it can and should be, or else to XLA's own code."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import mlir
@@ -13,15 +15,43 @@ from jaxtyping import Array
 
 from jaxkf.engine import backends, cards, choice, entrywise, limits, probe, scan, sharing
 from jaxkf.engine.call import Call
-from jaxkf.engine.fused import cpu, cuda, jaxprs
+from jaxkf.engine.fused import cpu, cuda, jaxprs, keys
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
+from jaxkf.support.memory import require_memory
 
 # From the operands, and perhaps a mask followed by the earlier results, to the results.
 Part = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
 
 
 def lower(platform: str | None, context: Any, *operands: Any, call: Call) -> Any:
+    if not context.module_context.lowering_parameters.for_export:
+        _require_room(platform, context, call)
+    with _as_traced(call):
+        return _lower(platform, context, operands, call)
+
+
+def _require_room(platform: str | None, context: Any, call: Call) -> None:
+    """XLA may hang when it cannot allocate the results, or the largest array of one member."""
+    if call.masked:  # it writes into earlier results
+        return
+    results = call.workload(context.avals_in).result_bytes
+    size = max(results, jaxprs.largest_array(call.function.jaxpr) // 2)
+    if size < limits.UNCHECKED_BYTES:
+        return
+    remedy = (
+        "Take fewer series, models or steps at a time. In filter, pass covariances=False or every=."
+    )
+    room = cards.memory(context.module_context.backend) if platform == "cuda" else None
+    require_memory(size, f"A batch of shape {call.batch(context.avals_in)}", remedy, room)
+
+
+def _as_traced(call: Call) -> contextlib.AbstractContextManager[None]:
+    """A member may have enabled float64 for itself."""
+    return jax.enable_x64(jax.enable_x64.value or jaxprs.has_float64(call.function.jaxpr))
+
+
+def _lower(platform: str | None, context: Any, operands: Sequence[Any], call: Call) -> Any:
     def emit(part: Part) -> Any:
         def function(*arrays: Array) -> list[Array]:
             return part(arrays[: len(call.shared)], arrays[len(call.shared) :])
@@ -43,7 +73,8 @@ def on_scan(call: Call, *operands: Array) -> list[Array]:
     """The call as plain JAX, for any platform."""
     count = len(call.shared)
     batch = call.batch(operands)
-    return _scanned(call.function.jaxpr, batch, None, False, operands[:count], operands[count:])
+    with _as_traced(call):
+        return _scanned(call.function.jaxpr, batch, None, False, operands[:count], operands[count:])
 
 
 def _scanned(
@@ -88,6 +119,7 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
     def kernel(name: str, workload: Workload, chosen: choice.Choice) -> Part:
         if not chosen.is_fused:
             raise Unservable(chosen.reason)
+        workload = workload.with_tables()
         if platform == "cpu":
             # A kernel that is put off can no longer give way to XLA's code if it fails.
             built: Part = cpu.kernel(workload, call.rare and not backends.has_failed())
@@ -96,7 +128,7 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
         else:
             built = cuda.kernel(workload, cards.memory(context.module_context.backend))
         backends.log_choice(name, "fused", chosen.reason)
-        return built
+        return functools.partial(_through_memory, workload, built)
 
     whole = call.workload(context.avals_in)
     origin = call.origin or call
@@ -129,13 +161,21 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
         prepared = common_part([*split.consts, *shared], wanted)
         found = iter(own_part([*prepared, *others], mask))
         return [
-            jnp.broadcast_to(prepared[split.passed[k]], a.shape)
+            jnp.broadcast_to(prepared[split.passed[k]], (*whole.batch, *a.shape))
             if k in split.passed
             else next(found)
-            for k, a in enumerate(whole.results)
+            for k, a in enumerate(call.function.outputs)
         ]
 
     return both
+
+
+def _through_memory(
+    workload: Workload, kernel: Part, operands: Sequence[Array], mask: Sequence[Array]
+) -> list[Array]:
+    """A kernel takes its tables as operands, and knows keys only by their words."""
+    operands, mask = jax.tree.map(keys.as_words, ([*operands, *workload.tables], list(mask)))
+    return list(map(keys.from_words, kernel(operands, mask), workload.jaxpr.out_avals))
 
 
 def _for_groups(mask: Array, groups: tuple[int, ...]) -> Array:

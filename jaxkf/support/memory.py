@@ -9,9 +9,9 @@ import jax
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Raise `MemoryError` if `size` bytes are more than the default device has available."""
-    available = available_memory()
+def require_memory(size: float, what: str, remedy: str, available: int | None = None) -> None:
+    """Raise `MemoryError` if `size` bytes are not `available`, by default on JAX's device."""
+    available = available or available_memory()
     if available is not None and size > available:
         raise MemoryError(
             f"{what} needs about {format_bytes(size)} of memory, but {format_bytes(available)} "

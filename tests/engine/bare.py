@@ -28,6 +28,7 @@ def problem_of(function, arrays, masked=False):
     """Each array has one batch axis, which may be 1. Also gives the operands."""
     closed = jax.make_jaxpr(function)(*(a[0] for a in arrays))
     jaxpr, consts = jaxprs.without_constants(closed)
+    jaxpr = jaxprs.expanded(jaxpr)
     assert coverage.refusal(jaxpr) is None
     batches = [()] * len(consts) + [a.shape[:1] for a in arrays]
     return Workload(jaxpr, max(batches), tuple(batches), masked), [*consts, *arrays]

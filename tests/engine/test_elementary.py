@@ -11,9 +11,11 @@ from jax import lax
 from tests.engine.bare import fused, on_emulated_gpu
 
 NAMES = "log log1p exp exp2 expm1 logistic sinh cosh tanh asinh atanh sin cos tan asin acos atan"
+NAMES += " acosh cbrt"
 FUNCTIONS = {name: getattr(lax, name) for name in NAMES.split()} | {"log2": jnp.log2}
 EXACT = {
     "log2": lambda x: mpmath.log(x, 2),
+    "cbrt": lambda x: mpmath.sign(x) * mpmath.cbrt(abs(x)),
     "exp2": lambda x: 2**x,
     "logistic": lambda x: 1 / (1 + mpmath.exp(-x)),
 }
@@ -96,3 +98,26 @@ def test_zeros_infinities_and_nan(dtype):
                 a, b, 4 * np.finfo(dtype).eps, np.finfo(dtype).tiny, err_msg=name
             )
             assert (np.signbit(a) == np.signbit(b))[~np.isnan(b)].all(), name
+
+
+@PRECISIONS
+def test_the_error_function_its_complement_and_its_inverse(dtype):
+    info, rng = np.finfo(dtype), np.random.default_rng(0)
+    x = np.r_[
+        rng.uniform(-6, 9, 200), 10 ** rng.uniform(-9, 1.4, 100), 0, 1, np.inf, -np.inf, np.nan
+    ]
+    x = x.astype(dtype)
+    near_one = 1 - 10 ** rng.uniform(np.log10(info.eps), 0, len(x)) * (rng.random(len(x)) > 0.02)
+    p = (near_one * rng.choice([-1, 1, 1, 1, 2], len(x))).astype(dtype)
+    for erf, erfc, inverse in on_both(lambda x, p: (lax.erf(x), lax.erfc(x), lax.erf_inv(p)), x, p):
+        np.testing.assert_allclose(erf, exactly(mpmath.erf, dtype, x), 4 * info.eps)
+        # The tail magnifies the rounding of x^2.
+        tail = exactly(mpmath.erfc, dtype, x)
+        bound = (6 + np.minimum(x * x, 1e3)) * info.eps * tail + info.tiny
+        assert (np.abs(erfc - tail) <= bound)[:-1].all() and np.isnan(erfc[-1])
+        # So does the inverse, whose formula is XLA's.
+        with np.errstate(all="ignore"):
+            slack = info.eps * (8 + 0.1 / (1 - np.abs(p)))
+            expected = np.asarray(lax.erf_inv(p))
+            is_close = (inverse == expected) | (np.abs(inverse / expected - 1) < slack)
+        assert (is_close | (np.isnan(inverse) & np.isnan(expected))).all()

@@ -162,6 +162,21 @@ def overwriting(a, k):
     )
 
 
+def looked_up(a, k):
+    grid = np.linspace(0.6, 1.9, 100)
+    x = a[0].at[0].set(grid[50]).at[1].set(jnp.where(k > 1, jnp.nan, -0.0))
+    places = [jnp.searchsorted(grid, x, side=side) for side in ("left", "right")]
+    chosen = jnp.select([a > 1.5, a > 1], [a, -a], k)
+    special = lax.erf(a), lax.erfc(a), lax.erf_inv(a - 1.2), jnp.sinc(a), jnp.polyval(a[0], a)
+    return (
+        jnp.interp(x, grid, grid**2),
+        jnp.interp(a, grid[::20], grid[:5]),
+        places,
+        chosen,
+        special,
+    )
+
+
 def patterned(a, k):
     layout = np.eye(*a.shape, k=-1)
     layout[0], layout[-1, -1] = -1, np.nan
@@ -205,12 +220,14 @@ def test_every_rule_is_reached_by_these_tests():
     cases = [
         (real, 1.0, 1.0),
         (integer, k, k),
-        *((f, a, k) for f in (structure, indexed, reducing, looping, patterned)),
+        *((f, a, k) for f in (structure, indexed, reducing, looping, patterned, looked_up)),
         *((f, 1.0) for f in FUNCTIONS.values()),
         *((f, 1.0, 1.0) for f in (lax.pow, lax.atan2)),
     ]
     traced = (jax.make_jaxpr(function)(*args) for function, *args in cases)
-    reached = {eqn.primitive.name for jaxpr in traced for eqn in jaxprs.equations(jaxpr)}
+    reached = {
+        eqn.primitive.name for jaxpr in traced for eqn in jaxprs.equations(jaxprs.expanded(jaxpr))
+    }
     named = {*rules.VIEWS, *rules.FORMULAS, *reductions.REDUCTIONS, *loops.CONTROL}
     # Not every version of JAX has these.
     assert named - reached <= {
@@ -221,4 +238,6 @@ def test_every_rule_is_reached_by_these_tests():
         "tile",
         "one_minus_square",
         "log2",
+        "polynomial",
+        "eq_to",
     }

@@ -117,6 +117,10 @@ def as_node(graph: Graph, index: Index) -> Node:
 
 
 def as_index(graph: Graph, node: Node) -> Index:
+    """An unsigned number too large for an index is still beyond every array."""
+    if node.dtype == np.uint64:
+        most = graph.constant(2**62, node.dtype)
+        node = graph.apply("select", graph.apply("gt", node, most), most, node)
     if node.op == "constant":
         return int(node.data)
     return Position(

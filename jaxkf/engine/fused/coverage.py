@@ -6,23 +6,24 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import indexing, jaxprs, loops, reductions, rules
+from jaxkf.engine.fused import definitions, indexing, jaxprs, keys, loops, reductions, rules
 
 _TYPES = frozenset(map(np.dtype, ("bool", "i4", "i8", "u4", "u8", "f4", "f8")))
 _NAMES = {*rules.VIEWS, *rules.FORMULAS, *reductions.REDUCTIONS, *loops.CONTROL, *jaxprs.CALLS}
+_NAMES |= definitions.FUNCTIONS.keys()
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
 def refusal(jaxpr: Any) -> str | None:
     """Why the jaxpr cannot become a kernel, if it cannot."""
     plain = jaxprs.opened(jaxpr)[0]
-    types = {atom.aval.dtype for atom in (*plain.invars, *plain.outvars)}
+    types = {keys.stored_as(atom.aval) for atom in (*plain.invars, *plain.outvars)}
     for eqn in jaxprs.equations(jaxpr):
         if (name := eqn.primitive.name) not in _NAMES:
             return f"it has no rule for the operation {name}"
         if detail := _unusual(name, eqn):
             return f"it has no rule for {detail}"
-        types.update(atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars))
+        types.update(keys.stored_as(atom.aval) for atom in (*eqn.invars, *eqn.outvars))
     for dtype in types:
         if not isinstance(dtype, np.dtype) or dtype not in _TYPES:
             return f"it has no rules for numbers of type {dtype}"
@@ -31,7 +32,7 @@ def refusal(jaxpr: Any) -> str | None:
 
 def _unusual(name: str, eqn: Any) -> str | None:
     operands = [atom.aval for atom in eqn.invars]
-    if name in ("argmax", "argmin", "dot_general") and operands[0].dtype == bool:
+    if name == "dot_general" and operands[0].dtype == bool:
         return f"{name} of booleans"
     if name == "platform_index" and None not in eqn.params["platforms"]:
         return "code that is only for some platforms"
@@ -45,4 +46,6 @@ def _unusual(name: str, eqn: Any) -> str | None:
         return "a scatter with a function of its own"
     if name in reductions.RUNNING and operands[0].shape[eqn.params["axis"]] > limits.SCALAR_ENTRIES:
         return f"{name} over more than {limits.SCALAR_ENTRIES} terms"
-    return None
+    if name == "gather" and keys.is_key(operands[0].dtype) and eqn.params["fill_value"] is not None:
+        return "picking keys with a fill value"
+    return definitions.refusal(eqn)

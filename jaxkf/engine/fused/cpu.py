@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import deferred, ffi, jaxprs, native
+from jaxkf.engine.fused import deferred, ffi, jaxprs, keys, native
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.llvm import Code
 from jaxkf.engine.fused.native import Program
@@ -64,7 +64,9 @@ def kernel(workload: Workload, rare: bool = False) -> Kernel:
 def width_for(workload: Workload) -> int:
     """As many members as fill a vector register, or as there are."""
     avals = [var.aval for var in jaxprs.opened(workload.jaxpr)[0].invars]
-    size = max((aval.dtype.itemsize for aval in avals if aval.dtype.kind == "f"), default=8)
+    size = max(
+        (aval.dtype.itemsize for aval in avals if keys.stored_as(aval).kind == "f"), default=8
+    )
     register = 64 if "+avx512f" in native.host()[1] else 32
     return min(register // size, 1 << (workload.members - 1).bit_length())
 

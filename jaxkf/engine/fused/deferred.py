@@ -1,7 +1,8 @@
 """CPU kernels that are compiled, or optimized, only once that proves worth it.
 
-XLA calls a stub, which calls Python when the time has come. No thread may enter Python while that
-shuts down, so the stubs count themselves in at a gate.
+XLA calls a stub, which calls Python when the time has come. It does so in a new thread, and waits:
+in the main one, Ctrl-C would be raised inside the call and lost. No thread may enter Python while
+that shuts down, so the stubs count themselves in at a gate.
 """
 
 import atexit
@@ -28,6 +29,7 @@ _UNOPTIMIZED: dict[int, Callable[[], None]] = {}
 _KEPT: list[Any] = []
 _NAMESAKES = collections.Counter[str]()
 _LOCK = threading.Lock()
+_RELEASE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(("PyThread_release_lock", ctypes.pythonapi))
 
 
 def when_needed(workload: Workload, build: Callable[[], Program]) -> str | None:
@@ -117,7 +119,12 @@ def _pointer(address: int | None) -> str:
 
 
 def _call_python_if_due(record: int) -> str:
-    gate, callback = ctypes.addressof(_GATE), ctypes.cast(_attend, ctypes.c_void_p).value
+    gate = ctypes.addressof(_GATE)
+    attend = _pointer(ctypes.cast(_attend, ctypes.c_void_p).value)
+    allocate, acquire, start = (
+        _pointer(ctypes.cast(getattr(ctypes.pythonapi, f"PyThread_{name}"), ctypes.c_void_p).value)
+        for name in ("allocate_lock", "acquire_lock", "start_new_thread")
+    )
     return f"""br i1 %due, label %enter, label %past
 enter:
 atomicrmw add ptr {_pointer(gate)}, i64 1 seq_cst
@@ -125,7 +132,17 @@ atomicrmw add ptr {_pointer(gate)}, i64 1 seq_cst
 %open = icmp eq i64 %closed, 0
 br i1 %open, label %python, label %leave
 python:
-call void {_pointer(callback)}(i64 {record})
+%done = call ptr {allocate}()
+call i32 {acquire}(ptr %done, i32 1)
+%errand = alloca [2 x i64]
+store i64 {record}, ptr %errand
+%errand.done = getelementptr i64, ptr %errand, i64 1
+store ptr %done, ptr %errand.done
+%thread = call i32 {start}(ptr {attend}, ptr %errand)
+%started = icmp ne i32 %thread, -1
+br i1 %started, label %wait, label %leave
+wait:
+call i32 {acquire}(ptr %done, i32 1)
 br label %leave
 leave:
 atomicrmw sub ptr {_pointer(gate)}, i64 1 seq_cst
@@ -133,8 +150,10 @@ br label %past
 past:"""
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_int64)
-def _attend(record: int) -> None:
+@ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_int64))
+def _attend(errand: Any) -> None:
+    """The errand is the address of a stub's record, and the lock on which the stub waits."""
+    record, done = errand[:2]
     try:
         if record in _UNOPTIMIZED and threading.main_thread().is_alive():
             _UNOPTIMIZED.pop(record)()
@@ -144,6 +163,7 @@ def _attend(record: int) -> None:
                 _WAITING.pop(record, None)
     except BaseException:  # the stub reports a failure, and the next call tries again
         traceback.print_exc()
+    _RELEASE(done)
 
 
 native.keep_forever(_GATE, _KEPT, _attend)

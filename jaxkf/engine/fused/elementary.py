@@ -6,18 +6,36 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import lax
 
-from jaxkf.engine.fused import exponentials, trigonometry
+from jaxkf.engine.fused import error_function, exponentials, trigonometry
 from jaxkf.engine.fused.graph import BOOL, COMPARISONS, Node
-from jaxkf.engine.fused.scalars import Scalar
+from jaxkf.engine.fused.scalars import Scalar, polynomial
 
 
 def extreme(op: str, a: Scalar, b: Scalar) -> Scalar:
-    """The larger (`op` is "gt") or the smaller ("lt") of two numbers. NaN wins."""
+    """The larger (`op` is "gt") or the smaller ("lt") of two numbers. NaN wins, and -0 < 0."""
     if a.dtype == BOOL:
         return a | b if op == "gt" else a & b
-    return a.where(a.do(op, b) | a.differs(a) if a.dtype.kind == "f" else a.do(op, b), b)
+    if a.dtype.kind != "f":
+        return a.where(a.do(op, b), b)
+    found = a.where(a.do(op, b) | a.differs(a), b)
+    if any(x.node.op == "constant" and x.node.data != 0 for x in (a, b)):
+        return found
+    tie = a.bits & b.bits if op == "gt" else a.bits | b.bits
+    return found.unless(a.equals(b), tie.read_as(a.dtype))
+
+
+def _compare_totally(op: str, a: Scalar, b: Scalar) -> Scalar:
+    """In the order of a sort: -NaN < -inf < -0 < 0 < inf < NaN."""
+
+    def rank(x: Scalar) -> Scalar:
+        if x.dtype.kind != "f":
+            return x
+        return x.bits.unless(x.bits < 0, x.bits ^ np.iinfo(x.bits.dtype).max)
+
+    return rank(a).do(op, rank(b))
 
 
 def _divide(a: Scalar, b: Scalar) -> Scalar:
@@ -93,13 +111,16 @@ def _native(op: str) -> Callable[..., Scalar]:
 
 
 _NATIVE = {"add", "sub", "mul", "neg", "sqrt", "floor", "ceil", "and", "or", "xor"} | COMPARISONS
-_EXPONENTIAL = ("log", "log2", "log1p", "exp", "exp2", "expm1", "logistic")
-_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "atanh")
+_EXPONENTIAL = ("log", "log2", "log1p", "exp", "exp2", "expm1", "logistic", "cbrt")
+_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     **{op: _native(op) for op in _NATIVE},
     **{name: getattr(exponentials, name) for name in _EXPONENTIAL + _HYPERBOLIC},
     **{name: getattr(trigonometry, name) for name in _CIRCULAR},
+    **{name: getattr(error_function, name) for name in ("erf", "erfc", "erf_inv")},
+    **{f"{op}_to": functools.partial(_compare_totally, op) for op in ("lt", "le", "eq")},
+    "polynomial": lambda x, *coefficients: polynomial(coefficients, x),
     "add_any": operator.add,
     "abs": abs,
     "not": operator.invert,

@@ -129,5 +129,19 @@ def asinh(x: Scalar) -> Scalar:
     return small.unless(size > 1e9, log(size) + math.log(2)).signed_as(x)
 
 
+def acosh(x: Scalar) -> Scalar:
+    excess = x - 1
+    small = log1p(excess + (excess * (x + 1)).do("sqrt"))
+    return small.unless(x > 1e9, log(x) + math.log(2)).unless(x < 1, math.nan)
+
+
+def cbrt(x: Scalar) -> Scalar:
+    """A third is rounded, which one Newton step makes up for."""
+    size = abs(x)
+    root = power(size, x.like(1 / 3))
+    root = (root + (size / (root * root) - root) / 3).where((size > 0) & (size < math.inf), size)
+    return root.signed_as(x)
+
+
 def atanh(x: Scalar) -> Scalar:
     return (0.5 * log1p(2 * abs(x) / (1 - abs(x)))).signed_as(x)

@@ -85,6 +85,8 @@ class Graph:
         """Whether a pass backward repeats the steps of the pass forward, which saves memory."""
         self.has_stacked_results = False
         """Whether a scan writes rows straight into a result."""
+        self.tables: dict[int, Any] = {}
+        """The operands that stand for large constants, by the identity of those."""
         self.root = self.scope = self._floor = Scope()
         self.effects: list[Node] = []
         self._known: dict[tuple, Node] = {}

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxkf.engine.fused import arrays
 from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
-from jaxkf.engine.fused.graph import BOOL, INDEX, Graph, Node
+from jaxkf.engine.fused.graph import BOOL, Graph, Node
 from jaxkf.engine.fused.scalars import Scalar
 
 
@@ -28,12 +28,11 @@ def _locator(
         which = [index for axis, index in enumerate(where) if axis not in inside]
         place, fits = list[Index]([0] * len(whole)), Scalar(graph, graph.constant(True, BOOL))
         for k, axis in enumerate(indexed):
-            start, last = (
-                Scalar(graph, indices.at((*which, k))).to(INDEX),
-                whole[axis] - sizes[axis],
-            )
+            index = arrays.as_index(graph, indices.at((*which, k)))
+            start = Scalar(graph, arrays.as_node(graph, index))
+            last = whole[axis] - sizes[axis]
             fits &= (start >= 0) & (start <= last)
-            place[axis] = arrays.clip(graph, arrays.as_index(graph, start.node), last)
+            place[axis] = arrays.clip(graph, index, last)
         for axis, source in zip(batched, index_batched, strict=True):
             place[axis] = which[source]
         for axis, source in zip(spanned, inside, strict=True):

@@ -96,6 +96,17 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def tables(jaxpr: Any) -> dict[int, tuple[Any, Any]]:
+    """The large constants at any depth, as a jitted helper has them, each with its type."""
+    pairs = []
+    for eqn in equations(jaxpr):
+        pairs += [(atom.val, atom.aval) for atom in eqn.invars if isinstance(atom, core.Literal)]
+        for plain, consts in map(opened, jax.tree.leaves(list(eqn.params.values()))):
+            if len(consts):
+                pairs += zip(consts, (var.aval for var in plain.constvars), strict=True)
+    return {id(value): (value, aval) for value, aval in pairs if aval.size > limits.SCALAR_ENTRIES}
+
+
 def widest_product(jaxpr: Any) -> int:
     """The most terms that an entry of any product of two matrices has."""
     widths = [0]
@@ -112,6 +123,12 @@ def largest_array(jaxpr: Any) -> int:
     """The bytes of the largest array that a member makes, counting eight for each entry."""
     sizes = (getattr(var.aval, "size", 1) for eqn in equations(jaxpr) for var in eqn.outvars)
     return 8 * max(1, max(sizes, default=1))
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def has_float64(jaxpr: Any) -> bool:
+    avals = (var.aval for eqn in equations(jaxpr) for var in eqn.outvars)
+    return any(getattr(aval, "dtype", None) == "float64" for aval in avals)
 
 
 def has_pattern(jaxpr: Any) -> bool:

@@ -2,13 +2,16 @@
 
 import contextvars
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
+import numpy as np
+from jax.extend import core
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, reductions, tracing
+from jaxkf.engine.fused import arrays, jaxprs, keys, reductions, tracing
 from jaxkf.engine.fused.llvm import Shape, Writer
 
 
@@ -27,6 +30,14 @@ class Workload:
     """The batch shape of each operand."""
     masked: bool = False
     overwrites: bool = False
+    tables: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+    """The large constants of the jaxpr, which are also its last operands."""
+
+    def with_tables(self) -> "Workload":
+        """As code, a table would take longer to compile the larger it is."""
+        jaxpr, tables = _with_tables(self.jaxpr)
+        batches = self.batches + ((),) * len(tables)
+        return dataclasses.replace(self, jaxpr=jaxpr, batches=batches, tables=tables)
 
     @property
     def members(self) -> int:
@@ -34,8 +45,13 @@ class Workload:
 
     @property
     def results(self) -> list[jax.ShapeDtypeStruct]:
-        avals = (var.aval for var in jaxprs.opened(self.jaxpr)[0].outvars)
-        return [jax.ShapeDtypeStruct((*self.batch, *aval.shape), aval.dtype) for aval in avals]
+        """As they lie in memory, so a key has its two words."""
+        return [
+            jax.ShapeDtypeStruct((*self.batch, *a.shape, 2), np.uint32)
+            if keys.is_key(a.dtype)
+            else jax.ShapeDtypeStruct((*self.batch, *a.shape), a.dtype)
+            for a in self.jaxpr.out_avals
+        ]
 
     @property
     def operand_bytes(self) -> int:
@@ -58,6 +74,19 @@ class Workload:
         own.run(
             reductions.BLOCK.set, limits.CUDA_PRODUCT_BLOCK if for_gpu else limits.PRODUCT_BLOCK
         )
-        graph = own.run(tracing.build, self.jaxpr, differs, width > 1, for_gpu, replays)
+        graph = own.run(
+            tracing.build, self.jaxpr, differs, width > 1, for_gpu, replays, self.tables
+        )
         batches = [*self.batches, *[self.batch] * len(self.results)]
         return Writer(graph, width, self.batch, batches, general=not for_gpu)
+
+
+@functools.lru_cache(maxsize=limits.REMEMBERED)
+def _with_tables(jaxpr: Any) -> tuple[Any, tuple[Any, ...]]:
+    if not (found := jaxprs.tables(jaxpr)):
+        return jaxpr, ()
+    values, avals = zip(*found.values(), strict=True)
+    plain, consts = jaxprs.opened(jaxpr)
+    operands = [*plain.invars, *map(core.Var, avals)]
+    info = plain.debug_info.with_unknown_names()
+    return core.ClosedJaxpr(plain.replace(invars=operands, debug_info=info), consts), values

@@ -6,9 +6,7 @@ A branch or a turn is taken if any of them needs it, and the others keep their v
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import numpy as np
-
-from jaxkf.engine.fused import arrays, jaxprs, rules
+from jaxkf.engine.fused import arrays, jaxprs, keys, rules
 from jaxkf.engine.fused.arrays import Cost, Value, Where
 from jaxkf.engine.fused.graph import BOOL, Column, Graph, Node
 from jaxkf.engine.fused.scans import Evaluate, scan
@@ -95,7 +93,7 @@ def _chosen(graph: Graph, flag: Node, new: Sequence[Value], old: Sequence[Value]
 
 
 def _zeros(graph: Graph, aval: Any) -> Value:
-    zero = graph.constant(0, np.dtype(aval.dtype))
+    zero = graph.constant(0, keys.stored_as(aval))
     return Value(aval.shape, zero.dtype, False, lambda _: zero, Cost.FREE)
 
 

@@ -118,15 +118,16 @@ def _running(
 def _find(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
     """The index of the first largest or smallest entry, or of the first NaN."""
     count, term = _terms(a, params["axes"])
+    kind = dtype if a.dtype.kind == "b" else a.dtype
 
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
-        (index, best), value, do = running, term(where, k), graph.apply
+        (index, best), value, do = running, convert(graph, term(where, k), kind), graph.apply
         first_nan = do("and", do("ne", value, value), do("eq", best, best))
         better = do("or", do(op, value, best), first_nan)
         here = convert(graph, arrays.as_node(graph, k), dtype)
         return [do("select", better, here, index), do("select", better, value, best)]
 
-    start = [graph.constant(0, dtype), graph.constant(_limit(a.dtype, op), a.dtype)]
+    start = [graph.constant(0, dtype), graph.constant(_limit(kind, op), kind)]
     return _accumulated(graph, shape, a.varying, count, start, add)
 
 

@@ -1,7 +1,7 @@
 """Scalars of a graph with Python's operators, so that formulas on them read as formulas."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ def convert(graph: Graph, a: Node, dtype: np.dtype) -> Node:
     return graph.apply("convert", a, dtype=dtype)
 
 
-def polynomial(coefficients: list[float], x: Scalar) -> Scalar:
+def polynomial(coefficients: Sequence[float | Scalar], x: Scalar) -> Scalar:
     """`coefficients[0] + coefficients[1] x + ...`, by Horner's rule."""
     value = x.like(coefficients[-1])
     for coefficient in coefficients[-2::-1]:

@@ -11,10 +11,8 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, rules
+from jaxkf.engine.fused import arrays, jaxprs, keys, rules
 from jaxkf.engine.fused.arrays import Index, Value, Where
 from jaxkf.engine.fused.graph import Column, Graph, Node
 from jaxkf.engine.fused.records import Record
@@ -218,6 +216,6 @@ def _difference(graph: Graph, a: Index, b: Index) -> Index:
 
 
 def _stacked(graph: Graph, rows: list[Value], aval: Any) -> Value:
-    at = rules.stack(graph, aval.shape, np.dtype(aval.dtype), *rows, axis=0)
+    at = rules.stack(graph, aval.shape, keys.stored_as(aval), *rows, axis=0)
     varying = any(row.varying for row in rows)
-    return Value(aval.shape, np.dtype(aval.dtype), varying, at, reads=arrays.reads(rows))
+    return Value(aval.shape, keys.stored_as(aval), varying, at, reads=arrays.reads(rows))

@@ -6,11 +6,10 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from jax.extend import core
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, elementary, jaxprs, results, rules
+from jaxkf.engine.fused import arrays, definitions, elementary, jaxprs, keys, results, rules
 from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import Buffer, Column, Graph
 from jaxkf.engine.fused.loops import CONTROL, cond
@@ -22,26 +21,35 @@ _RULES = rules.VIEWS | rules.FORMULAS
 
 
 def build(
-    jaxpr: Any, own: Sequence[bool], side_by_side: bool, in_place: bool, replays: bool
+    jaxpr: Any,
+    own: Sequence[bool],
+    side_by_side: bool,
+    in_place: bool,
+    replays: bool,
+    tables: Sequence[Any] = (),
 ) -> Graph:
     """The graph that reads the operands and writes the results, which are the kernel's buffers.
 
     `own` marks the operands that differ between members. One that is read in every step is first
     copied to scratch memory, where a vector's lanes, or a GPU's threads, lie next to each other.
     If results are written `in_place`, a scan stacks its rows in them and not in scratch memory.
+    The last operands hold these `tables`, which the jaxpr has as constants.
     """
     graph = Graph(replays)
     plain = jaxprs.opened(jaxpr)[0]
 
     def column(position: int, aval: Any, flag: bool) -> Column:
         return Column(
-            Buffer(aval.dtype, math.prod(aval.shape), flag and side_by_side, position, flag)
+            Buffer(
+                keys.stored_as(aval), math.prod(aval.shape), flag and side_by_side, position, flag
+            )
         )
 
     operands = [
         arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
         for k, (var, flag) in enumerate(zip(plain.invars, own, strict=True))
     ]
+    graph.tables.update(zip(map(id, reversed(tables)), reversed(operands), strict=False))
     outputs = enumerate(plain.outvars, len(operands))
     columns = [column(k, var.aval, side_by_side) for k, var in outputs]
     homes = results.homes(plain, columns) if in_place else {}
@@ -99,7 +107,10 @@ def evaluate(
 def _apply(
     graph: Graph, eqn: Any, args: list[Value], spare: set[Column], homes: Mapping[Any, Home]
 ) -> list[Value]:
-    name, kinds = eqn.primitive.name, [(var.aval.shape, var.aval.dtype) for var in eqn.outvars]
+    name = eqn.primitive.name
+    kinds = [(var.aval.shape, keys.stored_as(var.aval)) for var in eqn.outvars]
+    if name in definitions.FUNCTIONS:
+        return evaluate(graph, definitions.jaxpr_of(eqn), args)
     if name in jaxprs.CALLS:
         return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args, spare)
     if name == "cond":
@@ -138,5 +149,8 @@ def _settled(graph: Graph, value: Value, uses: int) -> Value:
 
 
 def _literal(graph: Graph, value: Any, aval: Any) -> Value:
-    scalars = [graph.constant(entry, aval.dtype) for entry in np.asarray(value).ravel()]
-    return arrays.of_scalars(graph, scalars, aval.shape, aval.dtype)
+    if id(value) in graph.tables:
+        return graph.tables[id(value)]
+    dtype = keys.stored_as(aval)
+    scalars = [graph.constant(entry, dtype) for entry in keys.as_numbers(value).ravel()]
+    return arrays.of_scalars(graph, scalars, aval.shape, dtype)
