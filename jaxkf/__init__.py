@@ -1,6 +1,7 @@
 """Differentiable Kalman filtering and stochastic control on JAX."""
 
 import importlib
+import sys
 from typing import Any
 
 __version__ = "0.2.0"
@@ -60,6 +61,12 @@ _NAMES = {
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names.split()}
 __all__ = sorted(_HOMES)
+
+# Each new setting of JAX's makes it trace every function anew, so ours and those that equinox
+# brings are made now, and not within a user's `jit`.
+if "jax" in sys.modules:
+    importlib.import_module("equinox")
+    importlib.import_module(".engine.setting", __name__).make()
 
 
 def __getattr__(name: str) -> Any:

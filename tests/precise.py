@@ -9,6 +9,7 @@ from tests.hard_cases import matrices
 
 # Stands for an infinite variance. What it leaves in a result is some 1e-30 of that result.
 VAGUE = decimal.Decimal(10) ** 60
+DIGITS = 200
 
 
 def exactly(array):
@@ -29,7 +30,7 @@ def inverse(matrix):
 
 def solved(case):
     """The log-likelihood, then the filtered and the smoothed means and covariances."""
-    with decimal.localcontext(prec=200):
+    with decimal.localcontext(prec=DIGITS):
         x = exactly(case.fields["m0"])
         diffuse = "P0" not in case.fields
         P = VAGUE * exactly(np.eye(len(x))) if diffuse else exactly(case.fields["P0"])

@@ -9,13 +9,12 @@ from collections.abc import Iterator
 import jax
 
 from jaxkf.engine.fused.graph import Unservable
+from jaxkf.engine.setting import chosen, value
 from jaxkf.support.reporting import warn
 
 NAMES = ("auto", "scan", "fused")
 # Not for users: while a direct call is traced, the members' code becomes part of its own.
 INLINE = "inline"
-# JAX compiles a function anew when such a setting differs.
-_chosen = jax.make_user_context(None)
 _logger = logging.getLogger("jaxkf")
 # The unexpected errors that have had their warning.
 _errors: set[str] = set()
@@ -33,20 +32,20 @@ def backend(name: str) -> contextlib.AbstractContextManager[None]:
     Outside any block the environment variable `JAXKF_BACKEND` decides. The default is "auto".
     Results agree up to round-off.
     """
-    return _chosen(_checked("name", name))
+    return chosen(_checked("name", name))
 
 
 def inline() -> contextlib.AbstractContextManager[None]:
-    return _chosen(INLINE)
+    return chosen(INLINE)
 
 
 def without_insisting() -> contextlib.AbstractContextManager[None]:
     """For the bookkeeping around a call, which need not be fused even where that must."""
-    return _chosen("auto") if current() == "fused" else contextlib.nullcontext()
+    return chosen("auto") if current() == "fused" else contextlib.nullcontext()
 
 
 def current() -> str:
-    return _chosen.value or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
+    return value() or _checked("JAXKF_BACKEND", os.environ.get("JAXKF_BACKEND") or "auto")
 
 
 def log_choice(call: str, name: str, reason: str, error: Exception | None = None) -> None:

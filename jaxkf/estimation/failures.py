@@ -73,7 +73,11 @@ def causes(model: Model) -> str:
             "a gap before the first readings let diffuse states decay into round-off (cut the gap "
             "off, or give P0), "
         ) * any(model.diffuse)
-        return f"{exact}{lost}{indefinite}, or {overflow}."
+        vague = (
+            "round-off took too many digits, since the prior is far wider than the noise (lower P0 "
+            "or make those states diffuse, and centre regressors such as time stamps), "
+        )
+        return f"{exact}{vague}{lost}{indefinite}, or {overflow}."
     stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
     return (
         "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
@@ -93,8 +97,8 @@ def report_notes(notes: Mapping[str, Any], outliers: Rule | None) -> None:
 def lost_words(outliers: Rule, where: str = "") -> str:
     return (
         f"The filter has probably lost its target{where}: it rejected {outliers.patience} or more "
-        "readings in a row. Raise Q or P0, widen the gate, or add a mode for manoeuvres with "
-        "Switching. If such bursts of outliers are real, raise patience=."
+        "readings in a row from one sensor. Raise Q or P0, widen the gate, or add a mode for "
+        "manoeuvres with Switching. If such bursts of outliers are real, raise patience=."
     )
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from jaxkf.estimation import widening
 from jaxkf.estimation.known import NOTHING, Known
 from jaxkf.estimation.problem import Problem
 from jaxkf.filters import associative, passes, univariate
@@ -17,7 +18,7 @@ from jaxkf.filters.kalman import KALMAN
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.saved import Saved
 from jaxkf.filters.score import score
-from jaxkf.linalg.matrices import Matrix
+from jaxkf.linalg.matrices import Matrix, diagonal
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import Plan
 
@@ -58,9 +59,11 @@ class Job:
             return self.filter._smoothed(self.filter, self.system, lag)
         return (associative if self.order == "parallel" else univariate).smooth(self.system, lag)
 
-    def score(self, names: list[str], by_step: Collection[str]) -> tuple[Pass, dict[str, Array]]:
+    def score(
+        self, names: list[str], by_step: Collection[str], stays_diagonal: bool
+    ) -> tuple[Pass, dict[str, Array]]:
         if self.order == "univariate":
-            return univariate.score(self.system, names)
+            return univariate.score(self.system, names, stays_diagonal)
         return score(self.filter, self.system, names, by_step)
 
 
@@ -91,11 +94,15 @@ class Member:
     outliers: Rule | None = None
     order: Order = "steps"
     known: Known = NOTHING
+    widens: bool = False
+    """Whether float32 is filtered in float64."""
 
     @property
     def name(self) -> str:
         order = "" if self.order == "steps" else f"{self.order}, "
-        return f"{type(self.task).__name__} ({order}{self.plan.form} form)"
+        return (
+            f"{type(self.task).__name__} ({order}{self.plan.form} form{', float64' * self.widens})"
+        )
 
     def __call__(self, arrays: tuple[Problem, Matrix | None]) -> Attempt:
         """The readings are taken to be missing where the second array is NaN, if there is one."""
@@ -114,11 +121,21 @@ class Member:
             extra=problem.extra,
             order=self.order,
         )
-        is_valid = system.is_valid()
-        run, values = self.task(job)
-        ok = is_valid & run.ok
+        run, values = self._in_float64(job) if self.widens else self.task(job)
+        if self.order == "univariate":  # a dense check would cost more than all the steps
+            system = system.replace(R=diagonal(system.R))
+        ok = system.is_valid() & run.ok
         value, values = failed_unless(ok, (run.log_likelihood, values))
         return Attempt(Answer(value, ok, values), accurate=run.accurate, agrees=run.agrees)
+
+    def _in_float64(self, job: Job) -> tuple[Pass, PyTree]:
+        with widening.float64():
+            system, prior, extra = widening.widened((job.system, job.prior, job.extra))
+            run, values = self.task(
+                dataclasses.replace(job, system=system, prior=prior, extra=extra)
+            )
+            value, values = widening.narrowed((run.log_likelihood, values))
+            return run._replace(log_likelihood=value, ok=run.ok & widening.fits(run)), values
 
 
 def failed_unless(ok: Bool[Array, ""], tree: PyTree) -> PyTree:

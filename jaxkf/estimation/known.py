@@ -23,6 +23,8 @@ class Known(NamedTuple):
     """Whether `R` is, and has so many readings that they are better taken one at a time."""
     stays_diagonal: bool = False
     """Whether that holds for any change of `R` too, along which a derivative is taken."""
+    is_guess: bool = False
+    """Whether `R` cannot be seen, and so may well be dense."""
 
     def moving(self) -> "Known":
         return self._replace(diagonal=self.diagonal and self.stays_diagonal)
@@ -47,4 +49,6 @@ def what_is_known(model: object) -> Known:
         return Known(patterns)
     if isinstance(model, Structured):
         return Known((), True, model._is_as_built)
-    return Known((), is_readable(model.R) and not np.triu(np.asarray(model.R), 1).any())
+    if not is_readable(model.R):
+        return Known(diagonal=True, is_guess=True)
+    return Known(diagonal=not np.triu(np.asarray(model.R), 1).any())

@@ -34,9 +34,11 @@ class Score:
     names: frozenset[str]
     by_step: frozenset[str]
     """Those of `names` that have a time axis. Their derivatives have `T` rows."""
+    stays_diagonal: bool = False
+    """Whether only the diagonal of the derivative in `R` will be read."""
 
     def __call__(self, job: Job) -> tuple[Pass, dict[str, Array]]:
-        return job.score(sorted(self.names), self.by_step)
+        return job.score(sorted(self.names), self.by_step, self.stays_diagonal)
 
 
 def evaluate(problem: Problem, options: Options) -> Answer:
@@ -58,9 +60,8 @@ def _derivative(options: Options, primals: tuple[Problem], tangents: tuple[Probl
     problem = primals[0]
     changes = {k: each for k, each in tangents[0].system.stacks.items() if is_perturbed(each.value)}
     by_step = frozenset(name for name in changes if is_timed(getattr(problem.system, name)))
-    if "R" in changes:
-        options = dataclasses.replace(options, known=options.known.moving())
-    value, ok, scores = solve(Score(frozenset(changes), by_step), problem, options)
+    task = Score(frozenset(changes), by_step, options.known.stays_diagonal)
+    value, ok, scores = solve(task, problem, options)
     unmoved = SymbolicZero(jax.typeof(ok).to_tangent_aval())
     return (value, ok), (_along(scores, changes, ok, value), unmoved)
 

@@ -80,7 +80,7 @@ class Code:
             return failed_unless(track.ok, step.filter.moments(track.belief)[1])
         belief, figures, ok = step.take(self.kind, track.belief)
         if "R" in given:
-            R = given["R"]
+            R = jnp.nan_to_num(given["R"])
             ok &= jnp.all(jnp.abs(R - R.T) <= epsilon(R) ** 0.5 * jnp.max(jnp.abs(R)))
         total = track.log_likelihood
         reading = None
@@ -121,7 +121,10 @@ class Code:
         problem = map_stacks(lambda stack: stack.value, problem)
         problem = problem.replace(prior=given.get("prior")).astype(self.dtype)
         prior = problem.saved_prior()
-        return Step.of(problem, self.outliers, prior, Plan(form=self.form)), prior
+        step = Step.of(problem, self.outliers, prior, Plan(form=self.form))
+        if self.outliers is not None and "C" in given:
+            step = step._replace(filter=dataclasses.replace(step.filter, other=given["C"]))  # type: ignore[call-arg]
+        return step, prior
 
 
 def on_host(tree: PyTree, dtype: np.dtype) -> tuple[PyTree, tuple]:
@@ -155,7 +158,7 @@ def _track(step: Step, belief: PyTree, log_likelihood: Sum, ok: Flag) -> Track:
         mean=failed_unless(ok, step.filter.moments(belief)[0]),
         log_likelihood=log_likelihood,
         ok=ok,
-        rejections=getattr(belief, "rejections", None),
+        rejections=jnp.max(belief.rejections) if hasattr(belief, "rejections") else None,
         probabilities=None if logs is None else jnp.exp(logs),
         effective_size=getattr(own, "effective_size", None),
     )

@@ -19,6 +19,7 @@ from jaxkf.filters.particles import fewest
 from jaxkf.models.base import Model, check_kind
 from jaxkf.models.beliefs import Belief
 from jaxkf.models.discretization import fixed_step
+from jaxkf.models.fields import is_unused
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.switching import has_clock, has_intensity, is_integrated
 from jaxkf.support.inputs import (
@@ -200,7 +201,7 @@ class LiveFilter:
 
     @property
     def lost(self) -> Any:
-        """Whether `outliers=` has rejected each of the last `patience` measurements."""
+        """Whether `outliers=` has rejected each of the last `patience` measurements of a sensor."""
         if self._outliers is None:
             return _shown(np.zeros(self._batch, bool))
         return _shown(np.asarray(self._tracks.now.rejections) >= self._outliers.patience)
@@ -230,7 +231,10 @@ class LiveFilter:
         if self._history:
             self._history.add_update(arguments)
         if self._outliers:
-            is_new = (now.rejections == self._outliers.patience) & ~np.isnan(self._last[..., -1])
+            before: Any = self._tracks.sides[1 - self._tracks.side]
+            is_new = (now.rejections == self._outliers.patience) & (
+                before.rejections < now.rejections
+            )
             if is_new.any():
                 warn(lost_words(self._outliers, which_members(is_new)))
         if now.effective_size is not None:
@@ -289,9 +293,12 @@ class LiveFilter:
     def _check(self, given: dict[str, np.ndarray]) -> None:
         """After a failure, look for a mistake in the arguments."""
         for name in given.keys() - {"y"}:
-            check_finite(name, given[name])
+            is_noise = name == "R"
+            check_finite(
+                name, np.where(is_unused(given["y"]), 0, given[name]) if is_noise else given[name]
+            )
         if "R" in given:
-            check_symmetric("R", given["R"])
+            check_symmetric("R", np.nan_to_num(given["R"]))
         elif self._counts:
             y, u, dt = map(given.get, ("y", "u", "dt"))
             verb: Any = "predict" if y is None else "update"

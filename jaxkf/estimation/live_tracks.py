@@ -173,9 +173,7 @@ class Tracks:
             # A model is known by its functions' identity, but what they read may have changed.
             has_functions = not all(isinstance(mode, StateSpace) for mode in modes_of(self.model))
             traced = (
-                has_functions
-                and "C" not in given
-                and jax.tree.structure(self._request(kind, given).system)
+                has_functions and "C" not in given and self._request(kind, given).system.identity
             )
             marks = tuple(jax.tree.leaves(by_track))
             direct = _compiled(

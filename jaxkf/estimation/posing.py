@@ -1,5 +1,6 @@
 """Check a model against its data, and choose the filter."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ from jaxkf.models.systems.setting import Clock, Setting, as_series
 from jaxkf.models.systems.switching import SwitchingSystem
 from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import common_precision, locate, on_device, warn_if_cut
+from jaxkf.support.memory import require_memory
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_readable
 
@@ -56,6 +58,8 @@ def pose(
     source = "rows of C" if isinstance(model, StateSpace) else "readings of the model"
     readings = as_series("y", y, model.obs_size, source)
     if ahead:
+        size = 24 * math.prod(readings.shape[:-2]) * ahead * model.obs_size
+        require_memory(size, f"A forecast of {ahead:,} steps", "Take fewer steps or series.")
         xp = np if isinstance(readings, np.ndarray) else jnp
         blank = np.full((*readings.shape[:-2], ahead, model.obs_size), np.nan, common_precision(y))
         readings = xp.concatenate([readings, blank], axis=-2)
@@ -73,6 +77,8 @@ def pose(
     if prior is not None:
         problem = _with_prior(problem, prior)
     batch_of(problem, "y and the model")
+    for part in system.parts:
+        _check_noise_known(getattr(part, "R", None), problem.y.value)
     if system.u is not None:
         _check_inputs_known(system.stacks["u"].value, problem.y.value, padded=not ahead)
     return place(problem, mesh_of(problem))
@@ -219,6 +225,21 @@ def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Rule |
             "Gate(probability), or add noise to the readings, as with + kf.models.white_noise()."
         )
     return rule
+
+
+def _check_noise_known(R: Any, y: Array) -> None:
+    if not (isinstance(R, Timed) and is_readable(R.rows.value) and is_readable(y)):
+        return
+    unknown = np.isnan(np.diagonal(np.asarray(R.rows.value), 0, -2, -1))
+    if not unknown.any():
+        return
+    if unknown.shape[-1] == y.shape[-1]:
+        unknown = unknown & ~np.isnan(np.asarray(y))
+    if unknown.any():
+        raise ValueError(
+            f"R has a variance of NaN for the reading in y{locate(unknown)}. Give it a number, or "
+            "mark that reading as missing too."
+        )
 
 
 def _check_inputs_known(u: Array, y: Array, padded: bool) -> None:

@@ -35,7 +35,7 @@ class Estimated(Result):
     weights: Float[Array, "*batch time"] | None = eqx.field(default=None, kw_only=True)
     """With `outliers=`: the weight of each measurement, and NaN for a missing one."""
     lost: Bool[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
-    """With `outliers=`: whether `patience` measurements in a row were rejected."""
+    """With `outliers=`: whether `patience` measurements of one sensor were rejected in a row."""
     probabilities: Float[Array, "*batch time modes"] | None = eqx.field(default=None, kw_only=True)
     """For a `Switching` model: the mode probabilities, given the same data as `means`."""
     effective_sizes: Float[Array, "*batch time"] | None = eqx.field(default=None, kw_only=True)

@@ -60,27 +60,34 @@ def solve(task: Task, problem: Problem, options: Options) -> Answer:
 def _members(task: Task, problem: Problem, options: Options, differentiable: bool) -> list[Member]:
     """The ways to run the task, in the order in which they are tried."""
     states = len(problem.system.diffuse)
+    is_exact = isinstance(problem.filter, Kalman)
     skips = limits.skipping_pays(problem.steps, states, bool(options.known.patterns))
 
     def member(form: str, trial: bool, **others: PyTree) -> Member:
         plan = Plan(
             form=form,
             trial=trial,
+            is_last_resort=is_exact and form == "factored",
             differentiable=differentiable,
             skips=skips and not differentiable,
         )
         return Member(task=task, plan=plan, outliers=options.outliers, **others)
 
-    careful = member("factored", trial=False)
+    # JAX would take derivatives later, where float64 may not be enabled.
+    widens = is_exact and problem.y.value.dtype == jnp.float32 and not differentiable
+    careful = member("factored", trial=False, widens=widens)
     if options.form == "factored":
         return [careful]
     if options.parallel and problem.steps >= associative.FEWEST_STEPS:
         return [member(options.form, trial=True, order="parallel"), careful]
     if not options.guarded:
         return [member(options.form, trial=False)]
-    known = options.known.moving() if differentiable else options.known
-    order = "univariate" if known.diagonal else "steps"
-    return [member(options.form, trial=True, order=order, known=known), careful]
+    known = options.known
+    quick = member(
+        options.form, trial=True, order="univariate" if known.diagonal else "steps", known=known
+    )
+    dense = [member(options.form, trial=True)] if known.diagonal and known.is_guess else []
+    return [quick, *dense, careful]
 
 
 def _member_by_member(task: Task, problem: Problem, options: Options) -> Answer:
@@ -122,6 +129,7 @@ def _as_a_whole(task: Task, problem: Problem, options: Options) -> Answer:
     """One way for all members. The derivatives of an attempt that is thrown away could be NaN, and
     zero times NaN is NaN, so the way is chosen before any are taken."""
     problem = problem.replace(wanted=None)
+    options = dataclasses.replace(options, known=options.known.moving())
     stated = is_linear(problem, options.outliers) and options.same_gaps
     same_gaps = _has_same_gaps(problem) if stated is None else stated
     first, *others = _members(task, problem, options, differentiable=True)

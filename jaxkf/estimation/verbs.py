@@ -16,12 +16,14 @@ from jaxkf.estimation.posing import choose, pose
 from jaxkf.estimation.problem import Problem
 from jaxkf.estimation.results import End, Filtered, Forecast, Smoothed
 from jaxkf.estimation.runner import solve
+from jaxkf.estimation.unseen import warn_of_new_inputs
 from jaxkf.filters import sampler
 from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.outliers import Rule
 from jaxkf.models.base import Model
 from jaxkf.models.beliefs import Belief
+from jaxkf.models.components import Structured
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.systems.setting import Clock
@@ -182,6 +184,8 @@ def forecast(
     options = choose(model, problem, form, devices=devices, outliers=outliers)
     if covariances and isinstance(approximation, Ensemble):
         _check_room(model, problem, steps)
+    if isinstance(model, Structured) and any("coefficients" in name for name in model.free):
+        _check_inputs_seen(model, problem, getattr(u, "columns", None))
     _, ok, values = solve(Extrapolate(steps, bool(covariances)), problem, options)
     report_run("forecast", ok, model, problem, options)
     report_notes(values, outliers)
@@ -211,6 +215,11 @@ def sample_posterior(
     lead = () if draws is None else (check_count("draws", draws),)
     size = model.state_size * (1 + any(model.diffuse))
     shape = (*lead, *batch_shape(problem), problem.steps + 1, size)
+    require_memory(
+        3 * math.prod(shape) * problem.y.value.dtype.itemsize,
+        f"Drawing {math.prod(shape[:-2]):,} paths of {problem.steps:,} steps",
+        "Take fewer draws at a time, each time with another key.",
+    )
     problem = problem.replace(extra=Stack(jax.random.normal(key, shape, problem.y.value.dtype), 2))
     _, ok, paths = solve(Sample(), problem, options)
     unresolved = "the readings leave a state diffuse (give it a prior), " * any(model.diffuse)
@@ -224,6 +233,12 @@ def _check_start(start: Any) -> Any:
     if start.ndim or start.dtype.kind not in "iu":
         raise ValueError(f"start must be one whole number, but is {jax.typeof(start)}.")
     return start
+
+
+def _check_inputs_seen(model: Structured, problem: Problem, names: Any) -> None:
+    has_level = any(model.diffuse) or "mean" in model.free
+    u = problem.system.stacks["u"].value
+    warn_of_new_inputs(problem.y.value, u, names, has_level, is_pooled=not model.batch_shape)
 
 
 def _check_room(model: Model, problem: Problem, steps: int) -> None:

@@ -33,6 +33,7 @@ from jaxkf.linalg.matrices import (
     gram,
     identity,
     keeps_digits,
+    larger,
     magnitude,
     mirror,
     sandwich,
@@ -112,7 +113,7 @@ class Covariance:
         """The round-off of an update that was not guarded is relative to the `P` `before` it."""
         size = next_size(state.P if before is None else before, system)
         return State(
-            sandwich(system.A, state.P) + system.Q, lax.max(state.peak, size), state.accurate
+            sandwich(system.A, state.P) + system.Q, larger(state.peak, size), state.accurate
         )
 
     def step(
@@ -136,7 +137,7 @@ class Covariance:
 
     def widen(self, state: State, loadings: Matrix, variances: Vector) -> State:
         P = state.P + gram(loadings, variances)
-        return State(P, lax.max(state.peak, lax.stop_gradient(diagonal(P))), state.accurate)
+        return State(P, larger(state.peak, lax.stop_gradient(diagonal(P))), state.accurate)
 
     def average(self, states: Sequence[State], weights: Vector) -> State:
         terms = [

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxkf.filters import passes, unknown
+from jaxkf.filters import leading_gap, passes, unknown
 from jaxkf.filters.base import Pass, Row, Wrapper
 from jaxkf.filters.fixed_gain import Schedule
 from jaxkf.filters.form import chi_square
@@ -64,6 +64,8 @@ class DiffusePart(NamedTuple):
     regression: Regression
     solution: Solution
     active: Flag
+    is_sharp: Flag | None = None
+    """In a trial, whether the regression has been far from collinear at every step."""
 
 
 class Augmented(NamedTuple):
@@ -83,8 +85,10 @@ class Diffuse(Wrapper):
     scales: Vector = None  # type: ignore[assignment]
     """A variance for each state, of about the size of the noise."""
     origin: Vector | None = None
+    gap: leading_gap.Gap | None = None
 
     def update(self, belief: Augmented, system: LinearSystem) -> tuple[Augmented, Innovation]:
+        system = self._held(system)
         inner, given_d = self.inner.update(belief.inner, system)
         before = belief.part
 
@@ -104,6 +108,9 @@ class Diffuse(Wrapper):
         record = given_d.details._replace(
             loadings=before.loadings, solution=part.solution, active=before.active
         )
+        if self.gap is not None:
+            record = record._replace(held=self.gap.is_held)
+            found = found._replace(log_normalizer=found.log_normalizer - self.gap.log_volume)
         innovation = given_d.replace(
             value=value,
             expected=expected,
@@ -118,7 +125,7 @@ class Diffuse(Wrapper):
         """Its memory says whether `d` was folded in at this step."""
 
         def advance(inner: PyTree, part: DiffusePart) -> tuple[PyTree, DiffusePart]:
-            moved = part.loadings.times(system.A)
+            moved = part.loadings.times(self._held(system).A)
             moved = moved._replace(error=moved.error + part.pushed)
             part = part._replace(loadings=moved, pushed=jnp.zeros_like(part.pushed))
             if not _folds(system.plan):
@@ -148,6 +155,9 @@ class Diffuse(Wrapper):
             return mean + shift, wider
 
         return lax.cond(part.active, marginal, lambda: (mean, cov))
+
+    def _held(self, system: LinearSystem) -> LinearSystem:
+        return system if self.gap is None else leading_gap.held(self.gap.is_held, system)
 
     def _regressed(
         self, old: DiffusePart, record: Record, system: LinearSystem
@@ -181,6 +191,8 @@ class Diffuse(Wrapper):
             regression=regression,
             solution=solution,
         )
+        if plan.trial:
+            part = part._replace(is_sharp=old.is_sharp & least_squares.keeps_digits(regression))
         return part, ChiSquare(
             nis=nis,
             log_normalizer=step.log_normalizer - information / 2,
@@ -197,6 +209,8 @@ class Diffuse(Wrapper):
         else:
             X0 = prior.diffuse  # type: ignore[assignment]
         found = dataclasses.replace(self, X0=X0, scales=unknown.added_variances(system))
+        if system.plan.is_last_resort and prior is None and all(system.diffuse):
+            found = dataclasses.replace(found, gap=leading_gap.find(system))  # type: ignore[arg-type]
         if system.m0.dtype == jnp.float32 and not system.plan.trial and timed.is_timed(system.y):
             # A trial does without an origin, and so gives a first estimate.
             rough = system.replace(plan=Plan(form="standard", trial=True, estimates=False))
@@ -222,6 +236,7 @@ class Diffuse(Wrapper):
             regression=Regression.empty(size, X, differentiable)._replace(weights=idle, norms=idle),
             solution=unknown.counted_from(self.origin, nothing),
             active=jnp.any(X != 0),
+            is_sharp=jnp.ones((), bool) if system.plan.trial else None,
         )
         shift = jnp.zeros_like(self.scales) if self.origin is None else matmul(X, self.origin)
 
@@ -240,7 +255,13 @@ class Diffuse(Wrapper):
             )
             is_active = earlier.added[0] != 0
             solution = lax.cond(is_active, lambda: self._solved(known), lambda: nothing)
-            own = DiffusePart(earlier.loadings, earlier.pushed, known, solution, is_active)
+            own = part._replace(
+                loadings=earlier.loadings,
+                pushed=earlier.pushed,
+                regression=known,
+                solution=solution,
+                active=is_active,
+            )
             return Augmented(inner, own, earlier.added)
 
         return lax.cond(part.active, begin, go_on)
@@ -264,8 +285,11 @@ class Diffuse(Wrapper):
         run = super()._checked(run, system)._replace(added=run.end.added, solution=solution)
         is_settled = ~run.end.part.active | unknown.is_resolved(solution)
         if system.plan.trial:
-            has_no_gaps = jnp.all(timed.unmarked(system.observed))
-            accurate = unknown.is_near(solution, run.end.added) & (is_settled | has_no_gaps)
+            accurate = is_settled & run.end.part.is_sharp & unknown.is_near(solution, run.end.added)
+            if solution.mean.dtype == jnp.float64:
+                # A repeat would have no more digits. It can only deal with gaps.
+                observed = jnp.atleast_2d(timed.unmarked(system.observed))
+                accurate |= jnp.all(observed) | (is_settled & jnp.any(observed[0]))
             return run._replace(accurate=run.accurate & accurate)
         known = lax.stop_gradient((system, self.X0, self.scales, solution))
         was_lost = lax.cond(is_settled, lambda: ~is_settled, lambda: unknown.was_lost(*known))

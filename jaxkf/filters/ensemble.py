@@ -22,6 +22,7 @@ from jaxkf.filters.sampling import Samples, Sampling
 from jaxkf.filters.univariate import is_diagonal
 from jaxkf.linalg.ldl import whiten
 from jaxkf.linalg.matrices import (
+    Mask,
     Matrix,
     Scalar,
     Vector,
@@ -31,6 +32,7 @@ from jaxkf.linalg.matrices import (
     outer,
     row,
     safe_sqrt,
+    scale_rows,
 )
 from jaxkf.linalg.products import matmul
 from jaxkf.models.fields import COVARIANCES
@@ -41,8 +43,14 @@ from jaxkf.models.systems.maps import wrap
 from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.support.tracing import is_concrete, is_readable
 
+# A variance that inflation has raised by this factor, beyond what readings took off, gets no more.
+_MOST_EXCESS = 1.5
+
 
 class Members(Samples):
+    excess: Vector
+    """That factor for each state. It is at least one."""
+
     def moments(self) -> tuple[Vector, Matrix]:
         mean, X = _centred(self.points, self.angles)
         return mean, _cov(X)
@@ -54,7 +62,8 @@ class Ensemble(Sampling):
     Two options compensate for the sampling error of a small ensemble:
 
     - `inflation`, typically 1.01 to 1.1, multiplies the deviations from the ensemble mean before
-      each update.
+      each update. It leaves out a state that no reading reaches, or whose variance it has raised
+      by half without the readings lowering it again.
     - `localization` tapers the effect of a measurement on distant states by the Gaspari-Cohn
       function: to about a fifth at that distance, and to zero at twice that distance. It needs a
       diagonal `R`.
@@ -109,12 +118,15 @@ class Ensemble(Sampling):
             )
 
     def start(self, system: GaussianSystem) -> Members:
-        return Members(**vars(self._drawn(system)))
+        first = self._drawn(system)
+        return Members(**vars(first), excess=jnp.ones_like(first.points[0]))
 
     def update(self, belief: Members, system: GaussianSystem) -> tuple[Members, Innovation]:
         x, X = _centred(belief.points, belief.angles)
-        inflation = jnp.where(jnp.any(system.observed), self.inflation, 1)
-        X *= inflation
+        is_inflated = self._reached(system, len(x)) & (belief.excess < _MOST_EXCESS)
+        inflation = jnp.where(is_inflated, self.inflation, 1)
+        before = jnp.sum(X**2, axis=1) / (self.count - 1)
+        X = scale_rows(inflation, X)
         expected, Y = _centred(jax.vmap(system.h)(x[None] + X.T), system.obs_angles)
         v = system.deviation(expected)
         # A gradient makes the updates of a step again, instead of holding the members after each.
@@ -133,9 +145,22 @@ class Ensemble(Sampling):
             log_likelihood=found.log_likelihood,
             ok=ok,
             notes={"variances": variances},
-            inflation=inflation**2,
+            inflation=inflation,
         )
-        return belief.replace(points=mean[None] + after.T), innovation
+        excess = jnp.maximum(1, belief.excess * lax.stop_gradient(divide(variances, before)))
+        return belief.replace(points=mean[None] + after.T, excess=excess), innovation
+
+    def _reached(self, system: GaussianSystem, states: int) -> Mask:
+        """The states within the taper of some reading of this step."""
+        if self.localization is None:
+            return jnp.full(states, jnp.any(system.observed))
+
+        def add(reached: Mask, reading: tuple[Array, Array]) -> tuple[Mask, None]:
+            k, observed = reading
+            return reached | (observed & (self._taper(k)[:states] > 0)), None  # type: ignore[index]
+
+        readings = lax.iota(jnp.int32, len(system.observed)), system.observed
+        return lax.scan(add, jnp.zeros(states, bool), readings)[0]
 
     def _predict(self, belief: Members, system: GaussianSystem) -> tuple[Members, None]:
         return belief.moved(system), None

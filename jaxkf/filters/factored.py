@@ -10,6 +10,9 @@ and orthogonalizes the rows in that order. The rows of `y` give `e` and the gain
 `x[t+1]` the next `z` and its basis. The last rows then say what the smoother needs:
 
     z[t] = from_reading e[t] + from_next z[t+1] + residual
+
+Loadings can still cancel. A pivot whose terms are `k` times its own variance is off by about
+`epsilon sqrt(k)`, which matters only under a prior far wider than the noise.
 """
 
 import dataclasses
@@ -32,12 +35,18 @@ from jaxkf.linalg.matrices import (
     Vector,
     divide,
     identity,
+    input_rounding,
+    larger,
     magnitude,
 )
 from jaxkf.linalg.products import matmul
 from jaxkf.models.systems.gaussian import joint_noise
 from jaxkf.models.systems.innovation import log_normalizer
 from jaxkf.models.systems.linear import LinearSystem
+
+# The largest `k` in float64, if states are estimated and if only the likelihood is read. In float32
+# a series is repeated in float64 instead.
+_MOST_LOSS = 1e16, 1e20
 
 
 class Memory(NamedTuple):
@@ -62,6 +71,15 @@ def step_of(read: Orthogonal, observed: Mask, size: int) -> Step:
     )
 
 
+def _keeps_digits(pivots: Sequence[Orthogonal], of_states: bool) -> Flag | None:
+    if pivots[0].variances.dtype != jnp.float64:
+        return None
+    # The bounds of float32 results are 1e5 times as wide.
+    most = _MOST_LOSS[not of_states] * (1e10 if input_rounding() else 1)
+    losses = [divide(each.terms, lax.stop_gradient(each.variances)) for each in pivots]
+    return ~jnp.any(jnp.concatenate(losses) > most)
+
+
 @dataclasses.dataclass(frozen=True)
 class Factored:
     """The `Form`. Its coordinates are `z`, and its spread is their factors."""
@@ -84,7 +102,8 @@ class Factored:
     ) -> tuple[Factors, Step]:
         m, n = system.C.shape
         noise = self._noise(system)
-        moved = image(lax.concatenate([system.C, system.A], 0), state)
+        both = lax.concatenate([system.C, system.A], 0)
+        moved = image(both, state)
         own = lax.concatenate([noise.basis[n:], noise.basis[:n]], 0)
         rows, sources = added(Factors(moved, state.sources), Factors(own, noise.sources))
         others = [identity(n, rows)] * links + [state.basis] * updates
@@ -92,9 +111,15 @@ class Factored:
             [rows, *(jnp.pad(other, [(0, 0), (0, n + m)]) for other in others)], 0
         )
 
-        read = orthogonalize(rows, sources, m, system.observed)
+        sizes = matmul(*(lax.abs(lax.stop_gradient(a)) for a in (both, state.basis)))
+        sizes = jnp.pad(sizes, [(0, len(rows) - m - n), (0, n + m)])
+        sizes = larger(sizes, lax.abs(lax.stop_gradient(rows)))
+        read = orthogonalize(
+            rows, sources, m, system.observed, sizes=sizes, rounding=input_rounding()
+        )
         carried = m + n + n * links
-        following, found = compress(read.rest[m:carried], sources, n)
+        following, found = compress(read.rest[m:carried], sources, n, read.sizes[m:carried])
+        kept_digits = _keeps_digits([read, found], of_states=updates or links)
 
         gain = read.coefficients
         update = None
@@ -109,7 +134,8 @@ class Factored:
             link = Link(state.basis, gain[m + n : carried], found.coefficients[n:], following.basis)
             residual = purified(purified(found.rest[n:], sources, read), sources, found)
             memory = Memory(link, Factors(residual, sources), following.sources)
-        return following, step_of(read, system.observed, n)._replace(update=update, memory=memory)
+        step = step_of(read, system.observed, n)
+        return following, step._replace(update=update, memory=memory, kept_digits=kept_digits)
 
     def update(self, state: Factors, system: LinearSystem) -> tuple[Factors, Step]:
         m, n = system.C.shape

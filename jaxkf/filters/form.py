@@ -12,7 +12,16 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxkf.linalg.ldl import Root
-from jaxkf.linalg.matrices import Columns, Flag, Mask, Matrix, Scalar, Vector, epsilon
+from jaxkf.linalg.matrices import (
+    Columns,
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    epsilon,
+    input_rounding,
+)
 from jaxkf.linalg.products import matmul
 from jaxkf.models.systems.innovation import ChiSquare
 from jaxkf.models.systems.linear import LinearSystem
@@ -48,6 +57,8 @@ class Step(NamedTuple):
     update: Update | None
     memory: PyTree
     """What the form keeps for the way back."""
+    kept_digits: Flag | None = None
+    """The verdict of a form that has no other to fall back on."""
 
 
 class Link(NamedTuple):
@@ -139,5 +150,5 @@ def reading_size(x: Vector, system: LinearSystem) -> Vector:
 
 def contradicts(gains: Gains, exact: Mask, e: Vector, size: Vector) -> Mask:
     """Which exact readings miss their prediction by more than round-off in numbers of `size`."""
-    margin = epsilon(size) ** 0.5 * matmul(lax.abs(gains.whitener), size)
+    margin = max(epsilon(size), input_rounding()) ** 0.5 * matmul(lax.abs(gains.whitener), size)
     return exact & (lax.abs(e) > margin)

@@ -9,7 +9,6 @@ correlated noise needs. Live, any number of updates may come between two predict
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PyTree
 
 from jaxkf.filters import smoother
@@ -19,7 +18,7 @@ from jaxkf.filters.form import Step, chi_square, contradicts, reading_size
 from jaxkf.filters.forms import form_of
 from jaxkf.filters.records import Record
 from jaxkf.filters.saved import Moments, Saved
-from jaxkf.linalg.matrices import Matrix, Vector
+from jaxkf.linalg.matrices import Matrix, Vector, larger
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.systems.innovation import Innovation
@@ -89,6 +88,9 @@ def innovation_of(
     e = matmul(step.gains.whitener, v)
     found = chi_square(step, e)
     size = reading_size(x.value, system) if size is None else size
+    ok = system.plan.trial or ~jnp.any(contradicts(step.gains, step.exact, e, size))
+    if system.plan.is_last_resort and step.kept_digits is not None:
+        ok &= step.kept_digits
     return Innovation(
         value=v,
         observed=system.observed,
@@ -96,7 +98,7 @@ def innovation_of(
         cov=step.update and step.update.innovation_cov,  # type: ignore[arg-type]
         chi_square=found,
         log_likelihood=found.log_likelihood,
-        ok=system.plan.trial or ~jnp.any(contradicts(step.gains, step.exact, e, size)),
+        ok=ok,
         accurate=~jnp.any(step.exact),
         details=Record(step=step, x=x.value, e=e, skipped=jnp.zeros((), bool)),
     )
@@ -124,7 +126,7 @@ class Kalman(LinearFilter):
     def _update_mean(
         self, belief: Estimate, system: LinearSystem, next_state: PyTree, step: Step
     ) -> tuple[Updated, Innovation]:
-        size = lax.max(belief.size, reading_size(belief.mean.value, system))  # type: ignore[arg-type]
+        size = larger(belief.size, reading_size(belief.mean.value, system))  # type: ignore[arg-type]
         innovation = innovation_of(belief.mean, step, system, size)
         updated = Updated(
             predicted=belief.mean,

@@ -57,7 +57,7 @@ class Gate(_Weighing):
     together, with a weight of 1 or 0. A rejected measurement contributes a heavy-tailed density to
     the log-likelihood.
 
-    After `patience` rejections in a row, the result has `lost=True`.
+    After `patience` rejections in a row of any one entry of `y`, the result has `lost=True`.
     """
 
     probability: float = eqx.field(static=True)

@@ -14,6 +14,7 @@ Metropolis steps (Bunch and Godsill, 2013). That costs `count` densities, not `c
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -27,7 +28,7 @@ from jaxkf.filters.base import Filter, Pass, Smoothed
 from jaxkf.filters.outliers import Rule, StudentT, Verdict
 from jaxkf.filters.sampling import Samples, Sampling
 from jaxkf.filters.saved import Moments, Saved
-from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, gram, tangent_only
+from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon, gram, tangent_only
 from jaxkf.models.systems import mixtures, timed
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.innovation import Innovation
@@ -93,7 +94,9 @@ class Particles(Sampling):
         weights = belief.weights / jnp.sum(belief.weights)
         expected, cov = mixtures.moments(weights, readings, system.obs_angles)
         innovation = system.compared(expected, cov if noise is None else cov + noise)
-        return _weighted(belief, jax.vmap(system.log_density)(belief.points), innovation)
+        return _weighted(
+            belief, _densities(system.log_density, system, belief, belief.points), innovation
+        )
 
     def _predict(self, belief: Cloud, system: Sampled) -> tuple[Cloud, tuple[Cloud, Indices]]:
         """Its memory is the belief, and the parent of each new particle."""
@@ -118,8 +121,8 @@ class Particles(Sampling):
         if is_smooth is not False:
             # Through the density of a move the gradient is less noisy than through its sampler,
             # and a sampler of counts has no derivative at all.
-            densities = jax.vmap(system.log_transition)(held, cloud.points)
-            kept = jnp.where(is_smooth, tangent_only(densities), 0)  # type: ignore[arg-type]
+            densities = _densities(system.log_transition, system, cloud, held, cloud.points)
+            kept = jnp.where(is_smooth & jnp.isfinite(densities), tangent_only(densities), 0)
             moved = moved.replace(
                 points=jnp.where(is_smooth, held, moved.points),
                 weights=cloud.weights * (1 + kept),
@@ -182,6 +185,27 @@ class Particles(Sampling):
         collapsed = run.notes["collapsed"] | (jnp.min(sizes) < fewest(self.count))
         notes = run.notes | {"effective_sizes": sizes, "collapsed": collapsed}
         return run._replace(notes=notes), smoothed
+
+
+def _densities(function: Callable, system: Sampled, cloud: Cloud, *points: Matrix) -> Vector:
+    """`function` of each particle. Its last argument is the state that the density is given.
+
+    One derivative of NaN would spoil the whole gradient, even with a weight of zero. So such a
+    particle borrows the place of the heaviest. And a state of zero, where `0 log(rate)` has none,
+    is moved just off it if the density is the same there.
+    """
+    each = jax.vmap(function)
+    if not system.plan.differentiable:
+        return each(*points)
+    *others, x = points
+    nudged = x + jnp.where(x == 0, epsilon(x) ** 2, 0).astype(x.dtype)
+    plain, beside = lax.stop_gradient((each(*points), each(*others, nudged)))
+    is_same = jnp.abs(beside - plain) <= epsilon(x) * (1 + jnp.abs(plain))
+    points = *others, jnp.where(is_same[:, None], nudged, x)
+    logs = lax.stop_gradient(cloud.log_weights) + plain
+    is_dead = logs == -jnp.inf
+    alive = (jnp.where(is_dead[:, None], own[jnp.argmax(logs)][None], own) for own in points)
+    return plain + jnp.where(is_dead, 0, tangent_only(each(*alive)))
 
 
 def _weighted(cloud: Cloud, densities: Vector, innovation: Innovation) -> tuple[Cloud, Innovation]:

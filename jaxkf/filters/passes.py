@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxkf.filters.base import Filter, Keep, Pass, Row
 from jaxkf.filters.saved import Saved
-from jaxkf.linalg.matrices import Flag, Matrix, Vector
+from jaxkf.linalg.matrices import Flag, Matrix, Vector, outer
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import System
@@ -85,13 +85,16 @@ class Estimates(NamedTuple):
 def estimates(filter: Filter, row: Row) -> Estimates:
     predicted_mean, predicted_cov = filter.moments(row.prior)
     if row.innovation.inflation is not None:
-        predicted_cov *= row.innovation.inflation
+        predicted_cov *= outer(row.innovation.inflation, row.innovation.inflation)
+    innovation_cov = row.innovation.cov
+    if (unknown := getattr(row.system, "unknown_noise", None)) is not None:
+        innovation_cov = jnp.where(unknown[:, None] | unknown[None], jnp.nan, innovation_cov)
     mean, cov = filter.moments(row.posterior)
     return Estimates(
         predicted_means=predicted_mean,
         predicted_covs=predicted_cov,
         obs_means=row.innovation.expected,
-        innovation_covs=row.innovation.cov,
+        innovation_covs=innovation_cov,
         means=mean,
         covs=cov,
         innovations=row.innovation.with_gaps,

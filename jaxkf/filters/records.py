@@ -31,6 +31,8 @@ class Record(NamedTuple):
     """Whether `x`, `e` and the step are given `d`."""
     folded: Flag | None = None
     """Whether this was the last such step, and the next `x` includes `d`."""
+    held: Flag | None = None
+    """Whether the step is in a `leading_gap`, and says nothing of the true one."""
 
 
 class Unknown(NamedTuple):

@@ -9,20 +9,24 @@ from jaxtyping import Array, Int, PyTree
 from jaxkf.filters.base import Pass, Wrapper
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.saved import Saved
-from jaxkf.linalg.matrices import Flag
+from jaxkf.linalg.matrices import Flag, Mask, Matrix
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.innovation import Innovation
 
 
 class Screened(NamedTuple):
     inner: PyTree
-    rejections: Int[Array, ""]
-    """In a row. A missing reading neither lengthens such a run nor ends it."""
+    rejections: Int[Array, " m+n"]
+    """In a row, for each entry of the reading, so that one sensor cannot hide another's. A missing
+    entry neither lengthens such a run nor ends it. Another sensor is known by the states it reads.
+    """
     lost: Flag
 
 
 class Robust(Wrapper):
     rule: Rule = eqx.field(static=True)
+    other: Matrix | None = None
+    """In a live step, the `C` of a sensor that is not the model's."""
 
     def update(self, belief: Screened, system: System) -> tuple[Screened, Innovation]:
         # Each reading needs its own NIS, and a soft gate the covariance of its prediction.
@@ -33,19 +37,28 @@ class Robust(Wrapper):
         inner, innovation = self.inner._reweighed(belief.inner, system, plain, self.rule, verdict)
 
         is_read = jnp.any(system.observed)
-        rejections = jnp.where(is_read, 0, belief.rejections)
-        rejections = jnp.where(verdict.is_rejected, belief.rejections + 1, rejections)
-        lost = belief.lost | (rejections >= self.rule.patience)
+        longer = jnp.where(verdict.is_rejected, belief.rejections + 1, 0)
+        rejections = jnp.where(self._slots(system, len(longer)), longer, belief.rejections)
+        lost = belief.lost | jnp.any(rejections >= self.rule.patience)
         notes = (innovation.notes or {}) | {"weights": jnp.where(is_read, verdict.weight, jnp.nan)}
         posterior = Screened(inner=inner, rejections=rejections, lost=lost)
         return posterior, innovation.replace(notes=notes, unweighted=judged)
 
+    def _slots(self, system: System, count: int) -> Mask:
+        """Which of the `rejections` this reading counts in."""
+        if self.other is None:
+            return jnp.pad(system.observed, (0, count - len(system.observed)))
+        read = jnp.any(system.observed[:, None] & (self.other != 0), axis=0)
+        return jnp.pad(read, (count - len(read), 0))
+
     def _around(self, inner: PyTree, system: System, saved: Saved) -> Screened:
-        rejections = jnp.zeros((), jnp.int32) if saved.rejections is None else saved.rejections
+        # A saved belief has only the longest run, which is taken to be that of every entry.
+        so_far = 0 if saved.rejections is None else saved.rejections
+        rejections = jnp.pad(jnp.full(system.obs_size, so_far, jnp.int32), (0, len(system.m0)))
         return Screened(inner=inner, rejections=rejections, lost=jnp.zeros((), bool))
 
     def _save(self, belief: Screened, system: System) -> Saved:
-        return super()._save(belief, system)._replace(rejections=belief.rejections)
+        return super()._save(belief, system)._replace(rejections=jnp.max(belief.rejections))
 
     def _checked(self, run: Pass, system: System) -> Pass:
         run = super()._checked(run, system)

@@ -1,6 +1,8 @@
+import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxkf.filters import records, smoother, unknown
+from jaxkf.filters import leading_gap, records, smoother, unknown
 from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.records import Record
 from jaxkf.linalg.factors import pivoted_root
@@ -24,14 +26,21 @@ def sample(
         scaled = safe_sqrt(drawn.variances) * normals[-1, n : n + len(drawn.mean)]
         drawn = drawn._replace(mean=drawn.mean + matmul(drawn.root, scaled))
 
-    def retreat(z: Vector, now: LinearSystem, record: Record, normals: Vector) -> tuple:
+    def retreat(later: tuple, now: LinearSystem, record: Record, normals: Vector) -> tuple:
         link, residual, _ = record.step.memory
         means = (
             (record.e, record.x) if drawn is None else records.at_solution(now, record, drawn)[0]
         )
-        z, x = link.back(z, *means)
+        z, x = link.back(later[0], *means)
         change = matmul(pivoted_root(residual), normals)
-        return z + change, x + matmul(link.basis, change)
+        x += matmul(link.basis, change)
+
+        def through_gap() -> Vector:
+            return leading_gap.earlier_state(later[1] - matmul(ldl(now.Q).root, normals), now)
+
+        found = x if record.held is None else lax.cond(record.held, through_gap, lambda: x)
+        return (z + change, found), found
 
     z = matmul(ldl(last.step.memory.following.matrix).root, normals[-1, :n])
-    return run, timed.scan(retreat, z, system, run.kept, normals[:-1, :n], reverse=True)[1]
+    start = z, jnp.zeros_like(z)
+    return run, timed.scan(retreat, start, system, run.kept, normals[:-1, :n], reverse=True)[1]

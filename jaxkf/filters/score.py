@@ -17,11 +17,12 @@ import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxkf.filters import passes, records
+from jaxkf.filters import leading_gap, passes, records
 from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.covariance import Covariance, step_information
 from jaxkf.filters.form import Gains, Link, Step
@@ -78,16 +79,17 @@ def score(
 
     def retreat(later: Later, system: LinearSystem, now: Record) -> tuple[Later, Terms]:
         pull, spread, unknown, columns, repeats, accurate, sums = later
+        moving = system if now.held is None else leading_gap.held(now.held, system)
         if unknown is not None and not own_coordinates:
-            unknown, N, kept = records.through_fold(system, now, unknown, pull[0], spread.state.N)
+            unknown, N, kept = records.through_fold(moving, now, unknown, pull[0], spread.state.N)
             spread = spread._replace(state=Spread(N, None))
             accurate = accurate & kept
-        spread, expected, _ = spread.advance(expect, _is_same, repeats, now.step, system)
-        link = form.link(now.step, system) if links else None
-        back = functools.partial(_pull_back, now.step.gains, system, link, own_coordinates)
+        spread, expected, _ = spread.advance(expect, _is_same, repeats, now.step, moving)
+        link = form.link(now.step, moving) if links else None
+        back = functools.partial(_pull_back, now.step.gains, moving, link, own_coordinates)
 
         def with_unknown(unknown: Unknown, columns: Matrix) -> tuple:
-            means, loadings = records.at_solution(system, now, unknown.solution)
+            means, loadings = records.at_solution(moving, now, unknown.solution)
             (r, columns), found = back((unknown.columns, columns), *loadings)
             variances = unknown.solution.variances
             less = dict(expected)
@@ -103,6 +105,8 @@ def score(
             )
         pull, vectors = back(pull, *means)
         found = _products(vectors, system, names)
+        if now.held is not None:
+            found, expected = _in_gap(now.held, found, expected, system)
         rows = {name: term for name, term in _excess(found, expected).items() if name in by_step}
         sums = tuple(
             total.add({name: terms[name] for name in total.value})
@@ -187,6 +191,14 @@ def _expectations(
             H, L = gains.closed_loop(system)
             M = matmul(link.from_reading, H).T + matmul(L.T, carried)
     return Spread(earlier, M), terms
+
+
+def _in_gap(held: Flag, found: Terms, expected: Terms, system: LinearSystem) -> tuple[Terms, Terms]:
+    """A step that is `held` adds only `-log |det A|` to the log-likelihood."""
+    found, expected = jax.tree.map(lambda term: jnp.where(held, 0, term), (found, expected))
+    if "A" in found:
+        found["A"] = lax.cond(held, lambda: -leading_gap.inverse_of(system.A).T, lambda: found["A"])
+    return found, expected
 
 
 def _excess(found: Terms, expected: Terms) -> Terms:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters import passes, records
+from jaxkf.filters import leading_gap, passes, records
 from jaxkf.filters.base import Filter, Pass, Smoothed
 from jaxkf.filters.covariance import Covariance
 from jaxkf.filters.form import Form
 from jaxkf.filters.forms import form_of
 from jaxkf.filters.records import Record, Unknown
 from jaxkf.filters.recursion import Recursion
-from jaxkf.filters.unknown import marginal_cov
+from jaxkf.filters.unknown import is_resolved, marginal_cov
 from jaxkf.linalg.matrices import Flag, Vector, identity, tangent_only
 from jaxkf.linalg.products import matmul
 from jaxkf.models.systems import timed
@@ -78,7 +78,15 @@ class LinearSmoother(passes.Smoother):
         )
 
     def retreat(self, later: Later, system: LinearSystem, record: Record) -> Later:  # type: ignore[override]
-        return _retreat(self.form, self.added, later, system, record)
+        def step() -> Later:
+            return _retreat(self.form, self.added, later, system, record)
+
+        def through_gap() -> Later:
+            assert later.unknown is not None
+            is_known = is_resolved(later.unknown.solution)
+            return later._replace(smoothed=leading_gap.backcast(later.smoothed, is_known, system))
+
+        return step() if record.held is None else lax.cond(record.held, through_gap, step)
 
     def summary(self, later: Later) -> Smoothed:
         return later.smoothed

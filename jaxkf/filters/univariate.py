@@ -18,7 +18,8 @@ from jaxkf.filters.kalman import KALMAN
 from jaxkf.filters.passes import Estimates
 from jaxkf.filters.saved import Saved
 from jaxkf.filters.score import score as score_by_steps
-from jaxkf.linalg.matrices import Matrix, Vector, diagonal, identity, sandwich
+from jaxkf.linalg.matrices import Flag, Matrix, Vector, diagonal, epsilon, identity, sandwich
+from jaxkf.linalg.products import matmul
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.linear import LinearSystem
 from jaxkf.models.systems.timed import Timed, unmarked
@@ -56,11 +57,15 @@ def smooth(system: LinearSystem, lag: int | None) -> tuple[Pass, Smoothed]:
     return run, _rows(smoothed, system, -1, 0)
 
 
-def score(system: LinearSystem, names: Sequence[str]) -> tuple[Pass, dict[str, Array]]:
+def score(
+    system: LinearSystem, names: Sequence[str], stays_diagonal: bool
+) -> tuple[Pass, dict[str, Array]]:
     """The derivatives of the longer system, carried back to the named fields."""
     longer = one_at_a_time(system)
     candidates = (k for k in (*"ACQRy", "m0", "P0", *_OFFSETS) if getattr(longer, k) is not None)
-    wanted = [name for name in candidates if set(names) & set(_OFFSETS.get(name, [name]))]
+    is_dense = "R" in names and not stays_diagonal
+    asked = {*names, *"y" * is_dense}
+    wanted = [name for name in candidates if asked & set(_OFFSETS.get(name, [name]))]
 
     def lengthened(moving: dict[str, PyTree]) -> dict[str, Array]:
         found = one_at_a_time(system.replace(**moving))
@@ -68,7 +73,31 @@ def score(system: LinearSystem, names: Sequence[str]) -> tuple[Pass, dict[str, A
 
     pull = jax.vjp(lengthened, {name: getattr(system, name) for name in names})[1]
     run, found = score_by_steps(KALMAN, longer, wanted, set(wanted) - {"m0", "P0"})
-    return run, {name: unmarked(change) for name, change in pull(found)[0].items()}
+    slopes = {name: unmarked(change) for name, change in pull(found)[0].items()}
+    if not is_dense:
+        return run, slopes
+    slopes["R"], accurate = _with_correlations(
+        system, -found["y"].reshape(-1, system.obs_size), slopes["R"]
+    )
+    return run._replace(accurate=run.accurate & accurate), slopes
+
+
+def _with_correlations(system: LinearSystem, q: Matrix, known: Matrix) -> tuple[Matrix, Flag]:
+    """The derivative in every entry of `R`, from that in its diagonal and the `q` of each step.
+
+    With `G = R^-1 C` and the smoothed `P`, it is the sum of `(q q' + G P G' - R^-1) / 2`. That can
+    cancel, which shows in how well it gives the `known` diagonal.
+    """
+    run, smoothed = smooth(system, None)
+    precisions = jnp.where(unmarked(system.observed), 1 / diagonal(system.R)[None], 0)
+    G = precisions[:, None] * system.C.T[None]
+    left = jnp.concatenate([q[:, None], G], axis=1).reshape(-1, system.obs_size)
+    right = jnp.concatenate([q[:, None], matmul(smoothed.covs, G)], axis=1).reshape(left.shape)
+    found = matmul(left.T, right) / 2
+    error = diagonal(found) - jnp.sum(precisions, axis=0) / 2 - diagonal(known)
+    size = jnp.sum(q * q, axis=0) + lax.abs(diagonal(known))
+    accurate = run.accurate & jnp.all(lax.abs(error) <= epsilon(q) ** 0.5 * size)
+    return jnp.where(identity(len(found), found) > 0, known, found), accurate
 
 
 def one_at_a_time(system: LinearSystem) -> LinearSystem:

@@ -33,12 +33,16 @@ from jaxkf.support.tracing import is_concrete
 _EM_STEPS = 200
 # In the coordinate of a variance. Over 1,000 seasonal series, a higher bound found one more peak.
 _NEAR_ZERO = 1.5
+_UNGUARDED = (
+    "A gradient is NaN if the branch that a jnp.where leaves out is not finite, or has no "
+    "derivative. Guard its argument too, as in jnp.where(ok, v / jnp.where(ok, w, 1), other)."
+)
 _CAUSES = {
     RUNNING: "it reached max_iterations. Raise that, or fit again from the result.",
     STALLED: (
         "no step raised the likelihood, though its gradient is not zero. The model may fit the "
         "data exactly, or the optimum may lie where the model stops being valid. Learn less, try "
-        "starts=, use float64, or lower an optax optimizer's learning rate."
+        "starts=, use float64, or lower an optax optimizer's learning rate. " + _UNGUARDED
     ),
     BLIND: (
         "the gradient in a parameter is exactly zero. Either the model ignores it, or it acts only "
@@ -83,7 +87,7 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
     xp = np if isinstance(history, np.ndarray) else jnp
     history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
     if not (isinstance(method, Descent) and method.batch_size):
-        _report(prepared, best.status)
+        _report(prepared, best.status, first)
     optimum = Optimum.of(objective, best.point, diffuse)
     return Fit(**fields, history=jax.device_put(history), _optimum=optimum)
 
@@ -239,7 +243,12 @@ def _built(family: FreeTree, values: dict[str, Any]) -> dict[str, Any]:
     return {"model": model, "params": family.whole(values["params"])}
 
 
-def _report(prepared: Prepared, status: Any) -> None:
+@eqx.filter_jit
+def _losses(objective: Objective, points: Points) -> Array:
+    return objective(points)
+
+
+def _report(prepared: Prepared, status: Any, start: Points) -> None:
     if not is_concrete(status) or (converged := np.asarray(status) == CONVERGED).all():
         return
     batch, faults, status = (
@@ -251,6 +260,12 @@ def _report(prepared: Prepared, status: Any) -> None:
     for fault, code in sorted(set(zip(faults[~converged], status[~converged], strict=True))):
         members = np.flatnonzero((faults == fault) & (status == code))
         cause = explain(prepared.objective, fault, members[0]) if fault else _CAUSES[code]
+        if (
+            code == FAILED
+            and not fault
+            and np.isfinite(_losses(prepared.objective, start)[members[0]])
+        ):
+            cause = f"the likelihood is finite at the start, but its gradient is not. {_UNGUARDED}"
         if batch:
             first = [int(k) for k in np.unravel_index(members[0], batch)]
             cause = f"for {len(members)} of {len(status)} batch members (first: {first}), {cause}"

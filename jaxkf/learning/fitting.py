@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxkf.estimation import verbs
+from jaxkf.estimation.unseen import warn_of_idle_inputs
 from jaxkf.filters.particles import Particles
 from jaxkf.learning.annealing import Annealing
 from jaxkf.learning.driver import Settings, run_fit
@@ -85,6 +86,8 @@ def fit(
         raise ValueError(
             f"pool=True learns one {batched[0]} for all series, but it has batch axes."
         )
+    if isinstance(family, FreeFields) and {"B", "D"} & dict(family.learn).keys():
+        warn_of_idle_inputs(data.y, data.u, getattr(u, "columns", None), is_pooled=not batch)
     if isinstance(method, str) and method == "em":
         check_em(family)
         if any(options.get(name) is not None for name in ("outliers", "approximation")):
@@ -170,8 +173,6 @@ def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen:
     def cast(leaf: Any) -> Any:
         return on_device(leaf, data.y.dtype) if eqx.is_inexact_array(leaf) else leaf
 
-    if getattr(chosen.method, "batch_size", None) and getattr(model, "batch_shape", ()):
-        raise ValueError("batch_size needs a model without batch axes.")
     if math.prod(batch) >= math.prod(data.y.shape[:-2]):
         # No series are pooled, so other gaps in new data need not compile anything.
         data.options.pop("same_gaps", None)
@@ -249,7 +250,7 @@ def _check_batch_size(size: int | None, data: Data, batch: tuple[int, ...]) -> i
         return None
     if batch or data.y.ndim < 3 or check_count("batch_size", size) > len(data.y):
         raise ValueError(
-            f"batch_size={size} draws series for one pooled fit, so it needs a model without batch "
-            f"axes and y of shape (series, T, m) with that many series; y has {data.y.shape}."
+            f"batch_size={size} draws series for one pooled fit, so it needs pool=True and y of "
+            f"shape (series, T, m) with that many series; y has {data.y.shape}."
         )
     return int(size)

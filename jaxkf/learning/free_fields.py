@@ -46,7 +46,8 @@ class FreeFields(eqx.Module):
         def filled(name: str) -> Any:
             field = getattr(self.model, name)
             if isinstance(field, PerStep):
-                return PerStep(values[name])
+                is_unknown = jnp.broadcast_to(jnp.isnan(field.values), values[name].shape)
+                return PerStep(jnp.where(is_unknown, jnp.nan, values[name]))
             return values[name] if _is_matrix(name, field) else eqx.combine(values[name], field)
 
         names = list(values)
@@ -71,7 +72,7 @@ class FreeFields(eqx.Module):
         }:
             field = getattr(self.model, name)
             if _is_matrix(name, field):
-                fields[name] = first_of_member(name, field, batch)
+                fields[name] = jnp.nan_to_num(first_of_member(name, field, batch))
             elif batch:
                 raise ValueError(
                     f"{name} has no batch axes, so it is learned in a pooled fit only."

@@ -9,13 +9,12 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.engine.devices import mesh_of
-from jaxkf.engine.stacks import Stack
+from jaxkf.engine.stacks import Stack, map_stacks
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.posing import choose, pose
@@ -56,7 +55,8 @@ def log_likelihood_of(
 ) -> Array:
     """The log-likelihood of each series, NaN where it fails. It is called under `jit`.
 
-    Where `wanted`, which broadcasts to the batch, is False, any value will do.
+    Where `wanted`, which broadcasts to the batch, is False, any value will do. A model with batch
+    axes may be asked for only some `rows=` of the series.
     """
     return verbs.log_likelihood(model, y, u, **options)
 
@@ -142,7 +142,7 @@ def _(
         approximation=approximation,
         form=form,
         devices=mesh,
-        traced=jax.tree.structure(problem.system),
+        traced=problem.system.identity,
     )
     options["outliers"] = softened(outliers)
     clock = {} if dt is None else {"dt": as_array("dt", dt)}
@@ -168,9 +168,17 @@ def _(
     traced: Any = None,
     same_gaps: bool | None = None,
     wanted: Array | None = None,
+    rows: Array | None = None,
     **clock: Any,
 ) -> Array:
     problem = pose(model, y, u, approximation, Clock(**clock))
+
+    def chosen(stack: Stack) -> Stack:
+        shape = stack.batch_shape
+        has_series = len(shape) == y.ndim - 2 and shape[0] > 1
+        return Stack(stack.value[rows], stack.core) if has_series else stack
+
+    problem = problem if rows is None else map_stacks(chosen, problem)
     options = dataclasses.replace(
         choose(model, problem, form, devices=devices, outliers=outliers), same_gaps=same_gaps
     )

@@ -42,11 +42,14 @@ class Objective(eqx.Module):
 
     def at(self, values: dict[str, PyTree], rows: Array | None = None) -> Float[Array, " members"]:
         """Minus the log-likelihood, from values with one row for each member."""
-        data, weight = self.data, 1.0
-        if rows is not None:
-            data, weight = _select(data, rows), len(data.y) / len(rows)
+        data = self.data
+        weight = 1.0 if rows is None else len(data.y) / len(rows)
         model = self.build(jax.tree.map(self.unflatten, values))
         marks = {} if self.wanted is None else {"wanted": self.unflatten(self.wanted)}
+        if rows is not None and getattr(model, "batch_shape", ()):
+            marks["rows"] = rows  # each series has its own model
+        elif rows is not None:
+            data = _select(data, rows)
         terms = log_likelihood_of(model, data.y, data.u, **data.options, **marks)
         return -weight * jnp.sum(by_member(terms, self.batch, 0), axis=1)
 

@@ -1,10 +1,12 @@
 """The gradient methods: L-BFGS under a line search, and any optax optimizer of the user's."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxkf.engine.each import over_first_axis
@@ -134,14 +136,19 @@ class Descent(eqx.Module):
         loss, gradient = objective.with_gradient(points, rows)
         update = optax.with_extra_args_support(self.optimizer).update
 
-        def move(point: Array, state: PyTree, loss: Array, slope: Array, count: Array) -> tuple:
-            known: dict[str, Any] = {"value": loss / count, "grad": slope / count}
-            if len(points) == 1:
-                known["value_fn"] = lambda point: objective(point[None], rows)[0] / count
+        loss_of = _one_by_one(objective, rows)
+
+        def move(
+            point: Array, state: PyTree, loss: Array, slope: Array, count: Array, k: Array
+        ) -> tuple:
+            known = dict(
+                value=loss / count, grad=slope / count, value_fn=lambda x: loss_of(x, k) / count
+            )
             change, state = update(slope / count, state, point, **known)
             return point + change, state
 
-        members = (points, state, loss, gradient, jnp.maximum(objective.readings, 1))
+        counts = jnp.maximum(objective.readings, 1)
+        members = points, state, loss, gradient, counts, jnp.arange(len(points))
         memory = jax.vmap(move)(*members)
         finite = jnp.isfinite(loss) & jnp.isfinite(gradient).all(axis=1)
         level = jnp.max(jnp.abs(gradient), axis=1) <= gradient_tolerance(objective.readings, loss)
@@ -155,3 +162,31 @@ class Descent(eqx.Module):
             return None
         key = jax.random.fold_in(self.key, step)
         return jax.random.choice(key, len(objective.data.y), (self.batch_size,), replace=False)
+
+
+def _one_by_one(objective: Objective, rows: Array | None) -> Callable[[Array, Array], Array]:
+    """The loss of member `k` at a point, for a line search. Under a `vmap` over all the members, it
+    is one evaluation of the batch."""
+
+    @custom_vmap
+    def with_gradient(point: Array, k: Array) -> tuple[Array, Array]:
+        losses, gradients = objective.with_gradient(
+            jnp.tile(point, (len(objective.readings), 1)), rows
+        )
+        return losses[k], gradients[k]
+
+    @with_gradient.def_vmap
+    def of_all(size: int, mapped: list[bool], points: Points, k: Array) -> tuple:
+        points = jnp.broadcast_to(points, (size, points.shape[-1]))
+        return objective.with_gradient(points, rows), (True, True)
+
+    @jax.custom_jvp
+    def loss(point: Array, k: Array) -> Array:
+        return with_gradient(point, k)[0]
+
+    @loss.defjvp
+    def change(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, gradient = with_gradient(*primals)
+        return value, jnp.sum(gradient * tangents[0])
+
+    return loss

@@ -57,7 +57,7 @@ class Uncertainty(NamedTuple):
         z, value = normal_reach(level), self.estimates
         skewed = self.layout.variances & (value > 0)
         reach = z * self.errors
-        share = reach / np.where(skewed, 3 * value, 1)
+        share = np.where(skewed, reach, 0) / np.where(skewed, 3 * value, 1)
         lower = np.where(skewed, value * (1 - share) ** 3, value - reach)
         upper = np.where(skewed, value * (1 + share) ** 3, value + reach)
         lower = np.where(self.layout.variances, np.maximum(lower, 0), lower)

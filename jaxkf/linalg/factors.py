@@ -43,9 +43,11 @@ def refactor(basis: Matrix, weights: Matrix, differentiable: bool) -> Factors:
     return Factors(matmul(basis, inner.basis), inner.sources)
 
 
-def compress(rows: Matrix, sources: Sources, size: int) -> tuple[Factors, Orthogonal]:
-    """Write the first `size` rows on as many new sources."""
-    found = orthogonalize(rows, sources, size)
+def compress(
+    rows: Matrix, sources: Sources, size: int, sizes: Matrix | None = None
+) -> tuple[Factors, Orthogonal]:
+    """Write the first `size` rows on as many new sources. `sizes` are as in `orthogonalize`."""
+    found = orthogonalize(rows, sources, size, sizes=sizes)
     slack = None if sources.slack is None else tangent_only(sources.covariance(found.pivots))
     new = Sources(lax.stop_gradient(found.variances), slack)
     return Factors(unit_lower(found.coefficients[:size]), new), found

@@ -14,6 +14,7 @@ from jaxkf.linalg.matrices import (
     Columns,
     Mask,
     Matrix,
+    Scalar,
     Vector,
     block_diagonal,
     diagonal_matrix,
@@ -21,6 +22,7 @@ from jaxkf.linalg.matrices import (
     epsilon,
     exact_product,
     flush,
+    larger,
     mirror,
     outer,
     over_rows,
@@ -83,6 +85,11 @@ class Orthogonal(NamedTuple):
     """Of each pivot. Then its entry of `variances` is the factor of an infinite one."""
     diffuse: Matrix | None
     """The loadings of the rest on the diffuse sources."""
+    sizes: Matrix
+    """Of the terms that each loading of the rest was made of. Its round-off is relative to that."""
+    terms: Vector
+    """The variance that each pivot would have if no terms had cancelled in its loadings. Those
+    that have cancelled to zero are taken to be exact, and do not count."""
 
 
 def orthogonalize(
@@ -91,12 +98,19 @@ def orthogonalize(
     count: int,
     used: Mask | None = None,
     diffuse: Matrix | None = None,
+    *,
+    sizes: Matrix | None = None,
+    rounding: float = 0.0,
 ) -> Orthogonal:
     """Condition all rows on each of the first `count` in turn, skipping those not `used`.
 
     A loading that cancels to round-off becomes exactly zero, so that ranks come out right. The
     rows may also have loadings on `diffuse` sources, whose variance is infinite.
+
+    `sizes` are those of the terms that the rows were made of. If those terms came with a `rounding`
+    error, a pivot that is nothing more than that becomes zero too.
     """
+    sizes = lax.abs(lax.stop_gradient(rows)) if sizes is None else sizes
 
     def condition(carry: tuple, k: Array) -> tuple[tuple, tuple]:
         (rest, size, diffuse), is_diffuse = carry, None
@@ -105,6 +119,11 @@ def orthogonalize(
             return row(rows, k) if used is None else jnp.where(row(used, k), row(rows, k), 0)
 
         pivot = own(rest)
+        parts = jnp.where(pivot == 0, 0, row(size, k))
+        terms = jnp.sum(parts * parts * sources.weights)
+        if rounding:
+            is_noise = (lax.abs(pivot) <= 8 * rounding * parts) | (sources.weights == 0)
+            pivot = jnp.where(jnp.all(is_noise), tangent_only(pivot), pivot)
         cross = matmul(rest, sources.weigh(pivot))
         if diffuse is not None:
             infinite = matmul(diffuse, own(diffuse))
@@ -113,13 +132,42 @@ def orthogonalize(
         variance = row(cross, k)
         coefficients = divide(cross, variance)
         change = outer(coefficients, pivot)
-        size = lax.max(size, lax.abs(lax.stop_gradient(change)))
+        size = larger(size, lax.abs(lax.stop_gradient(change)))
         rest = flush(rest - change, 8 * epsilon(rows) * size)
-        return (rest, size, diffuse), (coefficients, pivot, variance, is_diffuse)
+        if diffuse is None:
+            rest, size = _mended(rest, size, pivot, sources.weights, variance)
+        return (rest, size, diffuse), (coefficients, pivot, variance, is_diffuse, terms)
 
-    start = rows, lax.abs(lax.stop_gradient(rows)), diffuse
-    (rest, _, diffuse), (columns, pivots, variances, flags) = over_rows(condition, start, count)
-    return Orthogonal(columns.T, pivots, variances, rest, flags, diffuse)
+    (rest, size, diffuse), found = over_rows(condition, (rows, sizes, diffuse), count)
+    columns, pivots, variances, flags, terms = found
+    return Orthogonal(
+        coefficients=columns.T,
+        pivots=pivots,
+        variances=variances,
+        rest=rest,
+        is_diffuse=flags,
+        diffuse=diffuse,
+        sizes=size,
+        terms=terms,
+    )
+
+
+def _mended(
+    rest: Matrix, sizes: Matrix, pivot: Vector, weights: Vector, variance: Scalar
+) -> tuple[Matrix, Matrix]:
+    """A pivot that is nearly all one source, as under a vague prior, cancels the loadings on that
+    source to round-off. They follow from the others, since the rest is uncorrelated with the pivot.
+    """
+    plain, pivot, variance = lax.stop_gradient((rest, pivot, variance))
+    weighted = weights * pivot
+    dominates = weighted * pivot > 0.99 * variance
+    others = jnp.where(dominates, 0, weighted) * divide(
+        1.0, jnp.sum(jnp.where(dominates, weighted, 0))
+    )
+    size = matmul(jnp.where(plain == 0, 0, sizes), lax.abs(others))
+    found = flush(-matmul(plain, others), 8 * epsilon(rest) * size)
+    rest = jnp.where(dominates[None], found[:, None] + tangent_only(rest), rest)
+    return rest, jnp.where(dominates[None], size[:, None], sizes)
 
 
 def purified(rest: Matrix, sources: Sources, found: Orthogonal) -> Matrix:

@@ -13,14 +13,17 @@ from jaxtyping import Array
 from jaxkf.linalg.gram_schmidt import Sources, orthogonalize
 from jaxkf.linalg.ldl import invert_unit_lower, whiten
 from jaxkf.linalg.matrices import (
+    Flag,
     Matrix,
     Scalar,
     Vector,
     diagonal_matrix,
     divide,
+    epsilon,
     flush,
     gram,
     identity,
+    input_rounding,
     magnitude,
     outer,
     over_rows,
@@ -92,7 +95,9 @@ def add_rows(
         def rotate(carry: tuple[Vector, Scalar], k: Array) -> tuple[tuple, tuple]:
             (x, weight), upper, before = carry, row(known[0], k), row(known[1], k)
             lead = row(x, k)
-            is_noise = weight * lead * lead <= rank_tolerance(x) ** 2 * row(norms, k)
+            is_noise = weight * lead * lead <= epsilon(x) ** 1.4 * row(norms, k)
+            if rounding := input_rounding():  # unlike round-off, it does not add up over the rows
+                is_noise |= lax.abs(lead) <= 4 * rounding * row(row(sizes, i), k)
             lead = jnp.where((before == 0) & is_noise, 0, lead)
             after = before + weight * lead * lead
             cosine, sine = jnp.where(after == 0, 1, before / after), divide(weight * lead, after)
@@ -111,6 +116,12 @@ def add_rows(
     known = old.triangle, old.weights, old.target
     (triangle, pivots, target), residuals = over_rows(add_row, known, len(rows))
     return Regression(triangle, pivots, norms, target, slack), residuals
+
+
+def keeps_digits(known: Regression) -> Flag:
+    """Whether the coefficients that are not free are good to 1e-10 (float32: 1e-4)."""
+    most = 1e11 if known.weights.dtype == jnp.float64 else 1e6
+    return jnp.all((known.weights == 0) | (known.norms <= most * known.weights))
 
 
 def solve(known: Regression) -> Solution:

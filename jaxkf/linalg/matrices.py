@@ -1,7 +1,9 @@
 """Small operations on matrices and vectors."""
 
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,15 +22,32 @@ Mask = Bool[Array, " rows"]
 
 # A loop over rows is written out if it touches no more entries than this in all its turns.
 _WRITTEN_ENTRIES = 128
+_ROUNDING = contextvars.ContextVar("rounding", default=0.0)
 
 
 def epsilon(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps)
 
 
+@contextlib.contextmanager
+def rounded_inputs(epsilon: float) -> Iterator[None]:
+    """Around arithmetic that is more precise than its inputs. What is zero but for their rounding,
+    such as the difference between two collinear regressors, must still count as zero."""
+    token = _ROUNDING.set(epsilon)
+    try:
+        yield
+    finally:
+        _ROUNDING.reset(token)
+
+
+def input_rounding() -> float:
+    """The `epsilon` of `rounded_inputs`, or else zero."""
+    return _ROUNDING.get()
+
+
 def rank_tolerance(array: Array) -> float:
     """What is smaller than this share of its terms may be the round-off of many steps."""
-    return epsilon(array) ** 0.7
+    return max(epsilon(array) ** 0.7, 4 * input_rounding())
 
 
 def grid(size: int) -> tuple[Int[Array, "size size"], Int[Array, "size size"]]:
@@ -106,6 +125,11 @@ def _change_in_quotient(point: tuple, changes: tuple) -> tuple[Array, Array]:
 def safe_sqrt(array: Array) -> Array:
     """The root, with the value and the derivative zero at zero and below."""
     return jnp.where(array <= 0, 0, jnp.sqrt(jnp.where(array <= 0, 1, array)))
+
+
+def larger(old: Array, new: Array) -> Array:
+    """Of two sizes. Unlike `lax.max`, it need not look for NaN or for the sign of a zero."""
+    return lax.select(old > new, old, new)
 
 
 def tangent_only(array: Array) -> Array:

@@ -21,6 +21,8 @@ from jaxkf.models.terms import Component, Guess, Parameter, check_states
 from jaxkf.support.inputs import check_count
 
 Series = Float[Array, "series time columns"]
+# Those that a polynomial has, or None for all up to its order.
+Lags = tuple[int, ...] | None
 _MOST_DIFFERENCES = 8
 _POLYNOMIALS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 
@@ -59,8 +61,8 @@ def armax(
 
 
 def sarimax(
-    order: Sequence[int] = (1, 0, 0),
-    seasonal_order: Sequence[int] = (0, 0, 0, 0),
+    order: Sequence[int | Sequence[int]] = (1, 0, 0),
+    seasonal_order: Sequence[int | Sequence[int]] = (0, 0, 0, 0),
     *,
     inputs: int = 0,
     ar: Any = None,
@@ -83,9 +85,12 @@ def sarimax(
     `mean` if `d = D = 0`, and `drift` otherwise. It is zero by default; pass `mean=None` or
     `drift=None` to estimate it. The `d + s D` integrated states start diffuse. A fit keeps `z`
     stationary and invertible.
+
+    In place of `p`, `q`, `P` or `Q`, a list such as `[1, 4]` or `[1, 0, 0, 1]` picks single lags,
+    with a coefficient for each. A fit does not keep such a moving average invertible.
     """
-    p, d, q = _check_order("order", order, "pdq")
-    P, D, Q, s = _check_order("seasonal_order", seasonal_order, "PDQs")
+    (p, d, q), lags = _check_order("order", order, "pdq")
+    (P, D, Q, s), seasonal_lags = _check_order("seasonal_order", seasonal_order, "PDQs")
     if (P or D or Q) and s < 2:
         raise ValueError(
             f"seasonal_order is (P, D, Q, s), and its period s must be 2 or more, but is {s}. For "
@@ -98,7 +103,9 @@ def sarimax(
             f"d + D is {d + D}, but more than {_MOST_DIFFERENCES} differences leave only round-off."
             " One or two are usual."
         )
-    component = Sarimax(p, d, q, P, D, Q, s, check_count("inputs", inputs, least=0))
+    component = Sarimax(
+        p, d, q, P, D, Q, s, check_count("inputs", inputs, least=0), lags + seasonal_lags
+    )
     values = dict(
         ar=ar, ma=ma, seasonal_ar=seasonal_ar, seasonal_ma=seasonal_ma, coefficients=coefficients
     )
@@ -114,10 +121,29 @@ def sarimax(
     )
 
 
-def _check_order(name: str, order: Any, letters: str) -> list[int]:
-    if np.ndim(order) != 1 or len(order) != len(letters):
+def _check_order(name: str, order: Any, letters: str) -> tuple[list[int], tuple[Lags, ...]]:
+    """The orders, and the lags of the autoregression and of the moving average."""
+    if not hasattr(order, "__len__") or len(order) != len(letters):
         raise ValueError(f"{name} must be ({', '.join(letters)}), but is {order!r}.")
-    return [check_count(f"{k} in {name}", n, least=0) for k, n in zip(letters, order, strict=True)]
+    orders = dict(zip(letters, order, strict=True))
+    lags = tuple(_check_lags(f"{k} in {name}", orders[k]) for k in letters[:3:2])
+    for letter, chosen in zip(letters[:3:2], lags, strict=True):
+        orders[letter] = orders[letter] if chosen is None else max(chosen, default=0)
+    counts = [check_count(f"{k} in {name}", n, least=0) for k, n in orders.items()]
+    return counts, tuple(
+        None if own is None or len(own) == max(own, default=0) else own for own in lags
+    )
+
+
+def _check_lags(name: str, given: Any) -> Lags:
+    if not isinstance(given, list | tuple | range) and np.ndim(given) != 1:
+        return None
+    if all(np.ndim(lag) == 0 and lag in (0, 1) for lag in given):
+        return tuple(k + 1 for k, flag in enumerate(given) if flag)
+    lags = tuple(check_count(f"Each lag of {name}", lag) for lag in given)
+    if list(lags) != sorted(set(lags)):
+        raise ValueError(f"The lags of {name} must increase, as in [1, 4], but are {given!r}.")
+    return lags
 
 
 @dataclasses.dataclass(frozen=True)
@@ -211,7 +237,14 @@ class Sarimax(Component):
     Q: int
     period: int
     inputs: int = 0
+    lags: tuple[Lags, ...] = (None,) * 4
+    """For each of the polynomials."""
     label = "arima"
+
+    @property
+    def chosen(self) -> dict[str, np.ndarray]:
+        """The places of the coefficients, in the polynomials that leave some lags out."""
+        return {k: np.array(own) - 1 for k, own in zip(_POLYNOMIALS, self.lags, strict=True) if own}
 
     @property
     def constant(self) -> str:
@@ -254,12 +287,16 @@ class Sarimax(Component):
             self.constant: Parameter("real"),
             "innovation_variance": Parameter("variance"),
         }
+        # Partial autocorrelations cannot hold a coefficient at zero. A fit that leaves the
+        # stationary region finds no likelihood there, and turns back.
+        found |= {name: Parameter("real", own.shape) for name, own in self.chosen.items()}
         return {name: spec for name, spec in found.items() if all(spec.shape)}
 
     def fields(self, values: dict[str, Array], continuous: bool) -> dict[str, Any]:
         constant, k, size = values[self.constant], self.integrated, self.size
         none, (A, C) = jnp.zeros(0, constant.dtype), self.layout()
-        ar, ma, AR, MA = (values.get(name, none) for name in _POLYNOMIALS)
+        whole = self._with_zeros(values)
+        ar, ma, AR, MA = (whole.get(name, none) for name in _POLYNOMIALS)
         ar, ma = -_multiplied(-ar, -AR, self.period), _multiplied(ma, MA, self.period)
         response = _impulse_response(ar, ma, size)
         summed = np.linalg.inv(sum(c * np.eye(k, k=-j) for j, c in enumerate(self.differences)))
@@ -303,6 +340,9 @@ class Sarimax(Component):
             unit = jnp.sqrt(variance / changes._replace(y=u).variance)
             guesses["coefficients"] = Guess(found[0][:, 0], found[1][:, 0], unit)
         polynomials = dict(zip(_POLYNOMIALS, (ar, ma, AR, MA), strict=True))
+        for name, own in self.chosen.items():  # these are stationary if their sum is below one
+            first = polynomials[name][own]
+            polynomials[name] = first / jnp.maximum(1, jnp.sum(jnp.abs(first)) / 0.95)
         return (
             guesses
             | {name: Guess(first, 0.0) for name, first in polynomials.items()}
@@ -313,8 +353,19 @@ class Sarimax(Component):
         )
 
     def check(self, values: dict[str, np.ndarray]) -> None:
+        values = self._with_zeros(values)
         _check_stationary("ar", values, "For a unit root raise d.")
         _check_stationary("seasonal_ar", values, "For a unit root raise D.")
+
+    def _with_zeros(self, values: dict[str, Any]) -> dict[str, Any]:
+        """With a coefficient at every lag."""
+
+        def spread(coefficients: Any, places: np.ndarray) -> Any:
+            lags = np.arange(places[-1] + 1)
+            marks = np.isin(lags, places).reshape((1,) * (coefficients.ndim - 1) + (-1,))
+            return coefficients[..., np.searchsorted(places, lags)] * marks
+
+        return values | {name: spread(values[name], own) for name, own in self.chosen.items()}
 
     def _differenced(self, series: Series) -> Series:
         for lag in [1] * self.d + [self.period] * self.D:

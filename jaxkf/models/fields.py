@@ -46,6 +46,7 @@ class PerStep(eqx.Module):
 
     Entry `t` applies to `y[t]` and to the transition from `x[t]` to `x[t+1]`. So `A`, `B`, `Q`, `S`
     and `state_offset` may have `T - 1` entries. A 1-D array is one scalar for each step.
+    A variance in `R` may be NaN where its measurement is missing.
     """
 
     values: Float[Array, "..."]
@@ -84,6 +85,8 @@ def check_fields(given: Mapping[str, Any], sizes: Sizes | None = None) -> dict[s
     _check_leading_axes(arrays, timed)
     dtype = common_precision(*raw.values())
     for name, array in arrays.items():
+        if name == "R" and name in timed and is_concrete(array):
+            array = _without_unknown(np.asarray(array))
         check_finite(name, array)
         if name in COVARIANCES:
             check_covariance(name, array)
@@ -92,6 +95,17 @@ def check_fields(given: Mapping[str, Any], sizes: Sizes | None = None) -> dict[s
     weak = all(stated_precision(value) is None for value in raw.values())
     stored = {name: store(array, dtype, weak) for name, array in arrays.items()}
     return {name: PerStep(array) if name in timed else array for name, array in stored.items()}
+
+
+def _without_unknown(R: np.ndarray) -> np.ndarray:
+    """A reading that is missing may have a variance of NaN. Its covariances then do not count."""
+    variances = np.diagonal(R, 0, -2, -1)
+    return np.where(is_unused(variances), 0, R) if np.isnan(variances).any() else R
+
+
+def is_unused(y: np.ndarray) -> np.ndarray:
+    """Which entries of `R` belong to an entry of `y` that is NaN."""
+    return np.isnan(y)[..., None] | np.isnan(y)[..., None, :]
 
 
 def store(array: AnyArray, dtype: np.dtype, weak: bool) -> Array:
@@ -176,6 +190,8 @@ def _check_joint_noise(arrays: Mapping[str, AnyArray], timed: set[str]) -> None:
         else np.asarray(arrays[name])[..., None, :, :]
         for name in "QRS"
     )
+    S = np.where(np.isnan(np.diagonal(R, 0, -2, -1))[..., None, :], 0, S)
+    R = _without_unknown(R)
     lead = np.broadcast_shapes(Q.shape[:-2], R.shape[:-2], S.shape[:-2])
     Q, R, S = (np.broadcast_to(part, lead + part.shape[-2:]) for part in (Q, R, S))
     joint = np.block([[Q, S], [S.mT, R]])

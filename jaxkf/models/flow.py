@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
 from jaxkf.engine.transforms import most_in_vmap
+from jaxkf.equations.balancing import balance, rescaled, similar
 from jaxkf.linalg.matrices import (
     Matrix,
     Scalar,
@@ -29,6 +30,7 @@ from jaxkf.linalg.products import matmul
 
 # Enough for |A| dt up to 1e19. Beyond that the result is NaN.
 _MOST_DOUBLINGS = 66
+_FEW_PIECES = 16
 
 
 class Flow(NamedTuple):
@@ -53,9 +55,32 @@ def flow(
 @jax.checkpoint
 def exact_flow(A: Matrix, Q: Matrix, dt: Scalar) -> Flow:
     """`flow` for one model."""
-    size = jnp.abs(lax.stop_gradient(A))
-    norm = jnp.max(jnp.sum(size, axis=0)) + jnp.max(jnp.sum(size, axis=1))
-    reach = 2 * norm * jnp.abs(lax.stop_gradient(dt))
+    s = _units(*lax.stop_gradient((A, dt)))
+    transition, integral, covariance = _doubled(similar(A, s), rescaled(Q, s), dt)
+    return Flow(similar(transition, 1 / s), similar(integral, 1 / s), rescaled(covariance, 1 / s))
+
+
+def _units(A: Matrix, dt: Scalar) -> Vector:
+    """Powers of two for the states. A companion form has entries far above its fastest rate, and
+    each needless doubling would cost it digits."""
+    ones = jnp.ones(len(A), A.dtype)
+
+    def balanced() -> Vector:
+        s = balance(A, 0 * ones, 0 * ones)
+        return jnp.where(_FEW_PIECES * _reach(similar(A, s), dt) < _reach(A, dt), s, 1)
+
+    is_long = _reach(A, dt) > _FEW_PIECES
+    return lax.cond(most_in_vmap(is_long), lambda: jnp.where(is_long, balanced(), 1), lambda: ones)
+
+
+def _reach(A: Matrix, dt: Scalar) -> Scalar:
+    """The number of pieces that the interval needs."""
+    size = jnp.abs(A)
+    return 2 * (jnp.max(jnp.sum(size, axis=0)) + jnp.max(jnp.sum(size, axis=1))) * jnp.abs(dt)
+
+
+def _doubled(A: Matrix, Q: Matrix, dt: Scalar) -> Flow:
+    reach = _reach(*lax.stop_gradient((A, dt)))
     doublings = jnp.where(reach > 1, jnp.frexp(reach)[1], 0)
     shrink = jnp.ldexp(jnp.ones_like(dt), -doublings)
     piece = dt * jnp.where(doublings > _MOST_DOUBLINGS, jnp.nan, shrink)

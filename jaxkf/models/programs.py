@@ -1,12 +1,11 @@
 """The user's functions, traced once for each model. Equal traces share their compiled code.
 
-Tracing tells a function's arrays from its code. The arrays, those it closes over included, travel
-with the model's fields, so they can be batched and differentiated without compiling anew.
+Tracing tells a function's numbers from its code. The numbers, those it closes over included, travel
+with the model's fields, so they can be changed and differentiated without compiling anew.
 """
 
 import contextlib
 import dataclasses
-import hashlib
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -14,11 +13,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float
 
-from jaxkf.engine.fused.jaxprs import equations
+from jaxkf.models import fingerprints, lifting
 from jaxkf.support.tracing import is_concrete
 
 # From a state, a time and any further argument.
@@ -37,7 +35,7 @@ _LINEAR = frozenset(
 )
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 # By the identity of a function, which each model wraps anew, for as long as that lives.
-_TRACED: dict[tuple, "Program"] = {}
+_TRACED: dict[tuple, tuple["Program", list[Array]]] = {}
 
 
 class Signature(NamedTuple):
@@ -54,22 +52,18 @@ class Program:
     """The code of a function. Its arguments are `x`, `t`, any `u`, its arrays and any extra."""
 
     fingerprint: str
-    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
-    constants: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
-    """None where a traced value was closed over. Those come last among the arguments."""
+    code: lifting.Code = dataclasses.field(compare=False, repr=False)
+    numbers: str = dataclasses.field(compare=False, repr=False)
+    """The fingerprint of what it closes over, for a caller that compiles those in."""
     uses_input: bool
     uses_time: bool
     is_affine: bool
     has_extra: bool
 
     def given(self, u: Array | None, arrays: list[Array]) -> Function:
-        arguments = ([] if u is None else [u]) + arrays
-        count = len(self.jaxpr.invars) - 2 - self.has_extra
-        closed, own = iter(arguments[count:]), arguments[:count]
-        constants = [next(closed) if value is None else value for value in self.constants]
-        return lambda x, t, *extra: jax.core.eval_jaxpr(self.jaxpr, constants, x, t, *own, *extra)[
-            0
-        ]
+        count = len(arrays) - self.code.count
+        own = ([] if u is None else [u]) + arrays[:count]
+        return lambda x, t, *extra: self.code(arrays[count:], x, t, *own, *extra)
 
 
 def as_pytree(name: str, function: Any) -> Any:
@@ -93,13 +87,11 @@ def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Pr
     """
     key = id(function), name, size, signature
     arrays = [jnp.asarray(leaf) for leaf in jax.tree.leaves(function) if eqx.is_array(leaf)]
-    if key in _TRACED:
-        return _TRACED[key], arrays
-    program, closed = _trace(name, function, size, signature, arrays)
-    if not closed:
+    program, closed = _TRACED.get(key) or _trace(name, function, size, signature, arrays)
+    if key not in _TRACED and is_concrete(closed):
         with contextlib.suppress(TypeError):  # not every pytree has weak references
             weakref.finalize(function, _TRACED.pop, key, None)
-            _TRACED[key] = program
+            _TRACED[key] = program, closed
     return program, [*arrays, *closed]
 
 
@@ -126,7 +118,7 @@ def is_affine(jaxpr: Jaxpr) -> bool:
 def _trace(
     name: str, function: Any, size: int, signature: Signature, arrays: list[Array]
 ) -> tuple[Program, list[Array]]:
-    """Also gives the traced values that the function closes over."""
+    """Also gives the arrays that the function closes over."""
     leaves, structure = jax.tree.flatten(function)
 
     def call(x: Array, t: Array, u: Array | None, arrays: list[Array], extra: Any) -> Array:
@@ -142,40 +134,19 @@ def _trace(
         traced = jax.make_jaxpr(call)(
             signature.x, signature.t, signature.u, shapes, signature.extra
         )
+        code, closed = lifting.lifted(traced, signature.x.dtype)
+        fingerprint = fingerprints.of_code(code.jaxpr, code.constants)
     jaxpr = traced.jaxpr
-    constants = tuple(_kept(value) for value in traced.consts)
     program = Program(
-        _fingerprint(traced),
-        jaxpr,
-        constants,
+        fingerprint=fingerprint,
+        code=code,
+        numbers=fingerprints.of_numbers(closed),
         uses_input=signature.u is not None and uses(jaxpr, 2),
         uses_time=uses(jaxpr, 1),
         is_affine=is_affine(jaxpr),
         has_extra=signature.extra is not None,
     )
-    return program, [value for value in traced.consts if not is_concrete(value)]
-
-
-def _kept(value: Any) -> Any:
-    """The user may change a NumPy array later."""
-    return value.copy() if isinstance(value, np.ndarray) else value if is_concrete(value) else None
-
-
-def _fingerprint(traced: Any) -> str:
-    """Of the operations, and of every number among them. The printed form leaves some out."""
-    digest, values = hashlib.sha256(str(traced).encode()), list(traced.consts)
-    for equation in equations(traced):
-        values += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            values += getattr(parameter, "consts", ())
-            digest.update(str(id(parameter)).encode() * ("callback" in equation.primitive.name))
-    for value in values:
-        if is_concrete(value) and jax.dtypes.issubdtype(
-            jnp.result_type(value), jax.dtypes.prng_key
-        ):
-            value = jax.random.key_data(value)
-        digest.update(np.asarray(value).tobytes() if is_concrete(value) else b"traced")
-    return digest.hexdigest()
+    return program, closed
 
 
 def _checked_call(

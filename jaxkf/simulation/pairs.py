@@ -57,3 +57,11 @@ def _read_otherwise(model: Model, assumed: Model, count: int) -> bool:
         return False
     true, own = (np.asarray(C).reshape(-1, C.shape[-1]).any(axis=0)[:count] for C in matrices)
     return not np.array_equal(true, own)
+
+
+def scored_names(model: Model, assumed: Model | None, pairs: Pairs) -> tuple[str, ...] | None:
+    """The truth's names for the scored states, or else the filter's."""
+    for side, each in enumerate((model, assumed)):
+        if each is not None and each.state_names:
+            return tuple(each.state_names[pair[side]] for pair in pairs)
+    return None

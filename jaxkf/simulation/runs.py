@@ -129,7 +129,9 @@ class Runs(eqx.Module):
             # A diffuse state has an infinite variance, and is no reason to give up a run.
             squares = jax.tree.leaves((scores.error**2, jnp.sign(claimed.cov), scores.nis**2, cost))
             on_track = common.is_valid & jnp.isfinite(sum(map(jnp.sum, squares)))
-            on_track &= scores.nees[-1] <= self.divergence * len(self.shared)
+            # An infinite NEES is the fault of a singular covariance, which the verdict names.
+            last = scores.nees[-1]
+            on_track &= (last <= self.divergence * len(self.shared)) | jnp.isposinf(last)
             if self.outliers is not None:
                 on_track &= ~run.notes["lost"] | jnp.isinf(self.divergence)
         return Run(scores=scores, cost=cost, on_track=on_track, path=path)

@@ -16,10 +16,11 @@ from jaxkf.models.base import check_kind
 from jaxkf.models.systems.draws import Sampler
 from jaxkf.simulation import request as checks
 from jaxkf.simulation.experiment import Experiment, Footprint, Layout, Paths, carry_out, lay_out
+from jaxkf.simulation.pairs import scored_names
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.setup import set_up
 from jaxkf.simulation.tally import Tally, pooled
-from jaxkf.simulation.verdict import Study, conclude
+from jaxkf.simulation.verdict import ALL_DIVERGED, Study, conclude
 from jaxkf.support.inputs import check_count, check_key
 from jaxkf.support.memory import require_memory
 from jaxkf.support.progress import progress_bar
@@ -104,10 +105,15 @@ def monte_carlo(
     mesh = as_mesh(devices) or mesh_of(experiment)
     tally, found = _conduct(place(experiment, mesh), runs, kept, mesh, progress)
     study = conclude(tally, found, runs, float(false_alarm), experiment.shared)
+    study = dataclasses.replace(study, state_names=scored_names(model, assumed, experiment.shared))
     cause = (
-        "the runs overflowed (look for an unstable plant or loop), a covariance is not positive "
-        "semidefinite, or the controller or the noise gave NaN."
+        "the plant or the loop is unstable, a covariance is not positive semidefinite, or the "
+        "controller or the noise gave NaN."
     )
+    if has_failed(study.diverged < runs):
+        cause = f"{ALL_DIVERGED} It may be that {cause}"
+    else:
+        cause = f"the runs overflowed: {cause}"
     warn_if_failed(study.ok, "monte_carlo", cause)
     if not has_failed(study.ok) and has_failed(study.diverged == 0):
         warn(

@@ -21,6 +21,10 @@ from jaxkf.simulation.tally import Tally
 from jaxkf.support.reporting import Result
 
 _MOST_MEMBERS_DESCRIBED = 30
+ALL_DIVERGED = (
+    "every run diverged. It ended with a NEES above divergence=, lost its target, or gave NaN or "
+    "infinity. Pass divergence=inf and paths=10 to see which."
+)
 
 
 class Study(Result):
@@ -71,6 +75,8 @@ class Study(Result):
     """
     shared: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
     """For each of the `n` scored states, its index in the true and in the assumed model."""
+    state_names: tuple[str, ...] | None = eqx.field(static=True, default=None, repr=False)
+    """Those of the scored states, if a model names them."""
 
     def summary(self) -> str:
         """A report that says whether the filter is consistent, overconfident or pessimistic."""
@@ -203,6 +209,8 @@ def _ratio(study: Study, name: str) -> float:
 
 def _judgement(study: Study) -> str:
     if not study.ok:
+        if study.diverged == study.runs:
+            return f"Failed: {ALL_DIVERGED}"
         return "Failed: the runs did not stay finite."
     lost = f" {study.diverged:,} runs diverged and are left out." if study.diverged else ""
     if study.consistent:
@@ -210,7 +218,11 @@ def _judgement(study: Study) -> str:
     below, above = np.sum([_outside(study, name) for name in ("nees", "nis")], axis=0)
     ratios = f"(NEES x{_ratio(study, 'nees'):.3g}, NIS x{_ratio(study, 'nis'):.3g})"
     if np.isinf(study.nees).any():
-        advice = "Overconfident: it errs where it claims to be exact. Give Q, R or P0 a variance."
+        advice = (
+            "Overconfident: its covariance is singular, and it errs where that claims to be exact. "
+            "Give Q, R or P0 a variance. If the states obey a constraint, as a unit quaternion "
+            "does, score only the free ones with shared=."
+        )
     elif above and _is_biased(study):
         advice = f"Overconfident and biased {ratios}: check m0, the offsets, A, B and C."
     elif above and below:

@@ -296,3 +296,14 @@ def test_drifting_coefficients_through_a_model_file(jaxkf):
 def test_names_of_time_series_models(text, free):
     assert recipes.is_recipe(text)
     assert recipes.build(recipes.parse(text), 1 + text.startswith("var"), 0, 1.0).free == free
+
+
+@pytest.mark.slow
+def test_a_first_promotion_is_forecast_with_a_warning(jaxkf):
+    sales = 100 + np.random.default_rng(0).normal(size=40).cumsum()
+    rows = [f"{week},{value:.1f},0" for week, value in enumerate(sales, 1)]
+    Path("sales.csv").write_text("\n".join(["week,sales,promo", *rows, "41,,1", "42,,0"]))
+    jaxkf("forecast sales.csv --model local-level --inputs promo")
+    assert "warning: The forecast is too sure of itself if the effect of 'promo'" in jaxkf.said
+    assert "not identified" in jaxkf("fit sales.csv --model local-level --inputs promo")
+    assert "invalid value" not in jaxkf.said

@@ -145,3 +145,15 @@ def test_a_study_and_its_bounds():
 def test_a_wrong_call_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_the_rmse_of_a_named_state():
+    model = kf.LinearGaussian(
+        A=[[1, 1], [0, 1]], C=[[1, 0]], Q=0.1, R=1, P0=1, state_names=["pos", "vel"]
+    )
+    study = kf.monte_carlo(jax.random.key(0), model, 10, 50)
+    np.testing.assert_allclose(
+        kf.plot.rmse(study, state="vel").lines[0].get_ydata(), study.rmse[:, 1]
+    )
+    both = kf.plot.rmse(study, state=["pos", 1]).lines[0].get_ydata()
+    np.testing.assert_allclose(both, np.hypot(*study.rmse.T))

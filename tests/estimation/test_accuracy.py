@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from tests.dense import batched, random_case
+from tests.dense import Case, batched
+from tests.everyday_cases import FAMILIES, everyday_case
 from tests.hard_cases import hard_case, matrices
 from tests.precise import solved
 
@@ -61,7 +62,13 @@ def excess(case, found, value, means, covs):
 
 def assert_accurate_or_refused(verb, dtype, diffuse, steps, **kind):
     cases, references = drawn(dtype, diffuse, steps, **kind)
-    result = getattr(kf, verb)(*batched(cases))
+    checked = assert_accurate(verb, cases, references, diffuse * (1 + len(cases) // 10))
+    assert checked >= max(2, len(cases) * 2 // 3 - 1)
+
+
+def assert_accurate(verb, cases, references, most_refused, **options):
+    """Gives the number of cases that were held to the bounds."""
+    result = getattr(kf, verb)(*batched(cases), **options)
     results = (
         {"log_likelihood": result, "ok": ~np.isnan(result)} if verb == "log_likelihood" else {}
     )
@@ -75,8 +82,8 @@ def assert_accurate_or_refused(verb, dtype, diffuse, steps, **kind):
         errors = excess(cases[k], found, value, *moments[verb == "smooth"])
         wrong |= {} if np.all(np.less(errors, 1)) else {int(k): np.round(errors, 1).tolist()}
     assert not wrong
-    assert np.sum(~results["ok"]) <= diffuse * (1 + len(cases) // 10)
-    assert len(checked) >= max(2, len(cases) * 2 // 3 - 1)
+    assert np.sum(~results["ok"]) <= most_refused
+    return len(checked)
 
 
 def slow(*values):
@@ -118,15 +125,95 @@ def test_posterior_draws_have_the_smoothers_spread_in_float32():
         assert np.abs(spread - 1).max() < 0.2 + rounding, k
 
 
+@functools.cache
+def everyday(family, dtype, priors):
+    cases = [everyday_case(family, seed, dtype, 120, priors) for seed in range(COUNT // 3)]
+    return cases, [solved(case) for case in cases]
+
+
 @pytest.mark.slow
-def test_states_that_decay_into_round_off_during_a_gap_are_refused():
-    case = random_case(0, timed=False, full=False, steps=90, gaps=0)
-    case = case.replace(A=np.array([[0.5, 0.3, 0], [1, 0, 0], [0, 1, 0.1]]), y=case.y.copy())
-    del case.fields["P0"]
-    case.y[:60] = np.nan
-    with pytest.warns(kf.JaxkfWarning, match="gap before the first readings.*give P0"):
-        assert np.isnan(kf.log_likelihood(*case.args))
-    # A state that is gone for good is no such case.
-    case.fields["A"][2, 2] = 0
-    case.y[3:60] = 1.0
-    assert np.isfinite(kf.log_likelihood(*case.args))
+@pytest.mark.parametrize(
+    ("dtype", "priors"), [(np.float32, (0, 12)), (np.float64, (0, 8)), (np.float64, (8, 16))]
+)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_models_that_people_fit_are_accurate(family, dtype, priors):
+    if family == "inertial" and priors == (8, 16):
+        priors = 8, 8.5  # tilt and bias are never told apart, for which the manual states a limit
+    cases, references = everyday(family, dtype, priors)
+    for verb in VERBS:
+        assert assert_accurate(verb, cases, references, most_refused=0) == len(cases)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("family", ["tracking", "regression", "arma", "tide"])
+def test_so_they_are_with_a_diffuse_prior(family, dtype):
+    cases, references = everyday(family, dtype, None)
+    for verb in VERBS:
+        assert assert_accurate(verb, cases, references, most_refused=0) >= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["auto", "factored"])
+def test_the_factored_form_refuses_what_it_cannot_get_right(form):
+    cases, references = everyday("tracking", np.float64, (24, 32))
+    for verb in VERBS:
+        assert 2 <= assert_accurate(verb, cases, references, len(cases), form=form) < len(cases)
+    with pytest.warns(kf.JaxkfWarning, match="round-off took too many digits.*lower P0"):
+        kf.filter(*batched(cases), form=form)
+
+
+def line(dtype, first, step, **prior):
+    t = first + step * np.arange(150)
+    y = 1 + 0.5 * (t - first) + np.random.default_rng(0).normal(size=len(t))
+    C = np.stack([np.ones_like(t), t], axis=1)[:, None]
+    fields = dict(A=np.eye(2), C=C, Q=np.zeros((2, 2)), R=np.eye(1), m0=np.zeros(2), **prior)
+    return Case({k: a.astype(dtype) for k, a in fields.items()}, y[:, None].astype(dtype))
+
+
+@pytest.mark.parametrize("backend", ["fused", slow("scan")])
+def test_a_line_in_calendar_years_is_right_without_float64_enabled(backend):
+    case = line(np.float32, 2000, 1 / 12, P0=1e10 * np.eye(2))
+    reference = solved(case)
+    with jax.enable_x64(False), kf.backend(backend):
+        assert assert_accurate("filter", [case], [reference], most_refused=0) == 1
+        found = jax.jit(kf.filter)(*case.args)
+        assert found.means.dtype == found.next_prior.cov.dtype == np.float32
+    np.testing.assert_allclose(found.means[-1], reference[1][0][-1], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_its_gradient_is_right_too():
+    case = line(np.float32, 2000, 1 / 365)
+    X = np.float64(case.fields["C"][:, 0]) - [[0, 2000]]
+    squares = np.linalg.lstsq(X, np.float64(case.y))[1].item()
+    with jax.enable_x64(False):
+        slope = jax.grad(lambda R: kf.log_likelihood(case.model(R=R), case.y))(np.float32(1))
+    assert slope == pytest.approx((squares - len(X) + 2) / 2, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_line_in_unix_seconds_is_right_or_refused():
+    cases = [line(np.float64, 1.7e9, 0.01, P0=size * np.eye(2)) for size in (1e4, 1e8, 1e20)]
+    assert assert_accurate("filter", cases, list(map(solved, cases)), most_refused=1) >= 2
+
+
+@pytest.mark.slow
+def test_what_is_collinear_but_for_rounding_stays_collinear_in_float32():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 3))
+    y = (X @ [1, 2, 3] + rng.normal(size=60)).astype("f4")
+    C = np.c_[X, 0.3 * X[:, 0] + 0.7 * X[:, 1]].astype("f4")
+    found = kf.filter(
+        kf.LinearGaussian(A=np.eye(4, dtype="f4"), C=kf.PerStep(C[:, None]), Q=0, R=1), y
+    )
+    assert np.isinf(np.diag(found.covs[-1])).tolist() == [True, True, False, True]
+    np.testing.assert_allclose(found.means[-1, 2], np.linalg.lstsq(X, y)[0][2], rtol=1e-5)
+
+    # A third exact reading that the other two imply adds nothing.
+    C = np.array([[1, 0.1, 0.3], [0.2, 1, 0.7]])
+    C = np.vstack([C, [0.3, 0.7] @ C])
+    three = kf.LinearGaussian(A=0.9 * np.eye(3, dtype="f4"), C=C.astype("f4"), Q=1, R=0, P0=1)
+    two = kf.LinearGaussian(A=0.9 * np.eye(3), C=C[:2], Q=1, R=0, P0=1)
+    y = (X @ C.T).astype("f4")
+    np.testing.assert_allclose(kf.filter(three, y).means, kf.filter(two, y[:, :2]).means, atol=1e-5)

@@ -165,3 +165,14 @@ def test_mistakes_are_named(message, options, R):
     model = kf.LinearGaussian(A=np.eye(3), C=np.eye(2, 3), Q=1, R=R, P0=1)
     with pytest.raises(ValueError, match=message):
         kf.filter(model, np.zeros((4, 2)), approximation=kf.Ensemble(KEY, 5, **options))
+
+
+@pytest.mark.parametrize("is_local", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_inflation_does_not_compound_where_no_reading_reaches(is_local):
+    model = kf.LinearGaussian(A=np.eye(2), C=np.eye(2), Q=0.01, R=1, P0=1)
+    y = np.random.default_rng(0).normal(size=(120, 2))
+    y[20:, 1] = np.nan
+    local = dict(localization=1.0, state_positions=[0.0, 100.0]) if is_local else {}
+    found = kf.filter(model, y, approximation=kf.Ensemble(KEY, 1000, inflation=1.05, **local))
+    assert found.variances[-1, 1] == pytest.approx(0.098 + 100 * 0.01, rel=0.3)
+    assert found.variances[-1, 0] > 1.3 * kf.filter(model, y).covs[-1, 0, 0]

@@ -230,3 +230,35 @@ def test_a_backtest_forecasts_with_the_gate():
     assert_same(
         found, by_hand(LEVEL, y, lambda d, m: float(d <= stats.chi2.ppf(0.99, m)))[0][18:19]
     )
+
+
+def slipped():
+    """A position at every tenth step, which jumps, and a speed at every step."""
+    steps = np.arange(200)
+    y = np.c_[0.1 * steps + 20 * (steps >= 100), np.ones(200)]
+    y[steps % 10 != 0, 0] = np.nan
+    Q, R = np.diag([1e-4, 1e-3]), np.diag([1, 0.01])
+    return kf.LinearGaussian(A=[[1, 0.1], [0, 1]], C=np.eye(2), Q=Q, R=R, m0=[0, 1], P0=1), y
+
+
+def test_one_sensor_does_not_hide_that_another_is_shut_out():
+    model, y = slipped()
+    with pytest.warns(kf.JaxkfWarning, match="in a row from one sensor"):
+        assert kf.filter(model, y, outliers=kf.Gate()).lost
+    y[170:, 0] = np.nan  # seven rejections are one too few
+    assert not kf.filter(model, y, outliers=kf.Gate()).lost
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("apart", [False, True])
+def test_nor_does_it_in_a_live_filter(apart, recwarn):
+    model, y = slipped()
+    live = kf.LiveFilter(model, outliers=kf.Gate())
+    for t, row in enumerate(y):
+        for k in (0, 1) * apart:
+            live.update(row[[k]], C=np.eye(2)[k], R=model.R[k, k])
+        if not apart:
+            live.update(row)
+        assert live.lost == (t >= 170)
+        live.predict()
+    assert len(recwarn.list) == 1

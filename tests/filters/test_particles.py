@@ -245,3 +245,26 @@ def test_a_gradient_that_cannot_be_had_is_not_passed_off_as_zero():
 def test_a_count_beyond_the_memory_is_refused_before_any_work(kind):
     with pytest.raises(MemoryError, match=r"count of 1,000,000,000,000,000 needs.*Lower count"):
         kf.filter(LEVEL, Y, approximation=kind(KEY, 10**15))
+
+
+@pytest.mark.slow
+def test_particles_of_weight_zero_leave_the_gradient_finite():
+    """Counts of a population that can die out, against the forward algorithm."""
+    y, sizes = np.array([0, 1, 0, 0, 2, 1, 0, 3.0]), np.arange(60)
+
+    def estimate(share):
+        model = kf.NonGaussian(
+            initial=lambda key: jax.random.poisson(key, 1.0, (1,)).astype(float),
+            transition=lambda key, x, u, t: jax.random.poisson(key, 0.8 * x + 0.3).astype(float),
+            log_density=lambda y, x, u, t: poisson.logpmf(y, share * x),
+        )
+        return kf.log_likelihood(model, y, approximation=MANY)
+
+    def exact(share):
+        p = stats.poisson.pmf(sizes, 1)
+        for count in y:
+            p *= stats.poisson.pmf(count, share * sizes)
+            p = p @ stats.poisson.pmf(sizes, 0.8 * sizes[:, None] + 0.3)
+        return np.log(p.sum())
+
+    assert jax.grad(estimate)(0.4) == pytest.approx((exact(0.4001) - exact(0.3999)) / 2e-4, abs=0.3)

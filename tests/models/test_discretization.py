@@ -104,3 +104,21 @@ def test_the_meaning_of_r_survives_replace():
 def test_bad_input_is_named(fields, options, message):
     with pytest.raises(ValueError, match=message):
         kf.discretize(velocity_model(**fields), **options)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "order", "tolerance"), [(np.float64, 8, 1e-11), (np.float32, 4, 1e-4)]
+)
+def test_a_companion_form_is_balanced(dtype, order, tolerance):
+    from scipy import signal
+
+    A, B, C, _ = (a.astype(dtype) for a in signal.tf2ss(*signal.butter(order, 628, analog=True)))
+    found = kf.discretize(kf.ContinuousLinearGaussian(A=A, B=B, C=C, Q=B @ B.T, R=1, P0=1), dt=1e-3)
+    # Van Loan's exponential, in 100 digits.
+    with mpmath.workdps(100):
+        blocks = np.block([[-A, B @ B.T], [0 * A, A.T]]).astype(float)
+        whole = np.array(mpmath.expm(mpmath.matrix(blocks.tolist()) * 1e-3).tolist())
+        F = whole[order:, order:].T
+        Q = (F @ whole[:order, order:]).astype(float)
+    np.testing.assert_allclose(found.A, F.astype(float), rtol=tolerance)
+    np.testing.assert_allclose(found.Q, Q, rtol=tolerance)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -145,3 +146,23 @@ def test_sizes_that_cannot_work_are_refused_at_once():
         kf.models.seasonal(365)
     with pytest.raises(ValueError, match="fewer readings"):
         kf.fit(sarimax((0, 1, 1), (0, 1, 1, 4)), LOGS[:6])
+
+
+@pytest.mark.slow
+def test_lists_of_lags(sm):
+    known = kf.models.sarimax(([1, 4], 0, [0, 1]), ar=[0.4, 0.3], ma=0.5, innovation_variance=2)
+    y = np.asarray(kf.simulate(jax.random.key(0), known, 300).observations)
+    other = sm.tsa.SARIMAX(y, order=([1, 4], 0, [2]), enforce_stationarity=True)
+    assert kf.log_likelihood(known, y) == pytest.approx(other.loglike([0.4, 0.3, 0.5, 2]), rel=1e-8)
+    fit, expected = kf.fit(kf.models.sarimax(([1, 4], 0, [2])), y), other.fit(disp=False)
+    assert fit.converged and fit.log_likelihood >= expected.llf - 1e-6
+    np.testing.assert_allclose(fit.params["ar"], expected.params[:2], atol=2e-3)
+
+
+def test_bad_lists_of_lags_name_the_order():
+    with pytest.raises(ValueError, match="lags of p in order must increase"):
+        kf.models.sarimax(([4, 1], 0, 0))
+    with pytest.raises((TypeError, ValueError), match="d in order"):
+        kf.models.sarimax((1, [1, 2], 0))
+    with pytest.raises(ValueError, match="stationary"):
+        kf.models.sarimax(([1, 4], 0, 0), ar=[0.6, 0.5])

@@ -88,3 +88,24 @@ def stay(x, u, t):
 
 def cliff(beyond, x, u, t):
     return jnp.where(x > 1, beyond, x)
+
+
+@pytest.mark.slow
+def test_a_singular_covariance_is_named_and_so_is_divergence():
+    def turn(x, u, t, w):
+        return jnp.cos(w[0]) * x + jnp.sin(w[0]) * jnp.array([-x[1], x[0]])
+
+    circle = kf.NonlinearGaussian(
+        f=turn,
+        h=lambda x, u, t: x[1:],
+        Q=np.eye(1) * 1e-3,
+        R=1e-2,
+        m0=[1, 0],
+        P0=np.zeros((2, 2)),
+        nonadditive="f",
+    )
+    study = kf.monte_carlo(jax.random.key(0), circle, 10, 50)
+    assert study.ok and not study.diverged and "covariance is singular" in study.summary()
+    with pytest.warns(kf.JaxkfWarning, match="every run diverged"):
+        study = kf.monte_carlo(jax.random.key(0), circle, 10, 50, shared=[(1, 1)], divergence=1e-12)
+    assert "every run diverged" in study.summary()

@@ -12,6 +12,7 @@ from jaxkf.app.command.fitting import fit_command, fitted
 from jaxkf.app.command.job import Job, prepare
 from jaxkf.app.command.studies import lqg_command, monte_carlo_command
 from jaxkf.app.tables.names import listed
+from jaxkf.estimation.unseen import warn_of_new_inputs
 from jaxkf.estimation.verbs import filter, smooth
 from jaxkf.support.progress import watched
 from jaxkf.support.reporting import warn
@@ -49,6 +50,10 @@ def forecast_command(args: Namespace) -> int:
     if not longer.regular:
         outputs.notes(args)(f"The forecast's times are {longer.step} apart. See --step.")
     job.check_memory()
+    if not job.model.drifting:  # those coefficients are states, whose variance is in the forecast
+        has_level = any(job.model.diffuse)
+        names = longer.layout.inputs
+        warn_of_new_inputs(longer.y, longer.u, names, has_level, not job.model.batch_shape)
     result = job.run(filter)
     if not _any_succeeded(job, result):
         return 1

@@ -95,7 +95,7 @@ def nis(study: Any, *, member: Member = None, ax: "Axes | None" = None) -> "Axes
 def rmse(
     study: Any,
     *,
-    state: int | Sequence[int] = 0,
+    state: int | str | Sequence[int | str] = 0,
     label: str | None = None,
     bound: bool = True,
     member: Member = None,
@@ -103,12 +103,14 @@ def rmse(
 ) -> "Axes":
     """The RMSE of `monte_carlo` at each step, above the posterior Cramer-Rao bound.
 
-    `state` counts the scored states. Several, such as the two of a position, give the length of
-    their error. To compare filters, draw each study on the same `ax` with a `label`.
+    `state` is a name, or counts the scored states. Several, such as the two of a position, give the
+    length of their error. To compare filters, draw each study on the same `ax` with a `label`.
     """
     errors = canvas.field(study, "rmse", 2, member, "monte_carlo")
-    names = labels.state_names(None, errors.shape[1])
-    chosen = [canvas.position("state", k, names) for k in np.atleast_1d(state).tolist()]
+    names = list(study.state_names or labels.state_names(None, errors.shape[1]))
+    chosen = [
+        canvas.position("state", k, names) for k in np.atleast_1d(np.array(state, object)).tolist()
+    ]
     ax = canvas.axes(ax)
     ax.plot(
         np.linalg.norm(errors[:, chosen], axis=1), label=label or f"RMSE of {study.runs:,} runs"

@@ -6,6 +6,7 @@ puts each step's row in the place of every field that is `Timed`.
 """
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, ClassVar, Literal, Self
 
 import jax
@@ -36,6 +37,8 @@ class Plan:
     differentiable: bool = False
     trial: bool = False
     """Whether a run that is not accurate will be repeated. Exact readings are left to that."""
+    is_last_resort: bool = False
+    """Whether the run must judge itself, and do all that it can for the sake of its digits."""
     skips: bool = False
     """Whether to skip steps in the steady state, which derivatives reach later than values."""
     estimates: bool = True
@@ -144,6 +147,12 @@ class System(Node):
     @property
     def functions(self) -> dict[str, TracedFunction]:
         return {name: f for name, f in vars(self).items() if isinstance(f, TracedFunction)}
+
+    @property
+    def identity(self) -> Hashable:
+        """It differs if the code of a function does, or any number that it closes over."""
+        numbers = (f.program.numbers for part in self.parts for f in part.functions.values())
+        return jax.tree.structure(self), *numbers
 
     def reading_uses_input(self) -> bool:
         own = (f for name, f in self.functions.items() if name in self.FIELDS_OF["update"])

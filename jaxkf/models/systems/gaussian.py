@@ -11,7 +11,17 @@ import numpy as np
 from jax import lax
 
 from jaxkf.linalg.ldl import is_semidefinite, ldl
-from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector, epsilon, symmetrize
+from jaxkf.linalg.matrices import (
+    Flag,
+    Mask,
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    epsilon,
+    identity,
+    symmetrize,
+)
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.fields import AXES
 from jaxkf.models.systems import timed
@@ -30,6 +40,8 @@ class GaussianSystem(System):
     Q: Matrix = None  # type: ignore[assignment]
     R: Matrix = None  # type: ignore[assignment]
     S: Matrix | None = None
+    unknown_noise: Mask | None = None
+    """Which readings are missing and had a variance of NaN, in whose place `R` has a one."""
     loadings: tuple[Matrix, Matrix] = None  # type: ignore[assignment]
     """Those of `w` on the first of a step's standard normals, and of `v` on the last."""
     sources: int = static(0)
@@ -62,6 +74,9 @@ class GaussianSystem(System):
 
     def prepared(self, steps: int | None, gaps: Matrix | None = None) -> Self:
         system = super().prepared(steps, gaps)
+        if self.y is not None and (timed.is_timed(self.R) or (steps is None and self.R.ndim == 2)):
+            R, S, unknown = _unknown_noise(system)
+            system = system.replace(R=R, S=S, unknown_noise=unknown)
         P0 = jnp.zeros(self.m0.shape * 2, self.m0.dtype) if self.P0 is None else self.P0
         covs = {"P0": P0, "Q": system.Q, "R": system.R}
         return system.replace(**{k: timed.derived(_symmetric, cov) for k, cov in covs.items()})
@@ -176,6 +191,23 @@ def joint_noise(Q: Matrix, R: Matrix, S: Matrix | None = None) -> Matrix:
     """The covariance of the state noise stacked on the reading noise."""
     S = jnp.zeros((len(Q), len(R)), Q.dtype) if S is None else S
     return lax.concatenate([lax.concatenate([Q, S], 1), lax.concatenate([S.T, R], 1)], 0)
+
+
+def _unknown_noise(system: GaussianSystem) -> tuple[Matrix, Matrix | None, Mask | None]:
+    """`R`, `S` and `unknown_noise`. A receiver that has no fix gives no accuracy either."""
+    if jax.tree.leaves(system.R)[0].shape[-1] != system.obs_size:  # the noise is not additive
+        return system.R, system.S, None
+
+    def filled(R: Matrix, unknown: Mask) -> Matrix:
+        return jnp.where(unknown[:, None] | unknown[None], identity(len(R), R), R)
+
+    unknown = timed.derived(
+        lambda R, seen: jnp.isnan(diagonal(R)) & ~seen, system.R, system.observed
+    )
+    S = system.S
+    if S is not None:
+        S = timed.derived(lambda S, unknown: jnp.where(unknown[None], 0, S), S, unknown)
+    return timed.derived(filled, system.R, unknown), S, unknown
 
 
 def _symmetric(cov: Matrix) -> Matrix:

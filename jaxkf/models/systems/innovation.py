@@ -84,8 +84,8 @@ class Innovation(Node):
     log_likelihood: Scalar
     unweighted: ChiSquare | None = None
     """Before an outlier rule gave the reading its weight."""
-    inflation: Scalar | None = None
-    """The factor by which the update first widened the predicted covariance."""
+    inflation: Vector | None = None
+    """The factors by which the update first widened the predicted standard deviations."""
     ok: Flag | bool = True
     accurate: Flag | bool = True
     notes: dict[str, Array] | None = None
