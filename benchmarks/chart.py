@@ -37,7 +37,7 @@ def draw(ratios: dict[str, tuple[float, str]], path: str) -> None:
         )
     ax.axvline(1, color="0.3", linewidth=0.8)
     ax.set(
-        xscale="log", xlim=(0.4, 5e4), xlabel="speed over the fastest other library (CPU, float64)"
+        xscale="log", xlim=(0.4, 5e4), xlabel="speed over the fastest peer measured (CPU, float64)"
     )
     ax.set_xticks([1, 10, 100, 1000, 10_000], ["1", "10", "100", "1,000", "10,000"])
     ax.tick_params(which="both", left=False)

@@ -15,7 +15,7 @@ from benchmarks.workloads.filtering import RUNS, SYSTEMS, Inputs, Size
 
 VERBS = ("likelihood", "gradient", "smoother")
 BATCHES = {"systems": SYSTEMS, "runs": RUNS}
-MOST = Work(launches=60, waits=4)
+MOST = Work(launches=60, waits=0)
 MOST_A_STEP_ON_SCAN = 8
 
 

@@ -14,6 +14,8 @@ PACKAGES = [
     "kalman-py",
     "statsmodels",
     "statsforecast",
+    "ssfortran",
+    "rustima",
     "filterpy",
     "scipy",
     "slycot",

@@ -1,4 +1,4 @@
-"""Maximum-likelihood fits beside statsmodels: many small ones, and one from a cold start."""
+"""Maximum-likelihood fits beside ssfortran and statsmodels: many small ones, and one from a cold start."""
 
 import compileall
 import functools
@@ -62,6 +62,17 @@ def statsmodels():
     return Entry(run, PEER_FITS)
 
 
+def ssfortran():
+    """Its batch fit, on all cores, without standard errors."""
+    import ssfortran as ss
+
+    def run():
+        models = [ss.StructuralModel(y, [ss.Irregular(), ss.Level()]) for y in series()]
+        return np.array([found.llf for found in ss.fit_many(models, compute_cov=False)])
+
+    return Entry(run, len(series()))
+
+
 def cold(script):
     """A new process, so that the time includes importing and compiling."""
     # pip compiles a package to bytecode as it installs it, but not a checkout.
@@ -80,9 +91,9 @@ WORKLOADS = [
         summary="1,000 local-level fits of 100 steps, ending at a likelihood no lower",
         unit="fit",
         ours=ours,
-        peers={"statsmodels": statsmodels},
-        must=400,
-        aim=1500,
+        peers={"ssfortran": ssfortran, "statsmodels": statsmodels},
+        must=120,
+        aim=400,
         agree=no_lower,
     ),
     Workload(

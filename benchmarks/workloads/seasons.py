@@ -1,4 +1,4 @@
-"""Seasonal models beside statsmodels and statsforecast: batches of fits, and one long season."""
+"""Seasonal models beside statsmodels, statsforecast and rustima: batches of fits, and one long season."""
 
 import functools
 import warnings
@@ -81,6 +81,19 @@ def by_statsforecast(y):
     return y, [*found["coef"].values(), found["sigma2"]]
 
 
+def by_rustima():
+    """Its batch fit, on all cores, of the differenced series. Its own likelihood is not used."""
+    import rustima
+
+    some = list(airline_series()[: 10 * PEER_FITS])
+
+    def run():
+        fits = rustima.sarimax_batch_fit(some, (0, 1, 1), (0, 1, 1, 12), simple_differencing=True)
+        return [(y, fit["params"]) for y, fit in zip(some, fits, strict=True)]
+
+    return Entry(run, len(some))
+
+
 def no_lower(ours, theirs):
     """Than the exact likelihood at the peer's estimates."""
 
@@ -136,11 +149,12 @@ WORKLOADS = [
         unit="fit",
         ours=functools.partial(our_fits, airline, airline_series),
         peers={
+            "rustima": by_rustima,
             "statsforecast": functools.partial(peer_fits, airline_series, by_statsforecast),
             "statsmodels": statsmodels_fits(airline_series, sarimax),
         },
-        must=5,
-        aim=30,
+        must=15,
+        aim=40,
         agree=no_lower,
     ),
     Workload(
