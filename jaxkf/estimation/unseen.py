@@ -55,7 +55,7 @@ def _unseen(
     y: Any, u: Any, has_level: bool, is_pooled: bool, ahead: bool
 ) -> Bool[np.ndarray, " k"]:
     """The inputs in any combination that the past leaves open, or in those that come `ahead`."""
-    if u is None or not (is_readable(y) and is_readable(u)):
+    if u is None or not u.shape[-1] or not (is_readable(y) and is_readable(u)):
         return np.zeros(0, bool)
     inputs = np.asarray(u, float)
     is_read = ~np.isnan(np.asarray(y)).all(axis=-1)

@@ -144,7 +144,7 @@ def test_the_choice_reaches_a_function_that_is_compiled_already(monkeypatch):
 
 def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
     def member(own):
-        return jnp.sort(own["x"])
+        return jax.lax.top_k(own["x"], 2)[0][::-1]
 
     stacks, Q = {"x": Stack(jnp.array([[3.0, 1], [0, 2]]), 1)}, CASE.fields["Q"]
     np.testing.assert_array_equal(over_batch(member, stacks), [[1, 3], [0, 2]])

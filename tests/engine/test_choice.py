@@ -109,11 +109,11 @@ def test_large_shared_work_goes_to_xla_and_the_rest_stays_a_kernel(choices):
 
 
 def test_the_log_has_the_other_reasons(choices, caplog):
-    def ordered(x):
-        return over_each(jnp.sort, Stack(x, 1))
+    def unusual(x):
+        return over_each(jax.lax.lgamma, Stack(x, 1))
 
     x = np.ones((2, 3))
-    assert "no rule for the operation sort" in choices(ordered, x)[1][0]
+    assert "no rule for the operation lgamma" in choices(unusual, x)[1][0]
     assert "only for CPUs and CUDA" in choices(lambda x: kf.dlyap(x, x), 0.5, platform="tpu")[1][0]
     for name in ("scan", "fused"):
         with kf.backend(name):

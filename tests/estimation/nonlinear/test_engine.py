@@ -72,10 +72,12 @@ def test_a_network_and_indexing_are_fused_with_their_smoother_and_gradient():
 
 def test_a_function_without_rules_runs_on_scan():
     shared = dict(Q=0.1, R=0.2 * np.eye(2), m0=[0, 9], P0=0.1)
-    model = kf.NonlinearGaussian(f=lambda x, u, t: x, h=lambda x, u, t: jnp.sort(x), **shared)
+    model = kf.NonlinearGaussian(
+        f=lambda x, u, t: x, h=lambda x, u, t: jax.lax.top_k(x, 2)[0][::-1], **shared
+    )
     y = Y + np.array([[0, 9]])
     assert_same(
         kf.filter(model, y), kf.filter(kf.LinearGaussian(A=np.eye(2), C=np.eye(2), **shared), y)
     )
-    with kf.backend("fused"), pytest.raises(NotImplementedError, match="the operation sort"):
+    with kf.backend("fused"), pytest.raises(NotImplementedError, match="the operation top_k"):
         kf.filter(model, y)
