@@ -86,6 +86,9 @@ def main() -> int:
     machine, sound, ratios, missed = roofline.Machine(*json.loads(probe)), True, {}, []
     print(f"| {' | '.join(COLUMNS)} |\n|{' --- |' * len(COLUMNS)}")
     for name in options.names or known:
+        if lacking := known[name].lacks():
+            print(f"| `{name}` | skipped: it needs {lacking} |")
+            continue
         command = [
             sys.executable,
             "-m",

@@ -44,6 +44,8 @@ class Workload:
     """The most that our first call may take, over that of the fastest peer if it runs on JAX."""
     environment: dict[str, str] = dataclasses.field(default_factory=dict)
     """Variables to set for the process that runs it."""
+    lacks: Callable[[], str | None] = lambda: None
+    """What this machine would need to run it."""
 
 
 def measure(workload: Workload, seconds: float) -> dict:

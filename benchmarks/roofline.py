@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxkf.engine.each import over_each
-from jaxkf.engine.fused.cpu import _cores
+from jaxkf.engine.fused.cpu import cores
 from jaxkf.engine.fused.native import host
 from jaxkf.engine.stacks import Stack
 
@@ -115,7 +115,7 @@ def measure() -> Machine:
     peak, count = 2 * x.size * turns / _best(lambda: spinning(x)), 1 << 26
     if not on_cpu:
         return Machine(peak, 8 * count / _best(jnp.ones(count).sum), 1 << 13)
-    parts = np.array_split(np.ones(count), _cores())
+    parts = np.array_split(np.ones(count), cores())
     with ThreadPoolExecutor(len(parts)) as pool:
         reading = _best(lambda: list(pool.map(np.max, parts)))
     return Machine(peak, 8 * count / reading, (8 if "+avx512f" in host()[1] else 4) * len(parts))

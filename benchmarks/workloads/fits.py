@@ -1,4 +1,4 @@
-"""Maximum-likelihood fits beside ssfortran and statsmodels: many small ones, and one from a cold start."""
+"""Fits beside ssfortran and statsmodels: many small ones, and one from a cold start."""
 
 import compileall
 import functools

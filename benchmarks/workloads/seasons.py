@@ -1,4 +1,4 @@
-"""Seasonal models beside statsmodels, statsforecast and rustima: batches of fits, and one long season."""
+"""Seasonal models beside statsmodels, statsforecast and rustima: many fits, and a long season."""
 
 import functools
 import warnings

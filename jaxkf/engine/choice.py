@@ -28,7 +28,14 @@ def by_size(workload: Workload, origin: Any, platform: str, setting: str) -> Cho
     """
     if setting == "fused":
         return Choice(True, "that was asked for")
-    most = limits.largest_fused(platform, workload.members, jaxprs.has_pattern(origin))
+    # A Jacobian of this size is likely to have zeros, which only a kernel skips.
+    is_hopeful = (
+        jaxprs.has_square_jacobian(origin)
+        and jaxprs.largest_factor(origin) <= limits.STRUCTURED_ENTRIES
+    )
+    most = limits.largest_fused(
+        platform, workload.members, is_hopeful or jaxprs.has_pattern(origin)
+    )
     size = jaxprs.work(origin).operations_per_call
     own = jaxprs.work(workload.jaxpr).operations_per_call
     whose = "it" if origin is workload.jaxpr else "the call that it comes from"

@@ -24,27 +24,38 @@ def largest_fused(platform: str, members: int, is_sparse: bool) -> int:
 # A product skips the zeros of a matrix whose other entries are so few, and such a share of it.
 SPARSE_TERMS = 1024
 SPARSE_SHARE = 0.6
+# With fewer states, a model's own zeros are not worth a kernel of their own.
+FEWEST_PATTERNED = 6
 
 # An array of at most this many entries is held as scalars, and a larger one in memory.
 SCALAR_ENTRIES = 64
-# So many members of a sparse model are worth some ten seconds more of compiling.
-MANY_MEMBERS = 256
+# So are the larger arrays of a loop with a sparse matrix, if the members take so many steps in all,
+# and a step has no more than these operations, or terms in large dense products.
+STRUCTURED_ENTRIES = 640
+WRITTEN_STEPS = 4096
+STRUCTURED_NODES = 40_000
+DENSE_TERMS = 8000
+# In any other loop, a Jacobian is still found as scalars within these limits.
+JACOBIAN_ENTRIES = 4096
+JACOBIAN_NODES = 6000
 
 
-def scalar_entries(widest_product: int, many_sparse: bool) -> int:
-    """As scalars, shifts cost nothing and symmetry halves the work, which runs twice as fast. Long
-    vectors beside large matrices gain nothing that way, and take four times as long to compile."""
+def scalar_entries(widest_product: int, largest_square: int) -> int:
+    """Written out, a product of squares of 8 is more code than a CPU keeps decoded. Long vectors
+    beside large matrices gain nothing as scalars, and take four times as long to compile."""
     if widest_product > 32:
         return SCALAR_ENTRIES // 2
-    return 200 if many_sparse else SCALAR_ENTRIES
+    return 24 if largest_square >= 8 else SCALAR_ENTRIES
 
 
 # A matrix product of at most this many terms is written out, and a larger one is a loop.
 WRITTEN_TERMS = 512
 # The outputs that one pass of such a loop accumulates, which must fit in the registers.
-PRODUCT_BLOCK = (4, 3)
+PRODUCT_BLOCKS: tuple[tuple[int, int], ...] = (4, 3), (3, 3), (4, 2), (5, 2), (8, 1), (1, 8)
+# With fewer of them, each waits for its last term.
+SUMS_IN_FLIGHT = 8
 # A GPU thread has more of them. At 16 states this block moves a quarter fewer bytes.
-CUDA_PRODUCT_BLOCK = (8, 4)
+CUDA_PRODUCT_BLOCKS = ((8, 4),)
 # A choice among this many rows, that differs between members, is made without memory.
 CHOSEN_ROWS = 8
 # A kernel sorts so many numbers, and factors a user's matrix of so many rows.
@@ -52,6 +63,8 @@ LONGEST_SORT = 64
 LARGEST_FACTORED = 16
 # The entries that one turn of a loop over an array handles.
 TURN_ENTRIES = 16
+# A series of matrices that is computed, not copied, is taken a whole matrix of so many at a time.
+SERIES_ROW = 256
 
 # Rows whose length is a multiple of this fall on few sets of a cache.
 CLASHING_ROW = 16
@@ -71,6 +84,11 @@ def skipping_pays(steps: int, states: int, is_sparse: bool = False) -> bool:
     return steps >= FEWEST_STEPS_TO_SKIP[states >= MANY_STATES]
 
 
+def branching_pays(states: int) -> bool:
+    """Whether a step without readings should skip its update. A small one is cheaper than that."""
+    return states >= 6
+
+
 def one_at_a_time_pays(readings: int, states: int) -> bool:
     """Each reading then costs a whole step, but no matrix has a row and a column for each."""
     return readings >= 16 and 2 * states**3 < readings**2
@@ -80,7 +98,8 @@ def one_at_a_time_pays(readings: int, states: int) -> bool:
 # so many shares, unless their sums would take too much memory.
 RUNS_IN_A_SHARE = 128
 SHARES = (32, 256), (1 << 14, 1 << 16)
-CPU_SHARES_BYTES = 1 << 28
+# On a CPU, sums beyond the first size are worth having only to keep all its lanes busy.
+CPU_SHARES_BYTES = 1 << 25, 1 << 28
 
 # A CPU kernel reads lengths above this when it runs, so that one kernel serves them all.
 LONGEST_FIXED = 64

@@ -107,13 +107,12 @@ class Member:
     def __call__(self, arrays: tuple[Problem, Matrix | None]) -> Attempt:
         """The readings are taken to be missing where the second array is NaN, if there is one."""
         problem, gaps = arrays
-        system = problem.system
+        system = problem.system.replace(plan=self.plan)
+        system = system.prepared(timed.count_steps(system.y), gaps)
         marked = {
-            name: pattern.assume(getattr(system, name)) for name, pattern in self.known.patterns
+            k: jax.tree.map(each.assume, getattr(system, k)) for k, each in self.known.patterns
         }
-        system = system.replace(**marked, plan=self.plan).prepared(
-            timed.count_steps(system.y), gaps
-        )
+        system = system.replace(**marked)
         job = Job(
             filter=assembled(problem.filter, system, self.outliers),
             system=system,
@@ -123,7 +122,7 @@ class Member:
         )
         run, values = self._in_float64(job) if self.widens else self.task(job)
         if self.order == "univariate":  # a dense check would cost more than all the steps
-            system = system.replace(R=diagonal(system.R))
+            system = system.replace(R=diagonal(system.R))  # type: ignore[attr-defined]
         ok = system.is_valid() & run.ok
         value, values = failed_unless(ok, (run.log_likelihood, values))
         return Attempt(Answer(value, ok, values), accurate=run.accurate, agrees=run.agrees)

@@ -1,6 +1,6 @@
-"""The structure in a linear model's matrices that saves work."""
+"""The structure in a model's matrices that saves work."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool
@@ -10,8 +10,9 @@ from jaxkf.engine.stacks import Stack
 from jaxkf.filters import univariate
 from jaxkf.linalg.patterns import Pattern
 from jaxkf.models.components import Structured
-from jaxkf.models.fields import AXES, PerStep
+from jaxkf.models.fields import AXES, PerStep, values_of
 from jaxkf.models.linear import LinearGaussian
+from jaxkf.models.nonlinear import NonlinearGaussian
 from jaxkf.support.tracing import is_readable
 
 
@@ -24,13 +25,18 @@ class Known(NamedTuple):
     stays_diagonal: bool = False
     """Whether that holds for any change of `R` too, along which a derivative is taken."""
     is_guess: bool = False
-    """Whether `R` cannot be seen, and so may well be dense."""
+    """Whether a member may well differ. It is then first tried without any assumption."""
 
     def moving(self) -> "Known":
-        return self._replace(diagonal=self.diagonal and self.stays_diagonal)
+        """For derivatives by autodiff, which take one way for all members and risk no guess."""
+        patterns = () if self.is_guess else self.patterns
+        return Known(patterns, self.diagonal and self.stays_diagonal, self.stays_diagonal)
 
     def holds(self, stacks: dict[str, Stack]) -> list[Bool[Array, "*batch"]]:
-        found = [pattern.matches(stacks[name].value) for name, pattern in self.patterns]
+        found = [
+            pattern.matches(stacks[name].value, stacks[name].core)
+            for name, pattern in self.patterns
+        ]
         return found + ([univariate.is_diagonal(stacks["R"].value)] if self.diagonal else [])
 
 
@@ -38,17 +44,32 @@ NOTHING = Known()
 
 
 def what_is_known(model: object) -> Known:
+    if isinstance(model, NonlinearGaussian):
+        # Only as scalars do the zeros of a noise save anything.
+        is_small = model.state_size**2 <= limits.STRUCTURED_ENTRIES
+        return _guessed(model, model._hints.patterns if is_small else ())
     if not isinstance(model, LinearGaussian):
         return NOTHING
-    patterns = model._patterns() if isinstance(model, Structured) else ()
+    if isinstance(model, Structured):
+        sparse = Known(model._patterns())
+    else:
+        hinted = {k: each for k, each in model._hints.patterns if not (k == "C" and model.drifting)}
+        sparse = _guessed(model, tuple(hinted.items()) if "A" in hinted else ())
     if not limits.one_at_a_time_pays(model.obs_size, model.state_size):
-        return Known(patterns)
+        return sparse
     is_plain = not any(isinstance(getattr(model, name), PerStep) for name in AXES)
     is_plain &= model.S is None and not any(model.diffuse) and not model.drifting
     if not is_plain:
-        return Known(patterns)
+        return sparse
     if isinstance(model, Structured):
         return Known((), True, model._is_as_built)
     if not is_readable(model.R):
         return Known(diagonal=True, is_guess=True)
     return Known(diagonal=not np.triu(np.asarray(model.R), 1).any())
+
+
+def _guessed(model: Any, patterns: tuple[tuple[str, Pattern], ...]) -> Known:
+    """Those that still have the shape of their matrix."""
+    shapes = {name: values_of(getattr(model, name)).shape[-2:] for name, _ in patterns}
+    patterns = tuple((name, each) for name, each in patterns if shapes[name] == each.shape)
+    return Known(patterns, is_guess=bool(patterns))

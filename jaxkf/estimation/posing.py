@@ -197,7 +197,9 @@ def choose(
     # Beside an integration the factored form costs little, and a trial would repeat the former.
     if not problem.filter._HAS_FORMS or (guarded and is_integrated(model)):
         form = "factored"
-    known = what_is_known(model) if is_exact and not parallel else NOTHING
+    known = what_is_known(model) if problem.filter._HAS_FORMS and not parallel else NOTHING
+    if not is_exact and isinstance(model, StateSpace):
+        known = NOTHING
     if known.diagonal and (rule or any(problem.system.diffuse)):
         known = known._replace(diagonal=False)
     return Options(

@@ -61,6 +61,8 @@ def _members(task: Task, problem: Problem, options: Options, differentiable: boo
     """The ways to run the task, in the order in which they are tried."""
     states = len(problem.system.diffuse)
     is_exact = isinstance(problem.filter, Kalman)
+    skips_unread = _has_cheap_prediction(problem, options.known)
+    skips_unread &= limits.branching_pays(problem.system.stacks["m0"].core_shape[0])
     skips = limits.skipping_pays(problem.steps, states, bool(options.known.patterns))
 
     def member(form: str, trial: bool, **others: PyTree) -> Member:
@@ -70,6 +72,7 @@ def _members(task: Task, problem: Problem, options: Options, differentiable: boo
             is_last_resort=is_exact and form == "factored",
             differentiable=differentiable,
             skips=skips and not differentiable,
+            skips_unread=skips_unread,
         )
         return Member(task=task, plan=plan, outliers=options.outliers, **others)
 
@@ -86,8 +89,15 @@ def _members(task: Task, problem: Problem, options: Options, differentiable: boo
     quick = member(
         options.form, trial=True, order="univariate" if known.diagonal else "steps", known=known
     )
-    dense = [member(options.form, trial=True)] if known.diagonal and known.is_guess else []
+    dense = [member(options.form, trial=True)] if known.is_guess else []
     return [quick, *dense, careful]
+
+
+def _has_cheap_prediction(problem: Problem, known: Known) -> bool:
+    """Beside that of a dense model, an update costs little. A built model seldom has many gaps."""
+    if not isinstance(problem.filter, Kalman) or (known.is_guess and known.patterns):
+        return True
+    return problem.system.varies("A")  # type: ignore[attr-defined]
 
 
 def _member_by_member(task: Task, problem: Problem, options: Options) -> Answer:

@@ -46,7 +46,8 @@ def warn_of_idle_inputs(y: Any, u: Any, names: Sequence | None, is_pooled: bool)
 def _warn(unseen: Bool[np.ndarray, " k"], names: Sequence | None, text: str) -> None:
     if unseen.any():
         words = (
-            f"u[..., {k}]" if names is None else repr(names[k]) for k in np.flatnonzero(unseen)
+            f"u[..., {k}]" if names is None else repr(names[k])
+            for k in np.flatnonzero(unseen).tolist()
         )
         warn(text.format(" and ".join(words)))
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update
+from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, unless_unread
 from jaxkf.filters.recursion import is_same_cov
 from jaxkf.linalg.ldl import Root, cholesky, invert_unit_lower, whiten
 from jaxkf.linalg.matrices import (
@@ -41,7 +41,8 @@ from jaxkf.linalg.matrices import (
     symmetrize,
     tangent_only,
 )
-from jaxkf.linalg.products import matmul
+from jaxkf.linalg.patterns import symmetric
+from jaxkf.linalg.products import matmul, symmetric_product
 from jaxkf.models.systems.innovation import log_normalizer
 from jaxkf.models.systems.linear import LinearSystem
 
@@ -75,6 +76,10 @@ class Covariance:
         self, state: State, system: LinearSystem, guarded: bool = True
     ) -> tuple[State, Step]:
         """Unless `guarded`, nobody will look at the filtered covariance itself."""
+        state = state._replace(P=symmetric(state.P))
+        return unless_unread(lambda: self._update(state, system, guarded), state, system)
+
+    def _update(self, state: State, system: LinearSystem, guarded: bool) -> tuple[State, Step]:
         P = state.P
         C = system.C
         R = system.R
@@ -91,7 +96,7 @@ class Covariance:
             K = matmul(gain, W)
             filtered = sandwich(identity(len(P), P) - matmul(K, C), P) + sandwich(K, R)
         else:
-            filtered = mirror(P - matmul(gain, cross))
+            filtered = P - symmetric_product(gain, cross)
 
         exact = system.observed & (variances <= floor)
         accurate = state.accurate & jnp.all(
@@ -113,7 +118,9 @@ class Covariance:
         """The round-off of an update that was not guarded is relative to the `P` `before` it."""
         size = next_size(state.P if before is None else before, system)
         return State(
-            sandwich(system.A, state.P) + system.Q, larger(state.peak, size), state.accurate
+            sandwich(system.A, symmetric(state.P)) + system.Q,
+            larger(state.peak, size),
+            state.accurate,
         )
 
     def step(

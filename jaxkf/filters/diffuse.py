@@ -191,7 +191,7 @@ class Diffuse(Wrapper):
             regression=regression,
             solution=solution,
         )
-        if plan.trial:
+        if old.is_sharp is not None:
             part = part._replace(is_sharp=old.is_sharp & least_squares.keeps_digits(regression))
         return part, ChiSquare(
             nis=nis,

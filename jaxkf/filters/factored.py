@@ -23,7 +23,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update
+from jaxkf.filters.form import Gains, Link, Smoothing, Step, Update, unless_unread
 from jaxkf.filters.recursion import tolerance
 from jaxkf.linalg.factors import Factors, added, compress, factor, image, refactor
 from jaxkf.linalg.gram_schmidt import Orthogonal, Sources, orthogonalize, purified
@@ -138,6 +138,9 @@ class Factored:
         return following, step._replace(update=update, memory=memory, kept_digits=kept_digits)
 
     def update(self, state: Factors, system: LinearSystem) -> tuple[Factors, Step]:
+        return unless_unread(lambda: self._update(state, system), state, system)
+
+    def _update(self, state: Factors, system: LinearSystem) -> tuple[Factors, Step]:
         m, n = system.C.shape
         rows, sources = added(state._replace(basis=image(system.C, state)), self.start(system.R))
         itself = jnp.pad(state.basis, [(0, 0), (0, m)])

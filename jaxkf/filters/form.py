@@ -4,9 +4,10 @@ With the innovation `v = y - C x`, the entries of `e = W v` are uncorrelated: `W
 All gains act on `e`. A reading that is missing has a precision and gains of zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
@@ -20,8 +21,11 @@ from jaxkf.linalg.matrices import (
     Scalar,
     Vector,
     epsilon,
+    identity,
     input_rounding,
+    sandwich,
 )
+from jaxkf.linalg.patterns import symmetric
 from jaxkf.linalg.products import matmul
 from jaxkf.models.systems.innovation import ChiSquare
 from jaxkf.models.systems.linear import LinearSystem
@@ -134,6 +138,33 @@ class Form(Protocol):
     ) -> tuple[PyTree, Smoothing]: ...
 
     def is_same_spread(self, old: PyTree, new: PyTree) -> Flag: ...
+
+
+def unless_unread(
+    update: Callable[[], tuple[PyTree, Step]], state: PyTree, system: LinearSystem
+) -> tuple[PyTree, Step]:
+    """A form's `update`, which a step without readings skips if the plan says so."""
+    if not system.plan.skips_unread:
+        return update()
+    m, n = system.C.shape
+    gain = jnp.zeros((n, m), system.C.dtype)
+    idle = Step(
+        gains=Gains(whitener=identity(m, gain), precisions=gain[0], predictor=gain),
+        exact=jnp.zeros(m, bool),
+        log_normalizer=gain[0, 0],
+        update=None,
+        memory=None,
+    )
+
+    def taken() -> tuple[PyTree, Step]:
+        after, step = update()
+        return after, step._replace(update=None)
+
+    # A derivative takes the update again, so that the other side has nothing to stand in for.
+    again = jax.checkpoint(taken, prevent_cse=False)
+    after, step = lax.cond(jnp.any(system.observed), again, lambda: (state, idle))
+    F = sandwich(system.C, symmetric(state.cov)) + system.R
+    return after, step._replace(update=Update(step.gains.predictor, F, symmetric(after.cov)))
 
 
 def chi_square(step: Step, e: Vector) -> ChiSquare:

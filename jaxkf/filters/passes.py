@@ -54,6 +54,8 @@ def forward(
     belief = first_belief(*timed.at((filter, system), 0), prior)
     yes = jnp.ones((), bool)
     start = Carry(belief, Sum.empty(system.m0[0]), ok=yes, accurate=yes, agrees=yes)
+    if system.plan.differentiable:  # only the beliefs are kept, and each step is taken again
+        step = jax.checkpoint(step, prevent_cse=False)
     end, (kept, notes) = _scan_keeping(step, start, (filter, system), first, every)
     run = Pass(
         log_likelihood=end.log_likelihood.value,

@@ -46,7 +46,7 @@ class Objective(eqx.Module):
         weight = 1.0 if rows is None else len(data.y) / len(rows)
         model = self.build(jax.tree.map(self.unflatten, values))
         marks = {} if self.wanted is None else {"wanted": self.unflatten(self.wanted)}
-        if rows is not None and getattr(model, "batch_shape", ()):
+        if rows is not None and getattr(model, "batch_shape", None):
             marks["rows"] = rows  # each series has its own model
         elif rows is not None:
             data = _select(data, rows)

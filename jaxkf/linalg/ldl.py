@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxkf.linalg.matrices import (
     Flag,
     Matrix,
+    Scalar,
     Vector,
     diagonal,
     diagonal_matrix,
@@ -95,6 +96,20 @@ def whiten(cov: Matrix, floor: Vector) -> Whitening:
 
     (_, whitener), found = over_rows(eliminate, (cov, identity(len(cov), cov)), len(cov))
     return Whitening(whitener, *found)
+
+
+def squared_length(cov: Matrix, vector: Vector) -> tuple[Scalar, Vector]:
+    """`vector' cov^-1 vector` for a small matrix that is positive definite, and the pivots."""
+    pivots = []
+    total = jnp.zeros((), vector.dtype)
+    for _ in range(len(cov)):
+        pivots.append(cov[0, 0])
+        column = cov[1:, 0]
+        precision = 1 / pivots[-1]
+        total += vector[0] * precision * vector[0]
+        vector = vector[1:] - column * precision * vector[0]
+        cov = cov[1:, 1:] - outer(column * precision, column)
+    return total, jnp.stack(pivots)
 
 
 def ldl(matrix: Matrix, scale: Vector | None = None) -> LDL:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxkf.linalg.products import matmul
+from jaxkf.linalg.products import matmul, symmetric_product
 
 Matrix = Float[Array, "rows cols"]
 Vector = Float[Array, " rows"]
@@ -87,7 +87,7 @@ def symmetrize(matrix: Matrix) -> Matrix:
 
 def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
     """`outside inside outside'`, exactly symmetric."""
-    return mirror(matmul(outside, inside, outside.T))
+    return symmetric_product(matmul(outside, inside), outside.T)
 
 
 def scale_rows(factors: Vector, columns: Columns) -> Columns:
@@ -97,8 +97,8 @@ def scale_rows(factors: Vector, columns: Columns) -> Columns:
 
 def gram(left: Matrix, weights: Vector, right: Matrix | None = None) -> Matrix:
     """`left diag(weights) right'`. Without `right` it is `left` again, and exactly symmetric."""
-    product = matmul(left, scale_rows(weights, (left if right is None else right).T))
-    return mirror(product) if right is None else product
+    weighted = scale_rows(weights, (left if right is None else right).T)
+    return symmetric_product(left, weighted) if right is None else matmul(left, weighted)
 
 
 def outer(left: Vector, right: Vector) -> Matrix:

@@ -35,6 +35,18 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."], *more: Float[Array, "
     return matmul(product, *more) if more else product
 
 
+def symmetric_product(a: Float[Array, "n k"], b: Float[Array, "k n"]) -> Float[Array, "n n"]:
+    """`a b`, which is known to be symmetric. Half of it is computed, so it is exactly so."""
+    return _symmetric_p.bind(a, b)
+
+
+def _mirrored(matrices: Array) -> Array:
+    rows, cols = (
+        lax.broadcasted_iota(jnp.int32, matrices.shape, matrices.ndim - k) for k in (2, 1)
+    )
+    return lax.select(rows >= cols, matrices, matrices.mT)
+
+
 def _product(a: Array, b: Array) -> Array:
     if not 0 < a.shape[-1] <= _LONGEST_WRITTEN_SUM:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -49,9 +61,11 @@ def _shape(a: Any, b: Any) -> Any:
     return jax.core.ShapedArray((*lead, a.shape[-2], b.shape[-1]), a.dtype)
 
 
-def _map(operands: tuple[Array, Array], axes: tuple[int | None, ...]) -> tuple[Array, int]:
+def _map(
+    primitive: core.Primitive, operands: tuple[Array, Array], axes: tuple[int | None, ...]
+) -> tuple[Array, int]:
     pairs = zip(operands, axes, strict=True)
-    return _matmul_p.bind(*(a[None] if k is None else jnp.moveaxis(a, k, 0) for a, k in pairs)), 0
+    return primitive.bind(*(a[None] if k is None else jnp.moveaxis(a, k, 0) for a, k in pairs)), 0
 
 
 def _like(cotangent: Array, operand: Any) -> Array:
@@ -67,5 +81,19 @@ ad.defbilinear(
     lambda change, a, b: _like(_matmul_p.bind(change, b.mT), a),
     lambda change, a, b: _like(_matmul_p.bind(a.mT, change), b),
 )
-define_vmap(_matmul_p, _map)
+define_vmap(_matmul_p, functools.partial(_map, _matmul_p))
 mlir.register_lowering(_matmul_p, mlir.lower_fun(_product, multiple_results=False))
+
+_symmetric_p = core.Primitive("symmetric_product")
+_symmetric_p.def_impl(jax.jit(lambda a, b: _mirrored(_product(a, b))))
+_symmetric_p.def_abstract_eval(_shape)
+# Only the sum of the two changes is symmetric.
+ad.defjvp(
+    _symmetric_p,
+    lambda change, a, b: _mirrored(_matmul_p.bind(change, b)),
+    lambda change, a, b: _mirrored(_matmul_p.bind(a, change)),
+)
+define_vmap(_symmetric_p, functools.partial(_map, _symmetric_p))
+mlir.register_lowering(
+    _symmetric_p, mlir.lower_fun(lambda a, b: _mirrored(_product(a, b)), multiple_results=False)
+)

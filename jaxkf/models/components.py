@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.patterns import Pattern
 from jaxkf.models.continuous import ContinuousLinearGaussian
+from jaxkf.models.hints import Hints
 from jaxkf.models.linear import LinearGaussian, StateSpace
 from jaxkf.models.terms import NOISE, Component, Structure, Term, assemble, patterns
 from jaxkf.support.inputs import (
@@ -89,7 +90,9 @@ class Structured(StateSpace):
     def replace(self, **fields: Any) -> Any:
         """A plain model with some fields changed. It has no named parameters."""
         kind = ContinuousLinearGaussian if self._structure.continuous else LinearGaussian
-        return kind(**self.arguments()).replace(**fields)
+        plain = kind(**self.arguments())
+        object.__setattr__(plain, "_hints", plain._hints.inherited(Hints(self._patterns()), plain))
+        return plain.replace(**fields)
 
     def arguments(self) -> dict[str, Any]:
         self._check_set()

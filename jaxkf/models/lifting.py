@@ -28,8 +28,8 @@ class Code(NamedTuple):
     scalars: int
 
     @property
-    def count(self) -> int:
-        """Of the arrays that were taken out. The last holds any scalars."""
+    def arrays(self) -> int:
+        """The number of those that were taken out. The last holds any scalars."""
         return sum(value is None for value in self.constants) + bool(self.scalars)
 
     def __call__(self, arrays: Sequence[Array], *arguments: Array) -> Array:
@@ -42,7 +42,7 @@ class Code(NamedTuple):
 def lifted(traced: Any, dtype: np.dtype) -> tuple[Code, list[Array]]:
     """The code without its arrays of floats, its traced values and its scalars of this type."""
     equations = []
-    arrays = dict[Var, Any]()
+    arrays = dict[Any, Any]()
     scalars = dict[float, Var]()
 
     def inline(closed: Any, operands: Sequence[Any]) -> list[Any]:
@@ -52,9 +52,10 @@ def lifted(traced: Any, dtype: np.dtype) -> tuple[Code, list[Array]]:
             arrays[names.setdefault(var, Var(var.aval))] = value
 
         def read(atom: Any) -> Any:
+            aval = atom.aval
             if not isinstance(atom, Literal):
                 return names[atom]
-            if atom.aval.shape or atom.aval.dtype != dtype:
+            if aval.shape or aval.dtype != dtype:
                 return atom
             value = float(atom.val)
             if value in _PLAIN or not np.isfinite(value):

@@ -21,6 +21,7 @@ from jaxkf.models.fields import (
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
+from jaxkf.models.hints import Hints, with_hints_of
 from jaxkf.models.systems.linear import LinearSystem, with_regressors
 from jaxkf.models.systems.setting import Setting
 from jaxkf.support.inputs import as_array, check_finite, common_precision, on_device
@@ -43,6 +44,7 @@ class StateSpace(Model):
     diffuse: tuple[bool, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     drifting: tuple[int, ...] | None = eqx.field(static=True)
+    _hints: Hints = eqx.field(static=True, repr=False, default=Hints(), kw_only=True)
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class StateSpace(Model):
         self.diffuse = check_diffuse(diffuse, size, P0 is not None)
         self.state_names = check_names(state_names, size)
         self.drifting = None if drifting is None else _check_drifting(drifting, self)
+        self._hints = Hints.of({name: fields[name] for name in "ACQR"}, size)
 
     @classmethod
     def from_loadings(
@@ -114,7 +117,7 @@ class StateSpace(Model):
             raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
         if "P0" in fields and (self.P0 is None or fields["P0"] is None):
             current["diffuse"] = None
-        return type(self)(**(current | fields))
+        return with_hints_of(self, type(self)(**(current | fields)))
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build this model again."""

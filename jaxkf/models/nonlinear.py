@@ -24,6 +24,7 @@ from jaxkf.models.fields import (
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
+from jaxkf.models.hints import Hints, with_hints_of
 from jaxkf.models.linear import check_names
 from jaxkf.models.programs import as_pytree
 from jaxkf.models.systems.nonlinear import NonlinearSystem
@@ -53,6 +54,7 @@ class NonlinearStateSpace(Model):
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     _readings: int | None = eqx.field(static=True, repr=False)
     """Their number, if `R` does not tell it."""
+    _hints: Hints = eqx.field(static=True, repr=False, default=Hints(), kw_only=True)
 
     def __init__(
         self,
@@ -96,13 +98,14 @@ class NonlinearStateSpace(Model):
         self.state_names = check_names(state_names, n[0])
         self.state_angles = _check_angles("state_angles", state_angles, n[0])
         self.obs_angles = _check_angles("obs_angles", obs_angles, m)
+        self._hints = Hints.of({"Q": self.Q, "R": self.R}, n[0])
 
     def replace(self, **fields: Any) -> Self:
         """A validated copy with some fields changed."""
         current = self.arguments()
         if unknown := fields.keys() - current.keys():
             raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
-        return type(self)(**(current | fields))
+        return with_hints_of(self, type(self)(**(current | fields)))
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build this model again."""

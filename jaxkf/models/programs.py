@@ -61,7 +61,7 @@ class Program:
     has_extra: bool
 
     def given(self, u: Array | None, arrays: list[Array]) -> Function:
-        count = len(arrays) - self.code.count
+        count = len(arrays) - self.code.arrays
         own = ([] if u is None else [u]) + arrays[:count]
         return lambda x, t, *extra: self.code(arrays[count:], x, t, *own, *extra)
 

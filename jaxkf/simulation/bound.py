@@ -20,6 +20,7 @@ from jaxkf.filters.factored import Factored
 from jaxkf.linalg.factors import Factors
 from jaxkf.linalg.ldl import ldl, whiten
 from jaxkf.linalg.matrices import (
+    Flag,
     Mask,
     Matrix,
     Vector,
@@ -27,9 +28,10 @@ from jaxkf.linalg.matrices import (
     epsilon,
     gram,
     identity,
+    sandwich,
     symmetrize,
 )
-from jaxkf.linalg.products import matmul
+from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.linear import LinearSystem
@@ -51,6 +53,27 @@ class Information(NamedTuple):
     reading: Matrix | None = None
 
 
+class Precisions(NamedTuple):
+    """The inverses of a nonlinear truth's noises."""
+
+    Q: Matrix | None
+    """None for continuous dynamics, whose noise depends on the state."""
+    R: Matrix
+    is_exact: Flag
+    """Whether a reading has no noise."""
+
+    @classmethod
+    def of(cls, truth: NonlinearSystem, has_gaps: bool) -> "Precisions":
+        """Found once for all steps and runs, as far as those are alike."""
+        truth = lax.stop_gradient(truth)
+        used = truth.observed if has_gaps else None
+        return cls(
+            Q=timed.derived(lambda Q: _inverse(Q)[0], truth.Q) if truth.dt is None else None,
+            R=timed.derived(lambda *own: _inverse(*own)[0], truth.R, used),
+            is_exact=timed.derived(lambda *own: _inverse(*own)[1], truth.R, used),
+        )
+
+
 def is_known_for(truth: System) -> bool:
     """Whether the noise is Gaussian and additive."""
     return all(
@@ -70,7 +93,11 @@ def start(truth: System, x: Vector) -> Factors | Information:
 
 
 def step(
-    truth: System, known: Factors | Information, x: Vector, following: Vector
+    truth: System,
+    known: Factors | Information,
+    x: Vector,
+    following: Vector,
+    precisions: Precisions | None,
 ) -> tuple[Factors | Information, Vector | Information]:
     """What to carry on, and this step's term: the variances, or else what they are made from."""
     truth, x = lax.stop_gradient((truth.planned(differentiable=False), x))
@@ -82,13 +109,15 @@ def step(
         return known, diagonal(found.update.cov)  # type: ignore[union-attr]
     assert isinstance(truth, NonlinearSystem) and isinstance(known, Information)
     line = _line(truth, x)
-    reading, is_exact = _information(line.C, line.R, truth.observed)
+    assert precisions is not None
+    reading = jnp.where(precisions.is_exact, jnp.nan, sandwich(line.C.T, precisions.R))
     bend = squared = None
     if known.bend is not None:
         bend = line.A - (_line(truth, truth.m0).A if truth.dt is None else identity(len(x), x))
-        squared = _information(bend, line.Q, jnp.ones(len(x), bool))[0]
+        inverse = _inverse(line.Q)[0] if precisions.Q is None else precisions.Q
+        squared = sandwich(bend.T, inverse)
     following_term = Information(slope=line.A, noise=line.Q, bend=bend, bend_squared=squared)
-    return following_term, known._replace(reading=jnp.where(is_exact, jnp.nan, reading))
+    return following_term, known._replace(reading=reading)
 
 
 def variances(means: Vector | Information) -> Matrix:
@@ -97,10 +126,11 @@ def variances(means: Vector | Information) -> Matrix:
         return means
 
     def advance(state: Factors, now: Information) -> tuple[Factors, Vector]:
+        Q = now.noise
         if now.bend is not None and now.bend_squared is not None:
-            mean = _information(now.bend, now.noise, jnp.ones(len(now.noise), bool))[0]
+            mean = sandwich(now.bend.T, _inverse(Q)[0])
             state = _informed(state, now.bend_squared - mean)
-        state = _FORM.predict(state, LinearSystem(m0=now.slope[0], A=now.slope, Q=now.noise))
+        state = _FORM.predict(state, LinearSystem(m0=now.slope[0], A=now.slope, Q=Q))
         state = _informed(state, now.reading)
         return state, diagonal(state.cov) + 0 * jnp.sum(now.reading)  # type: ignore[arg-type]
 
@@ -113,11 +143,12 @@ def _line(system: GaussianSystem, x: Vector) -> LinearSystem:
     return LinearSystem(m0=x, A=A, C=C, Q=Q, R=R, observed=system.observed)
 
 
-def _information(slope: Matrix, noise: Matrix, used: Mask) -> tuple[Matrix, Any]:
-    """`slope' noise^-1 slope`, and whether a direction without noise had to be left out."""
+def _inverse(noise: Matrix, used: Mask | None = None) -> tuple[Matrix, Flag]:
+    """Also whether a direction without noise had to be left out."""
+    used = jnp.ones(len(noise), bool) if used is None else used
     floor = jnp.where(used, 16 * epsilon(noise) * diagonal(noise), jnp.inf)
     W, _, precisions = whiten(noise, floor)
-    return gram(matmul(W, slope).T, precisions), jnp.any(used & (precisions == 0))
+    return gram(W.T, precisions), jnp.any(used & (precisions == 0))
 
 
 def _informed(state: Factors, information: Any) -> Factors:

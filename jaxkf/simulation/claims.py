@@ -11,14 +11,16 @@ from jaxkf.filters import passes
 from jaxkf.filters.assembly import assembled
 from jaxkf.filters.base import Filter, Keep, Pass, Row
 from jaxkf.filters.kalman import KALMAN
-from jaxkf.linalg.ldl import ldl
+from jaxkf.linalg.ldl import ldl, squared_length
 from jaxkf.linalg.matrices import (
+    Flag,
     Matrix,
     Scalar,
     Vector,
     diagonal,
     divide,
     epsilon,
+    keeps_digits,
     magnitude,
     sandwich,
 )
@@ -73,6 +75,15 @@ def claim_of(filter: Filter, row: Row, states: tuple[int, ...]) -> Claim:
         precisions=divide(1.0, weights),
         slack=jnp.where(weights == 0, slack, jnp.inf),
     )
+
+
+def regular_nees(
+    cov: Matrix, states: tuple[int, ...], error: Vector
+) -> tuple[Matrix, Scalar, Flag]:
+    """The covariance of these states, the NEES, and whether that is far enough from singular."""
+    cov = _block(cov, states)
+    nees, pivots = squared_length(cov, error)
+    return cov, nees, jnp.all(keeps_digits(pivots, diagonal(cov)) & (pivots > 0))
 
 
 def without_readings(system: LinearSystem, keep: Keep) -> Pass:

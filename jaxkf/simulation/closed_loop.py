@@ -14,7 +14,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxkf.filters.base import Row, Wrapper
 from jaxkf.filters.fixed_gain import Mean
 from jaxkf.filters.saved import Saved
-from jaxkf.linalg.matrices import Vector
+from jaxkf.linalg.matrices import Flag, Vector
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.systems.base import System
@@ -22,7 +22,7 @@ from jaxkf.models.systems.draws import Draws
 from jaxkf.models.systems.innovation import Innovation
 from jaxkf.models.systems.maps import wrap
 from jaxkf.simulation import bound, feedback
-from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, taken
+from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, regular_nees, taken
 from jaxkf.simulation.feedback import Loop
 from jaxkf.simulation.tally import Claimed, Scores
 
@@ -57,6 +57,7 @@ class ClosedLoop(Wrapper):
     """The states that are scored: the number of each in the truth, and in the filter."""
     has_bound: bool = eqx.field(static=True)
     """Whether the bound depends on the true path."""
+    precisions: bound.Precisions | None = None
 
     def update(self, belief: State, system: System) -> tuple[State, Innovation]:
         draws = self.truth.with_sources(self.draws.replace(step=self.number))
@@ -77,12 +78,18 @@ class ClosedLoop(Wrapper):
         if self.controller is not None and u is None:
             u = self._decide(mean)
 
-        peak, scores = self._scores(belief, Row(system, belief.inner, inner, innovation, None))
+        peak, scores, is_regular = self._scores(
+            belief, Row(system, belief.inner, inner, innovation, None)
+        )
         scores = scores._replace(
             cost=self.loop.stage_cost(self.number, x, self.truth.u if u is None else u)
         )
         posterior = belief._replace(inner=inner, peak=peak, z=z, u=u, draws=draws)
-        return posterior, innovation.replace(details=(scores, (x, heard, mean, u)), notes=None)
+        return posterior, innovation.replace(
+            details=(scores, (x, heard, mean, u)),
+            notes=None,
+            accurate=innovation.accurate & is_regular,
+        )
 
     def _predict(self, belief: State, system: System) -> tuple[State, PyTree]:
         """Its memory is the step's term of the bound."""
@@ -93,7 +100,7 @@ class ClosedLoop(Wrapper):
         x = truth.draw_next(belief.x, belief.draws)  # type: ignore[arg-type]
         known = term = None
         if self.has_bound:
-            known, term = bound.step(truth, belief.bound, belief.x.value, x.value)
+            known, term = bound.step(truth, belief.bound, belief.x.value, x.value, self.precisions)
         inner = self.inner.predict(belief.inner, system)
         return State(inner=inner, x=x, peak=belief.peak, z=belief.z, bound=known), term
 
@@ -135,7 +142,7 @@ class ClosedLoop(Wrapper):
         assert self.truth.u is not None
         return feedback.apply_policy(self.controller, estimate, self.number, len(self.truth.u))
 
-    def _scores(self, belief: State, row: Row) -> tuple[Vector, Scores]:
+    def _scores(self, belief: State, row: Row) -> tuple[Vector, Scores, Flag | bool]:
         true, own = zip(*self.shared, strict=True)
         is_angle = (
             i in self.truth.state_angles or j in row.system.state_angles for i, j in self.shared
@@ -149,15 +156,19 @@ class ClosedLoop(Wrapper):
         error = wrap((taken(mean.value, own) - x) + small, angles)
         size = jnp.abs(x) + jnp.abs(taken(self.inner.moments(row.prior)[0], own))
         peak = jnp.maximum(belief.peak, lax.stop_gradient(size))
-        claim = self.claim or claim_of(self.inner, row, own)
+        is_regular: Flag | bool = True
+        if row.system.plan.trial:
+            cov, nees, is_regular = regular_nees(self.inner.moments(row.posterior)[1], own, error)
+            dof = jnp.asarray(len(own), error.dtype)
+        else:
+            claim = self.claim or claim_of(self.inner, row, own)
+            cov = claim.cov
+            nees = claim.nees(error, peak)
+            dof = degrees_of_freedom(claim.precisions)
         found = row.innovation.chi_square
-        claimed = Claimed(
-            cov=claim.cov,
-            nees_dof=degrees_of_freedom(claim.precisions),
-            nis_dof=found.dof.astype(error.dtype),
-        )
-        nees = claim.nees(error, peak)
-        return peak, Scores(error=error, nees=nees, nis=found.nis, cost=None, claimed=claimed)
+        claimed = Claimed(cov=cov, nees_dof=dof, nis_dof=found.dof.astype(error.dtype))
+        scores = Scores(error=error, nees=nees, nis=found.nis, cost=None, claimed=claimed)
+        return peak, scores, is_regular
 
 
 def _with_input(system: System, u: Vector) -> System:

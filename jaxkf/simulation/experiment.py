@@ -16,8 +16,10 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree, UInt32
 
 from jaxkf.engine import cards, limits
+from jaxkf.engine.batch import over_batch
 from jaxkf.engine.devices import AnyMesh, map_devices, replicate
-from jaxkf.engine.each import is_on_cpu, over_trees
+from jaxkf.engine.each import is_on_cpu
+from jaxkf.engine.fused import cpu
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.matrices import Flag, Scalar
 from jaxkf.linalg.sums import Sum
@@ -79,6 +81,7 @@ class Run(NamedTuple):
     """False for a run that has diverged, and is left out."""
     path: tuple
     """The arrays of `Paths`, less the cost."""
+    accurate: Flag
 
 
 class Experiment(Protocol):
@@ -96,6 +99,9 @@ class Experiment(Protocol):
 
     def stacks(self) -> PyTree[Stack]:
         """All the arrays that have batch axes."""
+
+    def quick(self) -> "Experiment | None":
+        """The same in the standard form, if it has one. Runs that are not `accurate` need this."""
 
     def prepare(self, arrays: PyTree) -> tuple[Any, Claimed | None]:
         """What one model's runs share, and the filter's claims if those are part of it."""
@@ -126,7 +132,8 @@ def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Lay
     fewest, most = limits.SHARES[not is_on_cpu()]
     busy = min(max(runs * models // limits.RUNS_IN_A_SHARE, fewest), most) * devices
     if is_on_cpu():
-        fitting = limits.CPU_SHARES_BYTES * devices // size.share_bytes
+        few, most = (room * devices // size.share_bytes for room in limits.CPU_SHARES_BYTES)
+        fitting = min(max(few, cpu.lanes(size.dtype.itemsize) * cpu.cores()), most)
         turns = math.ceil(runs / max(1, min(busy, fitting) // models))
     else:
         # Each device gets the sums of all shares, and its threads hold a running copy of their own.
@@ -147,35 +154,56 @@ def carry_out(
     draws = Draws.of(request.key, size.dtype, request.noise)
     firsts = span[0] + layout.turns * jnp.arange(layout.shares, dtype=span.dtype)
 
-    def share(arrays: PyTree, first: Word) -> tuple[Tally, Claimed | None, Paths | None]:
+    def share(experiment: Experiment, arrays: PyTree, first: Word) -> tuple:
+        """The tally, any claims and paths, and whether all the runs were accurate."""
         prepared, claimed = experiment.prepare(arrays)
 
         # A gradient makes each run again, instead of holding them all in memory.
         @jax.jit
         @jax.checkpoint
-        def one(number: Word) -> tuple[Tally, Paths | None]:
-            scores, cost, on_track, path = experiment.run(prepared, draws.replace(run=number))
+        def one(number: Word) -> tuple[Tally, Paths | None, Flag]:
+            run = experiment.run(prepared, draws.replace(run=number))
             wanted = number < span[1]
             tails = experiment.has_tails
-            tally = of_one(scores, cost, wanted & on_track, wanted & ~on_track, tails)
-            return tally, Paths(*path, cost) if layout.keep else None  # type: ignore[call-arg]
+            tally = of_one(
+                run.scores, run.cost, wanted & run.on_track, wanted & ~run.on_track, tails
+            )
+            paths = Paths(*run.path, run.cost) if layout.keep else None  # type: ignore[call-arg]
+            return tally, paths, run.accurate | ~wanted
 
-        def add(total: Sum, turn: Word) -> tuple[Sum, Paths | None]:
-            tally, paths = one(first + turn)
-            return pooled(total, tally), paths
+        def add(total: Sum, turn: Word) -> tuple[Sum, list]:
+            tally, *rest = one(first + turn)
+            return pooled(total, tally), rest
 
         empty = Sum.empty(jax.eval_shape(one, first)[0])
-        (tally, _), paths = lax.scan(add, empty, jnp.arange(layout.turns, dtype=first.dtype))
-        return tally, claimed, paths
+        turns = jnp.arange(layout.turns, dtype=first.dtype)
+        (tally, _), (paths, accurate) = lax.scan(add, empty, turns)
+        return (tally, claimed, paths), jnp.all(accurate)
+
+    def here(stacks: tuple) -> tuple:
+        """Only the shares that need it are made again in the factored form."""
+        careful, quick, firsts = stacks
+
+        def over(own: Experiment, arrays: PyTree, **options: Any) -> tuple:
+            def member(given: tuple) -> tuple:
+                found, accurate = share(own, *given)
+                return (found, accurate) if own is trial else found
+
+            return over_batch(member, (arrays, firsts), shared=arrays, remember=False, **options)
+
+        if trial is None:
+            return over(experiment, careful)
+        found, accurate = over(trial, quick)
+        return over(experiment, careful, where=~accurate, otherwise=found, rare=True)
 
     def runs_first(array: Array) -> Array:
         array = jnp.moveaxis(array, 1 + len(size.batch), 1)
         return array.reshape(-1, *array.shape[2:])
 
-    stacks = experiment.stacks(), Stack(firsts.reshape(-1, *(1 for _ in size.batch)), 0)
-    shares, claimed, paths = map_devices(
-        lambda own: over_trees(share, *own, shared=1), stacks, layout.mesh
-    )
+    trial = experiment.quick()
+    firsts = Stack(firsts.reshape(-1, *(1 for _ in size.batch)), 0)  # type: ignore[assignment]
+    stacks = experiment.stacks(), trial and trial.stacks(), firsts
+    shares, claimed, paths = map_devices(here, stacks, layout.mesh)
     tally = merged(replicate(shares, layout.mesh))
     if claimed is not None:
         tally = with_claims(tally, replicate(jax.tree.map(lambda a: a[0], claimed), layout.mesh))

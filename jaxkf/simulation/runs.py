@@ -1,5 +1,6 @@
 """The runs of a study, for any filter on any truth, and what they have in common."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxkf.engine import limits
 from jaxkf.engine.stacks import Stack
 from jaxkf.estimation.problem import Problem
 from jaxkf.filters import passes
@@ -15,11 +17,13 @@ from jaxkf.filters.assembly import assembled
 from jaxkf.filters.base import Filter, Row
 from jaxkf.filters.fixed_gain import FixedGain
 from jaxkf.filters.kalman import Kalman
+from jaxkf.filters.linearized import Linearized
 from jaxkf.filters.outliers import Rule
 from jaxkf.linalg.matrices import Flag, Matrix, Vector, diagonal
 from jaxkf.models.systems.base import Plan, System
 from jaxkf.models.systems.draws import Draws, seeds_in_run
 from jaxkf.models.systems.linear import LinearSystem
+from jaxkf.models.systems.nonlinear import NonlinearSystem
 from jaxkf.models.systems.timed import Timed
 from jaxkf.simulation import bound
 from jaxkf.simulation.claims import claim_of, degrees_of_freedom, without_readings
@@ -42,6 +46,7 @@ class Common(NamedTuple):
     """That of a Kalman filter, whose gains are then found beforehand too."""
     least: Matrix | None = None
     """The bound on the variances of a linear truth."""
+    precisions: bound.Precisions | None = None
 
 
 class Runs(eqx.Module):
@@ -68,6 +73,16 @@ class Runs(eqx.Module):
             self.assumed.astype(dtype),
             Loop.stacks(self.request, self.footprint),
         )
+
+    def quick(self) -> "Runs | None":
+        system = self.assumed.system
+        is_small = len(self.shared) ** 2 <= limits.STRUCTURED_ENTRIES
+        is_suited = isinstance(self.assumed.filter, Linearized) and system.dt is None and is_small
+        if not is_suited or system.plan.differentiable:
+            return None
+        skips = self.request.dropout is not None and limits.branching_pays(len(self.shared))
+        system = system.replace(plan=Plan(form="standard", trial=True, skips_unread=skips))
+        return dataclasses.replace(self, assumed=self.assumed.replace(system=system))
 
     def prepare(self, arrays: tuple[System, Problem, Loop]) -> tuple[Common, Claimed | None]:
         truth, problem, loop = arrays
@@ -116,6 +131,7 @@ class Runs(eqx.Module):
             controller=self.request.controller,
             claim=common.claim,  # type: ignore[arg-type]
             shared=self.shared,
+            precisions=common.precisions,
             has_bound=self._has_bound and not isinstance(self.truth, LinearSystem),
         )
         run = passes.forward(loop, system, lambda _, row: (*row.innovation.details, row.memory))
@@ -127,14 +143,15 @@ class Runs(eqx.Module):
         on_track = jnp.ones((), bool)
         if self.divergence is not None:
             # A diffuse state has an infinite variance, and is no reason to give up a run.
-            squares = jax.tree.leaves((scores.error**2, jnp.sign(claimed.cov), scores.nis**2, cost))
+            signs = jnp.sign(jax.vmap(diagonal)(claimed.cov))
+            squares = jax.tree.leaves((scores.error**2, signs, scores.nis**2, cost))
             on_track = common.is_valid & jnp.isfinite(sum(map(jnp.sum, squares)))
             # An infinite NEES is the fault of a singular covariance, which the verdict names.
             last = scores.nees[-1]
             on_track &= (last <= self.divergence * len(self.shared)) | jnp.isposinf(last)
             if self.outliers is not None:
                 on_track &= ~run.notes["lost"] | jnp.isinf(self.divergence)
-        return Run(scores=scores, cost=cost, on_track=on_track, path=path)
+        return Run(scores=scores, cost=cost, on_track=on_track, path=path, accurate=run.accurate)
 
     def _with_covariances(self, common: Common) -> Common:
         """With what follows from which readings arrive."""
@@ -151,6 +168,9 @@ class Runs(eqx.Module):
                 filter=FixedGain(Timed(run.kept[0])),  # type: ignore[arg-type]
                 claim=Timed(run.kept[1]),
             )
+        if self._has_bound and isinstance(common.truth, NonlinearSystem):
+            has_gaps = common.loop.dropout is not None
+            return common._replace(precisions=bound.Precisions.of(common.truth, has_gaps))
         if not (self._has_bound and isinstance(common.truth, LinearSystem)):
             return common
         if self.believes_truth and common.claim is not None:

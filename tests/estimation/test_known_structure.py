@@ -44,7 +44,7 @@ def test_a_sparse_model_has_the_dense_likelihood():
 
 @pytest.mark.slow
 def test_a_large_batch_is_written_out_and_gives_the_same():
-    scales = np.linspace(1, 2, limits.MANY_MEMBERS)
+    scales = np.linspace(1, 2, limits.WRITTEN_STEPS // len(Y) + 1)
     found = kf.log_likelihood(SEASONS.with_parameters(noise_variance=2 * scales), Y)
     assert_allclose(found[0], Dense(case_of(SEASONS, Y)).log_likelihood(), rtol=1e-11)
 

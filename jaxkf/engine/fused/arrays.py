@@ -230,7 +230,7 @@ def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Inde
         for where, node in [(where, value.at(where)) for where in block]:
             store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node)
 
-    for_blocks(graph, value.shape, _block_for(value.shape), body, overlaps=False)
+    for_blocks(graph, value.shape, _block_for(value), body, overlaps=False)
 
 
 def for_blocks(
@@ -239,8 +239,12 @@ def for_blocks(
     most: Shape,
     body: Callable[[list[Where]], None],
     overlaps: bool = True,
+    is_lower: bool = False,
 ) -> None:
-    """Loop over blocks of at most the shape `most`. The last `overlaps` others, or is smaller."""
+    """Loop over blocks of at most the shape `most`. The last `overlaps` others, or is smaller.
+
+    If it `is_lower`, the blocks that lie wholly above the diagonal of a matrix are left out.
+    """
 
     def descend(corner: Where, block: Shape) -> None:
         if len(corner) == len(shape):
@@ -259,7 +263,10 @@ def for_blocks(
             descend((*corner, start), (*block, step))
             return []
 
-        count_up(graph, count if overlaps else size // step, [], [], turn)
+        turns: Index = count if overlaps else size // step
+        if is_lower and corner:
+            turns = divmod(corner[0] + (block[0] + step - 1), step)[0]
+        count_up(graph, turns, [], [], turn, (count + 1) // 2)
         if not overlaps and (rest := size % step):
             descend((*corner, size - rest), (*block, rest))
 
@@ -295,11 +302,14 @@ def _split(graph: Graph, row: Index) -> tuple[Node, int]:
     return (row.node, row.offset) if isinstance(row, Position) else (as_node(graph, 0), row)
 
 
-def _block_for(shape: Shape) -> Shape:
+def _block_for(value: Value) -> Shape:
     """Whole rows if they are short, or are small matrices, whose indices then stay known."""
-    if math.prod(shape) <= MOST_SCALARS.get():
+    shape = value.shape
+    if value.is_small:
         return shape
     longest = MOST_SCALARS.get() if len(shape) > 2 else limits.TURN_ENTRIES
+    if shape[0] > limits.LONGEST_FIXED and len(shape) > 2 and value.contents is None:
+        longest = max(longest, limits.SERIES_ROW)
     if len(shape) > 1 and math.prod(shape[1:]) <= longest:
         return (1, *shape[1:])
     return (*(1 for _ in shape[1:]), limits.TURN_ENTRIES // (2 if len(shape) > 1 else 4))

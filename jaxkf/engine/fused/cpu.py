@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import deferred, ffi, jaxprs, keys, native
+from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.llvm import Code
 from jaxkf.engine.fused.native import Program
@@ -52,7 +53,7 @@ def kernel(workload: Workload, rare: bool = False) -> Kernel:
     )
 
     def build() -> Program:
-        return write(workload, 1 if is_brief else width_for(workload), _cores())
+        return write(workload, 1 if is_brief else width_for(workload), cores())
 
     if rare and (target := deferred.when_needed(workload, build)):
         return Kernel(workload, target, None)
@@ -67,8 +68,15 @@ def width_for(workload: Workload) -> int:
     size = max(
         (aval.dtype.itemsize for aval in avals if keys.stored_as(aval).kind == "f"), default=8
     )
-    register = 64 if "+avx512f" in native.host()[1] else 32
-    return min(register // size, 1 << (workload.members - 1).bit_length())
+    return min(lanes(size), 1 << (workload.members - 1).bit_length())
+
+
+def lanes(itemsize: int) -> int:
+    """Of a vector register."""
+    try:
+        return (64 if "+avx512f" in native.host()[1] else 32) // itemsize
+    except Unservable:
+        return 1
 
 
 def write(workload: Workload, width: int, cores: int) -> Program:
@@ -168,5 +176,5 @@ ret void
 """
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

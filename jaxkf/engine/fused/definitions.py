@@ -121,5 +121,9 @@ def _is_before(
     return tied
 
 
-_OF_MATRICES = {"cholesky": _cholesky, "triangular_solve": _triangular_solve, "lu": _lu}
+_OF_MATRICES: dict[str, Callable[..., Any]] = {
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+    "lu": _lu,
+}
 FUNCTIONS: dict[str, Callable[..., Any]] = {**_OF_MATRICES, "sort": _sort, **keys.FUNCTIONS}

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxkf.engine import limits
+
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "xor")},
@@ -27,6 +29,17 @@ _NEUTRAL = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0, "xor": 0}
 
 class Unservable(Exception):
     """The fused back end cannot run this. The message says why."""
+
+
+class OverBudget(Exception):
+    """An attempt to write something out has grown too large."""
+
+
+@dataclasses.dataclass
+class Budget:
+    last_node: float
+    dense_terms: float
+    """Those that are left for large products without zeros."""
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -80,11 +93,15 @@ class Contents:
 
 
 class Graph:
-    def __init__(self, replays: bool = False) -> None:
+    def __init__(self, replays: bool = False, members: int = 1) -> None:
+        self.members = members
+        self.budget: Budget | None = None
         self.replays = replays
         """Whether a pass backward repeats the steps of the pass forward, which saves memory."""
         self.has_stacked_results = False
         """Whether a scan writes rows straight into a result."""
+        self.folds_zeros = False
+        """Whether a product with zero is zero, as it is among the tangents of a Jacobian."""
         self.tables: dict[int, Any] = {}
         """The operands that stand for large constants, by the identity of those."""
         self.root = self.scope = self._floor = Scope()
@@ -199,6 +216,26 @@ class Graph:
         yield self.scope
         self.scope = current
 
+    def allowing(self, nodes: float, dense_terms: float = limits.DENSE_TERMS) -> Budget:
+        return Budget(last_node=self._count + nodes, dense_terms=dense_terms)
+
+    @contextlib.contextmanager
+    def unless_over_budget(self) -> Iterator[None]:
+        """After `OverBudget`, go on from here as if nothing had been built."""
+        scope, floor, folds_zeros, effects = (
+            self.scope,
+            self._floor,
+            self.folds_zeros,
+            len(self.effects),
+        )
+        try:
+            yield
+        except OverBudget:
+            for node in self._known.values():
+                node.scope.is_open &= node.scope.depth <= scope.depth
+            self.scope, self._floor, self.folds_zeros = scope, floor, folds_zeros
+            del self.effects[effects:]
+
     def live(self) -> set[Node]:
         """The operations that the results depend on."""
         found, columns, waiting = set(), set(), list(self.effects)
@@ -239,7 +276,12 @@ class Graph:
         if op == "select":
             if first.op == "constant":
                 return args[1] if first.data else last
-            return last if args[1] is last else None
+            is_zero = self.folds_zeros and all(a.op == "constant" and a.data == 0 for a in args[1:])
+            return last if args[1] is last or is_zero else None
+        if self.folds_zeros and dtype.kind == "f":
+            factors = args if op == "mul" else args[:1] * (op == "div")
+            if any(a.op == "constant" and a.data == 0 for a in factors):
+                return self.constant(0, dtype)
         if last.op != "constant":
             return None
         if first.op == "constant" and op in _FOLDS:
@@ -280,6 +322,8 @@ class Graph:
 
     def _node(self, *fields: Any) -> Node:
         self._count += 1
+        if self.budget is not None and self._count > self.budget.last_node:
+            raise OverBudget
         return Node(self._count, *fields)
 
 

@@ -10,6 +10,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from jaxkf.engine import limits
+from jaxkf.linalg.patterns import TANGENTS
 
 # The primitives that only call a jaxpr, with the parameter that holds it.
 CALLS = {
@@ -22,10 +23,12 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
+_PRODUCTS = "matmul", "symmetric_product"
 # What a loop of unknown length is taken to turn, and the commonest operations that cost nothing.
 _TURNS = 4
 _FREE = {"broadcast_in_dim", "dynamic_slice", "iota", "reshape", "slice", "squeeze", "transpose"}
 _FREE |= {"concatenate", "convert_element_type", "pad", "stop_gradient", "assume_pattern"}
+_FREE |= {"assume_symmetric"}
 # In a turn XLA counts, takes the rows of its sequences, updates what it carries and stacks results.
 _CALLS_FOR_A_TURN = 4
 
@@ -104,14 +107,14 @@ def tables(jaxpr: Any) -> dict[int, tuple[Any, Any]]:
         for plain, consts in map(opened, jax.tree.leaves(list(eqn.params.values()))):
             if len(consts):
                 pairs += zip(consts, (var.aval for var in plain.constvars), strict=True)
-    return {id(value): (value, aval) for value, aval in pairs if aval.size > limits.SCALAR_ENTRIES}
+    return {id(value): (value, aval) for value, aval in pairs if aval.size > limits.SCALAR_ENTRIES}  # type: ignore[attr-defined]
 
 
 def widest_product(jaxpr: Any) -> int:
     """The most terms that an entry of any product of two matrices has."""
     widths = [0]
     for eqn in equations(jaxpr):
-        if eqn.primitive.name == "matmul":
+        if eqn.primitive.name in _PRODUCTS:
             widths.append(eqn.invars[0].aval.shape[-1])
         elif eqn.primitive.name == "dot_general":
             axes = eqn.params["dimension_numbers"][0][0]
@@ -133,6 +136,45 @@ def has_float64(jaxpr: Any) -> bool:
 
 def has_pattern(jaxpr: Any) -> bool:
     return any(eqn.primitive.name == "assume_pattern" for eqn in equations(jaxpr))
+
+
+def is_jacobian(eqn: Any) -> bool:
+    """Whether it is the call that `patterns.value_and_jacobian` makes, or a derivative of that."""
+    return eqn.primitive.name == "jit" and eqn.params["name"] == TANGENTS
+
+
+def is_large_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] <= shape[1] and shape[0] ** 2 >= limits.SCALAR_ENTRIES
+
+
+def has_square_jacobian(jaxpr: Any) -> bool:
+    """Of a state's dynamics, with further columns for any noise."""
+    results = (var for eqn in equations(jaxpr) if is_jacobian(eqn) for var in eqn.outvars)
+    return any(is_large_square(var.aval.shape) for var in results)
+
+
+def largest_square(jaxpr: Any) -> int:
+    """The most that any product has of rows, of columns and of terms."""
+    products = (eqn for eqn in equations(jaxpr) if eqn.primitive.name in _PRODUCTS)
+    sides = ([k for atom in eqn.invars for k in atom.aval.shape[-2:]] for eqn in products)
+    return max(map(min, sides), default=0)
+
+
+def largest_factor(jaxpr: Any) -> int:
+    """The entries of the largest matrix that is multiplied, or is part of a Jacobian."""
+    sizes = [0]
+    for eqn in equations(jaxpr):
+        if eqn.primitive.name in _PRODUCTS:
+            sizes += [atom.aval.size for atom in (*eqn.invars, *eqn.outvars)]
+        elif is_jacobian(eqn):
+            sizes += [var.aval.size for var in eqn.outvars]
+    return max(sizes)
+
+
+def has_large_loop(jaxpr: Any) -> bool:
+    """Whether a loop makes a large array. It is likely to pick rows of it at run time."""
+    loops = (eqn for eqn in equations(jaxpr) if eqn.primitive.name in ("scan", "while"))
+    return any(var.aval.size > limits.SCALAR_ENTRIES for eqn in loops for var in eqn.outvars)
 
 
 class Work(NamedTuple):
@@ -162,7 +204,7 @@ def work(jaxpr: Any) -> Work:
             calls += turns * (max(inner).calls + is_loop * _CALLS_FOR_A_TURN)
         elif name not in _FREE:
             sizes = [atom.aval.size for atom in (*eqn.invars, *eqn.outvars)]
-            is_product = name in ("matmul", "dot_general")
+            is_product = name in (*_PRODUCTS, "dot_general")
             operations += math.isqrt(math.prod(sizes)) if is_product else max(sizes, default=0)
             calls += is_product or name.startswith(("reduce_", "arg", "cum"))
     return Work(operations, calls)

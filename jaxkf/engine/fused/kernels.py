@@ -12,6 +12,7 @@ from jax.extend import core
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, jaxprs, keys, reductions, tracing
+from jaxkf.engine.fused.graph import Graph
 from jaxkf.engine.fused.llvm import Shape, Writer
 
 
@@ -66,17 +67,14 @@ class Workload:
     def writer(self, width: int, for_gpu: bool = False, replays: bool = False) -> Writer:
         differs = [math.prod(batch) > 1 for batch in self.batches]
         own, size = contextvars.copy_context(), jaxprs.widest_product(self.jaxpr)
-        is_busy = (
-            width > 1 and jaxprs.has_pattern(self.jaxpr) and self.members >= limits.MANY_MEMBERS
-        )
-        own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, is_busy))
+        square = 0 if for_gpu else jaxprs.largest_square(self.jaxpr)
+        own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, square))
         own.run(arrays.PADS_ROWS.set, not for_gpu)
         own.run(
-            reductions.BLOCK.set, limits.CUDA_PRODUCT_BLOCK if for_gpu else limits.PRODUCT_BLOCK
+            reductions.BLOCKS.set, limits.CUDA_PRODUCT_BLOCKS if for_gpu else limits.PRODUCT_BLOCKS
         )
-        graph = own.run(
-            tracing.build, self.jaxpr, differs, width > 1, for_gpu, replays, self.tables
-        )
+        graph = Graph(replays, self.members)
+        own.run(tracing.build, graph, self.jaxpr, differs, width > 1, self.tables)
         batches = [*self.batches, *[self.batch] * len(self.results)]
         return Writer(graph, width, self.batch, batches, general=not for_gpu)
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import scratch
+from jaxkf.engine.fused import schedule, scratch
 from jaxkf.engine.fused.graph import (
     BOOL,
     COMPARISONS,
@@ -66,6 +66,7 @@ class Writer:
                 column = scratch.column_of(node)
                 places = self.columns.setdefault(column.buffer, {})
                 places.setdefault(column, len(places))
+        self.pinned = schedule.pinned(self.live)
         self.streams = {node.args[0] for node in self.live if node.op == "load"}
         self.longest = max((node.scope.turns for node in self.live), default=1)
         sizes = {
@@ -184,8 +185,8 @@ class Writer:
 
     def _scope(self, scope: Scope) -> int:
         instructions = 0
-        for node in scope.nodes:
-            if node not in self.live or node.op in ("carried", "merge") or node in self.absorbed:
+        for node in schedule.ordered(scope, self.live, self.pinned):
+            if node.op in ("carried", "merge") or node in self.absorbed:
                 continue
             if node.op in ("loop", "branch"):
                 instructions += (self._loop if node.op == "loop" else self._branch)(node)

@@ -6,6 +6,7 @@ A branch or a turn is taken if any of them needs it, and the others keep their v
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, jaxprs, keys, rules
 from jaxkf.engine.fused.arrays import Cost, Value, Where
 from jaxkf.engine.fused.graph import BOOL, Column, Graph, Node
@@ -58,9 +59,17 @@ def cond(
 
         def arm(branch: Any = branch, taken: Node = taken, old: list[Node] = scalars) -> list[Node]:
             new = variables.detached(evaluate(graph, branch, operands))
-            if idle or order:  # noqa: B023
-                new = _chosen(graph, taken, new, variables.read(old))
-            return variables.assign(new)
+            if not (idle or order):  # noqa: B023
+                return variables.assign(new)
+            if not taken.varying or len(old) <= limits.SCALAR_ENTRIES or any(variables.columns):
+                return variables.assign(_chosen(graph, taken, new, variables.read(old)))
+            # Mostly all members take the same side, and then so many choices are not worth making.
+            mixed = graph.any(graph.apply("xor", taken, graph.constant(True, BOOL)))
+            return graph.when(
+                mixed,
+                variables.assign(new),
+                lambda: variables.assign(_chosen(graph, taken, new, variables.read(old))),
+            )
 
         scalars = graph.when(graph.any(taken), scalars, arm)
     return variables.read(scalars)

@@ -3,8 +3,11 @@
 import dataclasses
 from collections.abc import Sequence
 
-from jaxkf.engine.fused import arrays
-from jaxkf.engine.fused.arrays import Cost, Index, Position, Value, Where
+import numpy as np
+
+from jaxkf.engine import limits
+from jaxkf.engine.fused import arrays, sparse
+from jaxkf.engine.fused.arrays import Cost, Index, Position, Shape, Value, Where
 from jaxkf.engine.fused.graph import Buffer, Column, Contents, Graph, Node, Scope
 from jaxkf.engine.fused.results import Home
 
@@ -37,7 +40,7 @@ class Record:
         ]
 
     def _keep(self, value: Value, step: Index) -> Column | list[Node]:
-        if not value.is_small:
+        if not (value.is_small or value.is_sparse):
             column = arrays.allocate(dataclasses.replace(value, shape=(self.steps, *value.shape)))
             arrays.write(self.graph, column, value, self.steps, step)
             return column
@@ -75,23 +78,47 @@ class Record:
                 return arrays.in_memory(graph, place, shape)
             if isinstance(place, Home):
                 return _at_home(graph, place, shape)
-
-            def entry(node: Node, step: Index) -> Node:
-                return arrays.load(graph, kept[node], step) if node in kept else node
-
-            def at(where: Where) -> Node:
-                flat = arrays.flatten(where[1:], like.shape)
-                if not isinstance(flat, Position):
-                    return entry(place[flat], where[0])
-                scalars = [entry(node, where[0]) for node in place]
-                return arrays.of_scalars(graph, scalars, like.shape, like.dtype).at(where[1:])
-
-            return Value(shape, like.dtype, any(node.varying for node in place), at, Cost.FREE)
+            return _from_columns(graph, shape, like.dtype, place, kept)
 
         return list(map(stacked, self.values, self.places))
 
 
-def _at_home(graph: Graph, home: Home, shape: tuple[int, ...]) -> Value:
+def _from_columns(
+    graph: Graph, shape: Shape, dtype: np.dtype, nodes: list[Node], kept: dict[Node, Contents]
+) -> Value:
+    """A stack whose rows had these `nodes`. To be indexed at run time, it has to be copied."""
+    rows = dict[Index, tuple[Scope, Value]]()
+    is_large = len(nodes) > limits.SCALAR_ENTRIES
+    whole: Value | None = None
+
+    def entry(node: Node, step: Index) -> Node:
+        return arrays.load(graph, kept[node], step) if node in kept else node
+
+    def at(where: Where) -> Node:
+        step = where[0]
+        flat = arrays.flatten(where[1:], shape[1:])
+        if not isinstance(flat, Position):
+            return entry(nodes[flat], step)
+        # The copy of one row must serve many turns of the innermost loop.
+        if whole and isinstance(step, Position) and step.node.scope is graph.scope:
+            return whole.at(where)
+        if step not in rows or not rows[step][0].is_open:
+            scalars = [entry(node, step) for node in nodes]
+            scope = max((node.scope for node in scalars), key=lambda each: each.depth)
+            rows[step] = scope, arrays.of_scalars(graph, scalars, shape[1:], dtype)
+        return rows[step][1].at(where[1:])
+
+    varying = any(node.varying for node in nodes)
+    is_sparse = is_large and sparse.has_many_zeros(nodes)
+    stack = Value(shape, dtype, varying, at, Cost.FREE, is_sparse=is_sparse)
+    if is_large:  # unless it is read, this copy is never made
+        column = arrays.allocate(stack)
+        arrays.write(graph, column, stack)
+        whole = arrays.in_memory(graph, column, shape)
+    return stack
+
+
+def _at_home(graph: Graph, home: Home, shape: Shape) -> Value:
     """The whole stack, of which only the steps that are in the result will be read."""
     result = arrays.in_memory(graph, home.column, (len(home.steps), *shape[1:]))
 

@@ -12,14 +12,14 @@ from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, sparse
 from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
 from jaxkf.engine.fused.elementary import extreme
-from jaxkf.engine.fused.graph import Graph, Node
+from jaxkf.engine.fused.graph import Budget, Graph, Node, OverBudget
 from jaxkf.engine.fused.rules import stretched, unflatten
 from jaxkf.engine.fused.scalars import Scalar, convert
 
 # From the running values of one entry, its index and the number of the term, the next values.
 Accumulate = Callable[[list[Node], Where, Index], list[Node]]
 # The outputs that one pass of a loop accumulates, in the graph that is being built.
-BLOCK = contextvars.ContextVar("block", default=limits.PRODUCT_BLOCK)
+BLOCKS = contextvars.ContextVar("blocks", default=limits.PRODUCT_BLOCKS)
 
 
 def _accumulated(
@@ -30,6 +30,7 @@ def _accumulated(
     start: list[Node],
     add: Accumulate,
     most: int = limits.SCALAR_ENTRIES,
+    is_symmetric: bool = False,
 ) -> Value:
     """The first running value of each entry after `count` terms. `most` are written out."""
 
@@ -38,7 +39,7 @@ def _accumulated(
 
     result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
     if result.size * count <= most or count == 1:
-        return result
+        return sparse.mirrored(graph, result) if is_symmetric else result
     column = arrays.allocate(result)
 
     def body(block: list[Where]) -> None:
@@ -50,10 +51,28 @@ def _accumulated(
         ends = arrays.count_up(graph, count, starts, [varying] * len(starts), turn)
         for where, end in zip(block, ends[::width], strict=True):
             arrays.store(graph, column, arrays.row_of(column, where, shape), end)
+            if is_symmetric:
+                arrays.store(graph, column, arrays.row_of(column, where[::-1], shape), end)
 
-    block = (*(1 for _ in shape), *BLOCK.get())[2:]
-    arrays.for_blocks(graph, shape, block, body)
+    block = (*(1 for _ in shape), *_block(shape, is_symmetric))[2:]
+    arrays.for_blocks(graph, shape, block, body, is_lower=is_symmetric)
     return arrays.in_memory(graph, column, shape)
+
+
+def _block(shape: Shape, is_symmetric: bool) -> tuple[int, int]:
+    """The block that repeats the fewest entries, where blocks overlap or cross the diagonal."""
+    rows, cols = (1, 1, *shape)[-2:]
+
+    def cost(block: tuple[int, int]) -> int:
+        counts = math.ceil(rows / block[0]), math.ceil(cols / block[1])
+        height, width = math.ceil(rows / counts[0]), math.ceil(cols / counts[1])
+        blocks = math.prod(counts)
+        if is_symmetric:
+            ends = (min(rows, (k + 1) * height) for k in range(counts[0]))
+            blocks = sum(math.ceil(end / width) for end in ends)
+        return blocks * (max(height * width, limits.SUMS_IN_FLIGHT) + 1)
+
+    return min(BLOCKS.get(), key=cost)
 
 
 def _placer(axes: Sequence[int]) -> Callable[[Where], Where]:
@@ -94,7 +113,8 @@ def _reduce(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **pa
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
         return [term(where, k) if k == 0 else _combine(op, graph, running[0], term(where, k))]
 
-    return _accumulated(graph, shape, a.varying, count, [_neutral(op, graph, dtype)], add)
+    most = max(limits.SCALAR_ENTRIES, a.size * a.is_small)
+    return _accumulated(graph, shape, a.varying, count, [_neutral(op, graph, dtype)], add, most)
 
 
 def _running(
@@ -153,15 +173,42 @@ def _dot(
         return [graph.apply("add", running[0], term)]
 
     # Writing out pays for operands that are scalars already, not for those in memory.
-    most = limits.WRITTEN_TERMS if a.is_small and b.is_small else limits.SCALAR_ENTRIES
+    most = limits.SCALAR_ENTRIES
+    if a.is_small and b.is_small:
+        most = limits.WRITTEN_TERMS
+        if graph.budget is not None and (terms := math.prod((*shape, *sizes))) > most:
+            most = terms
+            _charge(graph.budget, terms, operands)
     start = [graph.constant(0, dtype)]
-    return _accumulated(graph, shape, a.varying or b.varying, math.prod(sizes), start, add, most)
+    return _accumulated(
+        graph,
+        shape,
+        a.varying or b.varying,
+        math.prod(sizes),
+        start,
+        add,
+        most,
+        params.get("is_symmetric", False),
+    )
 
 
-def _matmul(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value) -> Value:
+def _charge(budget: Budget, terms: int, factors: list[Value]) -> None:
+    if terms > 2 * limits.WRITTEN_TERMS and not any(
+        sparse.has_many_zeros(a.scalars()) for a in factors
+    ):
+        budget.dense_terms -= terms
+    if budget.dense_terms < 0:
+        raise OverBudget
+
+
+def _matmul(
+    graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value, is_symmetric: bool = False
+) -> Value:
     """`linalg`'s product, which may leave out the terms with a factor known to be zero."""
     if (found := sparse.product(graph, a, b)) is not None:
-        return found
+        return sparse.mirrored(graph, found) if is_symmetric else found
+    if is_symmetric and len(shape) > 2:
+        return sparse.mirrored(graph, _matmul(graph, shape, dtype, a, b))
     lead = tuple(range(len(shape) - 2))
     numbers = ((len(lead) + 1,), (len(lead),)), (lead, lead)
 
@@ -170,7 +217,14 @@ def _matmul(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value) -> 
         return Value(full, dtype, x.varying, stretched(x, full, range(len(full))), x.cost)
 
     return _dot(
-        graph, shape, dtype, broadcast(a), broadcast(b), dimension_numbers=numbers, skips_zeros=True
+        graph,
+        shape,
+        dtype,
+        broadcast(a),
+        broadcast(b),
+        dimension_numbers=numbers,
+        skips_zeros=True,
+        is_symmetric=is_symmetric,
     )
 
 
@@ -183,5 +237,7 @@ REDUCTIONS: dict[str, Callable[..., Value]] = {
     "argmin": functools.partial(_find, "lt"),
     "dot_general": _dot,
     "matmul": _matmul,
+    "symmetric_product": functools.partial(_matmul, is_symmetric=True),
     "assume_pattern": sparse.assume,
+    "assume_symmetric": sparse.symmetric,
 }

@@ -12,7 +12,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, keys, rules
+from jaxkf.engine.fused import arrays, jaxprs, keys, rules, writing_out
 from jaxkf.engine.fused.arrays import Index, Value, Where
 from jaxkf.engine.fused.graph import Column, Graph, Node
 from jaxkf.engine.fused.records import Record
@@ -64,6 +64,8 @@ class _Scan:
         self.segment_length = math.isqrt(self.steps) + 1
         self.segments = math.ceil(self.steps / self.segment_length)
         self.record: Record
+        self.most_scalars = arrays.MOST_SCALARS.get()
+        self.is_written_out = graph.budget is not None
 
     def unrolled(self) -> list[Value]:
         carried = self.starts
@@ -148,14 +150,17 @@ class _Scan:
         """The rows of one segment."""
         graph = self.graph
         here = graph.scope
-        variables = self._variables([_row(graph, stack, segment) for stack in checkpoints])
         records = list[Record]()
 
         def keep(turn: Index, _: Index, found: list[Value]) -> None:
             records.append(Record(graph, here, self.segment_length, turn, found))
 
-        self._through_segment(variables, variables.starts, segment, keep)
-        return records[0].read()
+        # It must take the steps just as the pass forward did.
+        budget = graph.allowing(math.inf, math.inf) if self.is_written_out else None
+        with writing_out.as_scalars(graph, self.most_scalars, budget):
+            variables = self._variables([_row(graph, stack, segment) for stack in checkpoints])
+            self._through_segment(variables, variables.starts, segment, keep)
+            return records[0].read()
 
     def _through_segment(
         self, variables: Variables, scalars: list[Node], segment: Index, keep: Keep
@@ -205,7 +210,15 @@ class _Scan:
 
 
 def _row(graph: Graph, a: Value, step: Index) -> Value:
-    row = Value(a.shape[1:], a.dtype, a.varying, rules.row(a, step), a.cost, reads=a.reads)
+    row = Value(
+        a.shape[1:],
+        a.dtype,
+        a.varying,
+        rules.row(a, step),
+        a.cost,
+        is_sparse=a.is_sparse,
+        reads=a.reads,
+    )
     return arrays.cheap(graph, row)
 
 

@@ -20,19 +20,38 @@ _Rows = list[list[tuple[int, Node]]]
 
 def assume(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, *, pattern: Any) -> Value:
     """Entries at indices that are not known until run time are read from `a` itself."""
-    a, constants = arrays.cheap(graph, a), {k: graph.constant(k, dtype) for k in (-1, 0, 1)}
+    constants = {k: graph.constant(k, dtype) for k in (-1, 0, 1)}
     codes = pattern.codes.tolist()
-    free = {
-        where: a.at(where) for where in arrays.indices(shape) if codes[where[0]][where[1]] == FREE
-    }
+    free = {}
+    if len(shape) == 2:  # these are read once, here
+        a = arrays.cheap(graph, a)
+        free = {(i, j): a.at((i, j)) for i, j in arrays.indices(shape) if codes[i][j] == FREE}
 
     def at(where: Where) -> Node:
-        i, j = where
-        if not (isinstance(i, int) and isinstance(j, int)):
-            return a.at(where)
-        return free[i, j] if codes[i][j] == FREE else constants[codes[i][j]]
+        *_, i, j = where
+        if isinstance(i, int) and isinstance(j, int) and codes[i][j] != FREE:
+            return constants[codes[i][j]]
+        return free.get(where) or a.at(where)  # type: ignore[arg-type]
 
     return Value(shape, dtype, a.varying, at, a.cost, is_sparse=True)
+
+
+def symmetric(graph: Graph, shape: Shape, dtype: np.dtype, a: Value) -> Value:
+    """In memory, a whole matrix is quicker to read than half of one."""
+    return mirrored(graph, a) if a.is_small else a
+
+
+def mirrored(graph: Graph, a: Value) -> Value:
+    """The matrices that have the lower triangles of these."""
+
+    def at(where: Where) -> Node:
+        *lead, i, j = where
+        if isinstance(i, int) and isinstance(j, int):
+            return a.at((*lead, max(i, j), min(i, j)))
+        is_lower = graph.apply("ge", arrays.as_node(graph, i), arrays.as_node(graph, j))
+        return graph.apply("select", is_lower, a.at(where), a.at((*lead, j, i)))
+
+    return Value(a.shape, a.dtype, a.varying, at, reads=a.reads)
 
 
 def product(graph: Graph, a: Value, b: Value) -> Value | None:
@@ -57,7 +76,7 @@ def product(graph: Graph, a: Value, b: Value) -> Value | None:
 
     result = Value(shape, a.dtype, a.varying or b.varying, entry)
     if result.is_small:
-        return arrays.evaluated(graph, result)
+        return result
     column = arrays.allocate(result)
 
     def turn(k: Index, _: list[Node]) -> list[Node]:
@@ -95,3 +114,7 @@ def _sum(graph: Graph, terms: list[Node]) -> Node:
 
 def is_zero(node: Node) -> bool:
     return node.op == "constant" and node.data == 0
+
+
+def has_many_zeros(scalars: list[Node]) -> bool:
+    return sum(not is_zero(node) for node in scalars) <= limits.SPARSE_SHARE * len(scalars)

@@ -9,7 +9,16 @@ from typing import Any
 from jax.extend import core
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, definitions, elementary, jaxprs, keys, results, rules
+from jaxkf.engine.fused import (
+    arrays,
+    definitions,
+    elementary,
+    jaxprs,
+    keys,
+    results,
+    rules,
+    writing_out,
+)
 from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import Buffer, Column, Graph
 from jaxkf.engine.fused.loops import CONTROL, cond
@@ -21,21 +30,19 @@ _RULES = rules.VIEWS | rules.FORMULAS
 
 
 def build(
+    graph: Graph,
     jaxpr: Any,
     own: Sequence[bool],
     side_by_side: bool,
-    in_place: bool,
-    replays: bool,
     tables: Sequence[Any] = (),
-) -> Graph:
-    """The graph that reads the operands and writes the results, which are the kernel's buffers.
+) -> None:
+    """Make the graph read the operands and write the results, which are the kernel's buffers.
 
     `own` marks the operands that differ between members. One that is read in every step is first
     copied to scratch memory, where a vector's lanes, or a GPU's threads, lie next to each other.
-    If results are written `in_place`, a scan stacks its rows in them and not in scratch memory.
+    A scan stacks its rows in the results that they become, and not in scratch memory.
     The last operands hold these `tables`, which the jaxpr has as constants.
     """
-    graph = Graph(replays)
     plain = jaxprs.opened(jaxpr)[0]
 
     def column(position: int, aval: Any, flag: bool) -> Column:
@@ -52,13 +59,12 @@ def build(
     graph.tables.update(zip(map(id, reversed(tables)), reversed(operands), strict=False))
     outputs = enumerate(plain.outvars, len(operands))
     columns = [column(k, var.aval, side_by_side) for k, var in outputs]
-    homes = results.homes(plain, columns) if in_place else {}
+    homes = results.homes(plain, columns)
     found = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands], homes=homes)
     stacked = {home.column for home in homes.values()}
     graph.has_stacked_results = bool(stacked)
     for place, value in zip(columns, found, strict=True):
         (results.finish if place in stacked else arrays.write)(graph, place, value)
-    return graph
 
 
 def evaluate(
@@ -112,11 +118,14 @@ def _apply(
     if name in definitions.FUNCTIONS:
         return evaluate(graph, definitions.jaxpr_of(eqn), args)
     if name in jaxprs.CALLS:
-        return evaluate(graph, eqn.params[jaxprs.CALLS[name]], args, spare)
+        inner = eqn.params[jaxprs.CALLS[name]]
+        if jaxprs.is_jacobian(eqn):
+            return writing_out.tangents(graph, inner, lambda: evaluate(graph, inner, args))
+        return evaluate(graph, inner, args, spare)
     if name == "cond":
         return cond(graph, evaluate, eqn, args, spare)
     if name == "scan":
-        return scan(graph, evaluate, eqn, args, homes)
+        return writing_out.loop(graph, eqn, args, lambda: scan(graph, evaluate, eqn, args, homes))
     if name in CONTROL:
         return CONTROL[name](graph, evaluate, eqn, args)
     if name in REDUCTIONS:
@@ -125,6 +134,7 @@ def _apply(
     varying, cost = any(arg.varying for arg in args), rules.cost_of(name, args)
     entries = found if isinstance(found, list) else [found]
     is_sparse = bool(args) and all(arg.is_sparse for arg in args)
+    is_sparse |= name == "select_n" and any(arg.is_sparse for arg in args)
     pairs, reads = zip(kinds, entries, strict=True), arrays.reads(args)
     shuffles = None
     if name in elementary.FUNCTIONS:

@@ -41,6 +41,8 @@ class Plan:
     """Whether the run must judge itself, and do all that it can for the sake of its digits."""
     skips: bool = False
     """Whether to skip steps in the steady state, which derivatives reach later than values."""
+    skips_unread: bool = False
+    """Whether a step without readings skips its update."""
     estimates: bool = True
     """Whether means and covariances are read, or only the likelihood."""
     predicts_only: bool = False

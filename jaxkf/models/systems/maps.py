@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxkf.linalg.matrices import Matrix, Vector, sandwich
+from jaxkf.linalg.patterns import value_and_jacobian
 from jaxkf.linalg.products import matmul
 from jaxkf.models.programs import Function
 
@@ -44,8 +45,7 @@ class Direct(NamedTuple):
         return self.function(x, self.t)
 
     def tangent(self, x: Vector) -> Linearization:
-        jacobian, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
-        return Linearization(value, jacobian, self.noise)
+        return Linearization(*value_and_jacobian(self.__call__, x), self.noise)
 
     def around(self, x: Vector, offsets: Matrix) -> tuple[Vector, Matrix, Matrix]:
         value = self(x)

@@ -1,0 +1,42 @@
+"""The order in which the operations of a scope are written.
+
+They are made one whole array after another, so each array would have to wait in memory for the
+next. Here an operation is put off until a result needs it, and mostly stays in its register.
+"""
+
+from collections.abc import Collection, Iterator
+
+from jaxkf.engine.fused.graph import Node, Scope
+from jaxkf.engine.fused.scratch import column_of
+
+_FIXED = ("store", "loop", "branch", "carried", "merge", "last")
+
+
+def pinned(live: Collection[Node]) -> set[Node]:
+    """What keeps its place: effects, results of a scope, and loads that a store could spoil."""
+    written = {column_of(node).buffer for node in live if node.op == "store"}
+    found = set[Node]()
+    for node in live:
+        if node.op in _FIXED or (node.op == "load" and column_of(node).buffer in written):
+            found.add(node)
+        is_phi = node.op in ("carried", "merge")
+        found.update(arg for arg in node.args if is_phi or arg.scope is not node.scope)
+    return found
+
+
+def ordered(scope: Scope, live: Collection[Node], pinned: Collection[Node]) -> Iterator[Node]:
+    waiting = set[Node]()
+    for node in scope.nodes:
+        if node not in live:
+            continue
+        if node not in pinned:
+            waiting.add(node)
+            continue
+        path = [(node, iter(node.args))]
+        while path:
+            arg = next((each for each in path[-1][1] if each in waiting), None)
+            if arg is None:
+                yield path.pop()[0]
+            else:
+                waiting.remove(arg)
+                path.append((arg, iter(arg.args)))

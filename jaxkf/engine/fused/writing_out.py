@@ -1,0 +1,79 @@
+"""Hold larger arrays as scalars where their structure leaves little work.
+
+As scalars, zeros and ones cost nothing and symmetry halves the rest. A dense product is better left
+to loops over memory. What is left shows only while the graph is built, so that is tried, and given
+up if it grows too large. The operations of such an attempt are dead, and never written.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jaxkf.engine import limits
+from jaxkf.engine.fused import arrays, jaxprs, sparse
+from jaxkf.engine.fused.arrays import Value
+from jaxkf.engine.fused.graph import Budget, Graph, OverBudget
+
+Build = Callable[[], list[Value]]
+
+
+def loop(graph: Graph, eqn: Any, args: Sequence[Value], build: Build) -> list[Value]:
+    """A scan, with its matrices as scalars if it has many steps, and a sparse one among them."""
+    body = eqn.params["jaxpr"]
+    if graph.budget is not None or graph.members * eqn.params["length"] < limits.WRITTEN_STEPS:
+        return build()
+    entries = jaxprs.largest_factor(body)
+    if not arrays.MOST_SCALARS.get() < entries <= limits.STRUCTURED_ENTRIES:
+        return build()
+    is_sparse = any(a.is_sparse and a.size >= entries for a in args)
+    if not (is_sparse or jaxprs.has_square_jacobian(body)) or jaxprs.has_large_loop(body):
+        return build()
+    return _attempt(graph, entries, limits.STRUCTURED_NODES, build) or build()
+
+
+def tangents(graph: Graph, jaxpr: Any, build: Build) -> list[Value]:
+    """A Jacobian, whose known entries reach the products even if those are loops."""
+    outside = graph.folds_zeros
+    graph.folds_zeros = True
+    entries = jaxprs.largest_array(jaxpr) // 8
+    found = None
+    if graph.budget is None and arrays.MOST_SCALARS.get() < entries <= limits.JACOBIAN_ENTRIES:
+        found = _attempt(graph, entries, limits.JACOBIAN_NODES, lambda: _as_scalars(graph, build()))
+    found = found or build()
+    graph.folds_zeros = outside
+    if graph.budget is not None and _is_dense_square(found):
+        raise OverBudget
+    return found
+
+
+@contextlib.contextmanager
+def as_scalars(graph: Graph, entries: int, budget: Budget | None) -> Iterator[None]:
+    token = arrays.MOST_SCALARS.set(entries)
+    outside = graph.budget
+    graph.budget = budget
+    try:
+        yield
+    finally:
+        graph.budget = outside
+        arrays.MOST_SCALARS.reset(token)
+
+
+def _attempt(graph: Graph, entries: int, nodes: int, build: Build) -> list[Value] | None:
+    with graph.unless_over_budget(), as_scalars(graph, entries, graph.allowing(nodes)):
+        return build()
+    return None
+
+
+def _as_scalars(graph: Graph, values: list[Value]) -> list[Value]:
+    def held(a: Value) -> Value:
+        found = arrays.of_scalars(graph, a.scalars(), a.shape, a.dtype)
+        return dataclasses.replace(found, is_sparse=len(a.shape) == 2)
+
+    return [held(a) if a.is_small else a for a in values]
+
+
+def _is_dense_square(values: list[Value]) -> bool:
+    if len(values) != 1 or not jaxprs.is_large_square(values[0].shape) or not values[0].is_small:
+        return False
+    return not sparse.has_many_zeros(values[0].scalars())
