@@ -54,9 +54,8 @@ def forward(
     belief = first_belief(*timed.at((filter, system), 0), prior)
     yes = jnp.ones((), bool)
     start = Carry(belief, Sum.empty(system.m0[0]), ok=yes, accurate=yes, agrees=yes)
-    if system.plan.differentiable:  # only the beliefs are kept, and each step is taken again
-        step = jax.checkpoint(step, prevent_cse=False)
-    end, (kept, notes) = _scan_keeping(step, start, (filter, system), first, every)
+    advance = _recomputed(step) if system.plan.differentiable else step
+    end, (kept, notes) = _scan_keeping(advance, start, (filter, system), first, every)
     run = Pass(
         log_likelihood=end.log_likelihood.value,
         ok=end.ok & jnp.isfinite(end.log_likelihood.value),
@@ -171,6 +170,11 @@ def backward(
     later = smoother.unseen(timed.at(series[1], last)) if later is None else later
     later, summaries = timed.scan(step, later, series, reverse=True)
     return summaries, smoother.is_accurate(later)
+
+
+def _recomputed(step: Callable[[Carry, PyTree], tuple]) -> Callable[[Carry, PyTree], tuple]:
+    """A derivative then keeps only the beliefs, and takes each step again on its way back."""
+    return lambda old, now: jax.checkpoint(lambda old: step(old, now), prevent_cse=False)(old)
 
 
 def _scan_keeping(

@@ -9,8 +9,8 @@ import pytest
 from jax import lax
 
 from jaxkf.engine.fused import jaxprs, loops, reductions, rules
-from jaxkf.linalg.patterns import Pattern
-from jaxkf.linalg.products import matmul
+from jaxkf.linalg.patterns import Pattern, symmetric
+from jaxkf.linalg.products import matmul, symmetric_product
 from tests.engine.bare import fused, on_emulated_gpu, written_out
 from tests.engine.test_elementary import FUNCTIONS
 
@@ -186,6 +186,8 @@ def patterned(a, k):
         matmul(a, known.T),
         matmul(known.T, known),
         matmul(known**2, a[0]),
+        symmetric_product(known, known.T),
+        symmetric(symmetric_product(a, a.T)),
     )
     return *products, known[k] + 2, lax.fori_loop(0, 3, lambda _, x: matmul(known[:, 1:], x), a)
 

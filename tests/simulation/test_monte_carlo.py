@@ -199,13 +199,16 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
         def stacks(self):
             return None
 
+        def quick(self):
+            return None
+
         def prepare(self, arrays):
             return None, Claimed(jnp.ones((2, 1, 1)), jnp.ones(2), jnp.ones(2))
 
         def run(self, prepared, draws):
             lost = draws.run % 3 == 0
             error = jnp.full(2, jnp.where(lost, jnp.nan, draws.run.astype(float)))
-            return Run(Scores(error[:, None], error, error, None, None), None, ~lost, ())
+            return Run(Scores(error[:, None], error, error, None, None), None, ~lost, (), True)
 
     monkeypatch.setattr(driver, "set_up", lambda *given: Counter(given[3]))
     with pytest.warns(kf.JaxkfWarning, match="1,000 runs diverged"):
