@@ -8,7 +8,7 @@ __version__ = "0.2.0"
 
 # A name is imported when it is first used, so that a script waits only for what it needs.
 _NAMES = {
-    ".": "analysis models",
+    ".": "analysis manifolds models",
     ".analysis.stationary": "StationaryPrior stationary_prior",
     ".analysis.steady": "SteadyState error_covariance steady_state",
     ".app": "plot",
@@ -52,6 +52,8 @@ _NAMES = {
     ".models.linear": "LinearGaussian",
     ".models.nonlinear": "ContinuousNonlinearGaussian NonlinearGaussian",
     ".models.sampled": "NonGaussian",
+    ".models.sensors": "Sensor",
+    ".models.streams": "merge_streams",
     ".models.switching": "Switching",
     ".simulation": "sde",
     ".simulation.paths": "Simulation simulate",

@@ -1,6 +1,6 @@
 # What `__init__.py` loads on first use, for editors and type checkers.
 
-from jaxkf import analysis, models
+from jaxkf import analysis, manifolds, models
 from jaxkf.analysis.stationary import StationaryPrior, stationary_prior
 from jaxkf.analysis.steady import SteadyState, error_covariance, steady_state
 from jaxkf.app import plot
@@ -53,6 +53,8 @@ from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import LinearGaussian
 from jaxkf.models.nonlinear import ContinuousNonlinearGaussian, NonlinearGaussian
 from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.sensors import Sensor
+from jaxkf.models.streams import merge_streams
 from jaxkf.models.switching import Switching
 from jaxkf.simulation import sde
 from jaxkf.simulation.paths import Simulation, simulate
@@ -95,6 +97,7 @@ __all__ = [
     "Realization",
     "RiccatiHistory",
     "RiccatiSolution",
+    "Sensor",
     "Simulation",
     "Smoothed",
     "StationaryPrior",
@@ -130,6 +133,8 @@ __all__ = [
     "lqg",
     "lqr",
     "lyap",
+    "manifolds",
+    "merge_streams",
     "models",
     "monte_carlo",
     "plot",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxkf.app import labels
+from jaxkf.app.coordinates import shown
 from jaxkf.estimation.components import Components
 from jaxkf.estimation.results import Forecast
 from jaxkf.learning.backtesting import Backtest
@@ -26,7 +27,8 @@ def to_frame(result: Any, y: Any = None, *, model: Any = None, times: Any = None
     It takes the results of `filter`, `smooth`, `forecast`, `components`, `simulate`, `monte_carlo`
     and `fit`, and that of `backtest`, which has a row for each horizon.
     The rows get the index of `y`, which a forecast continues, or else `times`. States are named as
-    in `model` and readings as in `y`. Each batch axis adds a level in front of the index.
+    in `model` and readings as in `y`. Each batch axis adds a level in front of the index. An
+    attitude also gets its roll, pitch and yaw, in radians.
     """
     pd = labels.require("pandas", "to_frame")
     if isinstance(result, Fit):
@@ -64,13 +66,16 @@ def _estimates(names: Sequence[str], means: Any, covs: Any = None) -> Columns:
 
 
 def _columns(result: Any, y: Any, model: Any) -> Columns:
-    def states(array: Any) -> list[str]:
-        return labels.state_names(model, array.shape[-1])
+    def states(means: Any, covs: Any = None) -> Columns:
+        return _estimates(*labels.states_of(result, model, means, covs))
 
     def readings(array: Any, suffix: str = "") -> list[str]:
-        return [name + suffix for name in labels.reading_names(y, array.shape[-1])]
+        names = labels.sensor_names(model, of_errors=suffix == "_innovation")
+        return [name + suffix for name in names or labels.reading_names(y, array.shape[-1])]
 
     if isinstance(result, Study):
+        if model is not None and not model._space._is_flat and result.state_names:
+            return _of_study(result, list(result.state_names))
         true = [k for k, _ in result.shared]
         names = labels.state_names(model, max(getattr(model, "state_size", 0), max(true) + 1))
         return _of_study(result, [names[k] for k in true])
@@ -86,23 +91,29 @@ def _columns(result: Any, y: Any, model: Any) -> Columns:
         return columns
     if isinstance(result, Simulation):
         x, seen = result.states, result.observations
-        return _estimates(states(x), x) + _estimates(readings(seen), seen)
+        return states(x) + _estimates(readings(seen), seen)
     if not (hasattr(result, "means") and hasattr(result, "covs")):
         raise TypeError(
             "to_frame takes the result of filter, smooth, forecast, components, simulate, "
             f"monte_carlo, fit or backtest, not a {type(result).__name__}."
         )
-    columns = _estimates(states(result.means), result.means, result.covs)
+    columns = states(result.means, result.covs)
     if (variances := getattr(result, "variances", None)) is not None:
-        columns = with_deviations(states(result.means), result.means, np.sqrt(variances))
+        names = labels.state_names(model, variances.shape[-1])
+        columns = with_deviations(names, result.means, np.sqrt(variances))
     if (modes := getattr(result, "probabilities", None)) is not None:
         columns += _estimates([f"mode_{k}" for k in range(modes.shape[-1])], modes)
     for name in ("weight", "effective_size"):
         if (rows := getattr(result, f"{name}s", None)) is not None:
             columns.append((name, np.asarray(rows)))
+    for name, sensor in (getattr(result, "sensors", None) or {}).items():
+        columns.append((f"{name}_nis", np.asarray(sensor.nis)))
+        if sensor.weights is not None:
+            columns.append((f"{name}_weight", np.asarray(sensor.weights)))
     if isinstance(result, Forecast):
-        names = readings(result.obs_means, "_forecast")
-        return _estimates(names, result.obs_means, result.obs_covs) + columns
+        names = readings(result.obs_means)
+        names, *arrays = shown(result._obs_space, names, result.obs_means, result.obs_covs)
+        return _estimates([f"{name}_forecast" for name in names], *arrays) + columns
     if (innovations := getattr(result, "innovations", None)) is not None:
         names = readings(innovations, "_innovation")
         columns += _estimates(names, innovations, result.innovation_covs)

@@ -1,11 +1,14 @@
 """What tables and plots share: names, times and deviations for the arrays of a result."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxkf.app.coordinates import Shown, shown
+from jaxkf.models.sensors import space_of
 
 
 def require(module: str, purpose: str) -> Any:
@@ -24,10 +27,28 @@ def state_names(model: Any, size: int) -> list[str]:
     return list(getattr(model, "state_names", None) or _numbered("x", size))
 
 
+def states_of(result: Any, model: Any, means: Any, covs: Any = None) -> Shown:
+    """A result knows its manifold, and a model the names."""
+    space = getattr(result, "_space", None) or getattr(model, "_space", None)
+    is_named = getattr(model, "state_names", None) or space is None or space._is_flat
+    names = state_names(model, means.shape[-1])
+    if not is_named and not space._names()[0].isdigit():  # type: ignore[union-attr]
+        names = list(space._names())  # type: ignore[union-attr]
+    return shown(space, names, means, covs)
+
+
 def reading_names(y: Any, size: int) -> list[str]:
     own = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
     named = len(own) == size and own[0] is not None and not is_index(y)
     return list(map(str, own)) if named else _numbered("y", size)
+
+
+def sensor_names(model: Any, of_errors: bool = False) -> list[str] | None:
+    """Of the entries of `y`, or of an innovation, for a model with named sensors."""
+    if not (sensors := getattr(model, "sensors", None)):
+        return None
+    space = space_of(sensors)
+    return list(space._error_names(space._names()) if of_errors else space._names())
 
 
 def is_index(y: Any) -> bool:
@@ -36,6 +57,7 @@ def is_index(y: Any) -> bool:
 
 def index_of(y: Any) -> Any:
     """The index of a pandas object, and None for anything else."""
+    y = next(iter(y.values()), None) if isinstance(y, Mapping) else y
     index = y if is_index(y) else getattr(y, "index", None)
     return index if is_index(index) else None
 

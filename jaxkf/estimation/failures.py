@@ -1,6 +1,6 @@
 """Say why a run failed, or is not to be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxkf.estimation.problem import Problem
 from jaxkf.estimation.runner import Options
 from jaxkf.filters.custom import Custom
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import BySensor, Outliers
 from jaxkf.filters.particles import Particles
 from jaxkf.linalg.ode import MOST_STEPS
 from jaxkf.models.base import Model
@@ -78,26 +78,33 @@ def causes(model: Model) -> str:
             "or make those states diffuse, and centre regressors such as time stamps), "
         )
         return f"{exact}{vague}{lost}{indefinite}, or {overflow}."
+    wide = "the sigma points of Unscented are over half a turn from the mean (lower its alpha), "
     stiff = f"the dynamics need over {MOST_STEPS} steps between two readings, "
     return (
         "the filter diverged. Either f, h or a derivative of theirs is not finite at the estimate "
         f"(start from a better m0, or try another approximation=), {stiff * is_integrated(model)}"
+        f"{wide * (not model._space._is_flat)}"
         f"{exact}or {indefinite}."
     )
 
 
-def report_notes(notes: Mapping[str, Any], outliers: Rule | None) -> None:
+def report_notes(notes: Mapping[str, Any], outliers: Outliers | None) -> None:
     """Outside a trace, warn of a lost target or of collapsed particles."""
     if outliers and _is_raised(notes["lost"]):
-        warn(lost_words(outliers, which_members(np.asarray(notes["lost"]))))
+        named = (notes.get("sensors") or {}).items()
+        names = [name for name, sensor in named if _is_raised(sensor.lost)]
+        warn(lost_words(outliers, which_members(np.asarray(notes["lost"])), names))
     if "collapsed" in notes and _is_raised(notes["collapsed"]):
         warn(COLLAPSED.format(which_members(np.asarray(notes["collapsed"]))))
 
 
-def lost_words(outliers: Rule, where: str = "") -> str:
+def lost_words(outliers: Outliers, where: str = "", sensors: Sequence[str] = ()) -> str:
+    rules = [rule for _, rule in outliers.rules] if isinstance(outliers, BySensor) else [outliers]
+    patience = min(rule.patience for rule in rules)
+    source = " and ".join(map(repr, sensors)) or "one sensor"
     return (
-        f"The filter has probably lost its target{where}: it rejected {outliers.patience} or more "
-        "readings in a row from one sensor. Raise Q or P0, widen the gate, or add a mode for "
+        f"The filter has probably lost its target{where}: it rejected {patience} or more "
+        f"readings in a row from {source}. Raise Q or P0, widen the gate, or add a mode for "
         "manoeuvres with Switching. If such bursts of outliers are real, raise patience=."
     )
 

@@ -15,7 +15,7 @@ from jaxkf.filters import associative, passes, univariate
 from jaxkf.filters.assembly import assembled
 from jaxkf.filters.base import Filter, Pass, Smoothed
 from jaxkf.filters.kalman import KALMAN
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.filters.saved import Saved
 from jaxkf.filters.score import score
 from jaxkf.linalg.matrices import Matrix, diagonal
@@ -91,7 +91,7 @@ class Member:
 
     task: Task
     plan: Plan
-    outliers: Rule | None = None
+    outliers: Outliers | None = None
     order: Order = "steps"
     known: Known = NOTHING
     widens: bool = False

@@ -15,7 +15,7 @@ from jaxkf.estimation.posing import check_belief, check_takes
 from jaxkf.estimation.problem import Problem, batch_of
 from jaxkf.estimation.step import Request, Step, pose_step
 from jaxkf.filters.base import Filter
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import GivenRules, Outliers
 from jaxkf.filters.passes import first_belief
 from jaxkf.filters.saved import published
 from jaxkf.linalg.matrices import Flag, Vector
@@ -34,7 +34,7 @@ def update(
     t: Any = None,
     dt: Any = None,
     approximation: Filter | None = None,
-    outliers: Rule | None = None,
+    outliers: GivenRules | None = None,
 ) -> Any:
     """The measurement update: condition `belief`, the distribution of `x[t]`, on `y` `(..., m)`.
 
@@ -101,7 +101,7 @@ class LiveStep:
     """For one member: from the caller's belief to the filter's own, a step, and back."""
 
     verb: Verb
-    outliers: Rule | None
+    outliers: Outliers | None
     differentiable: bool
 
     def __call__(self, problem: Problem) -> tuple[Distribution, Vector | None, Flag]:

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.engine.stacks import map_stacks
 from jaxkf.estimation.job import failed_unless
 from jaxkf.estimation.step import Step, pose_step
 from jaxkf.filters.base import innermost
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.filters.passes import first_belief
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.products import matmul
@@ -22,6 +22,7 @@ from jaxkf.models.base import Model
 from jaxkf.models.members import unchecked
 from jaxkf.models.nonlinear import NonlinearStateSpace
 from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.sensors import Sensor, Sensors, space_of
 from jaxkf.models.switching import Switching
 from jaxkf.models.systems.base import Plan
 from jaxkf.models.systems.timed import Node, static
@@ -36,7 +37,7 @@ class Track(NamedTuple):
     mean: Vector
     log_likelihood: Sum
     ok: Flag
-    rejections: Int[Array, ""] | None
+    lost: Bool[Array, " sensors"] | None
     probabilities: Vector | None
     effective_size: Scalar | None
 
@@ -62,7 +63,7 @@ class Code:
     """Filters whose models have the same shapes share it."""
 
     kind: Kind
-    outliers: Rule | None
+    outliers: Outliers | None
     dtype: np.dtype
     form: str
     is_diffuse: bool
@@ -158,7 +159,7 @@ def _track(step: Step, belief: PyTree, log_likelihood: Sum, ok: Flag) -> Track:
         mean=failed_unless(ok, step.filter.moments(belief)[0]),
         log_likelihood=log_likelihood,
         ok=ok,
-        rejections=jnp.max(belief.rejections) if hasattr(belief, "rejections") else None,
+        lost=step.filter._losing(belief, step.system) if hasattr(step.filter, "_losing") else None,
         probabilities=None if logs is None else jnp.exp(logs),
         effective_size=getattr(own, "effective_size", None),
     )
@@ -173,16 +174,23 @@ def _with_sensor(model: Model, C: Matrix | None, R: Matrix) -> Model:
             _with_sensor(m, None if C is None else C[:, : m.state_size], R) for m in model.models
         )
         return unchecked(Switching, model, models=tuple(modes))
+    if sensors := getattr(model, "sensors", None):
+        if C is not None:
+            raise ValueError("This model has named sensors. In place of C=, add one to them.")
+        places = zip(sensors.items(), space_of(sensors)._places(), strict=True)
+        own = ((name, unchecked(Sensor, each, R=R[j, j])) for (name, each), (_, _, j) in places)
+        return unchecked(type(model), model, sensors=Sensors(own))
     if C is None:
-        if len(R) != model.obs_size or "h" in getattr(model, "nonadditive", ""):
+        if len(R) != model._obs_errors or "h" in getattr(model, "nonadditive", ""):
             raise ValueError(
                 f"With R alone, y must have shape ({model.obs_size},) and its noise be additive. "
                 "Otherwise give its own C too."
             )
         return unchecked(type(model), model, R=R)
     if isinstance(model, NonlinearStateSpace):
-        own = dict(obs_angles=(), nonadditive=model.nonadditive.replace("h", ""), _readings=None)
-        return unchecked(type(model), model, h=jax.tree_util.Partial(_linear, C), R=R, **own)
+        plain: dict = dict(obs_angles=(), obs_manifold=None, _readings=None)
+        plain["nonadditive"] = model.nonadditive.replace("h", "")
+        return unchecked(type(model), model, h=jax.tree_util.Partial(_linear, C), R=R, **plain)
     return unchecked(type(model), model, C=C, R=R, D=None, S=None, obs_offset=None, drifting=None)
 
 

@@ -10,12 +10,14 @@ from jaxtyping import Float
 
 from jaxkf.estimation.failures import COLLAPSED, causes, check_not_infinite, lost_words
 from jaxkf.estimation.live_history import History
+from jaxkf.estimation.live_sensors import ByName
 from jaxkf.estimation.live_tracks import Compiled, Tracks
 from jaxkf.estimation.posing import check_outliers
 from jaxkf.estimation.step import pose_step
 from jaxkf.filters.base import Filter
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import GivenRules
 from jaxkf.filters.particles import fewest
+from jaxkf.manifolds.checks import check_points
 from jaxkf.models.base import Model, check_kind
 from jaxkf.models.beliefs import Belief
 from jaxkf.models.discretization import fixed_step
@@ -61,7 +63,7 @@ class LiveFilter:
         dt: float | None = None,
         t: float = 0,
         approximation: Filter | None = None,
-        outliers: Rule | None = None,
+        outliers: GivenRules | None = None,
         window: float = 0,
         tracks: int | None = None,
     ) -> None:
@@ -84,10 +86,12 @@ class LiveFilter:
         self._history = History(span) if span else None
         self._tracks = Tracks(model, approximation, self._outliers, prior, self._batch)
         self._tracks.clock[...] = self._t
-        self._last = self._no_reading(model.obs_size) + np.zeros(
+        self._last = self._no_reading(model._obs_errors) + np.zeros(
             (*self._batch, 1), self._tracks.dtype
         )
         self._is_unread = True
+        self._obs_space = None if model._obs_space._is_flat else model._obs_space
+        self._sensors = ByName.of(model)
         has_particles = self._tracks.now.effective_size is not None
         self._is_watched = bool(outliers or self._history or has_particles)
 
@@ -100,8 +104,11 @@ class LiveFilter:
         R: Any = None,
         dt: Any = None,
         delay: float = 0,
+        sensor: str | None = None,
     ) -> None:
         """Update the estimate with a measurement `(m,)`. NaN marks missing entries.
+
+        For a model with named sensors, `y` is that of one `sensor`, or a dict by name.
 
         `R` replaces the model's noise covariance for this measurement. With `C` as well, the
         measurement comes from another sensor, `y = C x + v`. If `R` is an intensity, `dt` is the
@@ -115,7 +122,10 @@ class LiveFilter:
         `ValueError`, and leaves the filter unchanged: in a bank, every track of it.
         """
         if delay and self._as_span("delay", delay):
-            return self._update_late(self._as_span("delay", delay), dict(y=y, u=u, C=C, R=R, dt=dt))
+            arguments = dict(y=y, u=u, C=C, R=R, dt=dt, sensor=sensor)
+            return self._update_late(self._as_span("delay", delay), arguments)
+        if sensor is not None or isinstance(y, dict):
+            y, R = self._sensors.side_by_side(y, R, sensor, self._batch)
         if self._is_unread:
             warn_if_cut("y", y)
             self._is_unread = False
@@ -126,6 +136,8 @@ class LiveFilter:
             or y.dtype.kind != "f"
         ):
             y = self._as_readings(y)
+        if self._obs_space is not None and C is None and y.shape[-1] == self._obs_space.size:
+            check_points("y", self._obs_space, y)
         given = {"y": y}
         key: Hashable = y.shape
         if C is not None or R is not None:
@@ -137,7 +149,9 @@ class LiveFilter:
             self._check(given)
             raise ValueError(f"y was not taken in{self._failed(step)}: {causes(self._model)}")
         self._tracks.side ^= 1
-        self._last = step.output.copy()
+        self._last = (
+            step.output.copy() if sensor is None else self._sensors.own(step.output, sensor)
+        )
         if self._is_watched:
             self._watch(dict(y=y, u=u, C=C, R=R, dt=dt))
 
@@ -204,7 +218,15 @@ class LiveFilter:
         """Whether `outliers=` has rejected each of the last `patience` measurements of a sensor."""
         if self._outliers is None:
             return _shown(np.zeros(self._batch, bool))
-        return _shown(np.asarray(self._tracks.now.rejections) >= self._outliers.patience)
+        return _shown(np.any(np.asarray(self._tracks.now.lost), axis=-1))
+
+    @property
+    def lost_sensors(self) -> dict[str, Any]:
+        """`lost` for each of the model's named sensors."""
+        lost = self._tracks.now.lost
+        lost = np.zeros((*self._batch, 1), bool) if lost is None else lost  # type: ignore[assignment]
+        marks = np.broadcast_to(lost, (*self._batch, len(self._sensors.places) or 1))  # type: ignore[arg-type]
+        return {name: _shown(marks[..., k]) for k, name in enumerate(self._sensors.places)}
 
     @property
     def log_likelihood(self) -> Any:
@@ -232,11 +254,10 @@ class LiveFilter:
             self._history.add_update(arguments)
         if self._outliers:
             before: Any = self._tracks.sides[1 - self._tracks.side]
-            is_new = (now.rejections == self._outliers.patience) & (
-                before.rejections < now.rejections
-            )
+            is_new = now.lost & ~before.lost
             if is_new.any():
-                warn(lost_words(self._outliers, which_members(is_new)))
+                names = [name for name, lost in self.lost_sensors.items() if np.any(lost)]
+                warn(lost_words(self._outliers, which_members(is_new.any(axis=-1)), names))
         if now.effective_size is not None:
             are_few = now.effective_size < fewest(self._tracks.approximation.count)
             if are_few.any():
@@ -361,6 +382,8 @@ class LiveFilter:
     def _sensor(self, C: Any, R: Any, size: int) -> dict[str, np.ndarray]:
         if R is None:
             raise ValueError("R is needed with C: give the noise of that sensor too.")
+        if C is None and self._obs_space is not None and size == self._obs_space.size:
+            size = self._obs_space.dim
         noise = _as_array("R", R)
         found = {"R": noise if noise.ndim else noise * np.eye(size)}
         if C is not None:

@@ -16,7 +16,7 @@ from jaxkf.estimation.live_code import Arguments, Code, Kind, Track, on_host
 from jaxkf.estimation.posing import check_belief, check_takes, may_be_diffuse
 from jaxkf.estimation.step import Request, pose_step
 from jaxkf.filters.kalman import KALMAN
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.models.base import Model
 from jaxkf.models.beliefs import Distribution
 from jaxkf.models.linear import StateSpace
@@ -44,7 +44,7 @@ class Tracks:
         self,
         model: Model,
         approximation: Any,
-        outliers: Rule | None,
+        outliers: Outliers | None,
         prior: Any,
         batch: tuple[int, ...],
     ) -> None:
@@ -133,7 +133,7 @@ class Tracks:
     def _request(self, kind: Kind, given: dict[str, PyTree]) -> Request:
         """A step of this kind, with stand-ins for what is given."""
         like = np.zeros((), self.dtype)
-        y = np.zeros(self.model.obs_size, self.dtype) if kind == "update" else None
+        y = np.full(self.model.obs_size, np.nan, self.dtype) if kind == "update" else None
         u = np.zeros(given["u"].shape[-1], self.dtype) if "u" in given else None
         dt = 1 if has_clock(self.model) else None
         verb = "start" if kind == "cov" else kind

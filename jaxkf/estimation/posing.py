@@ -19,14 +19,17 @@ from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.forms import FORMS
 from jaxkf.filters.kalman import KALMAN, Kalman, LinearFilter
 from jaxkf.filters.linearized import Linearized
-from jaxkf.filters.outliers import Rule, StudentT, check_rule
+from jaxkf.filters.outliers import BySensor, Outliers, StudentT, check_rule, rule_for
 from jaxkf.filters.switching import Interacting
+from jaxkf.manifolds import Manifold
+from jaxkf.manifolds.checks import check_points
 from jaxkf.models.base import Model, check_kind, system_of
 from jaxkf.models.beliefs import Belief, Distribution
 from jaxkf.models.fields import AXES, values_of
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.linear import StateSpace
 from jaxkf.models.sampled import NonGaussian
+from jaxkf.models.sensors import check_sensor_names, side_by_side
 from jaxkf.models.switching import is_integrated, modes_of
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.linear import LinearSystem
@@ -54,9 +57,11 @@ def pose(
 ) -> Problem:
     """The model's arrays and the data in one precision, with `ahead` missing readings added."""
     check_kind(model)
+    y = side_by_side(model, y)
     warn_if_cut("y", y)
     source = "rows of C" if isinstance(model, StateSpace) else "readings of the model"
     readings = as_series("y", y, model.obs_size, source)
+    check_points("y", model._obs_space, readings)
     if ahead:
         size = 24 * math.prod(readings.shape[:-2]) * ahead * model.obs_size
         require_memory(size, f"A forecast of {ahead:,} steps", "Take fewer steps or series.")
@@ -78,7 +83,7 @@ def pose(
         problem = _with_prior(problem, prior)
     batch_of(problem, "y and the model")
     for part in system.parts:
-        _check_noise_known(getattr(part, "R", None), problem.y.value)
+        _check_noise_known(getattr(part, "R", None), problem.y.value, system.obs_manifold)
     if system.u is not None:
         _check_inputs_known(system.stacks["u"].value, problem.y.value, padded=not ahead)
     return place(problem, mesh_of(problem))
@@ -132,6 +137,13 @@ def check_belief(name: str, belief: Any, model: Model) -> None:
         raise ValueError(
             f"{name} has {belief.mean.shape[-1]} states, but the model has {model.state_size}."
         )
+    rows = belief._factors.weights.shape[-1] if isinstance(belief, Gaussian) else model._errors
+    if rows != model._errors:
+        raise ValueError(
+            f"The cov of {name} has {rows} rows, but an error on the model's manifold has "
+            f"{model._errors}. Build it as Gaussian(mean, cov, manifold=model.manifold)."
+        )
+    check_points(f"The mean of {name}", model._space, belief.mean)
 
 
 def check_takes(filter: Filter, name: str, belief: Distribution) -> None:
@@ -212,7 +224,7 @@ def choose(
     )
 
 
-def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Rule | None:
+def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Outliers | None:
     rule = check_rule(outliers)
     if rule is None:
         return None
@@ -220,8 +232,25 @@ def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Rule |
         raise ValueError("Ensemble takes no outliers=. Mark the bad readings with NaN beforehand.")
     if isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian takes no outliers=. Give its log_density heavy tails.")
-    noises = [values_of(getattr(each, "R", 1)) for each in modes_of(model)]
-    if isinstance(rule, StudentT) and any(is_readable(R) and not np.any(R) for R in noises):
+    sensors = getattr(model, "sensors", None)
+    if isinstance(rule, BySensor):
+        if (
+            sensors is None
+            or not isinstance(filter, Linearized | None)
+            or (filter and is_custom(filter))
+        ):
+            raise ValueError(
+                "outliers by name needs a model with sensors=, and Extended() or Unscented(). Pass "
+                "one rule."
+            )
+        check_sensor_names("outliers", dict(rule.rules), sensors)
+    sources = sensors.items() if sensors else (("", mode) for mode in modes_of(model))
+    noises = [
+        values_of(getattr(source, "R", 1))
+        for name, source in sources
+        if isinstance(rule_for(rule, name), StudentT)
+    ]
+    if any(is_readable(R) and not np.any(R) for R in noises):
         raise ValueError(
             "StudentT weighs a reading down by raising R, but this model's R is zero. Use "
             "Gate(probability), or add noise to the readings, as with + kf.models.white_noise()."
@@ -229,14 +258,15 @@ def check_outliers(model: Model, filter: Filter | None, outliers: Any) -> Rule |
     return rule
 
 
-def _check_noise_known(R: Any, y: Array) -> None:
+def _check_noise_known(R: Any, y: Array, manifold: Manifold) -> None:
     if not (isinstance(R, Timed) and is_readable(R.rows.value) and is_readable(y)):
         return
     unknown = np.isnan(np.diagonal(np.asarray(R.rows.value), 0, -2, -1))
     if not unknown.any():
         return
-    if unknown.shape[-1] == y.shape[-1]:
-        unknown = unknown & ~np.isnan(np.asarray(y))
+    observed = manifold._observed(~np.isnan(np.asarray(y)))  # type: ignore[arg-type]
+    if unknown.shape[-1] == observed.shape[-1]:
+        unknown = unknown & observed
     if unknown.any():
         raise ValueError(
             f"R has a variance of NaN for the reading in y{locate(unknown)}. Give it a number, or "

@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.estimation.job import failed_unless
 from jaxkf.filters.saved import Saved, published
+from jaxkf.filters.sequential import SensorResult
+from jaxkf.manifolds import Manifold
 from jaxkf.models.beliefs import Distribution
 from jaxkf.models.systems.timed import Node
 from jaxkf.support.reporting import Result
@@ -44,6 +46,10 @@ class Estimated(Result):
     """With `Particles`: whether too few distinct particles remained for a reliable result."""
     variances: Float[Array, "*batch time n"] | None = eqx.field(default=None, kw_only=True)
     """With `Ensemble`: the diagonal of `covs`, which is kept even with `covariances=False`."""
+    sensors: dict[str, SensorResult] | None = eqx.field(default=None, kw_only=True)
+    """With named sensors, in `Extended` or `Unscented`: each one's `nis`, `weights` and `lost`."""
+    _space: Manifold | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
+    _obs_space: Manifold | None = eqx.field(default=None, kw_only=True, static=True, repr=False)
 
 
 class Filtered(Estimated):

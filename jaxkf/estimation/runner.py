@@ -20,7 +20,7 @@ from jaxkf.estimation.known import NOTHING, Known
 from jaxkf.estimation.problem import Problem
 from jaxkf.filters import associative
 from jaxkf.filters.kalman import Kalman
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.models.systems.base import Plan
 from jaxkf.support.tracing import bounded_jit, is_concrete
 
@@ -36,10 +36,10 @@ class Options:
     devices: AnyMesh | None = None
     """The devices that share the batch. None follows the arrays."""
     known: Known = NOTHING
-    outliers: Rule | None = None
+    outliers: Outliers | None = None
 
 
-def is_linear(problem: Problem, outliers: Rule | None) -> bool:
+def is_linear(problem: Problem, outliers: Outliers | None) -> bool:
     """Whether the covariances depend on the readings only through their gaps."""
     return isinstance(problem.filter, Kalman) and outliers is None
 

@@ -15,10 +15,12 @@ from jaxkf.filters.assembly import assembled
 from jaxkf.filters.base import Filter, innermost
 from jaxkf.filters.correlated import CorrelatedKalman
 from jaxkf.filters.kalman import Kalman, SplitKalman
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.filters.saved import Saved
 from jaxkf.linalg.matrices import Flag, Scalar, Vector
+from jaxkf.manifolds.checks import check_points
 from jaxkf.models.base import Model
+from jaxkf.models.sensors import side_by_side
 from jaxkf.models.switching import has_clock, has_intensity, is_integrated
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import Plan, System, Verb
@@ -39,7 +41,7 @@ class Request(Node):
     y: Array | None
     t: Array | int
     verb: Verb = static()
-    outliers: Rule | None = static()
+    outliers: Outliers | None = static()
     dtype: np.dtype = static()
 
     def problem(self, *, is_diffuse: bool, is_correlated: bool) -> Problem:
@@ -75,6 +77,7 @@ def pose_step(
                 f"{verb} needs dt=, the length of the step, for this continuous model."
             )
         dt = int(has_intensity(model))  # it is not read, but must be one that the model takes
+    y = side_by_side(model, y, is_series=False)
     like = like, y
     setting = Setting(steps=None, u=u, like=like, clock=Clock(dt=dt), functions=_FUNCTIONS[verb])
     filter, system = pose_filter(model, setting, approximation, has_prior=has_prior)
@@ -82,6 +85,7 @@ def pose_step(
     if verb == "update":
         warn_if_cut("y", y)
         y = as_vector("y", y, system.obs_size, dtype)
+        check_points("y", system.obs_manifold, y)
     for part in system.parts:
         _check_time(verb, part, t, system.dt is None)
     if t is None:
@@ -99,8 +103,9 @@ def _check_time(verb: Verb, system: System, t: Any, counts_steps: bool) -> None:
     names = system.FIELDS_OF.get(verb, ())
     if verb == "update" and getattr(system, "S", None) is not None:
         names += ("Q",)
-    for name in names:
-        field = getattr(system, name)
+    fields = {name: getattr(system, name) for name in names}
+    # Only the functions of this verb have been traced.
+    for name, field in (fields | system.functions).items():
         if t is None and hasattr(field, "program") and field.program.uses_time:
             raise ValueError(
                 f"{_NAMES.get(name, name)} depends on time, so {verb} needs to know it: pass t=."
@@ -132,7 +137,9 @@ class Step(NamedTuple):
     system: System
 
     @classmethod
-    def of(cls, problem: Problem, outliers: Rule | None, prior: Saved | None, plan: Plan) -> "Step":
+    def of(
+        cls, problem: Problem, outliers: Outliers | None, prior: Saved | None, plan: Plan
+    ) -> "Step":
         system = problem.system.replace(plan=plan).prepared(None)
         return cls(*assembled(problem.filter, system, outliers)._prepared(system, prior))
 

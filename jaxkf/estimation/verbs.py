@@ -20,7 +20,7 @@ from jaxkf.estimation.unseen import warn_of_new_inputs
 from jaxkf.filters import sampler
 from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.ensemble import Ensemble
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import GivenRules
 from jaxkf.models.base import Model
 from jaxkf.models.beliefs import Belief
 from jaxkf.models.components import Structured
@@ -38,7 +38,7 @@ def filter(
     u: Any = None,
     *,
     approximation: Filter | None = None,
-    outliers: Rule | None = None,
+    outliers: GivenRules | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -52,7 +52,8 @@ def filter(
     """The Kalman filter: the distribution of each state `x[t]` given `y[0..t]`.
 
     `y` has shape `(..., T, m)`, with NaN for missing measurements, and the input `u` has shape
-    `(..., T, k)`. Their leading axes are batch axes, and broadcast with those of the model.
+    `(..., T, k)`. Their leading axes are batch axes, and broadcast with those of the model. For a
+    model with `sensors`, `y` may be a dict of such arrays by name.
 
     - `times` `(..., T)` or `dt`: the time stamps of the measurements, or the fixed step between
       them. A continuous-time model needs one of the two.
@@ -60,7 +61,8 @@ def filter(
       `Unscented()`, `Particles(key, count)`, `Ensemble(key, count)` or a `Filter` of your own. The
       last three also accept linear models.
     - `outliers`: `Gate(probability)` rejects outliers, and `StudentT(dof)` reduces their weight.
-      The result then has `weights`.
+      The result then has `weights`. A rule judges each of a model's `sensors` by itself, and a dict
+      by name gives each its own.
     - `form`: how covariances are computed. It is "standard", "joseph", "factored" (a square-root
       filter, on LDL' factors) or "auto". "auto" runs the standard form, and repeats in the factored
       form any series for which that loses precision.
@@ -91,8 +93,8 @@ def filter(
     task = Estimate(bool(covariances), every, not problem.system.short_field(problem.steps))
     value, ok, values = solve(task, problem, options)
     report_run("filter", ok, model, problem, options)
-    report_notes(values, outliers)
-    return Filtered(**values, log_likelihood=value, ok=ok)
+    report_notes(values, options.outliers)
+    return Filtered(**values, log_likelihood=value, ok=ok, **_spaces(model))
 
 
 def smooth(
@@ -102,7 +104,7 @@ def smooth(
     *,
     lag: int | None = None,
     approximation: Filter | None = None,
-    outliers: Rule | None = None,
+    outliers: GivenRules | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -128,8 +130,8 @@ def smooth(
         lag = lag if lag < problem.steps else None
     value, ok, values = solve(Smooth(bool(covariances), lag), problem, options)
     report_run("smooth", ok, model, problem, options)
-    report_notes(values, outliers)
-    return Smoothed(**values, log_likelihood=value, ok=ok)
+    report_notes(values, options.outliers)
+    return Smoothed(**values, log_likelihood=value, ok=ok, **_spaces(model))
 
 
 def log_likelihood(
@@ -138,7 +140,7 @@ def log_likelihood(
     u: Any = None,
     *,
     approximation: Filter | None = None,
-    outliers: Rule | None = None,
+    outliers: GivenRules | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -156,7 +158,7 @@ def log_likelihood(
     options = choose(model, problem, form, devices=devices, parallel=parallel, outliers=outliers)
     value, ok, flags = evaluate(problem, options)
     report_run("log_likelihood", ok, model, problem, options)
-    report_notes(flags, outliers)
+    report_notes(flags, options.outliers)
     return value
 
 
@@ -167,7 +169,7 @@ def forecast(
     *,
     steps: int,
     approximation: Filter | None = None,
-    outliers: Rule | None = None,
+    outliers: GivenRules | None = None,
     times: Any = None,
     dt: Any = None,
     form: str = "auto",
@@ -188,8 +190,8 @@ def forecast(
         _check_inputs_seen(model, problem, getattr(u, "columns", None))
     _, ok, values = solve(Extrapolate(steps, bool(covariances)), problem, options)
     report_run("forecast", ok, model, problem, options)
-    report_notes(values, outliers)
-    return Forecast(**values, ok=ok)
+    report_notes(values, options.outliers)
+    return Forecast(**values, ok=ok, **_spaces(model))
 
 
 def sample_posterior(
@@ -225,6 +227,12 @@ def sample_posterior(
     unresolved = "the readings leave a state diffuse (give it a prior), " * any(model.diffuse)
     report_run("sample_posterior", ok, model, problem, options, unresolved)
     return paths
+
+
+def _spaces(model: Model) -> dict[str, Any]:
+    """Tables and plots must know the manifolds that are curved."""
+    spaces = {"_space": model._space, "_obs_space": model._obs_space}
+    return {name: space for name, space in spaces.items() if not space._is_flat}
 
 
 def _check_start(start: Any) -> Any:
@@ -300,7 +308,8 @@ class Extrapolate:
         run = job.forward(first=first, predicts_only=True)
         names = "means", "covs", "obs_means", "obs_covs"
         values = dict(zip(names, run.kept[:4], strict=True)) | run.notes
-        values = {k: a[-self.steps :] if a.ndim else a for k, a in values.items() if k != "weights"}
+        values = {k: each for k, each in values.items() if k not in ("weights", "sensors")}
+        values = jax.tree.map(lambda a: a[-self.steps :] if a.ndim else a, values)
         return run, _selected(values, self.covariances)
 
 

@@ -24,11 +24,16 @@ class Extended(Linearized):
     With `iterations` above one it is the iterated filter: `h` is linearized that many times, each
     time at the latest updated mean. These are Gauss-Newton steps toward the mode of the posterior.
     The innovations and the likelihood come from the last linearization.
+
+    On a manifold, an update moves the covariance to the tangent space at the new mean.
+    `reset=False` leaves that out, as many published filters do.
     """
 
     iterations: int = eqx.field(static=True)
+    reset: bool = eqx.field(static=True, default=True)
 
-    def __init__(self, iterations: int = 1) -> None:
+    def __init__(self, iterations: int = 1, *, reset: bool = True) -> None:
+        self.reset = bool(reset)
         self.iterations = check_count("iterations", iterations)
 
     def _line(self, function: Map, x: Vector, root: Callable[[], Root]) -> Linearization:
@@ -49,14 +54,18 @@ class Unscented(Linearized):
 
     The weights are van der Merwe's: `beta` is added to the central point's weight in covariances.
     The points are recomputed before each update. `beta + alpha^2 kappa / n` must not be negative,
-    which keeps every covariance positive semidefinite.
+    which keeps every covariance positive semidefinite. `reset` is as in `Extended`.
     """
 
     alpha: float = eqx.field(static=True)
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
+    reset: bool = eqx.field(static=True, default=True)
 
-    def __init__(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> None:
+    def __init__(
+        self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0, *, reset: bool = True
+    ) -> None:
+        self.reset = bool(reset)
         for name, value in dict(alpha=alpha, beta=beta, kappa=kappa).items():
             setattr(self, name, check_number(name, value))
         if alpha <= 0:
@@ -79,6 +88,7 @@ class Unscented(Linearized):
 
     def _posed(self, system: GaussianSystem) -> tuple[Self, GaussianSystem]:
         states = system.stacks["m0"].core_shape[0]
+        states = states if system.manifold._is_flat else system.manifold.dim
         if states + self.kappa <= 0:
             raise ValueError(f"kappa must exceed -n, which is {-states}, but is {self.kappa}.")
         least = -(self.alpha**2) * self.kappa / states
@@ -98,7 +108,7 @@ def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linea
 
     A linear filter on this line has exactly the moments of the unscented transform.
     """
-    n = len(x)
+    n = len(root.factor)
     radius = rule.alpha * math.sqrt(n + rule.kappa)
     centre, changes, noise = function.around(
         x, radius * jnp.vstack([root.factor.T, -root.factor.T])
@@ -107,10 +117,11 @@ def regress(rule: Unscented, function: NoisyMap, x: Vector, root: Root) -> Linea
     behind = changes[n:]
     bend = (ahead + behind) / 2
     # Round-off must not pass for curvature, or an exact linear reading would gain noise.
-    bend = flush(bend, 4 * epsilon(x) * (jnp.abs(centre)[None] + jnp.abs(ahead)))
+    bend = flush(bend, 4 * epsilon(x) * (function.image._sizes(centre)[None] + jnp.abs(ahead)))
     shift = jnp.sum(bend, axis=0) * radius**-2
     # This completes the square in sum(bend bend') / radius^2 + (beta - alpha^2) shift shift'.
     share = 1 - math.sqrt(max(0, 1 + n * (rule.beta - rule.alpha**2) / radius**2))
     missed = bend * radius**-1 - (share * radius / n) * shift[None]
     slope = matmul((ahead - behind).T * (0.5 / radius), root.inverse)
-    return Linearization(centre + shift, slope, noise + mirror(matmul(missed.T, missed)))
+    value = function.image._plus(centre, shift)
+    return Linearization(value, slope, noise + mirror(matmul(missed.T, missed)))

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Array, PyTree
+import jax
+from jaxtyping import PyTree
 
 from jaxkf.filters.outliers import Rule, Verdict
 from jaxkf.filters.saved import Moments, Saved
@@ -40,7 +41,7 @@ class Pass(NamedTuple):
     kept: PyTree
     end: PyTree
     """About the state after the last step."""
-    notes: dict[str, Array]
+    notes: dict[str, PyTree]
     """Further fields of the result, by name: arrays with a row for each step, and flags."""
     added: Vector | None = None
     """The finite variances that the diffuse states were given."""
@@ -49,7 +50,7 @@ class Pass(NamedTuple):
 
     @property
     def flags(self) -> dict[str, Flag]:
-        return {name: flag for name, flag in self.notes.items() if not flag.ndim}
+        return jax.tree.map(lambda note: None if note.ndim else note, self.notes)
 
 
 class Smoothed(NamedTuple):
@@ -79,6 +80,7 @@ class Filter(eqx.Module):
     - `innovation(expected, cov)`: the measurement compared with a prediction. Its `value` is the
       difference, with zeros for missing entries and with angles wrapped. Its `gain(cross)` is
       `cross @ inv(cov)` on the entries that are observed.
+    - `manifold`: its `retract` adds an error to a state. Jacobians and covariances are of errors.
     """
 
     def start(self, system: AnySystem) -> PyTree:

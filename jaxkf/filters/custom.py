@@ -15,7 +15,6 @@ from jaxkf.linalg.ldl import is_semidefinite
 from jaxkf.linalg.matrices import Matrix, Vector, diagonal, diagonal_matrix, symmetrize
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.innovation import Innovation
-from jaxkf.models.systems.maps import wrap
 
 _METHODS = {"start", "update", "predict", "moments"}
 
@@ -63,7 +62,7 @@ class Custom(BuiltIn):
         posterior = self._like(belief, "update", found[0], system)
         innovation = _in_precision(found[1], system)
         # An innovation without variance is left out, so a negative one would pass unseen.
-        is_sound = jnp.all(jnp.isfinite(posterior.mean + diagonal(posterior.cov)))
+        is_sound = jnp.isfinite(jnp.sum(posterior.mean) + jnp.sum(diagonal(posterior.cov)))
         is_sound &= is_semidefinite(symmetrize(innovation.cov)) | ~jnp.any(innovation.observed)
         return posterior, innovation.replace(ok=innovation.ok & is_sound, details=None)
 
@@ -102,14 +101,15 @@ class Custom(BuiltIn):
     def _described(self, own: PyTree, system: System) -> CustomBelief:
         own = _in_precision(own, system)
         moments = _in_precision(self._call("moments", own), system)
-        n = len(system.m0)
+        size = len(system.m0)
+        n = len(system.P0)
         shapes = jax.tree.map(jnp.shape, moments)
-        if not isinstance(moments, tuple | list) or tuple(shapes) != ((n,), (n, n)):
+        if not isinstance(moments, tuple | list) or tuple(shapes) != ((size,), (n, n)):
             raise ValueError(
-                f"{self._name}.moments must return a mean of shape ({n},) and a covariance of "
+                f"{self._name}.moments must return a mean of shape ({size},) and a covariance of "
                 f"shape ({n}, {n}), but returned {shapes}."
             )
-        return CustomBelief(own=own, mean=wrap(moments[0], system.state_angles), cov=moments[1])
+        return CustomBelief(own=own, mean=system.manifold.project(moments[0]), cov=moments[1])
 
     def _like(self, old: CustomBelief, method: str, own: PyTree, system: System) -> CustomBelief:
         before, after = (jax.tree.map(jnp.shape, each) for each in (old.own, own))

@@ -35,11 +35,11 @@ from jaxkf.linalg.matrices import (
     scale_rows,
 )
 from jaxkf.linalg.products import matmul
+from jaxkf.manifolds import Manifold
 from jaxkf.models.fields import COVARIANCES
 from jaxkf.models.systems import mixtures
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.innovation import ChiSquare, Innovation, log_normalizer
-from jaxkf.models.systems.maps import wrap
 from jaxkf.support.inputs import as_array, check_count, check_finite, check_key, on_device
 from jaxkf.support.tracing import is_concrete, is_readable
 
@@ -52,7 +52,7 @@ class Members(Samples):
     """That factor for each state. It is at least one."""
 
     def moments(self) -> tuple[Vector, Matrix]:
-        mean, X = _centred(self.points, self.angles)
+        mean, X = _centred(self.points, self.manifold)
         return mean, _cov(X)
 
 
@@ -122,16 +122,16 @@ class Ensemble(Sampling):
         return Members(**vars(first), excess=jnp.ones_like(first.points[0]))
 
     def update(self, belief: Members, system: GaussianSystem) -> tuple[Members, Innovation]:
-        x, X = _centred(belief.points, belief.angles)
+        x, X = _centred(belief.points, belief.manifold)
         is_inflated = self._reached(system, len(x)) & (belief.excess < _MOST_EXCESS)
         inflation = jnp.where(is_inflated, self.inflation, 1)
         before = jnp.sum(X**2, axis=1) / (self.count - 1)
         X = scale_rows(inflation, X)
-        expected, Y = _centred(jax.vmap(system.h)(x[None] + X.T), system.obs_angles)
+        expected, Y = _centred(jax.vmap(system.h)(x[None] + X.T), system.obs_manifold)
         v = system.deviation(expected)
         # A gradient makes the updates of a step again, instead of holding the members after each.
         shift, after, found = jax.checkpoint(type(self)._assimilate)(self, X, Y, v, system)
-        mean = wrap(x + shift, belief.angles)
+        mean = belief.manifold.retract(x, shift)
         variances = jnp.sum(after**2, axis=1) / (self.count - 1)
         ok = jnp.isfinite(jnp.sum(mean + variances))
         if system.R.ndim == 2 and self.localization is not None:
@@ -215,6 +215,11 @@ class Ensemble(Sampling):
 
     def _geometry(self, system: GaussianSystem) -> dict[str, Stack]:
         dtype = system.dtype
+        if not (system.manifold._is_flat and system.obs_manifold._is_flat):
+            raise ValueError(
+                "Ensemble adds to its samples, so it takes no manifold but vectors and angles. Use "
+                "Extended(), Unscented() or Particles(key, count)."
+            )
         n = system.stacks["m0"].core_shape[0]
         m = system.obs_size
         R = system.stacks["R"]
@@ -265,10 +270,10 @@ def _compacted(system: GaussianSystem) -> GaussianSystem:
     return system.replace(**fields)
 
 
-def _centred(points: Matrix, angles: tuple[int, ...]) -> tuple[Vector, Matrix]:
+def _centred(points: Matrix, manifold: Manifold) -> tuple[Vector, Matrix]:
     """The mean, and the deviations as columns."""
     equal = jnp.full(len(points), 1 / len(points), points.dtype)
-    mean, deviations = mixtures.centred(equal, points, angles)
+    mean, deviations = mixtures.centred(equal, points, manifold)
     return mean, deviations.T
 
 

@@ -5,7 +5,9 @@ weight, and the weight into an ordinary reading: a missing one, or one with more
 the step, and the smoother, need to know nothing of it.
 """
 
+import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -172,15 +174,36 @@ def _with_noise(system: Sensed, matters: Flag, R: Matrix, S: Matrix | None) -> S
 Rule = Gate | StudentT
 
 
-def check_rule(outliers: Any) -> Rule | None:
-    if not isinstance(outliers, Rule | None):
+@dataclasses.dataclass(frozen=True)
+class BySensor:
+    rules: tuple[tuple[str, Rule], ...]
+
+
+Outliers = Rule | BySensor
+# As a user gives them.
+GivenRules = Rule | Mapping[str, Rule | None]
+
+
+def rule_for(outliers: Outliers | None, sensor: str) -> Rule | None:
+    return dict(outliers.rules).get(sensor) if isinstance(outliers, BySensor) else outliers
+
+
+def check_rule(outliers: Any) -> Outliers | None:
+    if isinstance(outliers, Mapping):
+        rules = tuple((name, rule) for name, rule in outliers.items() if rule is not None)
+        if all(isinstance(rule, Rule) for _, rule in rules):
+            return BySensor(rules) if rules else None
+    if not isinstance(outliers, Outliers | None):
         raise TypeError(
-            "outliers must be Gate(probability) or StudentT(dof), such as kf.Gate(0.999), but is "
-            f"{outliers!r}."
+            "outliers must be Gate(probability) or StudentT(dof), such as kf.Gate(0.999), or a "
+            f"dict of those by sensor, but is {outliers!r}."
         )
     return outliers
 
 
-def softened(rule: Rule | None) -> Rule | None:
-    """The rule by which a fit searches."""
+def softened(outliers: Any) -> Outliers | None:
+    """The rules by which a fit searches."""
+    rule = check_rule(outliers)
+    if isinstance(rule, BySensor):
+        return check_rule({name: softened(each) for name, each in rule.rules})
     return SoftGate(rule.probability, patience=rule.patience) if isinstance(rule, Gate) else rule

@@ -29,6 +29,7 @@ from jaxkf.filters.outliers import Rule, StudentT, Verdict
 from jaxkf.filters.sampling import Samples, Sampling
 from jaxkf.filters.saved import Moments, Saved
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector, epsilon, gram, tangent_only
+from jaxkf.manifolds import Manifold
 from jaxkf.models.systems import mixtures, timed
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.innovation import Innovation
@@ -53,7 +54,7 @@ class Cloud(Samples):
         return 1 / jnp.sum(self.weights**2)
 
     def moments(self) -> tuple[Vector, Matrix]:
-        return mixtures.moments(self.weights / jnp.sum(self.weights), self.points, self.angles)
+        return mixtures.moments(self.weights / jnp.sum(self.weights), self.points, self.manifold)
 
 
 class Particles(Sampling):
@@ -92,7 +93,7 @@ class Particles(Sampling):
             lambda x, k: system.reading_moments(x, belief.draws(k)), out_axes=(0, None)
         )(belief.points, belief.numbers)
         weights = belief.weights / jnp.sum(belief.weights)
-        expected, cov = mixtures.moments(weights, readings, system.obs_angles)
+        expected, cov = mixtures.moments(weights, readings, system.obs_manifold)
         innovation = system.compared(expected, cov if noise is None else cov + noise)
         return _weighted(
             belief, _densities(system.log_density, system, belief, belief.points), innovation
@@ -181,7 +182,7 @@ class Particles(Sampling):
                 "The particle smoother has no derivative. Differentiate log_likelihood or filter."
             )
         run = passes.forward(whole, system, lambda _, row: row.memory)
-        sizes, smoothed = passes.backward(_Smoother(system.state_angles), system, run.kept, lag)[0]
+        sizes, smoothed = passes.backward(_Smoother(system.manifold), system, run.kept, lag)[0]
         collapsed = run.notes["collapsed"] | (jnp.min(sizes) < fewest(self.count))
         notes = run.notes | {"effective_sizes": sizes, "collapsed": collapsed}
         return run._replace(notes=notes), smoothed
@@ -234,7 +235,7 @@ class Paths(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Smoother(passes.Smoother):
-    angles: tuple[int, ...]
+    manifold: Manifold
     covers_last = True
 
     def unseen(self, record: tuple[Cloud, Indices]) -> Paths:
@@ -266,8 +267,8 @@ class _Smoother(passes.Smoother):
 
     def summary(self, later: Paths) -> tuple[Scalar, Smoothed]:
         equal = jnp.full(len(later.points), 1 / len(later.points), later.points.dtype)
-        mean, now = mixtures.centred(equal, later.points, self.angles)
-        then = mixtures.centred(equal, later.following, self.angles)[1]
+        mean, now = mixtures.centred(equal, later.points, self.manifold)
+        then = mixtures.centred(equal, later.following, self.manifold)[1]
         size = 1 / jnp.sum(jnp.zeros_like(equal).at[later.chosen].add(equal) ** 2)
         lag_one = gram(then.T, equal, now.T)
         return size, Smoothed(means=mean, covs=gram(now.T, equal), lag_one_covs=lag_one)

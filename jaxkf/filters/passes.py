@@ -45,7 +45,7 @@ def forward(
             log_likelihood=old.log_likelihood.add(innovation.log_likelihood),
             ok=old.ok & innovation.ok,
             accurate=old.accurate & innovation.accurate,
-            agrees=old.agrees & jnp.all(now.observed != jnp.isnan(now.y)),
+            agrees=old.agrees & jnp.all(now.observed == now.known_in(now.y)),
         )
         row = Row(now, old.belief, posterior, innovation, memory)
         return new, (keep(filter, row), innovation.notes or {})

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxkf.filters.base import Pass, Wrapper
 from jaxkf.filters.outliers import Rule
 from jaxkf.filters.saved import Saved
-from jaxkf.linalg.matrices import Flag, Mask, Matrix
+from jaxkf.linalg.matrices import Mask, Matrix
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.innovation import Innovation
 
@@ -20,7 +20,14 @@ class Screened(NamedTuple):
     """In a row, for each entry of the reading, so that one sensor cannot hide another's. A missing
     entry neither lengthens such a run nor ends it. Another sensor is known by the states it reads.
     """
-    lost: Flag
+    lost: Bool[Array, " m+n"]
+
+    @classmethod
+    def first(cls, inner: PyTree, saved: Saved, readings: int, states: int = 0) -> "Screened":
+        """A saved belief has only the longest run, which is taken to be that of every entry."""
+        so_far = 0 if saved.rejections is None else saved.rejections
+        rejections = jnp.pad(jnp.full(readings, so_far, jnp.int32), (0, states))
+        return cls(inner=inner, rejections=rejections, lost=jnp.zeros(rejections.shape, bool))
 
 
 class Robust(Wrapper):
@@ -39,7 +46,7 @@ class Robust(Wrapper):
         is_read = jnp.any(system.observed)
         longer = jnp.where(verdict.is_rejected, belief.rejections + 1, 0)
         rejections = jnp.where(self._slots(system, len(longer)), longer, belief.rejections)
-        lost = belief.lost | jnp.any(rejections >= self.rule.patience)
+        lost = belief.lost | (rejections >= self.rule.patience)
         notes = (innovation.notes or {}) | {"weights": jnp.where(is_read, verdict.weight, jnp.nan)}
         posterior = Screened(inner=inner, rejections=rejections, lost=lost)
         return posterior, innovation.replace(notes=notes, unweighted=judged)
@@ -52,14 +59,15 @@ class Robust(Wrapper):
         return jnp.pad(read, (count - len(read), 0))
 
     def _around(self, inner: PyTree, system: System, saved: Saved) -> Screened:
-        # A saved belief has only the longest run, which is taken to be that of every entry.
-        so_far = 0 if saved.rejections is None else saved.rejections
-        rejections = jnp.pad(jnp.full(system.obs_size, so_far, jnp.int32), (0, len(system.m0)))
-        return Screened(inner=inner, rejections=rejections, lost=jnp.zeros((), bool))
+        return Screened.first(inner, saved, system.observed.shape[-1], len(system.m0))
+
+    def _losing(self, belief: Screened, system: System) -> Bool[Array, " sensors"]:
+        """Whether each sensor's latest run of rejections has used up the patience."""
+        return jnp.any(belief.rejections >= self.rule.patience)[None]
 
     def _save(self, belief: Screened, system: System) -> Saved:
         return super()._save(belief, system)._replace(rejections=jnp.max(belief.rejections))
 
     def _checked(self, run: Pass, system: System) -> Pass:
         run = super()._checked(run, system)
-        return run._replace(notes=run.notes | {"lost": run.end.lost})
+        return run._replace(notes=run.notes | {"lost": jnp.any(run.end.lost)})

@@ -12,6 +12,7 @@ from jaxkf.engine.stacks import Stack
 from jaxkf.filters.base import BuiltIn, Filter
 from jaxkf.filters.saved import Saved
 from jaxkf.linalg.sums import Sum
+from jaxkf.manifolds import Manifold
 from jaxkf.models.members import unchecked
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.draws import Draws, Seeds, filter_seeds
@@ -28,7 +29,7 @@ class Samples(Node):
     points: Float[Array, "count n"]
     seeds: Seeds
     step: Int[Array, ""]
-    angles: tuple[int, ...] = static()
+    manifold: Manifold = static()
 
     @property
     def numbers(self) -> Int[Array, " count"]:
@@ -60,7 +61,7 @@ class Sampling(BuiltIn):
             points=jax.vmap(first)(lax.iota(jnp.uint32, self.count)),
             seeds=system.seeds,
             step=jnp.zeros((), jnp.int32),
-            angles=system.state_angles,
+            manifold=system.manifold,
         )
 
     def _prepared(self, system: System, prior: Saved | None) -> tuple[Self, System]:

@@ -42,11 +42,11 @@ from jaxkf.linalg.matrices import (
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.solve import solve_with_log_determinant
 from jaxkf.linalg.sums import Sum
+from jaxkf.manifolds import Manifold
 from jaxkf.models.beliefs import Mixture
 from jaxkf.models.systems import mixtures
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.innovation import ChiSquare, Innovation
-from jaxkf.models.systems.maps import wrap
 from jaxkf.models.systems.switching import SwitchingSystem
 from jaxkf.models.systems.timed import Node, static
 
@@ -56,11 +56,11 @@ Matrices = Float[Array, "modes n n"]
 class Modes(Node):
     log_probabilities: Vector
     beliefs: tuple[Normal, ...]
-    angles: tuple[int, ...] = static()
+    manifold: Manifold = static()
 
     def moments(self) -> tuple[Vector, Matrix]:
         means, covs = _stacked([belief.moments() for belief in self.beliefs])
-        return mixtures.moments(jnp.exp(self.log_probabilities), means, self.angles, covs)
+        return mixtures.moments(jnp.exp(self.log_probabilities), means, self.manifold, covs)
 
 
 class Record(NamedTuple):
@@ -120,7 +120,7 @@ class Interacting(BuiltIn):
         beliefs = []
         links = []
         for mode, w in zip(system.parts, weights, strict=True):
-            mean, offsets = mixtures.centred(w, means, belief.angles)
+            mean, offsets = mixtures.centred(w, means, belief.manifold)
             mixed = Normal(mean=mean, state=form.widen(form.average(states, w), offsets.T, w))
             moved, line = self.each._predict(mixed, mode)
             beliefs.append(moved)
@@ -173,7 +173,7 @@ class Interacting(BuiltIn):
             means=modes.mean,
             bases=modes.basis,
             weights=modes.weights,
-            angles=belief.angles,
+            manifold=belief.manifold,
         )
         return Saved(state=mixture)
 
@@ -188,7 +188,7 @@ class Interacting(BuiltIn):
             modes = [Moments.of(Sum(mean, None), *factors) for mean, *factors in triples]
         pairs = zip(modes, system.parts, strict=True)
         beliefs = tuple(self.each._resume(Saved(state=own), mode) for own, mode in pairs)
-        return Modes(log_probabilities=logs, beliefs=beliefs, angles=system.state_angles)
+        return Modes(log_probabilities=logs, beliefs=beliefs, manifold=system.manifold)
 
     def _state_type(self) -> type:
         return Mixture
@@ -197,7 +197,7 @@ class Interacting(BuiltIn):
         self, whole: Filter, system: SwitchingSystem, lag: int | None
     ) -> tuple[Pass, Smoothed]:
         run = passes.forward(whole, system.planned(links=True), lambda _, row: row.memory)
-        smoother = _Smoother(system.state_angles)
+        smoother = _Smoother(system.manifold)
         probabilities, smoothed = passes.backward(smoother, system, run.kept, lag)[0]
         ok = run.ok & jnp.isfinite(jnp.sum(smoothed.covs))
         return run._replace(ok=ok, notes=run.notes | {"probabilities": probabilities}), smoothed
@@ -216,7 +216,7 @@ def _merged(
     after, log_likelihood = _bayes(logs, likelihoods)
     if not isinstance(share, int):
         after = _bayes(logs, share * likelihoods)[0]
-    expected, cov = mixtures.moments(jnp.exp(logs), means, system.obs_angles, covs)
+    expected, cov = mixtures.moments(jnp.exp(logs), means, system.obs_manifold, covs)
     innovation = system.replace(observed=each[0].observed).compared(expected, cov)
     return prior.replace(log_probabilities=after, beliefs=beliefs), innovation.replace(
         log_likelihood=log_likelihood,
@@ -229,7 +229,7 @@ def _merged(
 
 @dataclasses.dataclass(frozen=True)
 class _Smoother(passes.Smoother):
-    angles: tuple[int, ...]
+    manifold: Manifold
     covers_last = True
 
     def unseen(self, record: Record) -> Later:
@@ -244,20 +244,24 @@ class _Smoother(passes.Smoother):
 
     def retreat(self, later: Later, system: System, record: Record) -> Later:
         _, means, roots, links = record
-        angles = self.angles
+        manifold = self.manifold
 
         def into(link: Link, mean: Vector, within: Matrix, between: Matrix) -> tuple:
             """The states from which one mode is reached, given all readings."""
             a, S, excess, gain = _step_back(
-                link, wrap(mean - link.predicted, angles), within, between
+                link, manifold.local(link.predicted, mean), within, between
             )
             factor, inverse = link.root
 
             def out_of(mean: Vector, root: Matrix) -> tuple[Vector, Matrix, Scalar]:
-                offset = matmul(inverse, wrap(mean - link.mixed, angles))
+                offset = matmul(inverse, manifold.local(link.mixed, mean))
                 root = matmul(inverse, root)
                 shift, cov, evidence = _exchange_prior(a, S, offset, matmul(root, root.T))
-                return wrap(mean + matmul(factor, shift), angles), sandwich(factor, cov), evidence
+                return (
+                    manifold.retract(mean, matmul(factor, shift)),
+                    sandwich(factor, cov),
+                    evidence,
+                )
 
             found, covs, evidence = jax.vmap(out_of)(means, roots)
             weights = _reweighted(link.weights, evidence)[0]
@@ -265,14 +269,14 @@ class _Smoother(passes.Smoother):
 
         def merge(joint: Vector, means: Matrix, covs: Matrices) -> tuple[Vector, Matrix, Matrix]:
             weights = _reweighted(joint, jnp.zeros_like(joint))[0]
-            mean, between = mixtures.moments(weights, means, angles, excess)
+            mean, between = mixtures.moments(weights, means, manifold, excess)
             return mean, mixtures.average(weights, covs), between
 
         weights, found, covs, excess, crosses = jax.vmap(into)(links, *later[1:4])
         joint = later.probabilities[:, None] * weights
-        earlier = jax.vmap(lambda w, x: mixtures.centred(w, x, angles)[0])(weights, found)
+        earlier = jax.vmap(lambda w, x: mixtures.centred(w, x, manifold)[0])(weights, found)
         now, then = (
-            mixtures.centred(later.probabilities, x, angles)[1] for x in (earlier, later.means)
+            mixtures.centred(later.probabilities, x, manifold)[1] for x in (earlier, later.means)
         )
         lag_one = mixtures.average(later.probabilities, crosses) + gram(
             then.T, later.probabilities, now.T
@@ -281,7 +285,7 @@ class _Smoother(passes.Smoother):
 
     def summary(self, later: Later) -> tuple[Vector, Smoothed]:
         covs = later.within + later.between
-        mean, cov = mixtures.moments(later.probabilities, later.means, self.angles, covs)
+        mean, cov = mixtures.moments(later.probabilities, later.means, self.manifold, covs)
         return later.probabilities, Smoothed(mean, cov, later.lag_one_cov)
 
 

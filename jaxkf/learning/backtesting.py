@@ -21,6 +21,7 @@ from jaxkf.learning.summary import Summary, table
 from jaxkf.linalg.matrices import safe_sqrt
 from jaxkf.models.base import check_kind
 from jaxkf.models.components import Structured
+from jaxkf.models.sensors import side_by_side
 from jaxkf.models.systems.setting import Clock, as_series
 from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import check_count, normal_reach
@@ -99,7 +100,11 @@ def backtest(
     check_kind(model)
     reach = normal_reach(level)
     steps = check_count("steps", steps)
-    y = np.asarray(as_series("y", y, model.obs_size))
+    if not model._obs_space._is_flat:
+        raise ValueError(
+            "backtest scores each column of y, so it takes no attitudes or poses in y."
+        )
+    y = np.asarray(as_series("y", side_by_side(model, y), model.obs_size))
     origins = _origins(y.shape[-2], steps, start, every)
     inputs = () if u is None else np.shape(u)[:-2]
     clock = {name: each for name, each in dict(times=times, dt=dt).items() if each is not None}
@@ -118,7 +123,7 @@ def backtest(
     chosen = choose(model, problem, "auto", outliers=outliers)
     _, ok, (found, flags) = solve(FromOrigin(steps), problem, chosen)
     report_run("backtest", ok, model, problem, chosen)
-    report_notes(flags, outliers)
+    report_notes(flags, chosen.outliers)
     shape = (len(origins), *(batch_shape(problem)[-rank:] if rank else ()), steps, -1)
     forecasts, deviations = (np.moveaxis(np.reshape(each, shape), 0, -3) for each in found)
 

@@ -19,7 +19,7 @@ from jaxkf.learning.driver import Settings, run_fit
 from jaxkf.learning.em import ExpectationMaximization, check_em
 from jaxkf.learning.free_fields import FreeFields, free_fields
 from jaxkf.learning.free_modes import FreeModes, free_modes
-from jaxkf.learning.free_parameters import FreeParameters, free_parameters
+from jaxkf.learning.free_parameters import FreeNames, FreeParameters, free_names, free_parameters
 from jaxkf.learning.kinds import Data, check_data
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.optimizers import Descent, Lbfgs
@@ -29,6 +29,7 @@ from jaxkf.learning.screening import prepare_robust_fit
 from jaxkf.learning.search import Method
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import broadcast_batches
+from jaxkf.models.named import Parameterized
 from jaxkf.models.sampled import NonGaussian
 from jaxkf.models.switching import Switching
 from jaxkf.support.inputs import check_count, check_key, on_device
@@ -54,7 +55,8 @@ def fit(
 
     `learn` maps each field to be estimated to "full", "diagonal", "scale" (one factor that
     multiplies the given value) or a boolean mask of its free entries. The default is all of `Q`,
-    `R` and any `S`. Covariances stay positive semidefinite. A model from `kf.models` learns its
+    `R` and any `S`. Covariances stay positive semidefinite. The name of a sensor stands for its `R`,
+    and "R" for those of all. A model from `kf.models` learns its
     free parameters, or those that `learn` lists. A `Switching` model learns its "transitions" by
     default, with the free parameters of any mode that lacks values. Each mode gets its own estimate
     of a field or a named parameter in `learn`, and "Q[1]" frees that of one mode.
@@ -194,7 +196,7 @@ def _batch(model: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
     return broadcast_batches({"the model": own, "y": data.y.shape[:-2], "u": inputs})
 
 
-def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeModes:
+def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeNames | FreeModes:
     if isinstance(model, Switching):
         return free_modes(model, learn)
     if isinstance(model, NonGaussian):
@@ -202,6 +204,10 @@ def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeModes:
     if isinstance(model, Structured):
         if not isinstance(learn, Mapping):
             return free_parameters(model, learn)
+        model = model.replace()
+    elif isinstance(model, Parameterized):
+        if not isinstance(learn, Mapping):
+            return free_names(model, learn)
         model = model.replace()
     elif not isinstance(model, eqx.Module):
         raise TypeError(f"model must be a model, and comes first, but is a {type(model).__name__}.")

@@ -44,20 +44,22 @@ class FreeFields(eqx.Module):
 
     def __call__(self, values: dict[str, PyTree]) -> Any:
         def filled(name: str) -> Any:
-            field = getattr(self.model, name)
+            field = _field(self.model, name)
             if isinstance(field, PerStep):
                 is_unknown = jnp.broadcast_to(jnp.isnan(field.values), values[name].shape)
                 return PerStep(jnp.where(is_unknown, jnp.nan, values[name]))
-            return values[name] if _is_matrix(name, field) else eqx.combine(values[name], field)
+            return (
+                values[name] if _is_matrix(self.model, name) else eqx.combine(values[name], field)
+            )
 
         names = list(values)
         return eqx.tree_at(
-            lambda m: [getattr(m, k) for k in names], self.model, [*map(filled, names)]
+            lambda m: [_field(m, k) for k in names], self.model, [*map(filled, names)]
         )
 
     def batched(self) -> list[str]:
-        fields = ((name, getattr(self.model, name)) for name, _ in self.learn)
-        return [k for k, field in fields if _is_matrix(k, field) and as_stack(k, field).batch_shape]
+        names = (name for name, _ in self.learn if _is_matrix(self.model, name))
+        return [k for k in names if as_stack(_letter(k), _field(self.model, k)).batch_shape]
 
     def parameterize(
         self, readings: Readings, data: Data, batch: tuple[int, ...]
@@ -66,12 +68,12 @@ class FreeFields(eqx.Module):
         fields = {}
         for name in {
             "Q",
-            "R",
+            *["R"] * (not _sensors(self.model)),
             *dict(self.learn),
             *["P0"] * bool(getattr(self.model, "nonadditive", "")),
         }:
-            field = getattr(self.model, name)
-            if _is_matrix(name, field):
+            field = _field(self.model, name)
+            if _is_matrix(self.model, name):
                 fields[name] = jnp.nan_to_num(first_of_member(name, field, batch))
             elif batch:
                 raise ValueError(
@@ -91,9 +93,12 @@ class FreeFields(eqx.Module):
 
     def _member(self, fields: dict, maps: list | None, readings: Readings) -> tuple[Space, list]:
         units = _units(fields, maps, readings, getattr(self.model, "obs_noise", None))
-        if "h" in getattr(self.model, "nonadditive", ""):  # the readings do not tell its units
-            own = positive_or(_diagonal(fields["R"]), 1)
-            units = units._replace(variances=units.variances | {"R": (own, own / 4)})
+        # Readings do not tell the units of noise that is not added to them, or is added seldom.
+        is_hidden = "h" in getattr(self.model, "nonadditive", "")
+        is_hidden |= getattr(self.model, "obs_manifold", None) is not None
+        for name in fields.keys() & {*_sensors(self.model), *["R"] * is_hidden}:
+            own = positive_or(_diagonal(fields[name]), 1)
+            units = units._replace(variances=units.variances | {name: (own, own / 4)})
         parameterizations, guesses = {}, {}
         for name, structure in self.learn:
             parameterizations[name], guesses[name] = self._parameterization(
@@ -105,10 +110,10 @@ class FreeFields(eqx.Module):
     def _parameterization(
         self, name: str, structure: Structure, fields: dict, units: "Units"
     ) -> tuple[Parameterization, PyTree]:
-        value, field = fields[name], getattr(self.model, name)
-        if not _is_matrix(name, field):
+        value, field = fields[name], _field(self.model, name)
+        if not _is_matrix(self.model, name):
             return Leaves(value, relative=True), value
-        if name in COVARIANCES:
+        if _letter(name) in COVARIANCES:
             return _covariance(value, structure, *units.variances[name])
         if structure == "scale":
             return Multiple(value, None, isinstance(field, PerStep)), value
@@ -127,13 +132,15 @@ def free_fields(model: Any, learn: Any) -> FreeFields:
         raise ValueError(
             f'learn must name one or more fields, as in {{"Q": "diagonal"}}, but is {learn!r}.'
         )
+    if "R" in learn and (sensors := _sensors(model)):
+        learn = dict.fromkeys(sensors, learn["R"]) | {k: v for k, v in learn.items() if k != "R"}
     order = {name: k for k, name in enumerate(AXES)}
     checked = []
     if compact := {k: f for k, f in vars(model).items() if isinstance(f, Diagonal)}:
         model = model.replace(**{name: jnp.asarray(field) for name, field in compact.items()})
     for name in sorted(learn, key=lambda name: order.get(name, -1)):
         model = _with_field(model, name)
-        checked.append((name, _check_structure(name, getattr(model, name), learn[name])))
+        checked.append((name, _check_structure(model, name, learn[name])))
     return FreeFields(model, tuple(checked))
 
 
@@ -217,12 +224,26 @@ def _diagonal(covariance: Float[Array, "*time n n"]) -> Float[Array, " n"]:
 
 def first_of_member(name: str, field: Any, batch: tuple[int, ...]) -> Array:
     """A field with one row for each member. The series that a member pools share it."""
-    stack = as_stack(name, field)
+    stack = as_stack(_letter(name), field)
     return by_member(stack.value, batch, stack.core)[:, 0]
 
 
-def _is_matrix(name: str, field: Any) -> bool:
-    return name in AXES and eqx.is_array(values_of(field))
+def _is_matrix(model: Any, name: str) -> bool:
+    is_named = name in AXES or name in _sensors(model)
+    return is_named and eqx.is_array(values_of(_field(model, name)))
+
+
+def _field(model: Any, name: str) -> Any:
+    return model.sensors[name].R if name in _sensors(model) else getattr(model, name)
+
+
+def _letter(name: str) -> str:
+    """Of the matrix that a name stands for."""
+    return name if name in AXES else "R"
+
+
+def _sensors(model: Any) -> Mapping[str, Any]:
+    return getattr(model, "sensors", None) or {}
 
 
 def _mask(structure: Structure, shape: tuple[int, ...]) -> Mask:
@@ -234,11 +255,16 @@ def _mask(structure: Structure, shape: tuple[int, ...]) -> Mask:
 
 def _with_field(model: Any, name: str) -> Any:
     known = [k for k, v in vars(model).items() if k in AXES or _has_arrays(v)]
+    known = [*(k for k in known if k != "sensors"), *_sensors(model)]
+    if name == "m0" and getattr(model, "manifold", None) and not model._space._is_flat:
+        raise ValueError(
+            "m0 must stay on its manifold. Learn an error in fit_parameters, with retract."
+        )
     if name not in known:
         raise ValueError(f"learn names {name!r}, but the model's fields are {', '.join(known)}.")
     if name in ("m0", "P0") and all(getattr(model, "diffuse", (False,))):
         raise ValueError(f"{name} has no effect while every state is diffuse. Give the model a P0.")
-    if getattr(model, name) is not None:
+    if _field(model, name) is not None:
         return model
     sizes = {"n": model.state_size, "m": model.obs_size, "k": model.input_size}
     if "k" in AXES[name] and not model.input_size:
@@ -250,13 +276,14 @@ def _has_arrays(field: Any) -> bool:
     return any(map(eqx.is_inexact_array, jax.tree.leaves(field)))
 
 
-def _check_structure(name: str, field: Any, structure: Any) -> Structure:
+def _check_structure(model: Any, name: str, structure: Any) -> Structure:
+    field = _field(model, name)
     word = structure if isinstance(structure, str) else None
-    if not _is_matrix(name, field):
+    if not _is_matrix(model, name):
         if word != "full":
             raise ValueError(f'learn[{name!r}] must be "full", which frees all its arrays.')
         return word
-    stack = as_stack(name, field)
+    stack = as_stack(_letter(name), field)
     if isinstance(field, PerStep) and word != "scale":
         raise ValueError(
             f'{name} is PerStep, so only its "scale" can be learned. For any other dependence on '
@@ -278,6 +305,6 @@ def _check_structure(name: str, field: Any, structure: Any) -> Structure:
         )
     if not mask.any():
         raise ValueError(f"The mask of {name} frees no entry. Leave {name} out of learn.")
-    if name in COVARIANCES and (mask != mask.T).any():
+    if _letter(name) in COVARIANCES and (mask != mask.T).any():
         raise ValueError(f"The mask of {name} must be symmetric, as {name} is.")
     return as_mask(mask)

@@ -14,6 +14,7 @@ from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
     Affine,
     Covariance,
+    Deviations,
     Fractions,
     Logarithm,
     Parameterization,
@@ -23,10 +24,12 @@ from jaxkf.learning.parameterizations import (
 )
 from jaxkf.learning.polynomials import MatrixPolynomial, Polynomial
 from jaxkf.models.components import Structured
-from jaxkf.models.readings import Readings
+from jaxkf.models.named import Parameterized
+from jaxkf.models.readings import Readings, positive_or
 from jaxkf.models.terms import Guess, Parameter
 
 _MOST_RIVALS = 12
+_LEAST_UNIT = 0.1
 
 
 class FreeParameters(eqx.Module):
@@ -84,6 +87,47 @@ class FreeParameters(eqx.Module):
         return space, [space.start(first | given), space.start(first if given else second)]
 
 
+class FreeNames(eqx.Module):
+    """A nonlinear model with some of its parameters set free. They start from their values."""
+
+    model: Parameterized
+    learn: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, values: dict[str, Array]) -> Parameterized:
+        return self.model.with_parameters(**values)
+
+    def batched(self) -> list[str]:
+        specs = self.model._design.parameters
+        return [k for k in self.learn if self.model.parameters[k].ndim > len(specs[k].shape)]
+
+    def parameterize(
+        self, readings: Readings, data: Data, batch: tuple[int, ...]
+    ) -> tuple[Space, list]:
+        specs = self.model._design.parameters
+
+        def member(given: dict[str, Array]) -> tuple[Space, list]:
+            # An arm or an angle of zero has no size of its own.
+            units = {k: positive_or(jnp.abs(given[k]), _LEAST_UNIT) / 8 for k in self.learn}
+            guesses = {k: Guess(given[k], given[k], units[k]) for k in self.learn}
+            space = Space({k: _parameterization(specs[k], guess) for k, guess in guesses.items()})
+            return space, [space.start(given)]
+
+        values = self.model.parameters
+        given = {k: by_member(values[k], batch, len(specs[k].shape))[:, 0] for k in self.learn}
+        return over_first_axis(member, given)
+
+
+def free_names(model: Parameterized, learn: Any) -> FreeNames:
+    known = model._design.parameters
+    names = model.free if learn is None else [learn] if isinstance(learn, str) else list(learn)
+    if not names or (unknown := [name for name in names if name not in known]):
+        raise ValueError(
+            f"learn names {unknown[0] if names else None!r}, but the parameters are "
+            f'{", ".join(known)}. For a whole matrix pass a dict, such as {{"Q": "diagonal"}}.'
+        )
+    return FreeNames(model, tuple(name for name in known if name in names))
+
+
 def free_parameters(model: Structured, learn: Any) -> FreeParameters:
     known, unset = model._structure.parameters, model._structure.unset
     names = model.free if learn is None else [learn] if isinstance(learn, str) else list(learn)
@@ -117,6 +161,8 @@ def _parameterization(spec: Parameter, guess: Guess) -> Parameterization:
             return Fractions(spec.shape)
         case "variance":
             return Variances(guess.unit)
+        case "deviation":
+            return Deviations(guess.unit)
         case "covariance":
             return Covariance(guess.first, jnp.diagonal(guess.unit), as_mask(np.ones(spec.shape)))
         case "vector autoregressive":

@@ -34,6 +34,8 @@ class Data(NamedTuple):
     u: Float[Array, "*batch time k"] | None
     options: dict[str, Any]
     """The keyword arguments of the likelihood. Leading axes of `times` are batch axes."""
+    has_sensors: bool = False
+    """Some of those may rightly be constant, as a velocity of zero is."""
 
 
 @functools.singledispatch
@@ -152,7 +154,8 @@ def _(
         origin = stamps[..., 0].min()
         clock = {"times": stamps - origin, "origin": as_array("times", origin)}
     options |= {name: on_device(array, y.dtype) for name, array in clock.items()}
-    return Data(y, None if u is None else problem.system.stacks["u"].value, options)
+    inputs = None if u is None else problem.system.stacks["u"].value
+    return Data(y, inputs, options, has_sensors=bool(getattr(model, "sensors", None)))
 
 
 @log_likelihood_of.register

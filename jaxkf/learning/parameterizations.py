@@ -119,6 +119,25 @@ class Logarithm(Parameterization):
         return jnp.log((value - self.least) / self.unit).ravel()
 
 
+class Deviations(Parameterization):
+    """Standard deviations: proportional to the coordinates near zero, and exponential beyond."""
+
+    unit: Array
+
+    @property
+    def size(self) -> int:
+        return self.unit.size
+
+    def value(self, point: Point) -> Array:
+        return self.unit * jnp.abs(jnp.sinh(point)).reshape(self.unit.shape)
+
+    def locate(self, value: Array) -> Point:
+        return jnp.arcsinh(value / self.unit).ravel()
+
+    def roots(self) -> np.ndarray:
+        return np.ones(self.size, bool)
+
+
 class Fractions(Parameterization):
     """Numbers from zero to below one."""
 

@@ -121,9 +121,14 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
     dt = jnp.mean(by_member(typical_step(data.options), batch, 0), axis=1, dtype=y.dtype)
     space, starts = family.parameterize(Readings(y, u, dt), data, batch)
 
-    has_noise = not {"R", NOISE, "innovation_variance", "innovation_cov", "params"}.isdisjoint(
-        name.split("[")[0] for name in space.names
-    )
+    has_noise = not {
+        "R",
+        NOISE,
+        "innovation_variance",
+        "innovation_cov",
+        "params",
+        "noise_density",
+    }.isdisjoint(name.split("[")[0] for name in space.names)
     has_prior, size = isinstance(family, FreeTree) and family.prior is not None, sum(space.sizes)
 
     def member(y: Float[Array, "series time m"], starts: list[Array]) -> tuple:
@@ -132,6 +137,7 @@ def _survey(family: Family, data: Data, batch: tuple[int, ...], diffuse: int) ->
         spare = jnp.sum(jnp.maximum(jnp.sum(seen, axis=1) - diffuse, 0))
         varies = jnp.any(jnp.nanmax(y, axis=1) > jnp.nanmin(y, axis=1), axis=0)
         constant = jnp.any(jnp.any(seen > 1, axis=0) & ~varies) & has_noise
+        constant &= not data.has_sensors
         fault = jnp.where(spare < size, TOO_FEW, jnp.where(constant, CONSTANT, FINE))
         fault = jnp.where(count == 0, UNOBSERVED, FINE if has_prior else fault)
         return [jnp.where(fault == FINE, start, jnp.nan) for start in starts], count, fault

@@ -45,18 +45,17 @@ class Pattern:
         return jnp.all((codes == FREE) | (matrices == codes), axis=tuple(range(-core, 0)))
 
 
-def value_and_jacobian(function: Callable[[Vector], Vector], x: Vector) -> tuple[Vector, Matrix]:
-    """In a kernel, the Jacobian has the zeros and ones that follow from the function's code.
+def matrix_of(linear: Callable[[Vector], Vector], like: Vector) -> Matrix:
+    """A Jacobian, from `jax.linearize`. In a kernel it has the zeros and ones of the code.
 
     Its columns start from unit vectors, and within a call named `TANGENTS` a product with zero is
     zero. That hides no NaN of the function itself, which is computed outside.
     """
-    value, push = jax.linearize(function, x)
 
     def sparse_tangents() -> Matrix:
-        return jax.vmap(push, out_axes=1)(identity(len(x), x))
+        return jax.vmap(linear, out_axes=1)(identity(len(like), like))
 
-    return value, jax.jit(sparse_tangents)()
+    return jax.jit(sparse_tangents)()
 
 
 def symmetric(matrix: Matrix) -> Matrix:

@@ -8,7 +8,10 @@ from jaxkf.models.arma import armax, sarimax
 from jaxkf.models.components import Structured
 from jaxkf.models.cycles import cycle, damped_oscillator, seasonal
 from jaxkf.models.multivariate import dynamic_factor, var
+from jaxkf.models.named import Parameterized
+from jaxkf.models.navigation import align, attitude, inertial
 from jaxkf.models.regressions import regression, white_noise
+from jaxkf.models.sensor_errors import sensor_error
 from jaxkf.models.tracking import coordinated_turn, range_bearing
 from jaxkf.models.trends import (
     constant_acceleration,
@@ -19,8 +22,11 @@ from jaxkf.models.trends import (
 )
 
 __all__ = [
+    "Parameterized",
     "Structured",
+    "align",
     "armax",
+    "attitude",
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
@@ -28,12 +34,14 @@ __all__ = [
     "damped_oscillator",
     "damped_trend",
     "dynamic_factor",
+    "inertial",
     "local_level",
     "local_linear_trend",
     "range_bearing",
     "regression",
     "sarimax",
     "seasonal",
+    "sensor_error",
     "var",
     "white_noise",
 ]

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from jaxtyping import Array
 
 from jaxkf.engine.stacks import Stack
+from jaxkf.manifolds import Manifold
+from jaxkf.manifolds.flat import PLAIN
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.setting import Setting
 from jaxkf.support.reporting import Result
@@ -31,6 +33,24 @@ class Model(Result):
     def _stacks(self) -> dict[str, Stack]:
         """The array fields, with their batch axes told from their own."""
         raise NotImplementedError
+
+    @property
+    def _space(self) -> Manifold:
+        """That of the states, at its `simplest`."""
+        return PLAIN
+
+    @property
+    def _obs_space(self) -> Manifold:
+        return PLAIN
+
+    @property
+    def _errors(self) -> int:
+        """The rows of a state's covariance."""
+        return self.state_size if self._space._is_flat else self._space.dim
+
+    @property
+    def _obs_errors(self) -> int:
+        return self.obs_size if self._obs_space._is_flat else self._obs_space.dim
 
     def _arrays(self) -> list[Array]:
         """Those that decide its precision."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.matrices import Matrix, Scalar, Vector, identity, sandwich
+from jaxkf.manifolds import Manifold
 from jaxkf.models.systems import mixtures
 from jaxkf.models.systems.switching import SwitchingSystem
 from jaxkf.models.systems.timed import Node, static
@@ -117,7 +118,7 @@ class Mixture(Node):
     means: Matrix
     bases: Float[Array, "modes n n"]
     weights: Float[Array, "modes n n"]
-    angles: tuple[int, ...] = static()
+    manifold: Manifold = static()
 
     @classmethod
     def first(cls, system: SwitchingSystem) -> "Mixture":
@@ -127,12 +128,12 @@ class Mixture(Node):
             means=jnp.stack([mode.m0 for mode in system.modes]),
             bases=jnp.broadcast_to(identity(covs.shape[-1], covs), covs.shape),
             weights=covs,
-            angles=system.state_angles,
+            manifold=system.manifold,
         )
 
     def moments(self) -> tuple[Vector, Matrix]:
         covs = jax.vmap(sandwich)(self.bases, self.weights)
-        return mixtures.moments(jnp.exp(self.log_probabilities), self.means, self.angles, covs)
+        return mixtures.moments(jnp.exp(self.log_probabilities), self.means, self.manifold, covs)
 
 
 def no_reading(mean: Float[Array, "*batch n"]) -> Float[Array, "*batch slots"]:

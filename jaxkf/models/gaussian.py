@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.matrices import Matrix, sandwich, symmetrize, with_infinities
+from jaxkf.manifolds import Manifold
+from jaxkf.manifolds.checks import check_manifold, check_points
 from jaxkf.models.beliefs import Distribution, no_reading
 from jaxkf.models.fields import broadcast_batches, check_diffuse, check_fields
-from jaxkf.support.inputs import as_array
+from jaxkf.support.inputs import as_array, common_precision, on_device
 
 
 class Factors(NamedTuple):
@@ -60,7 +62,7 @@ class Gaussian(Distribution):
     A scalar `cov` is a multiple of the identity. Without `cov`, every entry is diffuse: completely
     unknown, as if its variance were infinite. `diffuse`, with one boolean for each entry, makes
     only some of them so. The covariance is stored in factored form, so `predict` and `update` lose
-    no precision between steps.
+    no precision between steps. With a `manifold`, `mean` is a point and `cov` that of its error.
 
     The result of `update` also has the `innovation`, `nis`, `log_likelihood` and `weight` of its
     measurement. In any other `Gaussian`, the innovation is empty and the other three are zero.
@@ -70,19 +72,33 @@ class Gaussian(Distribution):
     _factors: Factors
 
     def __init__(
-        self, mean: Any, cov: Any = None, *, diffuse: bool | Sequence[bool] | None = None
+        self,
+        mean: Any,
+        cov: Any = None,
+        *,
+        diffuse: bool | Sequence[bool] | None = None,
+        manifold: Manifold | None = None,
     ) -> None:
         shapes = as_array("mean", mean).shape, () if cov is None else as_array("cov", cov).shape
-        size = (shapes[0] or shapes[1] or (1,))[-1]
+        size = errors = (shapes[0] or shapes[1] or (1,))[-1]
+        if manifold is not None:
+            check_manifold("manifold", manifold)
+            size = manifold.size
+            errors = manifold.dim
+        source = "mean" if manifold is None else "the manifold's error"
         try:
-            given = {"A": np.eye(size, dtype=int), "m0": mean, "P0": 0 if cov is None else cov}
-            fields: dict[str, Any] = check_fields(given)
+            m0: Any = check_fields({"m0": mean}, {"n": (size, "the manifold")})["m0"]
+            P0: Any = check_fields({"P0": 0 if cov is None else cov}, {"n": (errors, source)})["P0"]
         except ValueError as error:
             message = str(error).replace("m0", "mean").replace("P0", "cov")
-            raise ValueError(message.replace("since A", "since mean")) from None
-        mask = check_diffuse(diffuse, size, cov is not None, "cov")
-        batch = broadcast_batches({"mean": fields["m0"].shape[:-1], "cov": fields["P0"].shape[:-2]})
-        self.mean, self._factors = _unfactored(fields["m0"], fields["P0"], mask, batch)
+            is_smaller = manifold is None and len(shapes[1]) > 1 and shapes[1][-1] < size
+            raise ValueError(message + " For a point, pass manifold=." * is_smaller) from None
+        if manifold is not None:
+            check_points("mean", manifold, m0)
+        mask = check_diffuse(diffuse, errors, cov is not None, "cov")
+        batch = broadcast_batches({"mean": m0.shape[:-1], "cov": P0.shape[:-2]})
+        dtype = common_precision(mean, cov)
+        self.mean, self._factors = _unfactored(m0, on_device(P0, dtype), mask, batch)
 
     @classmethod
     def _from_factors(cls, mean: Float[Array, "*batch n"], factors: Factors) -> Self:
@@ -117,7 +133,8 @@ def _unfactored(
         return jnp.broadcast_to(jnp.asarray(matrix, cov.dtype), (*batch, size, size))
 
     factors = Factors.plain(spread(np.eye(size)), spread(cov), spread(np.diag(diffuse)))
-    return jnp.broadcast_to(jnp.asarray(mean, cov.dtype), (*batch, size)), factors
+    mean = jnp.broadcast_to(jnp.asarray(mean, cov.dtype), (*batch, mean.shape[-1]))
+    return mean, factors._replace(remainder=jnp.zeros_like(mean), reading=no_reading(mean))
 
 
 @jax.jit

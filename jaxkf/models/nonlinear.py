@@ -1,6 +1,6 @@
 """State-space models with nonlinear dynamics and readings, and Gaussian noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -9,34 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.engine.stacks import Stack, batch_shape
+from jaxkf.engine.stacks import Stack
+from jaxkf.manifolds import Manifold
+from jaxkf.manifolds.checks import check_manifold, check_methods, check_points
+from jaxkf.manifolds.flat import Flat, simplest
+from jaxkf.models import sizing
 from jaxkf.models.base import Model
-from jaxkf.models.diagonal import Diagonal, checked_variances
+from jaxkf.models.diagonal import Diagonal
 from jaxkf.models.discretization import fixed_step, intervals, reading_windows
 from jaxkf.models.fields import (
     Field,
-    PerStep,
     as_stack,
     broadcast_batches,
-    check_fields,
     check_length,
-    store,
     values_of,
 )
 from jaxkf.models.gaussian import Gaussian
 from jaxkf.models.hints import Hints, with_hints_of
 from jaxkf.models.linear import check_names
 from jaxkf.models.programs import as_pytree
-from jaxkf.models.systems.nonlinear import NonlinearSystem
+from jaxkf.models.sensors import Sensor, Sensors, joint_noise, space_of
+from jaxkf.models.systems.nonlinear import Channel, NonlinearSystem
 from jaxkf.models.systems.setting import Setting, signature_of, traced
 from jaxkf.models.systems.timed import Timed
-from jaxkf.support.inputs import as_array, common_precision, on_device, stated_precision
+from jaxkf.support.inputs import as_array, on_device
 from jaxkf.support.tracing import is_concrete
 
 Function = Callable[..., Any]
 _ARRAYS = ("Q", "R", "m0", "P0")
-# From this size on, a scalar covariance is held as its diagonal.
-_LARGE = 1000
 
 
 class NonlinearStateSpace(Model):
@@ -46,6 +46,7 @@ class NonlinearStateSpace(Model):
     h: Function
     Q: Field
     R: Field
+    """It and `h` are None if the model has `sensors`."""
     m0: Float[Array, "*batch n"]
     P0: Float[Array, "*batch n n"]
     state_angles: tuple[int, ...] = eqx.field(static=True)
@@ -54,23 +55,29 @@ class NonlinearStateSpace(Model):
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     _readings: int | None = eqx.field(static=True, repr=False)
     """Their number, if `R` does not tell it."""
+    sensors: Sensors | None = eqx.field(default=None, kw_only=True)
+    manifold: Manifold | None = eqx.field(static=True, default=None, kw_only=True)
+    obs_manifold: Manifold | None = eqx.field(static=True, default=None, kw_only=True)
     _hints: Hints = eqx.field(static=True, repr=False, default=Hints(), kw_only=True)
 
     def __init__(
         self,
         *,
         f: Function,
-        h: Function,
+        h: Function | None = None,
         Q: Any,
-        R: Any,
+        R: Any = None,
         P0: Any = None,
         m0: Any = None,
         state_angles: int | Sequence[int] | Sequence[bool] | None = None,
         obs_angles: int | Sequence[int] | Sequence[bool] | None = None,
         nonadditive: Literal["", "f", "h", "fh"] = "",
         state_names: Sequence[str] | None = None,
+        manifold: Manifold | None = None,
+        obs_manifold: Manifold | None = None,
+        sensors: Mapping[str, Sensor] | None = None,
     ) -> None:
-        self.f, self.h = as_pytree("f", f), as_pytree("h", h)
+        self.f = as_pytree("f", f)
         if nonadditive not in ("", "f", "h", "fh"):
             raise ValueError(
                 'nonadditive names the functions that take their noise as an argument: "f", "h" or '
@@ -81,36 +88,52 @@ class NonlinearStateSpace(Model):
                 "P0 is needed: a nonlinear model is approximated around its estimate, so it cannot "
                 "start from a diffuse prior. Give m0 and a P0 that covers its error."
             )
-        given = dict(Q=Q, R=R, m0=0 if m0 is None else m0, P0=P0)
-        n = _stated_size(given, ("m0", "P0", *"Q" * ("f" not in nonadditive))) or (1, "m0")
-        noise = _stated_size(given, ("R",))
-        if "h" in nonadditive:
-            m = _returned_size(self.h, n[0], (noise or (1,))[0])
+        given = {"Q": Q, "m0": 0 if m0 is None else m0, "P0": P0}
+        self.manifold = _check_space("manifold", manifold, state_angles)
+        self.obs_manifold = _check_space("obs_manifold", obs_manifold, obs_angles)
+        n, sizes = sizing.of_states(given, manifold, "f" in nonadditive)
+        if sensors is None:
+            if h is None or R is None:
+                raise TypeError("The model needs h and R, or else sensors={name: Sensor(h, R)}.")
+            self.h = as_pytree("h", h)
+            given["R"] = R
+            m, sizes["R"] = sizing.of_readings(self.h, R, n, obs_manifold, "h" in nonadditive)
         else:
-            m = (noise or (_returned_size(self.h, n[0], None),))[0]
-        sizes = {"m0": n, "P0": n, "Q": n, "R": noise or (m, "h")}
-        for function, name, size in (("f", "Q", n[0]), ("h", "R", m)):
-            if function in nonadditive:
-                sizes[name] = _noise_size(given, name, function, size)
-        for name, field in _checked(given, sizes).items():
+            others = {"h": h, "R": R, "obs_manifold": obs_manifold}
+            others |= {"obs_angles": obs_angles if np.size(obs_angles) else None}
+            _check_only_sensors(others | {'nonadditive="h"': "h" in nonadditive or None})
+            self.h = self.R = None  # type: ignore[assignment]
+            self.sensors = sizing.checked_sensors(sensors, n)
+            m = space_of(self.sensors).size
+        for name, field in sizing.checked(given, sizes).items():
             setattr(self, name, field)
-        self.nonadditive, self._readings = nonadditive, m if "h" in nonadditive else None
-        self.state_names = check_names(state_names, n[0])
-        self.state_angles = _check_angles("state_angles", state_angles, n[0])
+        if manifold is not None:
+            check_points("m0", manifold, self.m0)
+            check_methods(manifold, self.m0)
+        is_told = sensors is None and obs_manifold is None and "h" not in nonadditive
+        self.nonadditive = nonadditive
+        self._readings = None if is_told else m
+        self.state_names = check_names(
+            _names_on(manifold) if state_names is None else state_names, n
+        )
+        self.state_angles = _check_angles("state_angles", state_angles, n)
         self.obs_angles = _check_angles("obs_angles", obs_angles, m)
-        self._hints = Hints.of({"Q": self.Q, "R": self.R}, n[0])
+        self._hints = Hints.of({"Q": self.Q, "R": self.R}, n)
+        self.batch_shape  # noqa: B018  # raises if the batch axes do not broadcast
 
     def replace(self, **fields: Any) -> Self:
         """A validated copy with some fields changed."""
         current = self.arguments()
         if unknown := fields.keys() - current.keys():
             raise TypeError(f"A model has no field {min(unknown)!r}; it has {', '.join(current)}.")
+        if self.state_names == _names_on(self.manifold):
+            current["state_names"] = None
         return with_hints_of(self, type(self)(**(current | fields)))
 
     def arguments(self) -> dict[str, Any]:
         """The keyword arguments that build this model again."""
         names = ("f", "h", *_ARRAYS, "state_angles", "obs_angles", "nonadditive", "state_names")
-        return {name: getattr(self, name) for name in names}
+        return {k: getattr(self, k) for k in (*names, "manifold", "obs_manifold", "sensors")}
 
     def _system(self, setting: Setting) -> NonlinearSystem:
         counts_steps = not isinstance(self, ContinuousNonlinearGaussian)
@@ -119,22 +142,40 @@ class NonlinearStateSpace(Model):
         u = setting.inputs(dtype)
         signature = signature_of(self.state_size, u, dtype, counts_steps)
 
-        def function(name: str, size: int, cov: str) -> PyTree:
-            if name not in setting.functions:
+        def function(name: str, given: Function, size: int, cov: str) -> PyTree:
+            if name not in setting.functions or given is None:
                 return None
             noise = jax.ShapeDtypeStruct(stacks[cov].core_shape[-1:], dtype)
             own = signature._replace(extra=noise if name in self.nonadditive else None)
-            return traced(name, getattr(self, name), size, own)
+            # Continuous dynamics may give their velocity as an error.
+            other = self._errors if name == "f" and not counts_steps else size
+            return traced(name, given, (size, other), own)
+
+        def channels() -> Iterator[Channel]:
+            places = space_of(self.sensors)._places() if self.sensors else ()
+            for (name, sensor), (space, i, j) in zip(
+                (self.sensors or {}).items(), places, strict=True
+            ):
+                with sizing.naming(name):
+                    measurement = function("h", sensor.h, space.size, "R")
+                yield Channel(
+                    measurement=measurement,
+                    name=name,
+                    manifold=simplest(space),
+                    every=sensor.every,
+                    places=(i.start, i.stop, j.start, j.stop),
+                )
 
         system = NonlinearSystem(
             **setting.fields(stacks, dtype),
-            dynamics=function("f", self.state_size, "Q"),
-            measurement=function("h", self.obs_size, "R"),
+            dynamics=function("f", self.f, self.state_size, "Q"),
+            measurement=function("h", self.h, self.obs_size, "R"),
+            sensors=tuple(channels()),
             u=u,
             start=setting.first_step(),  # type: ignore[arg-type]
             obs_size=self.obs_size,
-            state_angles=self.state_angles,
-            obs_angles=self.obs_angles,
+            manifold=self._space,
+            obs_manifold=self._obs_space,
             **type(self)._clock(self, setting, dtype),
         )
         setting.check_inputs(u, system.reading_uses_input())
@@ -159,7 +200,9 @@ class NonlinearStateSpace(Model):
         stacks = {}
         for name in _ARRAYS:
             field = getattr(self, name)
-            if not isinstance(field, Diagonal):
+            if field is None and self.sensors:
+                stacks[name] = joint_noise(self.sensors)
+            elif not isinstance(field, Diagonal):
                 stacks[name] = as_stack(name, field)
             elif compact:
                 stacks[name] = Stack(field.variances, 1)
@@ -168,8 +211,17 @@ class NonlinearStateSpace(Model):
         return stacks
 
     @property
+    def _space(self) -> Manifold:
+        return Flat(self.state_angles) if self.manifold is None else simplest(self.manifold)
+
+    @property
+    def _obs_space(self) -> Manifold:
+        space = space_of(self.sensors) if self.sensors else self.obs_manifold
+        return Flat(self.obs_angles) if space is None else simplest(space)
+
+    @property
     def state_size(self) -> int:
-        """The number of states, `n`."""
+        """The number of states, `n`. On a manifold it is the `size` of a point."""
         return self.m0.shape[-1]
 
     @property
@@ -185,12 +237,13 @@ class NonlinearStateSpace(Model):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The broadcast shape of the batch axes of `Q`, `R`, `m0` and `P0`."""
-        return batch_shape(self._stacks(compact=True))
+        stacks = self._stacks(compact=True)
+        return broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
 
     @property
     def prior(self) -> Gaussian:
         """The distribution of `x[0]`."""
-        return Gaussian(self.m0, self._stacks()["P0"].value)
+        return Gaussian(self.m0, self._stacks()["P0"].value, manifold=self.manifold)
 
 
 class NonlinearGaussian(NonlinearStateSpace):
@@ -210,6 +263,13 @@ class NonlinearGaussian(NonlinearStateSpace):
     With `nonadditive="f"`, "h" or "fh", those functions take their noise as a last argument:
     `x[t+1] = f(x, u, t, w)` and `y[t] = h(x, u, t, v)`. `Q` and `R` then have the sizes of `w` and
     `v`, which may differ from those of `x` and `y`.
+
+    With a `manifold` from `kf.manifolds`, `x` is a point on it, and each `+` above is `retract`.
+    `Q`, `P0` and the covariances of all results then have `manifold.dim` rows. `obs_manifold` does
+    the same for `y` and `R`.
+
+    `sensors`, a dict of `Sensor` by name, takes the place of `h` and `R`. `y` is then a dict by
+    name too, or one array with the sensors' columns in their order.
     """
 
 
@@ -223,7 +283,8 @@ class ContinuousNonlinearGaussian(NonlinearStateSpace):
     Here `t` is the time, and `u` is held constant between measurements. As in
     `ContinuousLinearGaussian`, `R` is an intensity, or with `obs_noise="variance"` the covariance
     of one measurement. The other fields are as in `NonlinearGaussian`, except that `w` must be
-    additive.
+    additive. On a manifold, `f` gives the rates of the `size` entries of `x`. Where `dim` differs
+    from that, it may give the velocity as an error of `dim` entries instead.
     """
 
     obs_noise: Literal["intensity", "variance"] = eqx.field(static=True)
@@ -269,69 +330,27 @@ class ContinuousNonlinearGaussian(NonlinearStateSpace):
         return {name: Timed(Stack(rows[..., :steps], 1)) for name, rows in clock.items()}
 
 
-def _checked(given: dict[str, Any], sizes: dict[str, tuple[int, str]]) -> dict[str, Any]:
-    """The fields in one precision. Each has its own size, and the name of what tells that."""
-    raw = {k: f.variances if isinstance(f, Diagonal) else values_of(f) for k, f in given.items()}
-    dtype, weak = common_precision(*raw.values()), not any(map(stated_precision, raw.values()))
-    fields: dict[str, Any] = {}
-    for name, field in given.items():
-        (size, _), array = sizes[name], as_array(name, raw[name])
-        if name != "m0" and (isinstance(field, Diagonal) or (size >= _LARGE and not array.ndim)):
-            array = array if isinstance(field, Diagonal) else array * np.ones(size, dtype)
-            fields[name] = Diagonal(store(checked_variances(name, array, size), dtype, weak))
-        else:
-            checked = check_fields({name: field}, dict.fromkeys("nm", sizes[name]))[name]
-            fields[name] = checked if weak else jax.tree.map(lambda a: a.astype(dtype), checked)
-    stacks = {
-        k: Stack(f.variances, 1) if isinstance(f, Diagonal) else as_stack(k, f)
-        for k, f in fields.items()
-    }
-    broadcast_batches({name: stack.batch_shape for name, stack in stacks.items()})
-    return fields
+def _check_space(name: str, manifold: Any, angles: Any) -> Manifold | None:
+    if manifold is not None:
+        check_manifold(name, manifold)
+        if angles is not None and np.size(angles):
+            raise ValueError(f"With a {name}, make each angle a part of it: kf.manifolds.Angle().")
+    return manifold
 
 
-def _noise_size(given: dict[str, Any], name: str, function: str, returned: int) -> tuple[int, str]:
-    if (stated := _stated_size(given, (name,))) is None and returned > 1:
-        raise ValueError(
-            f"The noise of {function} is not additive, so a scalar {name} does not tell its size. "
-            f"Give {name} as a matrix, such as [[0.1]] for one noise."
-        )
-    return stated or (1, name)
+def _check_only_sensors(others: dict[str, Any]) -> None:
+    for name, value in others.items():
+        if value is not None:
+            raise ValueError(
+                f"A model with sensors= takes no {name}. Each Sensor has its own h, additive noise "
+                "R and manifold."
+            )
 
 
-def _stated_size(given: dict[str, Any], names: tuple[str, ...]) -> tuple[int, str] | None:
-    """The last axis of the first of these fields that is not a scalar, and that field's name."""
-    for name in names:
-        if isinstance(given[name], Diagonal):
-            return checked_variances(name, given[name].variances, None).shape[-1], name
-        shape = as_array(name, values_of(given[name])).shape[isinstance(given[name], PerStep) :]
-        if shape:
-            return max(1, shape[-1]), name
-    return None
-
-
-def _returned_size(h: Function, states: int, noises: int | None) -> int:
-    """The number of readings, where `R` leaves it open. So far the input is unknown."""
-
-    def read(inputs: int) -> Array:
-        u = jnp.zeros(inputs) if inputs else None
-        v = [] if noises is None else [jnp.zeros(noises)]
-        return jnp.atleast_1d(jnp.asarray(h(jnp.zeros(states), u, jnp.zeros((), int), *v)))
-
-    for inputs in range(2 if noises is None else 17):
-        try:
-            return max(1, jax.eval_shape(lambda k=inputs: read(k)).size)
-        except (TypeError, ValueError, IndexError, AttributeError) as error:
-            cause = error
-    if noises is not None:
-        raise ValueError(
-            f"h(x, u, t, v) failed on {states} state(s) and {noises} noise(s): {cause}. Check h, "
-            "m0 and R."
-        ) from cause
-    raise ValueError(
-        f"R is a scalar, so h must tell the number of readings, but h(x, u, t) failed on {states} "
-        f"state(s): {cause}. Check h and m0, or give R as a matrix."
-    ) from cause
+def _names_on(manifold: Manifold | None) -> tuple[str, ...] | None:
+    """A group and a product name their entries."""
+    names = None if manifold is None else manifold._names()
+    return names if names and not names[0].isdigit() and len(set(names)) == len(names) else None
 
 
 def _check_angles(name: str, angles: Any, size: int) -> tuple[int, ...]:

@@ -21,6 +21,7 @@ from jaxkf.support.tracing import is_concrete
 
 # From a state, a time and any further argument.
 Function = Callable[..., Float[Array, " size"]]
+Sizes = int | tuple[int, int]
 # The arguments of each function. Noise that is not additive comes last.
 ARGUMENTS = dict.fromkeys("fh", ("x", "u", "t")) | {
     "initial": ("key",),
@@ -80,8 +81,10 @@ def as_pytree(name: str, function: Any) -> Any:
     return jax.tree_util.Partial(function if isinstance(function, Hashable) else function.__call__)
 
 
-def trace(name: str, function: Any, size: int, signature: Signature) -> tuple[Program, list[Array]]:
-    """The code and the arrays of a function that must return `size` numbers.
+def trace(
+    name: str, function: Any, size: Sizes, signature: Signature
+) -> tuple[Program, list[Array]]:
+    """The code and the arrays of a function that must return `size` numbers, or either of two.
 
     A density may return their sum instead.
     """
@@ -116,7 +119,7 @@ def is_affine(jaxpr: Jaxpr) -> bool:
 
 
 def _trace(
-    name: str, function: Any, size: int, signature: Signature, arrays: list[Array]
+    name: str, function: Any, size: Sizes, signature: Signature, arrays: list[Array]
 ) -> tuple[Program, list[Array]]:
     """Also gives the arrays that the function closes over."""
     leaves, structure = jax.tree.flatten(function)
@@ -150,7 +153,7 @@ def _trace(
 
 
 def _checked_call(
-    name: str, function: Any, size: int, x: Array, u: Any, t: Array, extra: Any
+    name: str, function: Any, size: Sizes, x: Array, u: Any, t: Array, extra: Any
 ) -> Array:
     names, known = ARGUMENTS[name], {"x": x, "u": u, "t": t}
     if "key" in names:
@@ -178,12 +181,14 @@ def _checked_call(
         if name in ("observation", "log_density")
         else "state"
     )
+    size, other = size if isinstance(size, tuple) else (size, size)
+    each += f", or ({other},) for its error" * (other != size)
     wanted = f"{name} must return shape ({size},), one real number for each {each}, but returned"
     try:
         value = jnp.asarray(result)
     except (TypeError, ValueError):
         raise ValueError(f"{wanted} a {type(result).__name__} that is no such array.") from None
-    sizes = {size, 1} if name.endswith("density") else {size}
+    sizes = {size, 1} if name.endswith("density") else {size, other}
     if value.ndim > 1 or value.size not in sizes or jnp.iscomplexobj(value):
         raise ValueError(f"{wanted} shape {value.shape} of {value.dtype}.")
     return value.reshape(-1).astype(x.dtype)

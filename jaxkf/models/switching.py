@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxkf.engine.each import over_each
 from jaxkf.engine.stacks import Stack
+from jaxkf.manifolds.flat import Flat
 from jaxkf.models.base import Model, system_of
 from jaxkf.models.beliefs import Belief, Mixture
 from jaxkf.models.fields import broadcast_batches, store
@@ -65,8 +66,10 @@ class Switching(Model):
         dtype = setting.precision(Switching._stacks(self))
         takes_input = [getattr(model, "input_size", True) for model in self.models]
         angles = {
-            name: tuple(sorted({k for model in self.models for k in getattr(model, name, ())}))
-            for name in ("state_angles", "obs_angles")
+            name: Flat(
+                tuple(sorted({k for each in self.models for k in getattr(each, own)._angles}))
+            )
+            for name, own in (("manifold", "_space"), ("obs_manifold", "_obs_space"))
         }
         modes = []
         for model, takes in zip(self.models, takes_input, strict=True):
@@ -167,6 +170,12 @@ def _check_modes(models: Any) -> tuple[Mode, ...]:
                 f"of either, but is a {type(model).__name__}."
             )
         check_steps_apart(model, f"models[{j}]", "Switching")
+        is_flat = model._space._is_flat and model._obs_space._is_flat
+        if not is_flat or getattr(model, "sensors", None):
+            raise ValueError(
+                f"models[{j}] has sensors= or a manifold with more than vectors and angles, which "
+                "Switching does not take. Give it one h, and its attitude as angles."
+            )
         if model.obs_size != models[0].obs_size:
             raise ValueError(
                 f"All models must give the same readings, but models[0] has {models[0].obs_size} "

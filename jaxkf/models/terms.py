@@ -26,6 +26,7 @@ Kind = Literal[
     "real",
     "positive",
     "variance",
+    "deviation",
     "covariance",
     "fraction",
     "period",
@@ -35,10 +36,18 @@ Kind = Literal[
     "vector autoregressive",
 ]
 # What stands in for a value that is yet to be fitted, if not zero.
-_PLACEHOLDERS = {"variance": 1, "covariance": 1, "positive": 1, "fraction": 0.5, "period": 8}
+_PLACEHOLDERS = {
+    "variance": 1,
+    "deviation": 1,
+    "covariance": 1,
+    "positive": 1,
+    "fraction": 0.5,
+    "period": 8,
+}
 # The least and the greatest value, whether the least is allowed, and words for that.
 _RANGES = {
     "variance": (0, np.inf, True, "zero or more"),
+    "deviation": (0, np.inf, True, "zero or more"),
     "positive": (0, np.inf, False, "positive"),
     "fraction": (0, 1, True, "between 0 and 1"),
     "period": (2, np.inf, False, "more than 2 steps"),
@@ -246,6 +255,7 @@ def _member(structure: Structure, values: dict[str, Array]) -> dict[str, Any]:
     }
     fields["C"] = jnp.concatenate(each("C", lambda n: (m, n)), axis=1)
     fields["R"] = jnp.eye(m, dtype=dtype) * jnp.reshape(values.get(NOISE, 0), (1, -1))
+    fields["R"] += sum(part["R"] for part in parts if "R" in part)
     fields["B"] = jnp.concatenate(each("B", lambda n: (n, k)))
     fields["D"] = jnp.sum(jnp.stack(each("D", lambda n: (m, k))), axis=0)
     fields["obs_offset"] = jnp.sum(jnp.stack(each("obs_offset", lambda n: (m,))), axis=0)

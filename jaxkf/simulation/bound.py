@@ -63,10 +63,10 @@ class Precisions(NamedTuple):
     """Whether a reading has no noise."""
 
     @classmethod
-    def of(cls, truth: NonlinearSystem, has_gaps: bool) -> "Precisions":
+    def of(cls, truth: NonlinearSystem) -> "Precisions":
         """Found once for all steps and runs, as far as those are alike."""
         truth = lax.stop_gradient(truth)
-        used = truth.observed if has_gaps else None
+        used = truth.observed if timed.is_timed(truth.observed) else None
         return cls(
             Q=timed.derived(lambda Q: _inverse(Q)[0], truth.Q) if truth.dt is None else None,
             R=timed.derived(lambda *own: _inverse(*own)[0], truth.R, used),
@@ -88,7 +88,8 @@ def start(truth: System, x: Vector) -> Factors | Information:
     if isinstance(truth, SwitchingSystem):
         return _FORM.start(of_mode([mode.P0 for mode in truth.modes], mode_in(x)))
     assert isinstance(truth, NonlinearSystem)
-    zero = None if truth.dynamics.program.is_affine else jnp.zeros_like(truth.P0)
+    is_linear = truth.dynamics.program.is_affine and truth.manifold._is_flat
+    zero = None if is_linear else jnp.zeros_like(truth.P0)
     return Information(slope=jnp.zeros_like(truth.P0), noise=truth.P0, bend=zero, bend_squared=zero)
 
 
@@ -113,7 +114,7 @@ def step(
     reading = jnp.where(precisions.is_exact, jnp.nan, sandwich(line.C.T, precisions.R))
     bend = squared = None
     if known.bend is not None:
-        bend = line.A - (_line(truth, truth.m0).A if truth.dt is None else identity(len(x), x))
+        bend = line.A - (_line(truth, truth.m0).A if truth.dt is None else identity(len(line.A), x))
         inverse = _inverse(line.Q)[0] if precisions.Q is None else precisions.Q
         squared = sandwich(bend.T, inverse)
     following_term = Information(slope=line.A, noise=line.Q, bend=bend, bend_squared=squared)

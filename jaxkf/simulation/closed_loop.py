@@ -17,10 +17,10 @@ from jaxkf.filters.saved import Saved
 from jaxkf.linalg.matrices import Flag, Vector
 from jaxkf.linalg.products import matmul
 from jaxkf.linalg.sums import Sum
+from jaxkf.manifolds.flat import Flat
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.draws import Draws
 from jaxkf.models.systems.innovation import Innovation
-from jaxkf.models.systems.maps import wrap
 from jaxkf.simulation import bound, feedback
 from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, regular_nees, taken
 from jaxkf.simulation.feedback import Loop
@@ -54,7 +54,10 @@ class ClosedLoop(Wrapper):
     claim: Claim | None
     """The filter's, if they are known beforehand."""
     shared: Pairs = eqx.field(static=True)
-    """The states that are scored: the number of each in the truth, and in the filter."""
+    """The states that are the same: the number of each in the truth, and in the filter."""
+    scored: tuple[int, ...] = eqx.field(static=True)
+    """Their entries in the filter's covariance."""
+    has_gaps: bool = eqx.field(static=True)
     has_bound: bool = eqx.field(static=True)
     """Whether the bound depends on the true path."""
     precisions: bound.Precisions | None = None
@@ -68,9 +71,7 @@ class ClosedLoop(Wrapper):
             system = _with_input(system, in_force)
             D = getattr(self.truth, "D", None)
             y = y if D is None else y.add(matmul(D, in_force))
-        heard = (
-            y.value if self.loop.dropout is None else jnp.where(system.observed, y.value, jnp.nan)
-        )
+        heard = system.with_gaps(y.value) if self.has_gaps else y.value
         system = system.replace(y=heard, y_remainder=y.remainder)
 
         inner, innovation = self.inner.update(belief.inner, system)
@@ -113,7 +114,7 @@ class ClosedLoop(Wrapper):
         return State(
             inner=inner,
             x=x,
-            peak=jnp.zeros(len(self.shared), x.value.dtype),
+            peak=jnp.zeros(len(self.scored), x.value.dtype),
             z=self.loop.initial,
             bound=bound.start(self.truth, x.value) if self.has_bound else None,
         )
@@ -134,7 +135,7 @@ class ClosedLoop(Wrapper):
         if feedback.reads_state(self.controller):
             z, u, in_force = law.respond(belief.z, x, None, None)
         else:
-            observed = None if self.loop.dropout is None else system.observed
+            observed = system.observed if self.has_gaps else None
             z, u, in_force = law.respond(belief.z, y, observed, getattr(self.truth, "D", None))
         return z, u, u if in_force is None else in_force
 
@@ -142,19 +143,29 @@ class ClosedLoop(Wrapper):
         assert self.truth.u is not None
         return feedback.apply_policy(self.controller, estimate, self.number, len(self.truth.u))
 
-    def _scores(self, belief: State, row: Row) -> tuple[Vector, Scores, Flag | bool]:
+    def _error(self, truth: Sum, row: Row) -> tuple[Vector, Vector]:
+        """The estimate less the truth, and the size of the numbers that it is a difference of."""
         true, own = zip(*self.shared, strict=True)
-        is_angle = (
-            i in self.truth.state_angles or j in row.system.state_angles for i, j in self.shared
-        )
-        angles = tuple(k for k, mark in enumerate(is_angle) if mark)
-        x = taken(belief.x.value, true)
+        manifold = row.system.manifold
         mean = row.posterior.sum if isinstance(row.posterior, Mean) else None
         mean = mean or Sum(self.inner.moments(row.posterior)[0], None)
+        size = taken(manifold._sizes(self.inner.moments(row.prior)[0]), self.scored)
+        if not manifold._is_flat:
+            sources = dict(zip(own, true, strict=True))
+            entries = enumerate(mean.value)
+            x = jnp.stack([truth.value[sources[k]] if k in sources else a for k, a in entries])
+            error = -manifold.local(mean.value, manifold.project(x))
+            return taken(error, self.scored), taken(manifold._sizes(x), self.scored) + size
+        wrapped = self.truth.manifold._angles or (), manifold._angles
+        angles = (k for k, (i, j) in enumerate(self.shared) if i in wrapped[0] or j in wrapped[1])
+        x = taken(truth.value, true)
         # In float32 the large parts cancel, and the error may be all in the small ones.
-        small = taken(mean.rest, own) - taken(belief.x.rest, true)
-        error = wrap((taken(mean.value, own) - x) + small, angles)
-        size = jnp.abs(x) + jnp.abs(taken(self.inner.moments(row.prior)[0], own))
+        small = taken(mean.rest, own) - taken(truth.rest, true)
+        return Flat(tuple(angles)).retract(taken(mean.value, own) - x, small), jnp.abs(x) + size
+
+    def _scores(self, belief: State, row: Row) -> tuple[Vector, Scores, Flag | bool]:
+        own = self.scored
+        error, size = self._error(belief.x, row)
         peak = jnp.maximum(belief.peak, lax.stop_gradient(size))
         is_regular: Flag | bool = True
         if row.system.plan.trial:

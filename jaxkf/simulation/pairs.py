@@ -48,6 +48,23 @@ def shared_states(model: Model, assumed: Model, shared: Any) -> Pairs:
     )
 
 
+def shared_errors(model: Model, assumed: Model, pairs: Pairs) -> Pairs:
+    """The same for the entries of errors, which on a manifold are fewer than those of states."""
+    space = assumed._space
+    if space._is_flat:
+        return pairs
+    is_shared = np.isin(np.arange(space.size), [own for _, own in pairs])
+    is_scored = space._observed(is_shared)  # type: ignore[arg-type]
+    starts = [set(each._space._attitudes().values()) for each in (model, assumed)]
+    is_crossed = all(starts) and any((i in starts[0]) != (j in starts[1]) for i, j in pairs)
+    if is_crossed or not np.array_equal(space._entries(is_scored), is_shared):
+        raise ValueError(
+            "Each attitude or pose of assumed must be paired as a whole with one of model, or not "
+            "at all. Name the parts of both manifolds alike, or pass shared=."
+        )
+    return tuple((k, k) for k in np.flatnonzero(is_scored).tolist())
+
+
 def _read_otherwise(model: Model, assumed: Model, count: int) -> bool:
     """Whether two linear models read different ones of their first states."""
     if not (isinstance(model, StateSpace) and isinstance(assumed, StateSpace)):
@@ -61,6 +78,10 @@ def _read_otherwise(model: Model, assumed: Model, count: int) -> bool:
 
 def scored_names(model: Model, assumed: Model | None, pairs: Pairs) -> tuple[str, ...] | None:
     """The truth's names for the scored states, or else the filter's."""
+    filtered = model if assumed is None else assumed
+    if not filtered._space._is_flat:
+        names = filtered._space._error_names(filtered.state_names or filtered._space._names())
+        return tuple(names[own] for _, own in pairs)
     for side, each in enumerate((model, assumed)):
         if each is not None and each.state_names:
             return tuple(each.state_names[pair[side]] for pair in pairs)

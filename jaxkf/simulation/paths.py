@@ -104,7 +104,8 @@ def _paths(
 
         def step(x: Sum, now: System, t: Array, sources: Vector | None) -> tuple[Sum, tuple]:
             draws = now.with_sources(common.replace(run=run, step=t, sources=sources))
-            return now.draw_next(x, draws), (x.value, now.draw_reading(x, draws).value)
+            y = now.draw_reading(x, draws).value
+            return now.draw_next(x, draws), (x.value, now.with_gaps(y) if now.has_schedule else y)
 
         start = system.draw_first(common.replace(run=run, sources=first))
         x, y = timed.scan(step, start, system, jnp.arange(steps), later)[1]

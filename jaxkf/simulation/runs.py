@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.engine import limits
 from jaxkf.engine.stacks import Stack
@@ -18,8 +18,9 @@ from jaxkf.filters.base import Filter, Row
 from jaxkf.filters.fixed_gain import FixedGain
 from jaxkf.filters.kalman import Kalman
 from jaxkf.filters.linearized import Linearized
-from jaxkf.filters.outliers import Rule
+from jaxkf.filters.outliers import Outliers
 from jaxkf.linalg.matrices import Flag, Matrix, Vector, diagonal
+from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import Plan, System
 from jaxkf.models.systems.draws import Draws, seeds_in_run
 from jaxkf.models.systems.linear import LinearSystem
@@ -58,8 +59,11 @@ class Runs(eqx.Module):
     divergence: Array | None
     """The NEES for each state beyond which a run that ends there is lost. With None no run is."""
     footprint: Footprint = eqx.field(static=True)
-    outliers: Rule | None = eqx.field(static=True)
+    outliers: Outliers | None = eqx.field(static=True)
     shared: Pairs = eqx.field(static=True)
+    """The entries of the errors that are scored, in the truth and in the filter."""
+    states: Pairs = eqx.field(static=True)
+    """The entries of the states that they are the errors of. Off manifolds they are the same."""
     has_tails: bool = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     rank: int | None = eqx.field(static=True)
@@ -80,7 +84,8 @@ class Runs(eqx.Module):
         is_suited = isinstance(self.assumed.filter, Linearized) and system.dt is None and is_small
         if not is_suited or system.plan.differentiable:
             return None
-        skips = self.request.dropout is not None and limits.branching_pays(len(self.shared))
+        has_gaps = self.request.dropout is not None or self.truth.has_schedule
+        skips = has_gaps and limits.branching_pays(len(self.shared))
         system = system.replace(plan=Plan(form="standard", trial=True, skips_unread=skips))
         return dataclasses.replace(self, assumed=self.assumed.replace(system=system))
 
@@ -88,11 +93,15 @@ class Runs(eqx.Module):
         truth, problem, loop = arrays
         steps = self.footprint.steps
         joint = {} if self.rank is None else {"rank": self.rank}
+        truth = truth.prepared(steps).with_loadings(self.request.noise is not None, **joint)
         assumed = problem.system.prepared(steps)
+        if truth.has_schedule or assumed.has_schedule:
+            made = timed.derived(truth.obs_manifold._entries, truth.observed)
+            assumed = assumed.replace(observed=timed.derived(assumed.obs_manifold._observed, made))
         filter = assembled(problem.filter, assumed, self.outliers)
         filter, assumed = filter._prepared(assumed, None)
         common = Common(
-            truth=truth.prepared(steps).with_loadings(self.request.noise is not None, **joint),
+            truth=truth,
             assumed=assumed,
             filter=filter,
             loop=loop.over(self.request),
@@ -117,7 +126,7 @@ class Runs(eqx.Module):
             arrivals = lax.map(
                 lambda t: draws.replace(step=t).arrivals(common.loop.dropout), numbers
             )
-            truth, assumed = (each.replace(observed=Timed(arrivals)) for each in common[:2])
+            truth, assumed = (_thinned(each, arrivals) for each in common[:2])
             common = self._with_covariances(common._replace(truth=truth, assumed=assumed))
         system = common.assumed
         if system.seeds is not None:
@@ -130,7 +139,9 @@ class Runs(eqx.Module):
             loop=common.loop,
             controller=self.request.controller,
             claim=common.claim,  # type: ignore[arg-type]
-            shared=self.shared,
+            shared=self.states,
+            scored=tuple(own for _, own in self.shared),
+            has_gaps=timed.is_timed(system.observed),
             precisions=common.precisions,
             has_bound=self._has_bound and not isinstance(self.truth, LinearSystem),
         )
@@ -169,8 +180,7 @@ class Runs(eqx.Module):
                 claim=Timed(run.kept[1]),
             )
         if self._has_bound and isinstance(common.truth, NonlinearSystem):
-            has_gaps = common.loop.dropout is not None
-            return common._replace(precisions=bound.Precisions.of(common.truth, has_gaps))
+            return common._replace(precisions=bound.Precisions.of(common.truth))
         if not (self._has_bound and isinstance(common.truth, LinearSystem)):
             return common
         if self.believes_truth and common.claim is not None:
@@ -185,15 +195,28 @@ class Runs(eqx.Module):
 
     @property
     def _has_bound(self) -> bool:
-        return self.request.bound and self.request.noise is None and bound.is_known_for(self.truth)
+        spaces = self.truth.manifold, self.assumed.system.manifold
+        # A bound on the truth's errors must be one on the filter's.
+        is_comparable = all(space._is_flat for space in spaces) or spaces[0] == spaces[1]
+        is_wanted = self.request.bound and self.request.noise is None
+        return is_wanted and is_comparable and bound.is_known_for(self.truth)
 
 
-def is_scheduled(filter: Filter, outliers: Rule | None) -> bool:
+def _thinned(system: System, arrivals: Bool[Array, "time m"]) -> System:
+    observed = Timed(system.obs_manifold._observed(arrivals))
+    if timed.is_timed(system.observed):
+        observed = timed.derived(jnp.logical_and, observed, system.observed)
+    return system.replace(observed=observed)
+
+
+def is_scheduled(filter: Filter, outliers: Outliers | None) -> bool:
     """Whether the gains do not depend on the values of the readings."""
     return isinstance(filter, Kalman) and outliers is None
 
 
-def shares_claims(truth: System, filter: Filter, outliers: Rule | None, request: Request) -> bool:
+def shares_claims(
+    truth: System, filter: Filter, outliers: Outliers | None, request: Request
+) -> bool:
     """Whether the covariances and the bound are the same in every run."""
     is_linear = isinstance(truth, LinearSystem) and is_scheduled(filter, outliers)
     return is_linear and request.dropout is None

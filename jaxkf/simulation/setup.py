@@ -28,7 +28,7 @@ from jaxkf.models.systems.linear import LinearSystem
 from jaxkf.models.systems.setting import Clock, Setting
 from jaxkf.simulation.experiment import Footprint
 from jaxkf.simulation.feedback import reads_state
-from jaxkf.simulation.pairs import shared_states
+from jaxkf.simulation.pairs import shared_errors, shared_states
 from jaxkf.simulation.paths import check_drawable
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.runs import Runs, is_scheduled, shares_claims
@@ -128,7 +128,8 @@ def set_up(
             summed_matrices=1 if shares_claims(truth, filter, rule, request) else sums,
         ),
         outliers=rule,
-        shared=pairs,
+        shared=shared_errors(model, assumed, pairs),
+        states=pairs,
         has_tails=request.noise is not None or rule is not None or not is_gaussian,
         substeps=check_drawable(model, substeps, request.noise),
         rank=_noise_rank(model, request) if is_plain else None,  # type: ignore[arg-type]

@@ -6,9 +6,11 @@
 
 from jaxkf.app.plot.checks import autocorrelation, history, innovations, nees, nis, qq, rmse
 from jaxkf.app.plot.parts import components
+from jaxkf.app.plot.stability import allan
 from jaxkf.app.plot.states import estimates, forecast, track
 
 __all__ = [
+    "allan",
     "autocorrelation",
     "components",
     "estimates",

@@ -1,10 +1,12 @@
 """Estimates and forecasts in their bands, and tracks with their error ellipses."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxkf.app import labels
+from jaxkf.app.coordinates import Shown, shown
 from jaxkf.app.plot import canvas
 from jaxkf.app.plot.canvas import Member
 from jaxkf.models.linear import StateSpace
@@ -30,15 +32,16 @@ def estimates(
     """One state of a `filter` or `smooth` result over time, in its band.
 
     `y` gives the times, and dots where a column reads this state. With `model` that is judged from
-    `C`, and states have their names; without it, the first `m` states are taken to be read.
+    `C`, and states have their names; without it, the first `m` states are taken to be read. An
+    attitude also has a `roll`, a `pitch` and a `yaw`, in radians, which go on past a whole turn.
     """
-    means = canvas.field(result, "means", 2, member, _SOURCE)
-    names = labels.state_names(model, means.shape[1])
-    k, deviation = canvas.position("state", state, names), None
-    if result.covs is not None:
-        deviation = labels.deviations(canvas.field(result, "covs", 3, member, _SOURCE))[:, k]
+    names, means, covs = _states(result, model, member)
+    k = canvas.position("state", state, names)
+    deviation = None if covs is None else labels.deviations(covs)[:, k]
+    if names[k].endswith(("roll", "yaw")) and getattr(result, "_space", None) is not None:
+        means = np.unwrap(means, axis=0)
     t, xlabel = canvas.time_axis(y, times, len(means))
-    seen = _readings_of(k, y, model, member, len(means))
+    seen = _readings_of(k, names[k], y, model, member, len(means))
     ax = canvas.axes(ax)
     for name, column in seen.items():
         canvas.dots(ax, t, column, name)
@@ -61,8 +64,10 @@ def forecast(
     `times` are those of the forecast. By default they continue the index of `y`.
     """
     means = canvas.field(result, "obs_means", 2, member, "forecast")
-    deviations = labels.deviations(canvas.field(result, "obs_covs", 3, member, "forecast"))
+    covs = canvas.field(result, "obs_covs", 3, member, "forecast")
     names = labels.reading_names(y, means.shape[1])
+    space = getattr(result, "_obs_space", None)
+    deviations = labels.deviations(shown(space, names, means, covs).covs)
     k, steps = canvas.position("reading", reading, names), len(means)
     past = None if y is None else canvas.member_readings(y, member)[:, k]
     if times is None and (index := labels.index_of(y)) is not None:
@@ -96,17 +101,16 @@ def track(
     Ellipses too small to see are magnified by a power of ten, which the legend states; `magnify=1`
     keeps them true to scale. `y` and `model` are used as in `estimates`.
     """
-    means = canvas.field(result, "means", 2, member, _SOURCE)
-    names = labels.state_names(model, means.shape[1])
+    names, means, covs = _states(result, model, member)
     pair = [canvas.position("states", state, names) for state in states]
     if len(set(pair)) != 2:
         raise ValueError(f"states must be two different states, but is {states!r}.")
-    path, covs = means[:, pair], None
-    if result.covs is not None:
-        covs = canvas.field(result, "covs", 3, member, _SOURCE)[:, pair][:, :, pair]
+    path = means[:, pair]
+    if covs is not None:
+        covs = covs[:, pair][:, :, pair]
         known = np.isfinite(covs).all(axis=(1, 2))
         path, covs = path[known], covs[known]
-    seen = [list(_readings_of(k, y, model, member, len(means)).values()) for k in pair]
+    seen = [list(_readings_of(k, names[k], y, model, member, len(means)).values()) for k in pair]
     ax = canvas.axes(ax, (6.5, 5.5))
     if all(seen):
         canvas.dots(ax, seen[0][0], seen[1][0], "readings")
@@ -116,6 +120,12 @@ def track(
         _ellipses(ax, path, covs, ellipses, level, magnify)
     ax.set_aspect("equal", adjustable="datalim")
     return canvas.finish(ax, names[pair[0]], names[pair[1]])
+
+
+def _states(result: Any, model: Any, member: Member) -> Shown:
+    means = canvas.field(result, "means", 2, member, _SOURCE)
+    covs = None if result.covs is None else canvas.field(result, "covs", 3, member, _SOURCE)
+    return labels.states_of(result, model, means, covs)
 
 
 def _ellipses(
@@ -138,10 +148,19 @@ def _ellipses(
         ax.add_patch(shape)
 
 
-def _readings_of(state: int, y: Any, model: Any, member: Member, steps: int) -> dict[str, Any]:
+def _readings_of(
+    state: int, name: str, y: Any, model: Any, member: Member, steps: int
+) -> dict[str, Any]:
     """The columns of `y` that are this state plus noise."""
     if y is None or labels.is_index(y):
         return {}
+    if isinstance(y, Mapping):  # a sensor that is named after a part of the state reads it
+        sensor, _, entry = name.rpartition("_") if name not in y else (name, "", "0")
+        if sensor not in y or not entry.isdigit():
+            return {}
+        readings = canvas.member_readings(y[sensor], member)
+        labels.check_length("y", readings, steps)
+        return {sensor: readings[:, int(entry)]} if int(entry) < readings.shape[1] else {}
     readings = canvas.member_readings(y, member)
     labels.check_length("y", readings, steps)
     names = labels.reading_names(y, readings.shape[1])

@@ -139,7 +139,7 @@ def has_pattern(jaxpr: Any) -> bool:
 
 
 def is_jacobian(eqn: Any) -> bool:
-    """Whether it is the call that `patterns.value_and_jacobian` makes, or a derivative of that."""
+    """Whether it is the call that `patterns.matrix_of` makes, or a derivative of that."""
     return eqn.primitive.name == "jit" and eqn.params["name"] == TANGENTS
 
 

@@ -38,8 +38,12 @@ def tangents(graph: Graph, jaxpr: Any, build: Build) -> list[Value]:
     graph.folds_zeros = True
     entries = jaxprs.largest_array(jaxpr) // 8
     found = None
-    if graph.budget is None and arrays.MOST_SCALARS.get() < entries <= limits.JACOBIAN_ENTRIES:
-        found = _attempt(graph, entries, limits.JACOBIAN_NODES, lambda: _as_scalars(graph, build()))
+    if arrays.MOST_SCALARS.get() < entries <= limits.JACOBIAN_ENTRIES:
+        if graph.budget is None:
+            found = _attempt(graph, entries, limits.JACOBIAN_NODES, lambda: _held(graph, build()))
+        else:
+            with as_scalars(graph, entries, graph.budget):
+                found = _held(graph, build())
     found = found or build()
     graph.folds_zeros = outside
     if graph.budget is not None and _is_dense_square(found):
@@ -65,7 +69,7 @@ def _attempt(graph: Graph, entries: int, nodes: int, build: Build) -> list[Value
     return None
 
 
-def _as_scalars(graph: Graph, values: list[Value]) -> list[Value]:
+def _held(graph: Graph, values: list[Value]) -> list[Value]:
     def held(a: Value) -> Value:
         found = arrays.of_scalars(graph, a.scalars(), a.shape, a.dtype)
         return dataclasses.replace(found, is_sparse=len(a.shape) == 2)

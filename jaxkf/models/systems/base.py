@@ -19,11 +19,13 @@ from jaxkf.engine.stacks import Stack, is_stack
 from jaxkf.linalg.ldl import is_semidefinite
 from jaxkf.linalg.matrices import Flag, Mask, Matrix, Scalar, Vector, epsilon
 from jaxkf.linalg.sums import Sum
+from jaxkf.manifolds import Manifold
+from jaxkf.manifolds.flat import PLAIN
 from jaxkf.models.programs import Function, Program
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.draws import Draws, Seeds
 from jaxkf.models.systems.innovation import ChiSquare, Innovation
-from jaxkf.models.systems.maps import wrap
+from jaxkf.models.systems.maps import deviation
 from jaxkf.models.systems.timed import Node, Timed, static, unmarked
 
 Verb = Literal["start", "update", "predict"]
@@ -85,6 +87,7 @@ class System(Node):
     y_remainder: Vector | None = None
     """What float32 has rounded off a simulated reading."""
     observed: Mask = None  # type: ignore[assignment]
+    """For each entry of the innovation."""
     u: Vector | None = None
     t: Scalar = None  # type: ignore[assignment]
     """The number of the step, or its time if there is a `dt`."""
@@ -97,8 +100,8 @@ class System(Node):
     """For a filter that draws random numbers."""
     obs_size: int = static(0)
     diffuse: tuple[bool, ...] = static(())
-    state_angles: tuple[int, ...] = static(())
-    obs_angles: tuple[int, ...] = static(())
+    manifold: Manifold = static(PLAIN)
+    obs_manifold: Manifold = static(PLAIN)
     plan: Plan = static(Plan())
 
     # The fields that only one half of a step reads.
@@ -106,7 +109,9 @@ class System(Node):
 
     def innovation(self, expected: Vector, cov: Matrix) -> Innovation:
         """The step's reading, compared with a prediction of this mean and covariance."""
-        slack = epsilon(self.y) ** 0.5 * jnp.where(self.observed, jnp.abs(expected), 0)
+        slack = epsilon(self.y) ** 0.5 * jnp.where(
+            self.observed, self.obs_manifold._sizes(expected), 0
+        )
         return self.compared(expected, cov, lax.stop_gradient(slack))
 
     def compared(self, expected: Vector, cov: Matrix, slack: Vector | None = None) -> Innovation:
@@ -116,7 +121,7 @@ class System(Node):
         return Innovation(
             value=v,
             observed=self.observed,
-            expected=wrap(expected, self.obs_angles),
+            expected=self.obs_manifold.project(expected),
             cov=cov,
             chi_square=chi_square,
             log_likelihood=chi_square.log_likelihood,
@@ -124,7 +129,15 @@ class System(Node):
 
     def deviation(self, expected: Vector) -> Vector:
         """The reading less `expected`, and zero where it is missing."""
-        return wrap(jnp.where(self.observed, self.y - expected, 0), self.obs_angles)
+        return deviation(self.obs_manifold, expected, self.y, self.observed)
+
+    def with_gaps(self, y: Vector) -> Vector:
+        """A reading with NaN for what is not observed."""
+        return jnp.where(self.obs_manifold._entries(self.observed), y, jnp.nan)
+
+    def known_in(self, y: Array) -> Mask:
+        """The `observed` of readings that have such gaps."""
+        return self.obs_manifold._observed(~jnp.isnan(y))
 
     def planned(self, **changes: Any) -> Self:
         return self.replace(plan=dataclasses.replace(self.plan, **changes))
@@ -155,6 +168,11 @@ class System(Node):
         """It differs if the code of a function does, or any number that it closes over."""
         numbers = (f.program.numbers for part in self.parts for f in part.functions.values())
         return jax.tree.structure(self), *numbers
+
+    @property
+    def has_schedule(self) -> bool:
+        """Whether a simulation leaves out some readings."""
+        return False
 
     def reading_uses_input(self) -> bool:
         own = (f for name, f in self.functions.items() if name in self.FIELDS_OF["update"])
@@ -202,7 +220,7 @@ class System(Node):
         A reading is missing where `y` is NaN, or `gaps` if that is given.
         """
         y = jnp.zeros(self.obs_size, self.m0.dtype) if self.y is None else self.y
-        observed = jax.tree.map(lambda a: ~jnp.isnan(a), y if gaps is None else Timed(gaps))
+        observed = jax.tree.map(self.known_in, y if gaps is None else Timed(gaps))
         system = self.replace(y=y, observed=observed, is_last=jnp.zeros((), bool))
         if steps is None:
             return system

@@ -23,12 +23,13 @@ from jaxkf.linalg.matrices import (
     symmetrize,
 )
 from jaxkf.linalg.sums import Sum
+from jaxkf.manifolds import Manifold
 from jaxkf.models.fields import AXES
 from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import System
 from jaxkf.models.systems.draws import Draws, loaded, noise_root
 from jaxkf.models.systems.innovation import ChiSquare
-from jaxkf.models.systems.maps import Affine, Direct, Linearization, Map, Perturbed, wrap
+from jaxkf.models.systems.maps import Affine, Direct, Linearization, Map, Perturbed, deviation
 from jaxkf.models.systems.timed import static
 from jaxkf.support.reporting import warn
 from jaxkf.support.tracing import is_concrete
@@ -58,8 +59,8 @@ class GaussianSystem(System):
 
     def linearize_f(self, x: Vector) -> Linearization:
         """`f(x)`, its Jacobian, and the covariance of the noise that the step adds."""
-        line = self.motion(jnp.zeros_like(x)).tangent(x)
-        return line._replace(value=wrap(line.value, self.state_angles))
+        line = self.motion(jnp.zeros_like(self.manifold._sizes(x))).tangent(x)
+        return line._replace(value=self.manifold.project(line.value))
 
     def linearize_h(self, x: Vector) -> Linearization:
         """`h(x)`, its Jacobian, and the covariance of the reading's noise."""
@@ -119,6 +120,7 @@ class GaussianSystem(System):
             return np.abs(rows).reshape(-1, rows.shape[-1]).max(axis=0, initial=0).astype(float)
 
         sizes, noise, prior = map(largest, ("m0", "Q", "P0"))
+        sizes = self.manifold._observed(sizes)  # type: ignore[arg-type, assignment]
         # A state without noise of its own is moved by others, and judged by its prior.
         spread = np.where(noise > 0, noise, 1e-4 * prior)
         lost = np.flatnonzero(((np.finfo(np.float32).eps * sizes) ** 2 > spread) & (spread > 0))
@@ -146,14 +148,14 @@ class GaussianSystem(System):
         return draws.replace(sources=draws.disturbances(self.sources, self._noises))
 
     def draw_first(self, draws: Draws) -> Sum:
-        return Sum.of(self.m0).add(loaded(noise_root(self.P0), draws.first_state(len(self.m0))))
+        return Sum.of(self.m0).add(self._draw_error(draws))
 
     def reading_moments(self, x: Vector, draws: Draws) -> tuple[Vector, Matrix | None]:
         """A reading given `x`, and the covariance of any noise that comes on top of it."""
         return self.h(x), self.R
 
     def reading_chi_square(self, x: Vector) -> ChiSquare:
-        return _chi_square(self.y, self.h(x), self.R, self.observed, self.obs_angles)
+        return _chi_square(self.y, self.h(x), self.R, self.observed, self.obs_manifold)
 
     def log_density(self, x: Vector) -> Scalar:
         """Of the reading."""
@@ -164,15 +166,20 @@ class GaussianSystem(System):
         motion = self.motion(x)
         if not isinstance(motion, Affine | Direct):
             return None
-        every = jnp.ones(len(x), bool)
-        return _chi_square(following, motion(x), self.Q, every, self.state_angles).log_likelihood
+        every = jnp.ones(len(self.Q), bool)
+        return _chi_square(following, motion(x), self.Q, every, self.manifold).log_likelihood
 
     def has_smooth_density(self, points: Matrix) -> Flag | bool:
         """Whether a move has a density that reaches everywhere, and is not steep among `points`."""
         if not isinstance(self.motion(points[0]), Affine | Direct):
             return False
         is_regular = jnp.all(ldl(lax.stop_gradient(self.Q)).weights > 0)
+        if not self.manifold._is_flat:
+            points = jax.vmap(self.manifold.local, (None, 0))(points[0], points)
         return is_regular & jnp.all(jnp.diagonal(self.Q) > 1e-3 * jnp.var(points, axis=0))
+
+    def _draw_error(self, draws: Draws) -> Vector:
+        return loaded(noise_root(self.P0), draws.first_state(len(self.P0)))
 
     def _draw_w(self, draws: Draws) -> Vector:
         root = self.loadings[0]
@@ -195,7 +202,8 @@ def joint_noise(Q: Matrix, R: Matrix, S: Matrix | None = None) -> Matrix:
 
 def _unknown_noise(system: GaussianSystem) -> tuple[Matrix, Matrix | None, Mask | None]:
     """`R`, `S` and `unknown_noise`. A receiver that has no fix gives no accuracy either."""
-    if jax.tree.leaves(system.R)[0].shape[-1] != system.obs_size:  # the noise is not additive
+    noises, entries = (timed.unmarked(a).shape[-1] for a in (system.R, system.observed))
+    if noises != entries:  # the noise is not additive
         return system.R, system.S, None
 
     def filled(R: Matrix, unknown: Mask) -> Matrix:
@@ -215,8 +223,8 @@ def _symmetric(cov: Matrix) -> Matrix:
 
 
 def _chi_square(
-    value: Vector, mean: Vector, cov: Matrix, observed: Mask, angles: tuple[int, ...]
+    value: Vector, mean: Vector, cov: Matrix, observed: Mask, manifold: Manifold
 ) -> ChiSquare:
     """Infinite if `value` departs from `mean` along a direction without variance."""
-    v = wrap(jnp.where(observed, value - mean, 0), angles)
-    return ChiSquare.of(v, cov, observed, 64 * epsilon(v) * jnp.abs(mean))
+    v = deviation(manifold, mean, value, observed)
+    return ChiSquare.of(v, cov, observed, 64 * epsilon(v) * manifold._sizes(mean))

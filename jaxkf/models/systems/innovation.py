@@ -88,7 +88,7 @@ class Innovation(Node):
     """The factors by which the update first widened the predicted standard deviations."""
     ok: Flag | bool = True
     accurate: Flag | bool = True
-    notes: dict[str, Array] | None = None
+    notes: dict[str, PyTree] | None = None
     """Further rows of the result, by the name of their field."""
     details: PyTree = None
     """What the filter's own smoother, or a wrapper, needs of this update."""

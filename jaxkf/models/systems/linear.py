@@ -19,7 +19,7 @@ from jaxkf.models.systems import timed
 from jaxkf.models.systems.base import Verb, row_of_stack
 from jaxkf.models.systems.draws import Draws
 from jaxkf.models.systems.gaussian import GaussianSystem
-from jaxkf.models.systems.maps import Affine, wrap
+from jaxkf.models.systems.maps import Affine
 from jaxkf.models.systems.timed import Timed, unmarked
 
 
@@ -104,12 +104,12 @@ class LinearSystem(GaussianSystem):
     def draw_reading(self, x: Sum, draws: Draws) -> Sum:
         level = self.reading(x.value)
         if x.remainder is None:
-            return Sum(wrap(level + self._draw_v(draws), self.obs_angles), None)
+            return Sum(self.obs_manifold.retract(level, self._draw_v(draws)), None)
         return two_sum(level, self._draw_v(draws) + matmul(self.C, x.remainder))
 
     def draw_next(self, x: Sum, draws: Draws) -> Sum:
         moved = self.moved(x, self._draw_w(draws))
-        return moved._replace(value=wrap(moved.value, self.state_angles))
+        return moved._replace(value=self.manifold.project(moved.value))
 
     def _filled_inputs(self, steps: int) -> Matrix:
         u = unmarked(self.u)

@@ -1,23 +1,27 @@
 """Noisy maps of the state, and the two ways in which a filter probes them."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from jaxkf.linalg.matrices import Matrix, Vector, sandwich
-from jaxkf.linalg.patterns import value_and_jacobian
+from jaxkf.linalg.patterns import matrix_of
 from jaxkf.linalg.products import matmul
+from jaxkf.manifolds import Manifold, Product
+from jaxkf.manifolds import Vector as Numbers
+from jaxkf.manifolds.flat import PLAIN, Flat, whole_turns
 from jaxkf.models.programs import Function
 
 
 class Linearization(NamedTuple):
-    """Near `x`, the map takes `x + d` to `value + slope d` plus noise of this covariance."""
+    """Near `x`, the map takes `x + d` to `value + slope d` plus noise of this covariance.
+
+    On a manifold, each of those sums is its `retract`.
+    """
 
     value: Vector
     slope: Matrix
@@ -25,6 +29,10 @@ class Linearization(NamedTuple):
 
 
 class NoisyMap(Protocol):
+    @property
+    def image(self) -> Manifold:
+        """Where its values lie."""
+
     def tangent(self, x: Vector) -> Linearization:
         """The value and the Jacobian at `x`."""
 
@@ -38,24 +46,33 @@ class Direct(NamedTuple):
     function: Function
     t: Array
     noise: Matrix
-    angles: tuple[int, ...]
+    domain: Manifold
+    image: Manifold
     is_affine: bool
 
     def __call__(self, x: Vector) -> Vector:
         return self.function(x, self.t)
 
     def tangent(self, x: Vector) -> Linearization:
-        return Linearization(*value_and_jacobian(self.__call__, x), self.noise)
+        value, push = jax.linearize(self.__call__, x)
+        embed = self.domain._embedding(x)
+        chart = self.image._chart(value)
+        slope = matrix_of(lambda d: chart(push(embed(d))), self.domain._sizes(x))
+        return Linearization(value, slope, self.noise)
 
     def around(self, x: Vector, offsets: Matrix) -> tuple[Vector, Matrix, Matrix]:
         value = self(x)
-        found = jax.vmap(lambda offset: self(x + offset) - value)(offsets)
-        if self.angles:
+        found = jax.vmap(lambda offset: self(self.domain._plus(x, offset)))(offsets)
+        if not (self.domain._is_flat and self.image._is_flat):
+            return *changes_on(self.domain, self.image, x, offsets, value, found), self.noise
+        found -= value[None]
+        if self.image._angles:
             expected = self._expected_changes(*lax.stop_gradient((x, offsets, found)))
-            found = jnp.where(
-                _marks(self.angles, found), found - _whole_turns(found - expected), found
-            )
+            found = jnp.where(self._marks(found), found - whole_turns(found - expected), found)
         return value, found, self.noise
+
+    def _marks(self, like: Matrix) -> Array:
+        return Flat(self.image._angles or ())._marks(like)
 
     def _expected_changes(self, x: Vector, offsets: Matrix, found: Matrix) -> Matrix:
         """A guess, good to half a turn, at how far each angle moves on the way to each offset.
@@ -70,7 +87,7 @@ class Direct(NamedTuple):
             return jnp.where(near * far > 0, jnp.where(jnp.abs(near) < jnp.abs(far), near, far), 0)
 
         # The guess lies between zero and `near`. Mostly both of those count the same turns.
-        matters = _marks(self.angles, found) & (_whole_turns(found - near) != _whole_turns(found))
+        matters = self._marks(found) & (whole_turns(found - near) != whole_turns(found))
         return lax.cond(jnp.any(matters), lesser, lambda: jnp.zeros_like(near))
 
 
@@ -95,7 +112,8 @@ class Perturbed(NamedTuple):
     function: Function
     t: Array
     noise: Matrix
-    angles: tuple[int, ...]
+    domain: Manifold
+    image: Manifold
 
     def __call__(self, x: Vector, noise: Vector) -> Vector:
         return self.function(x, self.t, noise)
@@ -107,33 +125,44 @@ class Perturbed(NamedTuple):
         self, x: Vector, method: Callable[[Direct, Vector], Linearization]
     ) -> Linearization:
         """The noise joins the state. Its slope `G` then makes it additive, with `G Q G'`."""
-        n = len(x)
         size = jax.eval_shape(self.__call__, x, self.noise[0]).size
+        size = size if self.image._is_flat else self.image.dim
+        noises = Numbers(len(self.noise))
         joint = Direct(
-            function=lambda z, _: self(z[:n], z[n:]),
+            function=lambda z, _: self(z[: len(x)], z[len(x) :]),
             t=self.t,
             noise=jnp.zeros((size, size), x.dtype),
-            angles=self.angles,
+            domain=PLAIN if self.domain._is_flat else Product(x=self.domain, noise=noises),
+            image=self.image,
             is_affine=False,
         )
-        value, slope, noise = method(joint, jnp.pad(x, (0, len(self.noise))))
+        value, slope, noise = method(joint, jnp.pad(x, (0, noises.size)))
+        n = slope.shape[1] - noises.size
         return Linearization(value, slope[:, :n], noise + sandwich(slope[:, n:], self.noise))
 
 
 Map = NoisyMap | Affine | Perturbed
 
 
-def wrap(values: Array, angles: tuple[int, ...]) -> Array:
-    """Bring the entries of the last axis that are angles into `[-pi, pi)`."""
-    if not angles:
-        return values
-    return jnp.where(_marks(angles, values), values - _whole_turns(values), values)
+def changes_on(
+    domain: Manifold, image: Manifold, x: Vector, offsets: Matrix, value: Vector, found: Matrix
+) -> tuple[Vector, Matrix]:
+    """The `value` of a map at `x`, and the errors that lead from it to those `found` at `offsets`.
+
+    They are NaN for an offset of over half a turn, which would pass for a smaller one.
+    """
+    value = image.project(value)
+    changes = jax.vmap(lambda each: image.local(value, image.project(each)))(found)
+    if domain._is_flat:
+        return value, changes
+    reaches = jax.vmap(domain._reaches, (None, 0))(x, offsets)
+    return value, jnp.where(reaches[:, None], changes, jnp.nan)
 
 
-def _whole_turns(angle: Array) -> Array:
-    return 2 * math.pi * jnp.floor(lax.stop_gradient(angle) * (0.5 / math.pi) + 0.5)
-
-
-def _marks(angles: tuple[int, ...], like: Array) -> Bool[Array, "..."]:
-    index = lax.broadcasted_iota(jnp.int32, like.shape, like.ndim - 1)
-    return functools.reduce(jnp.logical_or, (index == angle for angle in angles))
+def deviation(manifold: Manifold, expected: Vector, y: Vector, observed: Array) -> Vector:
+    """The error that leads from `expected` to `y`, and zero where that is missing."""
+    if manifold._is_flat:
+        return manifold.project(jnp.where(observed, y - expected, 0))
+    expected = manifold.project(expected)
+    y = manifold.project(jnp.where(manifold._entries(observed), y, expected))
+    return jnp.where(observed, manifold.local(expected, y), 0)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxkf.engine.stacks import Stack
 from jaxkf.models.fields import AXES, TRANSITION, check_length
-from jaxkf.models.programs import Signature, trace
+from jaxkf.models.programs import Signature, Sizes, trace
 from jaxkf.models.systems.base import TracedFunction
 from jaxkf.models.systems.timed import Timed
 from jaxkf.support.inputs import AnyArray, as_array, common_precision, on_device
@@ -131,7 +131,7 @@ def signature_of(states: int, u: PyTree, dtype: np.dtype, counts_steps: bool = T
     )
 
 
-def traced(name: str, function: Any, size: int, signature: Signature) -> TracedFunction:
+def traced(name: str, function: Any, size: Sizes, signature: Signature) -> TracedFunction:
     program, arrays = trace(name, function, size, signature)
     return TracedFunction(program=program, arrays=[Stack(a, a.ndim) for a in arrays])  # type: ignore[misc]
 
