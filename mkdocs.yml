@@ -54,6 +54,8 @@ nav:
       - filtering.md
       - choosing-a-filter.md
       - nonlinear.md
+      - manifolds.md
+      - navigation.md
       - continuous.md
       - monte-carlo.md
   - Models and learning:
@@ -75,6 +77,7 @@ nav:
   - Reference:
       - reference/core.md
       - reference/models.md
+      - reference/manifolds.md
       - reference/analysis.md
       - reference/decisions.md
       - reference/plot.md

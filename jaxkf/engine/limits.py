@@ -33,7 +33,7 @@ SCALAR_ENTRIES = 64
 # and a step has no more than these operations, or terms in large dense products.
 STRUCTURED_ENTRIES = 640
 WRITTEN_STEPS = 4096
-STRUCTURED_NODES = 40_000
+STRUCTURED_NODES = 64_000
 DENSE_TERMS = 8000
 # In any other loop, a Jacobian is still found as scalars within these limits.
 JACOBIAN_ENTRIES = 4096

@@ -55,9 +55,9 @@ def fit(
 
     `learn` maps each field to be estimated to "full", "diagonal", "scale" (one factor that
     multiplies the given value) or a boolean mask of its free entries. The default is all of `Q`,
-    `R` and any `S`. Covariances stay positive semidefinite. The name of a sensor stands for its `R`,
-    and "R" for those of all. A model from `kf.models` learns its
-    free parameters, or those that `learn` lists. A `Switching` model learns its "transitions" by
+    `R` and any `S`. Covariances stay positive semidefinite. The name of a sensor stands for its
+    `R`, and "R" for those of all. A model from `kf.models` learns its `free` parameters,
+    or those that `learn` lists. A `Switching` model learns its "transitions" by
     default, with the free parameters of any mode that lacks values. Each mode gets its own estimate
     of a field or a named parameter in `learn`, and "Q[1]" frees that of one mode.
 

@@ -4,10 +4,13 @@ Everything is a smooth function of the squared angle, so derivatives of any orde
 jaxlie would serve for part of this, but has no SE_2(3), and its 1.5 does not import on JAX 0.12.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxkf.linalg.matrices import Scalar, Vector
 
@@ -16,18 +19,35 @@ from jaxkf.linalg.matrices import Scalar, Vector
 _SMALL_ANGLE = 0.25
 _SMALL_TANGENT = 0.01
 _TERMS = 9
+_CLOSED: list[Callable[[Scalar], Scalar]] = [
+    jnp.cos,
+    lambda a: jnp.sin(a) / a,
+    lambda a: 2 * (jnp.sin(a / 2) / a) ** 2,
+    lambda a: (a - jnp.sin(a)) / a**3,
+]
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def stumpff(k: int, square: Scalar) -> Scalar:
     """`cos a`, `sin a / a`, `(1 - cos a) / a^2` or `(a - sin a) / a^3`, given `a^2`."""
-    closed: list[Callable[[Scalar], Scalar]] = [
-        jnp.cos,
-        lambda a: jnp.sin(a) / a,
-        lambda a: 2 * (jnp.sin(a / 2) / a) ** 2,
-        lambda a: (a - jnp.sin(a)) / a**3,
-    ]
-    series = [1 / math.factorial(2 * j + k) for j in range(_TERMS)]
-    return _near_zero(square, _SMALL_ANGLE, series, closed[k])
+    return _stumpff(k, square)
+
+
+@stumpff.defjvp
+def _(k: int, primals: tuple[Scalar], tangents: tuple[Scalar]) -> tuple[Scalar, Scalar]:
+    """The slope is found once, and not for each column of a Jacobian."""
+    value, slope = jax.jvp(functools.partial(_stumpff, k), primals, (jnp.ones_like(primals[0]),))
+    return value, slope * tangents[0]
+
+
+def _stumpff(k: int, square: Scalar) -> Scalar:
+    is_small = square < _SMALL_ANGLE
+
+    def closed() -> Scalar:
+        return _CLOSED[k](jnp.sqrt(jnp.where(is_small, 1, square)))
+
+    series = _series([1 / math.factorial(2 * j + k) for j in range(_TERMS)], square)
+    return lax.cond(is_small, lambda: series, closed)
 
 
 def cross(a: Vector, b: Vector) -> Vector:
@@ -99,14 +119,6 @@ def euler(q: Vector) -> Vector:
     pitch = 2 * jnp.arctan2(jnp.hypot(w + y, z - x), jnp.hypot(w - y, z + x)) - math.pi / 2
     angles = jnp.stack([total - difference, pitch, total + difference])
     return jnp.arctan2(jnp.sin(angles), jnp.cos(angles))
-
-
-def _near_zero(
-    square: Scalar, edge: float, series: list[float], closed: Callable[[Scalar], Scalar]
-) -> Scalar:
-    is_small = square < edge
-    far = closed(jnp.sqrt(jnp.where(is_small, 1, square)))
-    return jnp.where(is_small, _series(series, square), far)
 
 
 def _series(coefficients: list[float], square: Scalar) -> Scalar:

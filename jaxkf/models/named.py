@@ -20,7 +20,7 @@ from jaxkf.support.tracing import is_concrete
 
 
 class Design(abc.ABC):
-    """Everything about such a model but its numbers. Hashable, since it decides what is compiled."""
+    """All of such a model but its numbers. Hashable, since it decides what is compiled."""
 
     @property
     @abc.abstractmethod

@@ -2,7 +2,7 @@
 
     attitude' = attitude exp((rate - gyro_bias) dt)
     velocity' = velocity + (R (force - accel_bias) + gravity) dt
-    position' = position + (velocity + velocity') dt / 2
+    position' = position + velocity dt
 
 `Q` holds intensities, and the noise enters with `sqrt(dt)`, so that steps may be uneven.
 """
@@ -222,7 +222,7 @@ class Inertial(Driven):
         gain = (rotations.rotate(q, u[:3] - accel_bias) + self._gravity(values)) * dt + white
         q, gyro_bias = _turned(values, q, gyro_bias, u[3:6], dt, gyro_noise)
         accel_bias = accel_bias * jnp.exp(-dt / values["accel_bias_time"]) + walk
-        position += (velocity + 0.5 * gain) * dt
+        position += velocity * dt
         return jnp.concatenate([position, velocity + gain, q, accel_bias, gyro_bias])
 
 
