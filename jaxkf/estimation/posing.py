@@ -264,7 +264,7 @@ def _check_noise_known(R: Any, y: Array, manifold: Manifold) -> None:
     unknown = np.isnan(np.diagonal(np.asarray(R.rows.value), 0, -2, -1))
     if not unknown.any():
         return
-    observed = manifold._observed(~np.isnan(np.asarray(y)))  # type: ignore[arg-type]
+    observed = manifold._observed(~np.isnan(np.asarray(y)))
     if unknown.shape[-1] == observed.shape[-1]:
         unknown = unknown & observed
     if unknown.any():

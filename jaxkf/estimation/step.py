@@ -103,9 +103,10 @@ def _check_time(verb: Verb, system: System, t: Any, counts_steps: bool) -> None:
     names = system.FIELDS_OF.get(verb, ())
     if verb == "update" and getattr(system, "S", None) is not None:
         names += ("Q",)
-    fields = {name: getattr(system, name) for name in names}
+    fields: dict[str, Any] = {name: getattr(system, name) for name in names}
     # Only the functions of this verb have been traced.
-    for name, field in (fields | system.functions).items():
+    fields.update(system.functions)
+    for name, field in fields.items():
         if t is None and hasattr(field, "program") and field.program.uses_time:
             raise ValueError(
                 f"{_NAMES.get(name, name)} depends on time, so {verb} needs to know it: pass t=."

@@ -208,6 +208,11 @@ class Ensemble(Sampling):
     def _posed(self, system: GaussianSystem) -> tuple[Self, GaussianSystem]:
         """Leading axes of `inflation` and `localization` are batch axes."""
         self._check_gaussian(system)
+        if not (system.manifold._is_flat and system.obs_manifold._is_flat):
+            raise ValueError(
+                "Ensemble adds to its samples, so it takes no manifold but vectors and angles. Use "
+                "Extended(), Unscented() or Particles(key, count)."
+            )
         fields = {"inflation": Stack(on_device(self.inflation, system.dtype), 0)}
         if self.localization is not None:
             fields |= self._geometry(system)
@@ -215,11 +220,6 @@ class Ensemble(Sampling):
 
     def _geometry(self, system: GaussianSystem) -> dict[str, Stack]:
         dtype = system.dtype
-        if not (system.manifold._is_flat and system.obs_manifold._is_flat):
-            raise ValueError(
-                "Ensemble adds to its samples, so it takes no manifold but vectors and angles. Use "
-                "Extended(), Unscented() or Particles(key, count)."
-            )
         n = system.stacks["m0"].core_shape[0]
         m = system.obs_size
         R = system.stacks["R"]

@@ -33,6 +33,7 @@ from jaxkf.linalg.matrices import (
     Mask,
     Matrix,
     Vector,
+    diagonal,
     divide,
     identity,
     input_rounding,
@@ -47,6 +48,7 @@ from jaxkf.models.systems.linear import LinearSystem
 # The largest `k` in float64, if states are estimated and if only the likelihood is read. In float32
 # a series is repeated in float64 instead.
 _MOST_LOSS = 1e16, 1e20
+_VAGUE = 1e10
 
 
 class Memory(NamedTuple):
@@ -71,13 +73,22 @@ def step_of(read: Orthogonal, observed: Mask, size: int) -> Step:
     )
 
 
-def _keeps_digits(pivots: Sequence[Orthogonal], of_states: bool) -> Flag | None:
-    if pivots[0].variances.dtype != jnp.float64:
+def _keeps_digits(
+    read: Orthogonal, states: Orthogonal, system: LinearSystem, of_states: bool
+) -> Flag | None:
+    if read.variances.dtype != jnp.float64:
         return None
     # The bounds of float32 results are 1e5 times as wide.
     most = _MOST_LOSS[not of_states] * (1e10 if input_rounding() else 1)
-    losses = [divide(each.terms, lax.stop_gradient(each.variances)) for each in pivots]
-    return ~jnp.any(jnp.concatenate(losses) > most)
+
+    def cancels(pivots: Orthogonal) -> Flag:
+        return jnp.any(divide(pivots.terms, lax.stop_gradient(pivots.variances)) > most)
+
+    # Where a covariance is singular, as after exact readings, a state's pivot is all round-off too.
+    # That does no harm unless its terms dwarf the noise of a reading.
+    noise = diagonal(system.R) + magnitude(system.C, diagonal(system.Q))
+    widths = divide(magnitude(system.C, states.terms), lax.stop_gradient(noise))
+    return ~(cancels(read) | (cancels(states) & jnp.any(widths > _VAGUE)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +130,7 @@ class Factored:
         )
         carried = m + n + n * links
         following, found = compress(read.rest[m:carried], sources, n, read.sizes[m:carried])
-        kept_digits = _keeps_digits([read, found], of_states=updates or links)
+        kept_digits = _keeps_digits(read, found, system, of_states=updates or links)
 
         gain = read.coefficients
         update = None

@@ -140,7 +140,7 @@ class Sequential(Wrapper):
         run = super()._checked(run, system)
         if self.outliers is None:
             return run
-        notes = run.notes | {"lost": jnp.any(run.end.lost)}
+        notes: dict[str, PyTree] = run.notes | {"lost": jnp.any(run.end.lost)}
         if "sensors" in notes:  # a study keeps none
             results = notes["sensors"] = notes["sensors"].copy()
             for each in system.sensors:

@@ -241,7 +241,8 @@ def _inverse(matrix: Float[Array, "n n"], *, floor: bool) -> Float[Array, "n n"]
 
 def _second_moments(objective: Objective, model: LinearGaussian, hidden: bool) -> Array:
     """The sum of `E[z z']` for each member; the states' part only if it is `hidden` from us."""
-    (y, u, options), n = objective.data, model.state_size
+    y, u, options = objective.data[:3]
+    n = model.state_size
     lead = (*_whole_batch(objective, model), y.shape[-2])
     means, spread = jnp.zeros((*lead, n), y.dtype), None
     if hidden:
@@ -259,7 +260,7 @@ def _second_moments(objective: Objective, model: LinearGaussian, hidden: bool) -
 
 
 def _whole_batch(objective: Objective, model: LinearGaussian) -> tuple[int, ...]:
-    y, u, _ = objective.data
+    y, u = objective.data[:2]
     return jnp.broadcast_shapes(model.batch_shape, y.shape[:-2], () if u is None else u.shape[:-2])
 
 

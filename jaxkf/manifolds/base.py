@@ -16,6 +16,7 @@ from jaxkf.support.inputs import common_precision
 Points = Float[Array, "*batch size"]
 Tangents = Float[Array, "*batch dim"]
 Linear = Callable[[Vector], Vector]
+Marks = TypeVar("Marks", Bool[Array, "... entries"], Bool[np.ndarray, "... entries"])
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -91,7 +92,9 @@ class Manifold:
     def _distances(self, points: Float[np.ndarray, "count size"]) -> Float[np.ndarray, " count"]:
         """How far each of many is off the manifold, relative to its size."""
         with jax.ensure_compile_time_eval():
-            moved = np.abs(np.asarray(jax.vmap(self.project)(points)) - points).max(axis=1)
+            moved = np.abs(np.asarray(jax.vmap(self.project)(jnp.asarray(points))) - points).max(
+                axis=1
+            )
         return moved / np.maximum(np.abs(points).max(axis=1), np.finfo(points.dtype).tiny)
 
     def _blocks(self) -> list[tuple[int, int]]:
@@ -109,11 +112,11 @@ class Manifold:
         """Where each quaternion starts, by the prefix of its names."""
         return {}
 
-    def _observed(self, known: Bool[Array, "... size"]) -> Bool[Array, "... dim"]:
+    def _observed(self, known: Marks) -> Marks:
         """From the entries of a point that are known to those of its error."""
         return _by_block(known, self._blocks())
 
-    def _entries(self, observed: Bool[Array, "... dim"]) -> Bool[Array, "... size"]:
+    def _entries(self, observed: Marks) -> Marks:
         """The other way."""
         return _by_block(observed, [block[::-1] for block in self._blocks()])
 

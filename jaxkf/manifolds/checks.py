@@ -37,7 +37,7 @@ def check_points(name: str, manifold: Manifold, points: Any) -> None:
     array = np.asarray(as_array(name, points), common_precision(points))
     rows = array.reshape(-1, manifold.size)
     is_known = ~np.isnan(rows)
-    is_partial = (manifold._entries(manifold._observed(is_known)) != is_known).any(axis=1)  # type: ignore[arg-type]
+    is_partial = (manifold._entries(manifold._observed(is_known)) != is_known).any(axis=1)
     if is_partial.any():
         raise ValueError(
             f"{name} has only some entries of a point of {manifold!r}"

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxkf.manifolds.base import Linear, Manifold, Points, Tangents
+from jaxkf.manifolds.base import Linear, Manifold, Marks, Points, Tangents
 from jaxkf.support.inputs import check_count
 
 
@@ -65,10 +65,10 @@ class Flat(Manifold):
     def _error_names(self, names: Sequence[str], prefix: str = "") -> tuple[str, ...]:
         return tuple(names)
 
-    def _observed(self, known: Array) -> Array:
+    def _observed(self, known: Marks) -> Marks:
         return known
 
-    def _entries(self, observed: Array) -> Array:
+    def _entries(self, observed: Marks) -> Marks:
         return observed
 
 

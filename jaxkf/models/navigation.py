@@ -144,7 +144,7 @@ def align(
 
     if field is None:
         return turned(0 if yaw is None else as_array("yaw", yaw))
-    level = _ATTITUDE.rotate(turned(0), as_array("field", field))
+    level = _ATTITUDE.rotate(turned(0), jnp.asarray(as_array("field", field), dtype))
     return turned(math.pi / 2 * (frame == "ENU") - jnp.arctan2(level[..., 1], level[..., 0]))
 
 

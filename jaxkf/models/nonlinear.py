@@ -100,7 +100,7 @@ class NonlinearStateSpace(Model):
             m, sizes["R"] = sizing.of_readings(self.h, R, n, obs_manifold, "h" in nonadditive)
         else:
             others = {"h": h, "R": R, "obs_manifold": obs_manifold}
-            others |= {"obs_angles": obs_angles if np.size(obs_angles) else None}
+            others |= {"obs_angles": obs_angles if _has_any(obs_angles) else None}
             _check_only_sensors(others | {'nonadditive="h"': "h" in nonadditive or None})
             self.h = self.R = None  # type: ignore[assignment]
             self.sensors = sizing.checked_sensors(sensors, n)
@@ -333,9 +333,13 @@ class ContinuousNonlinearGaussian(NonlinearStateSpace):
 def _check_space(name: str, manifold: Any, angles: Any) -> Manifold | None:
     if manifold is not None:
         check_manifold(name, manifold)
-        if angles is not None and np.size(angles):
+        if _has_any(angles):
             raise ValueError(f"With a {name}, make each angle a part of it: kf.manifolds.Angle().")
     return manifold
+
+
+def _has_any(angles: Any) -> bool:
+    return angles is not None and np.size(angles) > 0
 
 
 def _check_only_sensors(others: dict[str, Any]) -> None:

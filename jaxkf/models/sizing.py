@@ -34,7 +34,7 @@ def of_states(
         points = manifold.size, "the manifold"
         errors = _on_tangent_space(manifold, given, covs)
         found = _stated_size(given, ("m0",))
-        if found[0] != manifold.size if found else not manifold._is_flat:
+        if (found or (1,))[0] != manifold.size and (found or not manifold._is_flat):
             raise ValueError(
                 f"m0 must be a point of {manifold!r}, of shape (..., {manifold.size}), but has "
                 f"shape {np.shape(given['m0'])}."

@@ -54,7 +54,7 @@ def shared_errors(model: Model, assumed: Model, pairs: Pairs) -> Pairs:
     if space._is_flat:
         return pairs
     is_shared = np.isin(np.arange(space.size), [own for _, own in pairs])
-    is_scored = space._observed(is_shared)  # type: ignore[arg-type]
+    is_scored = space._observed(is_shared)
     starts = [set(each._space._attitudes().values()) for each in (model, assumed)]
     is_crossed = all(starts) and any((i in starts[0]) != (j in starts[1]) for i, j in pairs)
     if is_crossed or not np.array_equal(space._entries(is_scored), is_shared):

@@ -5,6 +5,8 @@ import json
 import jax
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
+from scipy.stats import multivariate_normal
 
 import jaxkf as kf
 from tests.dense import Case, assert_matches
@@ -96,3 +98,22 @@ def test_kfas(reference, name):
         else:
             error = np.abs(found[key] - wanted)[known].max()
             assert error <= tolerance * np.abs(wanted[known]).max(), key
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ma", [-0.3, -0.30867, 0.5])
+def test_exact_readings_that_leave_a_singular_covariance_are_not_refused(ma):
+    y = np.cumsum(np.random.default_rng(0).normal(size=144))
+    model = kf.models.sarimax(
+        (0, 1, 1), (0, 1, 1, 12), ma=ma, seasonal_ma=-0.1, innovation_variance=9
+    )
+    # The differences are a moving average, whose covariance is banded.
+    weights = np.convolve([1, ma], np.r_[1, np.zeros(11), -0.1])
+    cov = 9 * toeplitz(np.pad(np.correlate(weights, weights, "full")[13:], (0, 117)))
+    expected = multivariate_normal.logpdf(np.diff(y[12:] - y[:-12]), cov=cov) - 6.5 * np.log(
+        2 * np.pi
+    )
+    for verb in kf.filter, kf.smooth:
+        np.testing.assert_allclose(
+            verb(model, y, form="factored").log_likelihood, expected, rtol=1e-10
+        )

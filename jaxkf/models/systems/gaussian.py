@@ -120,7 +120,7 @@ class GaussianSystem(System):
             return np.abs(rows).reshape(-1, rows.shape[-1]).max(axis=0, initial=0).astype(float)
 
         sizes, noise, prior = map(largest, ("m0", "Q", "P0"))
-        sizes = self.manifold._observed(sizes)  # type: ignore[arg-type, assignment]
+        sizes = self.manifold._observed(sizes)
         # A state without noise of its own is moved by others, and judged by its prior.
         spread = np.where(noise > 0, noise, 1e-4 * prior)
         lost = np.flatnonzero(((np.finfo(np.float32).eps * sizes) ** 2 > spread) & (spread > 0))

@@ -23,6 +23,10 @@ WHOLE[1::2, :2] = WHOLE[::5, 2] = WHOLE[4, 0] = np.nan
 Y = {"baro": WHOLE[:, 2], "radar": WHOLE[:, :2]}
 
 
+def dense_of(y, **fields):
+    return Dense(case_of(LINEAR, y).replace(P0=COMMON["P0"], **fields))
+
+
 def move(x, u, t):
     return A @ x
 
@@ -42,20 +46,18 @@ def model_of(**noises):
 
 
 def test_the_filter_is_that_of_all_readings_together():
-    assert_matches(kf.filter(model_of(), Y), Dense(case_of(LINEAR, WHOLE)).filtered())
+    assert_matches(kf.filter(model_of(), Y), dense_of(WHOLE).filtered())
 
 
 @slow
 def test_so_is_the_smoother_under_jit_and_the_unscented_filter():
-    dense = Dense(case_of(LINEAR, WHOLE))
+    dense = dense_of(WHOLE)
     found = jax.jit(kf.smooth)(model_of(), Y)
     assert_matches(found, dense.smoothed())
     assert list(found.sensors) == ["radar", "baro"]
     assert_matches(kf.filter(model_of(), WHOLE, approximation=kf.Unscented()), dense.filtered())
     alone = np.where([True, True, False], np.nan, WHOLE)
-    assert_matches(
-        kf.filter(model_of(), {"baro": Y["baro"]}), Dense(case_of(LINEAR, alone)).filtered()
-    )
+    assert_matches(kf.filter(model_of(), {"baro": Y["baro"]}), dense_of(alone).filtered())
 
 
 @slow
@@ -63,7 +65,7 @@ def test_a_noise_may_change_with_time_and_have_a_batch():
     variances = np.where(np.isnan(Y["baro"]), np.nan, np.linspace(0.1, 1, STEPS))
     model = model_of(baro=kf.PerStep(variances), radar=np.array([[[1]], [[2]]]) * NOISES["radar"])
     R = [block_diag(2 * NOISES["radar"], each) for each in np.nan_to_num(variances, nan=1)]
-    expected = Dense(case_of(LINEAR.replace(R=kf.PerStep(np.array(R))), WHOLE)).log_likelihood()
+    expected = dense_of(WHOLE, R=np.array(R)).log_likelihood()
     assert_allclose(kf.log_likelihood(model, Y)[1], expected, rtol=1e-11)
 
 
@@ -79,7 +81,7 @@ def test_a_gate_shuts_out_one_sensor_and_says_which():
     broken = Y | {"baro": np.where(np.arange(STEPS) > 8, Y["baro"] + 50, Y["baro"])}
     cleaned = WHOLE.copy()
     cleaned[9:, 2] = np.nan
-    expected = Dense(case_of(LINEAR, cleaned))
+    expected = dense_of(cleaned)
     for outliers in kf.Gate(), {"baro": kf.Gate()}:
         with pytest.warns(kf.JaxkfWarning, match="in a row from 'baro'"):
             found = kf.filter(model_of(), broken, outliers=outliers)
