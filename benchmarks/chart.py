@@ -10,6 +10,8 @@ LABELS = {
     "fits": "1,000 fits of a local level",
     "sarima-fits": "1,000 fits of the airline model",
     "ekf": "4,096 extended filters",
+    "ins": "A car's 15-state inertial filter",
+    "ins-batch": "... 32 tunings of it",
     "imm": "4,096 multiple model filters",
     "particles": "10,000 particles",
     "dare": "4,096 Riccati equations",

@@ -17,6 +17,7 @@ from benchmarks import peers
 from benchmarks.harness import Entry, Workload, close
 
 GRAVITY = 9.797
+BIAS_TIME = 3600.0
 FIX_VARIANCE = 0.03**2
 PRIOR = np.repeat([0.1, 0.1, 0.1, 0.2, 0.002], 3) ** 2
 NOISE = np.repeat([0, 7e-4, 7e-5, 7e-5, 7e-7], 3) ** 2
@@ -104,6 +105,39 @@ def eigen(factors) -> Entry:
     )
 
 
+def built(factors) -> Entry:
+    u, y, m0 = drive()
+    densities = np.multiply.outer(np.sqrt(NOISE[3::3] / 0.01), np.sqrt(factors))
+    model = kf.models.inertial(
+        accel_noise=densities[0],
+        gyro_noise=densities[1],
+        accel_bias_stability=densities[2] * np.sqrt(BIAS_TIME / 2),
+        gyro_bias_stability=densities[3] * np.sqrt(BIAS_TIME / 2),
+        accel_bias_time=BIAS_TIME,
+        gyro_bias_time=BIAS_TIME,
+        position_noise=np.sqrt(FIX_VARIANCE),
+        gravity=GRAVITY,
+        m0={"attitude": _quaternion(m0), "gyro_bias": m0[12:]},
+        P0=np.diag(PRIOR),
+    )
+    call = functools.partial(kf.log_likelihood, model, jnp.asarray(y), jnp.asarray(u))
+    return Entry(call, np.size(factors) * len(y))
+
+
+def eigen_with_quaternion(factors) -> Entry:
+    u, y, m0 = drive()
+    constants = np.array([FIX_VARIANCE, GRAVITY, BIAS_TIME])
+    arrays = u, y, m0, _quaternion(m0), PRIOR, np.outer(factors, NOISE / 0.01), constants
+    run = peers.compiled("error_state.cpp", "log_likelihoods")
+    return Entry(
+        functools.partial(run, np.size(factors), len(y), *arrays), np.size(factors) * len(y)
+    )
+
+
+def _quaternion(m0):
+    return np.asarray(kf.manifolds.SO3().from_euler(m0[6:9]))
+
+
 def our_gradient() -> Entry:
     u, y, m0 = drive()
     model = car(m0)
@@ -179,4 +213,22 @@ WORKLOADS = [
         aim=1 / 1.3,
         agree=is_the_rmse,
     )
+]
+WORKLOADS += [
+    Workload(
+        name=name,
+        summary=summary,
+        unit="step",
+        ours=functools.partial(built, factors),
+        peers={"Eigen": functools.partial(eigen_with_quaternion, factors)},
+        must=must,
+        aim=aim,
+        # The peer's Jacobians are right only to the first order of a step's turn.
+        agree=functools.partial(close, tolerance=1e-4),
+        lacks=peers.missing,
+    )
+    for name, summary, factors, must, aim in [
+        ("ins-quaternion", "the car's log in kf.models.inertial", 1.0, 1, 2),
+        ("ins-quaternion-batch", "32 tunings of it", TUNINGS, 5, 12),
+    ]
 ]

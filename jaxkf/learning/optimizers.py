@@ -167,26 +167,32 @@ class Descent(eqx.Module):
 def _one_by_one(objective: Objective, rows: Array | None) -> Callable[[Array, Array], Array]:
     """The loss of member `k` at a point, for a line search. Under a `vmap` over all the members, it
     is one evaluation of the batch."""
+    # Under `vmap` a branch maps all that it closes over, which a rule must get as an argument.
+    arrays, rest = eqx.partition((objective, rows), eqx.is_array)
+
+    @jax.jit
+    def of_batch(arrays: PyTree, points: Points) -> tuple[Array, Points]:
+        objective, rows = eqx.combine(arrays, rest)
+        shape = len(objective.readings), points.shape[-1]
+        return objective.with_gradient(jnp.broadcast_to(points, shape), rows)
 
     @custom_vmap
-    def with_gradient(point: Array, k: Array) -> tuple[Array, Array]:
-        losses, gradients = objective.with_gradient(
-            jnp.tile(point, (len(objective.readings), 1)), rows
-        )
+    def with_gradient(arrays: PyTree, point: Array, k: Array) -> tuple[Array, Array]:
+        losses, gradients = of_batch(arrays, point)
         return losses[k], gradients[k]
 
     @with_gradient.def_vmap
-    def of_all(size: int, mapped: list[bool], points: Points, k: Array) -> tuple:
-        points = jnp.broadcast_to(points, (size, points.shape[-1]))
-        return objective.with_gradient(points, rows), (True, True)
+    def of_all(size: int, mapped: list, arrays: PyTree, points: Points, k: Array) -> tuple:
+        arrays = jax.tree.map(lambda a, is_copied: a[0] if is_copied else a, arrays, mapped[0])
+        return of_batch(arrays, points), (True, True)
 
     @jax.custom_jvp
-    def loss(point: Array, k: Array) -> Array:
-        return with_gradient(point, k)[0]
+    def loss(arrays: PyTree, point: Array, k: Array) -> Array:
+        return with_gradient(arrays, point, k)[0]
 
     @loss.defjvp
-    def change(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         value, gradient = with_gradient(*primals)
-        return value, jnp.sum(gradient * tangents[0])
+        return value, jnp.sum(gradient * tangents[1])
 
-    return loss
+    return lambda point, k: loss(arrays, point, k)
