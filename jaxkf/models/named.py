@@ -16,6 +16,7 @@ from jaxkf.models.hints import with_hints_of
 from jaxkf.models.nonlinear import NonlinearGaussian
 from jaxkf.models.terms import Parameter
 from jaxkf.support.inputs import AnyArray, as_array, common_precision, stated_precision
+from jaxkf.support.reporting import brief
 from jaxkf.support.tracing import is_concrete
 
 
@@ -70,6 +71,10 @@ class Parameterized(NonlinearGaussian):
             raise TypeError(f"The model has no parameter {min(unknown)!r}; it has {known}.")
         new = Parameterized(self._design, self.parameters | values, self.m0, self.P0)
         return with_hints_of(self, new)
+
+    def __repr__(self) -> str:
+        values = (f"{name}={brief(self.parameters[name])}" for name in self._design.parameters)
+        return f"Parameterized({', '.join(values)}, manifold={self.manifold!r})"
 
     def replace(self, **fields: Any) -> Any:
         """A copy with some fields changed. Unless they are `m0` and `P0`, it loses its names."""

@@ -57,13 +57,13 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self) if f.repr)
-        shown = (f"{name}={_brief(value)}" for name, value in fields if value is not None)
+        shown = (f"{name}={brief(value)}" for name, value in fields if value is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _brief(value: object) -> str:
+def brief(value: object) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {brief(item)}" for key, item in value.items()) + "}"
     if not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
     if value.ndim or not is_concrete(value):

@@ -1,6 +1,6 @@
 """What all plots share: their axes, the choice of what to draw, and a line in its band."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,6 +63,8 @@ def picked(array: Any, core: int, member: Member) -> np.ndarray:
 
 def member_readings(y: Any, member: Member) -> np.ndarray:
     """`(T, m)` from readings whose batch axes broadcast against the result's."""
+    if isinstance(y, Mapping):
+        raise TypeError("This plot needs y as one array, with the sensors' columns in their order.")
     array = np.asarray(as_array("y", y), float)
     index = [0] * array.ndim + ([] if member is None else np.atleast_1d(member).tolist())
     while array.ndim > 2:
