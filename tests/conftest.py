@@ -10,6 +10,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 
+# Tracing makes millions of small objects, which Python would otherwise keep searching for cycles.
+gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_compilation_cache_dir", str(ROOT / ".cache" / f"jax-{sys.version_info[1]}"))
@@ -24,6 +26,16 @@ def release_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def optimized_if_heavy(request):
+    """Most slow tests are quicker without the compilers' optimizers, but not those that run long."""
+    name = "jax_disable_most_optimizations"
+    usual = jax.config.values[name]
+    jax.config.update(name, usual and not request.node.get_closest_marker("heavy"))
+    yield
+    jax.config.update(name, usual)
 
 
 @pytest.fixture(autouse=True)

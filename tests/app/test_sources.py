@@ -61,6 +61,7 @@ def test_each_source_gives_the_clean_result(name):
 
 
 @pytest.mark.parametrize("name", ["german months", "series"])
+@pytest.mark.slow
 def test_a_model_file_remembers_a_time_without_a_name(jaxkf, name):
     stamps, content = SOURCES[name]
     Path("a.csv").write_text(content, "utf-8")

@@ -161,6 +161,7 @@ def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
             call()
 
 
+@pytest.mark.slow
 def test_the_small_matrix_loops_and_their_gradients_are_all_fused():
     def calls(a):
         flow = kf.ContinuousLinearGaussian(A=a, C=1, Q=1, R=1, P0=1)

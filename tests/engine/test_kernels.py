@@ -48,10 +48,8 @@ def assert_close(found, expected, mask):
         np.testing.assert_allclose(a[mask], b[mask], rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    ("task", "form"),
-    [pytest.param("smooth", "factored", marks=pytest.mark.slow), ("score", "standard")],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("task", "form"), [("smooth", "factored"), ("score", "standard")])
 def test_kernels_stay_inside_their_buffers(task, form, monkeypatch):
     """The last block and the last vector are ragged, and GPU threads take members in turn."""
     count = 2 * limits.CUDA_BLOCK + 7

@@ -41,6 +41,8 @@ def as_type(case, dtype):
         pytest.param(weekly, np.float32, 1e-3, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.heavy
+@pytest.mark.slow
 def test_long_seasons(build, dtype, tolerance):
     case = build()
     value, first, cov = by_regression(case)

@@ -40,6 +40,7 @@ def wide_enough(monkeypatch):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_filter_and_the_smoother_give_the_answer(A, gap, dtype):
     case = gapped(A, gap, dtype)
     value, filtered, smoothed = precise.solved(case)

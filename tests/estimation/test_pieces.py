@@ -69,6 +69,7 @@ def test_pieces_are_the_whole(model, options):
 
 
 @pytest.mark.parametrize("size", [1, slow(3)])
+@pytest.mark.slow
 def test_a_diffuse_start_goes_on_in_the_next_piece_with_fields_of_the_whole_log(size):
     case = random_case(3, n=3, m=1, steps=6, diffuse=(True, False, True))
     results, exact = in_pieces(case.model(), case.y, size, case.u), Dense(case)

@@ -14,7 +14,7 @@ from tests.estimation.test_filter import PARTLY, mixed, settling_case
         ("factored", None, None),
         ("auto", None, PARTLY),
         ("joseph", 2, None),
-        ("auto", 1, PARTLY),
+        pytest.param("auto", 1, PARTLY, marks=pytest.mark.slow),
     ],
 )
 def test_smoother_matches_the_dense_gaussian(form, lag, diffuse):

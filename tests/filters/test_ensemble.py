@@ -37,6 +37,7 @@ def analysis_error(ensemble, steps=1500):
     return errors.mean(axis=-1), np.sqrt(found.variances[300:].mean())
 
 
+@pytest.mark.slow
 def test_a_large_ensemble_approaches_the_exact_filter():
     linear, _, y, u = twins()
     found, exact = (
@@ -72,6 +73,7 @@ def test_lorenz_96_reaches_the_published_error():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_ten_members_need_localization():
     assert analysis_error(kf.Ensemble(KEY, 10, inflation=1.04))[0] > 2
     assert analysis_error(kf.Ensemble(KEY, 10, inflation=1.04, localization=7, period=40))[0] < 0.25
@@ -94,6 +96,7 @@ def test_localization_measures_distance_in_a_plane_with_one_axis_wrapped():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_thousands_of_states_never_make_a_matrix():
     model = lorenz(2000).replace(h=lambda x, u, t: x[::2], R=kf.Diagonal(np.ones(1000)))
     ensemble = kf.Ensemble(
@@ -135,6 +138,7 @@ def test_a_diagonal_acts_as_its_matrix():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_fit_a_study_and_the_live_filter_take_an_ensemble():
     model, ensemble = kf.LinearGaussian(A=0.9, C=1, Q=0.3, R=1, P0=1), kf.Ensemble(KEY, 500)
     y = kf.simulate(KEY, model, 100).observations

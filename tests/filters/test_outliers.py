@@ -61,6 +61,7 @@ def test_students_t_has_the_textbook_weights_and_density(form):
     assert_same((found.means, found.weights, found.log_likelihood), (means, weights, value))
 
 
+@pytest.mark.slow
 def test_students_t_is_close_to_the_exact_posterior_on_a_grid():
     y, grid = walk(40)[:, 0], np.linspace(-15, 15, 1501)
     y[[10, 25]] += 25, -12
@@ -76,6 +77,7 @@ def test_students_t_is_close_to_the_exact_posterior_on_a_grid():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_a_rejected_reading_is_a_missing_one_to_every_verb_from_a_diffuse_start(dtype):
     y = (walk(30) + 1000 + 3 * np.arange(30)[:, None]).astype(dtype)
     y[1], y[4], y[20] = np.nan, 1100, 9.97e36

@@ -67,6 +67,7 @@ def test_the_likelihood_is_unbiased_though_its_logarithm_is_not():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [0, 1])
+@pytest.mark.heavy
 def test_every_verb_approaches_the_exact_filter(kind):
     *models, gaps, u = twins()
     y = np.where(np.isnan(gaps), np.nan, kf.simulate(KEY, models[0], 12, u, runs=2).observations)
@@ -79,6 +80,7 @@ def test_every_verb_approaches_the_exact_filter(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_counts_agree_with_a_fine_grid():
     filtered, smoothed, value = on_a_grid(P, COUNTS)
     found = kf.filter(counts(P), COUNTS, approximation=MANY)
@@ -92,6 +94,7 @@ def test_counts_agree_with_a_fine_grid():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("Q", [np.diag([0.3, 0.2]), np.diag([0.0, 0.3])])
+@pytest.mark.heavy
 def test_the_gradient_is_the_score_whether_or_not_a_move_has_a_density(Q):
     def value(p, approximation=None):
         model = kf.LinearGaussian(
@@ -123,6 +126,7 @@ def test_the_smoother_respects_a_state_that_has_no_noise_of_its_own():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_collapse_is_reported_and_heavy_tails_or_a_gate_prevent_it():
     y = np.where(np.arange(10) == 5, 60, Y)
     with pytest.warns(kf.JaxkfWarning, match="particles collapsed"):
@@ -150,6 +154,7 @@ def test_angles_average_across_the_cut():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_fit_ends_within_a_fraction_of_a_standard_error_of_the_exact_one():
     y, start = kf.simulate(KEY, LEVEL, 200).observations, LEVEL.replace(Q=3, R=0.3)
     exact, found = kf.fit(start, y), kf.fit(start, y, approximation=kf.Particles(KEY, 1000))
@@ -160,6 +165,7 @@ def test_a_fit_ends_within_a_fraction_of_a_standard_error_of_the_exact_one():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_counts_can_be_simulated_studied_fitted_and_filtered_live():
     model, few = counts(P), kf.Particles(KEY, 500)
     study = kf.monte_carlo(KEY, model, 10, 400, approximation=few)

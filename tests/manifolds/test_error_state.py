@@ -204,6 +204,7 @@ def test_the_iterated_filter_finds_the_mode():
 
 @slow
 @pytest.mark.parametrize("verb", [kf.filter, kf.smooth])
+@pytest.mark.heavy
 def test_other_filters_agree_where_the_errors_are_small(verb):
     sensors = {
         k: kf.Sensor(s.h, 1e-3 * s.R, manifold=s.manifold) for k, s in model_of().sensors.items()

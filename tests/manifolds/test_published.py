@@ -10,6 +10,7 @@ RUNS = 200
 
 @pytest.mark.slow
 @pytest.mark.parametrize("row", range(10))
+@pytest.mark.heavy
 def test_the_tables_of_ukf_m_within_the_sampling_error_of_their_100_runs(reference, row):
     text = (reference / "navigation" / "ukfm_known_answers.csv").read_text()
     problem, name, *published = list(csv.reader(text.splitlines()))[1 + row]

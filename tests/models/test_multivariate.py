@@ -12,6 +12,7 @@ def growth(macro, columns):
     return 100 * np.diff(np.log(macro[columns].to_numpy()), axis=0)
 
 
+@pytest.mark.slow
 def test_any_coordinates_give_a_stationary_autoregression_and_are_found_again():
     rng = np.random.default_rng(0)
     chosen, points = MatrixPolynomial(np.array([[1e4, 5], [5, 0.01]]), 2), rng.normal(size=(20, 8))

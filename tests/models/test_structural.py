@@ -79,6 +79,7 @@ def test_a_damped_trend_reaches_the_maximum_that_scipy_finds(macro):
     assert fit.converged and -1e-6 < fit.log_likelihood + found.fun < 0.01
 
 
+@pytest.mark.slow
 def test_drifting_coefficients_are_the_dense_gaussians_and_survive_a_file(tmp_path):
     model = models.regression(
         2, drifting=True, coefficient_variance=[1400, 50], noise_variance=15000

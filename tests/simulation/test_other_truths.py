@@ -33,6 +33,7 @@ def deviations(model, y):
     return np.sqrt(np.diagonal(kf.filter(model, y).covs, 0, -2, -1))
 
 
+@pytest.mark.slow
 def test_a_tracker_is_scored_on_the_first_states_of_a_larger_truth():
     study = kf.monte_carlo(KEY, TRUTH, 20, 100, assumed=TRACKER, paths=True)
     assert_scores_its_paths(study, TRACKER, [0, 1], [0, 1])

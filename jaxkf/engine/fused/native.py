@@ -68,7 +68,8 @@ def is_target(name: str) -> bool:
 def load(source: str) -> Any:
     """Compile IR for this machine. The graph has merged, hoisted and dropped what it could."""
     llvm, (name, features) = binding(), host()
-    level = 0 if source.startswith(QUICKLY) else 1
+    is_hasty = source.startswith(QUICKLY) or jax.config.values.get("jax_disable_most_optimizations")
+    level = 0 if is_hasty else 1
     kind = llvm.Target.from_triple(llvm.get_process_triple())
     machine = kind.create_target_machine(cpu=name, features=features, opt=level, jit=True)
     try:

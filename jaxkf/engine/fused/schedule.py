@@ -1,7 +1,8 @@
 """The order in which the operations of a scope are written.
 
 They are made one whole array after another, so each array would have to wait in memory for the
-next. Here an operation is put off until a result needs it, and mostly stays in its register.
+next. Here an operation is put off until a result needs it, and mostly stays in its register. Taking
+the last operand first leaves the fewest values waiting.
 """
 
 from collections.abc import Collection, Iterator
@@ -32,11 +33,11 @@ def ordered(scope: Scope, live: Collection[Node], pinned: Collection[Node]) -> I
         if node not in pinned:
             waiting.add(node)
             continue
-        path = [(node, iter(node.args))]
+        path = [(node, reversed(node.args))]
         while path:
             arg = next((each for each in path[-1][1] if each in waiting), None)
             if arg is None:
                 yield path.pop()[0]
             else:
                 waiting.remove(arg)
-                path.append((arg, iter(arg.args)))
+                path.append((arg, reversed(arg.args)))

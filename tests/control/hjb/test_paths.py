@@ -56,6 +56,7 @@ def test_an_infinite_cost_conditions_the_paths():
     ("cost", "diffusion"),
     [(lambda x, u, t: u**2 + u**4, 1), (lambda x, u, t: u**2, lambda x, u, t: 1 + x**2)],
 )
+@pytest.mark.slow
 def test_a_problem_that_does_not_become_linear_is_flagged(cost, diffusion):
     solution = hjb.path_integral(
         KEY, lambda x, u, t: u, cost, diffusion=diffusion, horizon=0.1, samples=8, steps=2
