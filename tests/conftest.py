@@ -30,7 +30,7 @@ def release_compiled_code():
 
 @pytest.fixture(autouse=True)
 def optimized_if_heavy(request):
-    """Most slow tests are quicker without the compilers' optimizers, but not those that run long."""
+    """Most slow tests are quicker without optimizers, but not those that run long."""
     name = "jax_disable_most_optimizations"
     usual = jax.config.values[name]
     jax.config.update(name, usual and not request.node.get_closest_marker("heavy"))

@@ -26,6 +26,7 @@ CLOCKS = [
 
 
 @pytest.mark.parametrize(("clock", "discrete"), CLOCKS)
+@pytest.mark.slow
 def test_simulations_and_studies(clock, discrete):
     found, expected = kf.simulate(KEY, MODEL, 40, **clock), kf.simulate(KEY, discrete, 40)
     assert_allclose(found.observations, expected.observations, rtol=1e-10)

@@ -96,6 +96,7 @@ def test_a_fallback_that_is_far_larger_than_the_first_attempt_is_left_to_xla(cho
     assert names(60) == ["fused", "fused"] and names(400) == ["fused", "scan"]
 
 
+@pytest.mark.slow
 def test_large_shared_work_goes_to_xla_and_the_rest_stays_a_kernel(choices):
     case = random_case(0, n=36, m=2, steps=4, timed=False, full=False, gaps=0)
     model = case.model()

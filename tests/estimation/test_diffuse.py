@@ -52,6 +52,7 @@ def test_long_seasons(build, dtype, tolerance):
 
 
 @pytest.mark.parametrize("form", ["auto", pytest.param("factored", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_gradient_with_harmonics(form):
     case = harmonics(3, 120)
     slopes = jax.grad(lambda v: call(kf.log_likelihood, case, v, form=form))(
@@ -83,6 +84,7 @@ def test_live_steps_with_harmonics():
         assert_matches(beliefs, dict(mean=mean, cov=cov), 1e-8, member=t)
 
 
+@pytest.mark.slow
 def test_a_late_start_in_float32():
     """A flat prior stays flat through missing readings."""
     model = kf.models.constant_acceleration(jerk_intensity=0.01, noise_variance=1.0)
@@ -108,6 +110,7 @@ def test_exact_readings_of_diffuse_states(form):
     )
 
 
+@pytest.mark.slow
 def test_two_levels_that_are_never_told_apart_beside_a_slow_cycle():
     levels = (kf.models.local_level(level_variance=q, noise_variance=0.5) for q in (0.2, 0.01))
     model = (
@@ -118,6 +121,7 @@ def test_two_levels_that_are_never_told_apart_beside_a_slow_cycle():
     assert_matches(kf.filter(*case.args), Dense(case).filtered(), 1e-7)
 
 
+@pytest.mark.slow
 def test_no_readings_leave_a_rotation_uncorrelated():
     case = harmonics(1, 30).replace(y=np.full((4, 1), np.nan))
     assert (np.diagonal(kf.filter(*case.args).covs, axis1=1, axis2=2) == np.inf).all()

@@ -38,6 +38,7 @@ def assert_follows(live, found, expected):
 
 
 @pytest.mark.parametrize("diffuse", [None, (True, False)])
+@pytest.mark.slow
 def test_every_field_varying_gives_the_dense_gaussian(diffuse):
     case = random_case(1, n=2, diffuse=diffuse)
     live, dense = kf.LiveFilter(case.model()), Dense(case)

@@ -172,6 +172,7 @@ def test_mistakes_are_named(message, options, R):
 
 
 @pytest.mark.parametrize("is_local", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_inflation_does_not_compound_where_no_reading_reaches(is_local):
     model = kf.LinearGaussian(A=np.eye(2), C=np.eye(2), Q=0.01, R=1, P0=1)
     y = np.random.default_rng(0).normal(size=(120, 2))

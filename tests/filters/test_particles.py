@@ -56,6 +56,7 @@ def test_systematic_resampling_is_the_textbook_search(offset):
     np.testing.assert_array_equal(systematic(jnp.asarray(weights), offset), expected)
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased_though_its_logarithm_is_not():
     def value(key):
         return kf.log_likelihood(LEVEL, Y, approximation=kf.Particles(key, 8))

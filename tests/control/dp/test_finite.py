@@ -71,6 +71,7 @@ def test_lists_of_successors_agree_with_quantecon(solve, states):
     assert_array_equal(result.policy, policy)
 
 
+@pytest.mark.slow
 def test_a_slowly_mixing_dense_chain_is_solved_to_round_off():
     ring = np.stack([np.roll(np.eye(80), shift, axis=1) for shift in (-1, 1)], axis=1)
     costs = np.random.default_rng(2).random((80, 2))

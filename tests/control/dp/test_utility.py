@@ -41,6 +41,7 @@ def test_the_allocation_has_derivatives():
     assert_allclose(jax.grad(stake)(0.6), 4, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_gain_without_bound_is_flagged():
     with pytest.warns(kf.JaxkfWarning, match="no maximum"):
         assert not dp.allocate(jnp.log, [[1, 1.5], [1, 1.2]], short=True).ok

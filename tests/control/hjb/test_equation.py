@@ -110,6 +110,7 @@ def test_the_time_step_is_chosen_under_every_transformation():
     assert_allclose(jax.grad(value)(1.0), 2 * rate, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_stationary_value_has_reverse_derivatives_and_needs_no_host():
     def value(noise):
         grid, inputs = hjb.Grid(-5, 5, 81), hjb.Grid(-4, 4, 9)

@@ -51,6 +51,7 @@ def assert_valid(found):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_order_poles_and_spectrum_without_inputs(seed):
     found = kf.realize(record(seed, 50_000) + np.array([100, -3]))
     assert_recovered(found)
