@@ -115,9 +115,7 @@ def test_the_error_function_its_complement_and_its_inverse(dtype):
         tail = exactly(mpmath.erfc, dtype, x)
         bound = (6 + np.minimum(x * x, 1e3)) * info.eps * tail + info.tiny
         assert (np.abs(erfc - tail) <= bound)[:-1].all() and np.isnan(erfc[-1])
-        # So does the inverse, whose formula is XLA's.
-        with np.errstate(all="ignore"):
-            slack = info.eps * (8 + 0.1 / (1 - np.abs(p)))
-            expected = np.asarray(lax.erf_inv(p))
-            is_close = (inverse == expected) | (np.abs(inverse / expected - 1) < slack)
-        assert (is_close | (np.isnan(inverse) & np.isnan(expected))).all()
+        inside = np.abs(p) <= 1
+        expected = exactly(mpmath.erfinv, dtype, p[inside])
+        np.testing.assert_allclose(inverse[inside], expected, 8 * info.eps)
+        assert np.isnan(inverse[~inside]).all()

@@ -5,13 +5,13 @@ import math
 
 import numpy as np
 
-from jaxkf.engine.fused.exponentials import exp, log1p
+from jaxkf.engine.fused.exponentials import exp, log
 from jaxkf.engine.fused.scalars import Scalar, polynomial
 
 # `(x - _MIDDLE) / (x + _MIDDLE)` takes the positive numbers to (-1, 1) (Shepherd and Laframboise).
 _MIDDLE = 3.75
 # The polynomials of Giles, "Approximating the erfinv function" (2010), lowest order first, each
-# with the end of its range and its centre. XLA has the same, so a key gives the same normals here.
+# with the end of its range and its centre.
 _INVERSE = {
     4: [
         (5, 2.5, """
@@ -65,7 +65,7 @@ def erfc(x: Scalar) -> Scalar:
 
 
 def erf_inv(x: Scalar) -> Scalar:
-    w = -log1p(x * -x)
+    w = -log((1 - x) * (1 + x))
     value = x.like(math.nan)
     for number, (end, centre, text) in reversed(list(enumerate(_INVERSE[x.dtype.itemsize]))):
         argument = (w.do("sqrt") if number else w) - centre
