@@ -37,6 +37,7 @@ from jaxkf.filters.base import Filter
 from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.outliers import Gate, StudentT
 from jaxkf.filters.particles import Particles
+from jaxkf.filters.schmidt import Schmidt
 from jaxkf.learning import realization
 from jaxkf.learning.backtesting import Backtest, backtest
 from jaxkf.learning.diagnostics import Diagnostics, diagnose
@@ -57,8 +58,11 @@ from jaxkf.models.sensors import Sensor
 from jaxkf.models.streams import merge_streams
 from jaxkf.models.switching import Switching
 from jaxkf.simulation import sde
+from jaxkf.simulation.assessment import assess
+from jaxkf.simulation.budget import CovarianceAnalysis, covariance_analysis
 from jaxkf.simulation.paths import Simulation, simulate
 from jaxkf.simulation.study import monte_carlo
+from jaxkf.simulation.truths import Dispersed, Scenario
 from jaxkf.simulation.verdict import Study
 from jaxkf.support.reporting import JaxkfWarning
 
@@ -73,8 +77,10 @@ __all__ = [
     "ContinuousLinearGaussian",
     "ContinuousNonlinearGaussian",
     "Controller",
+    "CovarianceAnalysis",
     "Diagnostics",
     "Diagonal",
+    "Dispersed",
     "Ensemble",
     "Extended",
     "Filter",
@@ -97,6 +103,8 @@ __all__ = [
     "Realization",
     "RiccatiHistory",
     "RiccatiSolution",
+    "Scenario",
+    "Schmidt",
     "Sensor",
     "Simulation",
     "Smoothed",
@@ -107,12 +115,14 @@ __all__ = [
     "Switching",
     "Unscented",
     "analysis",
+    "assess",
     "backend",
     "backtest",
     "care",
     "closed_loop",
     "compare",
     "components",
+    "covariance_analysis",
     "dare",
     "diagnose",
     "discretize",

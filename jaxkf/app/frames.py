@@ -147,6 +147,9 @@ def _of_study(study: Study, names: list[str]) -> Columns:
         columns += _estimates([f"{name}_low", f"{name}_high"], getattr(study, f"{name}_bounds"))
     parts = {"rmse": study.rmse, "bias": study.bias, "sd": labels.deviations(study.filter_covs)}
     parts |= {} if study.rmse_bound is None else {"bound": study.rmse_bound}
+    parts |= (
+        {"rmse_all": study.rmse_all} if study.rmse_all is not None and study.diverged.any() else {}
+    )
     for k, name in enumerate(names):
         columns += [(f"{name}_{part}", np.asarray(array)[..., k]) for part, array in parts.items()]
     if study.stage_costs is not None:

@@ -100,6 +100,8 @@ def pose_filter(
         return KALMAN, system
     if has_prior and any(system.diffuse):
         system = system.replace(diffuse=())
+    if isinstance(approximation, Filter):
+        approximation = type(approximation)._named(approximation, model)
     filter = _chosen(system, approximation)
     filter, system = type(filter)._posed(filter, system)
     if isinstance(system, LinearSystem) and setting.steps is not None:
@@ -110,7 +112,7 @@ def pose_filter(
 def _chosen(system: System, approximation: Any) -> Filter:
     is_linearized = isinstance(approximation, Linearized) and not is_custom(approximation)
     is_linear = all(isinstance(part, LinearSystem) for part in system.parts)
-    if is_linear and is_linearized:
+    if is_linear and is_linearized and approximation._IS_EXACT_IF_LINEAR:
         raise ValueError(
             "approximation= is for a nonlinear model. The filter of a linear one is exact: leave "
             "it out."

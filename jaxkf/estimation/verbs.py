@@ -21,6 +21,7 @@ from jaxkf.filters import sampler
 from jaxkf.filters.base import Filter, Pass
 from jaxkf.filters.ensemble import Ensemble
 from jaxkf.filters.outliers import GivenRules
+from jaxkf.manifolds.flat import PLAIN
 from jaxkf.models.base import Model
 from jaxkf.models.beliefs import Belief
 from jaxkf.models.components import Structured
@@ -230,9 +231,12 @@ def sample_posterior(
 
 
 def _spaces(model: Model) -> dict[str, Any]:
-    """Tables and plots must know the manifolds that are curved."""
-    spaces = {"_space": model._space, "_obs_space": model._obs_space}
-    return {name: space for name, space in spaces.items() if not space._is_flat}
+    """Tables and plots must know the manifolds that are curved, and `assess` any other too."""
+    space = getattr(model, "manifold", None) or model._space
+    return {
+        "_space": None if space == PLAIN else space,
+        "_obs_space": None if model._obs_space._is_flat else model._obs_space,
+    }
 
 
 def _check_start(start: Any) -> Any:

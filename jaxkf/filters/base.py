@@ -12,6 +12,7 @@ from jaxkf.filters.outliers import Rule, Verdict
 from jaxkf.filters.saved import Moments, Saved
 from jaxkf.linalg.least_squares import Solution
 from jaxkf.linalg.matrices import Flag, Matrix, Scalar, Vector
+from jaxkf.models.base import Model
 from jaxkf.models.switching import check_steps_apart
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.innovation import ChiSquare, Innovation
@@ -103,6 +104,10 @@ class Filter(eqx.Module):
 
     _HAS_FORMS: ClassVar[bool] = False
     _TAKES_DIAGONALS: ClassVar[bool] = False
+
+    def _named(self, model: Model) -> Self:
+        """With indices in the place of any names of the model's states."""
+        return self
 
     def _posed(self, system: AnySystem) -> tuple[Self, AnySystem]:
         """For a batch: refuse a system that does not suit, and make stacks of any own arrays."""

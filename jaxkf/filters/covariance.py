@@ -142,6 +142,9 @@ class Covariance:
             memory=(state.P, P) if links else None,
         )
 
+    def image(self, state: State, matrix: Matrix) -> Matrix:
+        return sandwich(matrix, symmetric(state.P))
+
     def widen(self, state: State, loadings: Matrix, variances: Vector) -> State:
         P = state.P + gram(loadings, variances)
         return State(P, larger(state.peak, lax.stop_gradient(diagonal(P))), state.accurate)

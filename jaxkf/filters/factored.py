@@ -167,6 +167,9 @@ class Factored:
         moved = state._replace(basis=image(system.A, state))
         return compress(*added(moved, self.start(system.Q)), len(system.A))[0]
 
+    def image(self, state: Factors, matrix: Matrix) -> Matrix:
+        return state.sources.covariance(image(matrix, state))
+
     def widen(self, state: Factors, loadings: Matrix, variances: Vector) -> Factors:
         more = Factors(loadings, Sources.of(variances, self.differentiable))
         return compress(*added(state, more), len(loadings))[0]

@@ -109,6 +109,9 @@ class Form(Protocol):
     def predict(self, state: PyTree, system: LinearSystem) -> PyTree:
         """The second half."""
 
+    def image(self, state: PyTree, matrix: Matrix) -> Matrix:
+        """The covariance of `matrix x`."""
+
     def widen(self, state: PyTree, loadings: Matrix, variances: Vector) -> PyTree:
         """Add `loadings diag(variances) loadings'` to the covariance."""
 

@@ -8,7 +8,7 @@ the mean, and so the covariance is reset to the tangent space there.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxkf.filters import corrections
 from jaxkf.filters.base import BuiltIn, Filter, Pass, Smoothed
-from jaxkf.filters.form import chi_square, contradicts, reading_size
+from jaxkf.filters.form import Form, Gains, chi_square, contradicts, reading_size
 from jaxkf.filters.forms import form_of
 from jaxkf.filters.outliers import Rule, Verdict
 from jaxkf.filters.saved import Moments, Saved, plain_moments
@@ -57,6 +57,7 @@ class Linearized(BuiltIn):
     """A subclass says how a map is linearized."""
 
     _HAS_FORMS = True
+    _IS_EXACT_IF_LINEAR: ClassVar[bool] = True
 
     def start(self, system: GaussianSystem) -> Normal:
         return self._resume(Saved(state=plain_moments(system.m0, system.P0)), system)
@@ -136,7 +137,8 @@ class Linearized(BuiltIn):
         state, step = form.update(belief.state, line)
         assert step.update is not None
         e = matmul(step.gains.whitener, reading.v)
-        shift = matmul(step.gains.predictor, e)
+        state, gain = self._applied(form, state, step.gains)
+        shift = matmul(gain, e)
         found = chi_square(step, e)
         if not line.plan.trial:
             size = reading_size(line.manifold._sizes(belief.mean), line)
@@ -155,6 +157,10 @@ class Linearized(BuiltIn):
             details=reading._replace(shift=shift, reset=reset),
         )
         return posterior, innovation
+
+    def _applied(self, form: Form, state: PyTree, gains: Gains) -> tuple[PyTree, Matrix]:
+        """From the optimal update's covariance and gains to this filter's covariance and gain."""
+        return state, gains.predictor
 
     def _moved(
         self, belief: Normal, shift: Vector, line: LinearSystem

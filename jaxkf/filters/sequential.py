@@ -33,6 +33,8 @@ class SensorResult(Result):
     """The normalized innovation squared, also of a rejected one, and NaN where there is none."""
     weights: Float[Array, "*batch time"] | None = None
     lost: Bool[Array, "*batch"] | None = None
+    _entries: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
+    """In the innovation."""
 
 
 class _Taken(NamedTuple):
@@ -103,6 +105,7 @@ class Sequential(Wrapper):
             results[channel.name] = SensorResult(
                 nis=jnp.where(jnp.isnan(each.weight), jnp.nan, each.plain.nis),
                 weights=None if self.outliers is None else each.weight,
+                _entries=tuple(range(*channel.places[2:])),
             )
         notes: dict[str, PyTree] = {"sensors": results}
         if self.outliers is not None:
@@ -113,6 +116,7 @@ class Sequential(Wrapper):
             expected=expected,
             cov=cov,
             chi_square=_total([each.weighted for each in taken]),
+            by_sensor=tuple(each.weighted for each in taken),
             unweighted=_total([each.plain for each in taken]),
             log_likelihood=sum(each.log_likelihood for each in taken),  # type: ignore[arg-type]
             ok=jnp.all(jnp.stack([each.ok for each in taken])),

@@ -33,10 +33,21 @@ class Code(NamedTuple):
         return sum(value is None for value in self.constants) + bool(self.scalars)
 
     def __call__(self, arrays: Sequence[Array], *arguments: Array) -> Array:
+        return self.results(arrays, *arguments)[0]
+
+    def results(self, arrays: Sequence[Array], *arguments: Array) -> list[Array]:
         each = iter(arrays)
         constants = [next(each) if value is None else value for value in self.constants]
         scalars = jnp.unstack(next(each)) if self.scalars else ()
-        return jax.core.eval_jaxpr(self.jaxpr, [*constants, *scalars], *arguments)[0]
+        return jax.core.eval_jaxpr(self.jaxpr, [*constants, *scalars], *arguments)
+
+    def depends_on_last(self) -> list[bool]:
+        """For each result, whether the last argument reaches it."""
+        reached = {id(self.jaxpr.invars[-1])}
+        for equation in self.jaxpr.eqns:
+            if any(id(atom) in reached for atom in equation.invars):
+                reached.update(map(id, equation.outvars))
+        return [id(atom) in reached for atom in self.jaxpr.outvars]
 
 
 def lifted(traced: Any, dtype: np.dtype) -> tuple[Code, list[Array]]:

@@ -32,6 +32,11 @@ class Design(abc.ABC):
     @abc.abstractmethod
     def free(self) -> tuple[str, ...]: ...
 
+    @property
+    @abc.abstractmethod
+    def noises(self) -> tuple[str, ...]:
+        """The parameter behind each row of `Q`."""
+
     @abc.abstractmethod
     def fields(self, values: dict[str, Array]) -> dict[str, Any]:
         """The arguments of the plain model, but for its prior."""

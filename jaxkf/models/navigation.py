@@ -168,6 +168,15 @@ class Driven(Design):
         imu = (name for name in self.names if name.startswith(("accel_", "gyro_")))
         return tuple(name for name in imu if not name.endswith("time"))
 
+    @property
+    def noises(self) -> tuple[str, ...]:
+        return tuple(
+            name
+            for sensor in ("accel", "gyro")
+            for name in (f"{sensor}_noise", f"{sensor}_bias_stability")
+            for _ in range(3 * (name in self.names))
+        )
+
     def _function(self, method: Callable[..., Vector], values: Values, *names: str) -> Any:
         return jax.tree_util.Partial(method, {k: values[k] for k in names if k in values})
 

@@ -25,6 +25,8 @@ Sizes = int | tuple[int, int]
 # The arguments of each function. Noise that is not additive comes last.
 ARGUMENTS = dict.fromkeys("fh", ("x", "u", "t")) | {
     "initial": ("key",),
+    "draw": ("key",),
+    "observed": ("x", "t"),
     "transition": ("key", "x", "u", "t"),
     "observation": ("key", "x", "u", "t"),
     "log_density": ("y", "x", "u", "t"),
@@ -164,12 +166,12 @@ def _checked_call(
     try:
         result = function(*(known.get(each, extra) for each in names))
     except Exception as error:
-        if u is None and "None" in str(error):
+        if "u" in names and u is None and "None" in str(error):
             raise ValueError(
                 f"u is missing: {call} failed on u=None ({error}). Pass the inputs."
             ) from error
         error.add_note(
-            f"This happened in the model's {call}, which must be written with jax.numpy. "
+            f"This happened in {call}, which must be written with jax.numpy. "
             f"It got x of shape {x.shape}, u {'= None' if u is None else f'of shape {u.shape}'} "
             "and a scalar t."
         )

@@ -55,33 +55,46 @@ def claim_of(filter: Filter, row: Row, states: tuple[int, ...]) -> Claim:
     A variance counts as zero if it is near its own round-off, or that of the update.
     """
     cov, free = filter._finite_cov(row.posterior)
-    cov = _block(cov, states)
-    eps = epsilon(cov)
-    earlier = taken(diagonal(filter.moments(row.prior)[1]), states)
-    scale = diagonal(cov) + eps**0.5 * jnp.where(jnp.isinf(earlier), 0, earlier)
+    cov = block(cov, states)
+    scale = scale_of(cov, taken(diagonal(filter.moments(row.prior)[1]), states))
     known = None
     if free is not None:
-        unknown = ldl(_block(matmul(free, free.T), states))
+        unknown = ldl(block(matmul(free, free.T), states))
         known = jnp.where(unknown.weights[:, None] == 0, unknown.inverse, 0)
         cov = sandwich(known, cov)
         scale = magnitude(known, scale)
+    claim = whitened(cov, scale)
+    return claim._replace(
+        cov=block(filter.moments(row.posterior)[1], states),
+        whitener=claim.whitener if known is None else matmul(claim.whitener, known),
+    )
+
+
+def whitened(cov: Matrix, scale: Vector) -> Claim:
+    """`scale` is the size of the terms that each variance is made of."""
+    eps = epsilon(cov)
     # A variance just above round-off has no correct digit, and would make its square random.
     scale = lax.stop_gradient(scale) * eps**-0.2
     _, weights, whitener, *_ = ldl(cov, scale)
     slack = 20 * jnp.sqrt(len(cov) * eps * lax.stop_gradient(magnitude(whitener, scale)))
     return Claim(
-        cov=_block(filter.moments(row.posterior)[1], states),
-        whitener=whitener if known is None else matmul(whitener, known),
+        cov=cov,
+        whitener=whitener,
         precisions=divide(1.0, weights),
         slack=jnp.where(weights == 0, slack, jnp.inf),
     )
+
+
+def scale_of(cov: Matrix, earlier: Vector) -> Vector:
+    """Given the `earlier` variances, from before the update."""
+    return diagonal(cov) + epsilon(cov) ** 0.5 * jnp.where(jnp.isinf(earlier), 0, earlier)
 
 
 def regular_nees(
     cov: Matrix, states: tuple[int, ...], error: Vector
 ) -> tuple[Matrix, Scalar, Flag]:
     """The covariance of these states, the NEES, and whether that is far enough from singular."""
-    cov = _block(cov, states)
+    cov = block(cov, states)
     nees, pivots = squared_length(cov, error)
     return cov, nees, jnp.all(keeps_digits(pivots, diagonal(cov)) & (pivots > 0))
 
@@ -102,5 +115,5 @@ def taken(rows: Array, numbers: tuple[int, ...]) -> Array:
     return rows if is_all else jnp.stack([rows[k] for k in numbers])
 
 
-def _block(matrix: Matrix, states: tuple[int, ...]) -> Matrix:
+def block(matrix: Matrix, states: tuple[int, ...]) -> Matrix:
     return taken(taken(matrix, states).T, states).T

@@ -24,9 +24,10 @@ from jaxkf.models.systems.innovation import Innovation
 from jaxkf.simulation import bound, feedback
 from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, regular_nees, taken
 from jaxkf.simulation.feedback import Loop
+from jaxkf.simulation.labels import Labels
+from jaxkf.simulation.observing import Observing
+from jaxkf.simulation.pairs import Pairs
 from jaxkf.simulation.tally import Claimed, Scores
-
-Pairs = tuple[tuple[int, int], ...]
 
 
 class State(NamedTuple):
@@ -55,16 +56,22 @@ class ClosedLoop(Wrapper):
     """The filter's, if they are known beforehand."""
     shared: Pairs = eqx.field(static=True)
     """The states that are the same: the number of each in the truth, and in the filter."""
-    scored: tuple[int, ...] = eqx.field(static=True)
-    """Their entries in the filter's covariance."""
+    labels: Labels = eqx.field(static=True)
+    observing: Observing
     has_gaps: bool = eqx.field(static=True)
     has_bound: bool = eqx.field(static=True)
     """Whether the bound depends on the true path."""
     precisions: bound.Precisions | None = None
 
+    @property
+    def scored(self) -> tuple[int, ...]:
+        """The entries of the filter's covariance."""
+        return tuple(own for _, own in self.labels.shared)
+
     def update(self, belief: State, system: System) -> tuple[State, Innovation]:
         draws = self.truth.with_sources(self.draws.replace(step=self.number))
         x = belief.x.value[: len(self.truth.m0)]
+        system = self.observing.visible(system, x, self.truth.t)
         y = self.truth.draw_reading(belief.x, draws)
         z, u, in_force = self._act(belief, x, y.value, system)
         if in_force is not None:
@@ -177,8 +184,9 @@ class ClosedLoop(Wrapper):
             nees = claim.nees(error, peak)
             dof = degrees_of_freedom(claim.precisions)
         found = row.innovation.chi_square
-        claimed = Claimed(cov=cov, nees_dof=dof, nis_dof=found.dof.astype(error.dtype))
-        scores = Scores(error=error, nees=nees, nis=found.nis, cost=None, claimed=claimed)
+        named, named_dof = self.labels.squares(error, cov, row.innovation)
+        claimed = Claimed(cov, dof, nis_dof=found.dof.astype(error.dtype), named_dof=named_dof)
+        scores = Scores(error, nees, found.nis, cost=None, claimed=claimed, named=named)
         return peak, scores, is_regular
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree, UInt32
+from jaxtyping import Array, PyTree, UInt32
 
 from jaxkf.engine import cards, limits
 from jaxkf.engine.batch import over_batch
@@ -21,25 +21,14 @@ from jaxkf.engine.devices import AnyMesh, map_devices, replicate
 from jaxkf.engine.each import is_on_cpu
 from jaxkf.engine.fused import cpu
 from jaxkf.engine.stacks import Stack
-from jaxkf.linalg.matrices import Flag, Scalar
+from jaxkf.linalg.matrices import Flag, Scalar, row
 from jaxkf.linalg.sums import Sum
 from jaxkf.models.systems.draws import Draws
+from jaxkf.simulation.kept import Paths, scores_of
+from jaxkf.simulation.labels import Labels
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Claimed, Scores, Tally, merged, of_one, pooled, with_claims
 from jaxkf.support.random import Word
-from jaxkf.support.reporting import Result
-
-
-class Paths(Result):
-    """Individual runs of a study. A measurement that was lost to `dropout` is NaN."""
-
-    states: Float[Array, "runs *batch time n"]
-    observations: Float[Array, "runs *batch time m"]
-    means: Float[Array, "runs *batch time n"]
-    """The filter's estimates."""
-    inputs: Float[Array, "runs *batch time k"] | None = None
-    """The inputs that the controller applied."""
-    costs: Float[Array, "runs *batch"] | None = None
 
 
 class Footprint(NamedTuple):
@@ -51,13 +40,19 @@ class Footprint(NamedTuple):
     readings: int
     inputs: int
     dtype: np.dtype
+    parameters: int = 0
+    """The numbers that a run draws."""
     summed_matrices: int = 7
     """Those that a share sums for each step: the error's square, and any covariance and terms of
     the bound that differ between runs."""
 
     @property
     def path_bytes(self) -> int:
-        return self.steps * (2 * self.states + self.readings + self.inputs) * self.dtype.itemsize
+        return self.steps * (3 * self.states + self.readings + self.inputs) * self.dtype.itemsize
+
+    @property
+    def score_bytes(self) -> int:
+        return (2 * self.states + self.parameters + 4) * self.dtype.itemsize
 
     @property
     def covariance_bytes(self) -> int:
@@ -77,11 +72,19 @@ class Footprint(NamedTuple):
 class Run(NamedTuple):
     scores: Scores
     cost: Scalar | None
-    on_track: Flag
-    """False for a run that has diverged, and is left out."""
+    on_track: Flag | None
+    """False for a run that has diverged, and is left out. None if no run is."""
     path: tuple
-    """The arrays of `Paths`, less the cost."""
+    """The arrays of `Paths`, less the cost and the errors."""
     accurate: Flag
+    parameters: dict[str, Array] | None = None
+
+
+class Kept(NamedTuple):
+    """Single runs, or as booleans which of them are wanted."""
+
+    paths: Any
+    scores: Any
 
 
 class Experiment(Protocol):
@@ -92,6 +95,9 @@ class Experiment(Protocol):
 
     @property
     def request(self) -> Request: ...
+
+    @property
+    def labels(self) -> Labels: ...
 
     @property
     def has_tails(self) -> bool:
@@ -117,7 +123,7 @@ class Layout:
     """Of each model's runs."""
     turns: int
     """The runs in a share."""
-    keep: bool
+    keep: Kept
     mesh: AnyMesh | None
 
     @property
@@ -125,7 +131,7 @@ class Layout:
         return self.shares * self.turns
 
 
-def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Layout:
+def lay_out(size: Footprint, runs: int, keep: Kept, mesh: AnyMesh | None) -> Layout:
     """Enough shares to keep the devices busy, as far as their sums fit."""
     models = math.prod(size.batch)
     devices = 1 if mesh is None else mesh.size
@@ -147,7 +153,7 @@ def lay_out(size: Footprint, runs: int, keep: bool, mesh: AnyMesh | None) -> Lay
 @eqx.filter_jit
 def carry_out(
     experiment: Experiment, span: UInt32[Array, "2"], layout: Layout
-) -> tuple[Tally, Paths | None]:
+) -> tuple[Tally, Kept]:
     """The runs from `span[0]` up to `span[1]`, at most `layout.runs` of them, batch axes first."""
     size = experiment.footprint
     request = experiment.request
@@ -155,21 +161,27 @@ def carry_out(
     firsts = span[0] + layout.turns * jnp.arange(layout.shares, dtype=span.dtype)
 
     def share(experiment: Experiment, arrays: PyTree, first: Word) -> tuple:
-        """The tally, any claims and paths, and whether all the runs were accurate."""
+        """The tally, any claims and single runs, and whether all the runs were accurate."""
         prepared, claimed = experiment.prepare(arrays)
 
         # A gradient makes each run again, instead of holding them all in memory.
         @jax.jit
         @jax.checkpoint
-        def one(number: Word) -> tuple[Tally, Paths | None, Flag]:
-            run = experiment.run(prepared, draws.replace(run=number))
+        def one(number: Word) -> tuple[Tally, Kept, Flag]:
+            index = number
+            if request.indices is not None:
+                index = row(request.indices, jnp.minimum(number, len(request.indices) - 1))
+            run = experiment.run(prepared, draws.replace(run=index))
             wanted = number < span[1]
-            tails = experiment.has_tails
-            tally = of_one(
-                run.scores, run.cost, wanted & run.on_track, wanted & ~run.on_track, tails
-            )
-            paths = Paths(*run.path, run.cost) if layout.keep else None  # type: ignore[call-arg]
-            return tally, paths, run.accurate | ~wanted
+            on_track = jnp.ones((), bool) if run.on_track is None else run.on_track
+            lost = None if run.on_track is None else wanted & ~on_track
+            tally = of_one(run.scores, run.cost, wanted & on_track, lost, experiment.has_tails)
+            paths = scores = None
+            if layout.keep.paths:
+                paths = Paths(*run.path, run.cost, run.scores.error)  # type: ignore[call-arg]
+            if layout.keep.scores:
+                scores = scores_of(index, run.scores, on_track, run.cost, run.parameters)
+            return tally, Kept(paths, scores), run.accurate | ~wanted
 
         def add(total: Sum, turn: Word) -> tuple[Sum, list]:
             tally, *rest = one(first + turn)
@@ -177,8 +189,8 @@ def carry_out(
 
         empty = Sum.empty(jax.eval_shape(one, first)[0])
         turns = jnp.arange(layout.turns, dtype=first.dtype)
-        (tally, _), (paths, accurate) = lax.scan(add, empty, turns)
-        return (tally, claimed, paths), jnp.all(accurate)
+        (tally, _), (kept, accurate) = lax.scan(add, empty, turns)
+        return (tally, claimed, kept), jnp.all(accurate)
 
     def here(stacks: tuple) -> tuple:
         """Only the shares that need it are made again in the factored form."""
@@ -203,8 +215,8 @@ def carry_out(
     trial = experiment.quick()
     firsts = Stack(firsts.reshape(-1, *(1 for _ in size.batch)), 0)  # type: ignore[assignment]
     stacks = experiment.stacks(), trial and trial.stacks(), firsts
-    shares, claimed, paths = map_devices(here, stacks, layout.mesh)
+    shares, claimed, kept = map_devices(here, stacks, layout.mesh)
     tally = merged(replicate(shares, layout.mesh))
     if claimed is not None:
         tally = with_claims(tally, replicate(jax.tree.map(lambda a: a[0], claimed), layout.mesh))
-    return tally, jax.tree.map(runs_first, paths)
+    return tally, jax.tree.map(runs_first, kept)

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxkf.control.controller import Controller
 from jaxkf.control.cost import QuadraticCost
@@ -31,6 +31,8 @@ class Request(eqx.Module):
     dropout: Float[Array, "*batch m"] | None
     bound: bool
     """Whether to find the Cramer-Rao bound."""
+    indices: UInt32[Array, " runs"] | None = None
+    """Of the runs, if they are not the first ones."""
 
     @property
     def batches(self) -> dict[str, tuple[int, ...]]:
@@ -101,3 +103,13 @@ def as_dropout(dropout: Any, readings: int) -> Float[Array, "*batch m"] | None:
         if array.ndim < 2 and not np.asarray(array).any():
             return None
     return jnp.broadcast_to(jnp.asarray(array, float), (*array.shape[:-1], readings))
+
+
+def check_false_alarm(false_alarm: Any) -> None:
+    if not is_concrete(false_alarm) or np.ndim(false_alarm) or not 0 < false_alarm < 1:
+        raise ValueError(f"false_alarm must be one number between 0 and 1, but is {false_alarm!r}.")
+
+
+def check_divergence(divergence: Any) -> None:
+    if np.ndim(divergence) or (is_concrete(divergence) and not divergence > 0):
+        raise ValueError(f"divergence must be one positive number or inf, but is {divergence!r}.")

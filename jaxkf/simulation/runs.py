@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxkf.engine import limits
 from jaxkf.engine.stacks import Stack
@@ -28,9 +28,14 @@ from jaxkf.models.systems.nonlinear import NonlinearSystem
 from jaxkf.models.systems.timed import Timed
 from jaxkf.simulation import bound
 from jaxkf.simulation.claims import claim_of, degrees_of_freedom, without_readings
-from jaxkf.simulation.closed_loop import ClosedLoop, Pairs
+from jaxkf.simulation.closed_loop import ClosedLoop
+from jaxkf.simulation.drawn import Drawn, Parameters
 from jaxkf.simulation.experiment import Footprint, Run
 from jaxkf.simulation.feedback import Loop
+from jaxkf.simulation.labels import Labels
+from jaxkf.simulation.observing import Observing, thinned
+from jaxkf.simulation.pairs import Pairs
+from jaxkf.simulation.recorded import Recorded
 from jaxkf.simulation.request import Request
 from jaxkf.simulation.tally import Claimed
 
@@ -42,7 +47,10 @@ class Common(NamedTuple):
     assumed: System
     filter: Filter
     loop: Loop
+    observing: Observing
     is_valid: Flag
+    drawn: tuple[Drawn, System] | None
+    """What makes each run's truth, and the system that it fills in."""
     claim: Timed | None = None
     """That of a Kalman filter, whose gains are then found beforehand too."""
     least: Matrix | None = None
@@ -55,15 +63,20 @@ class Runs(eqx.Module):
 
     request: Request
     truth: System
+    drawn: Drawn | None
     assumed: Problem
+    observing: Observing
     divergence: Array | None
     """The NEES for each state beyond which a run that ends there is lost. With None no run is."""
     footprint: Footprint = eqx.field(static=True)
     outliers: Outliers | None = eqx.field(static=True)
-    shared: Pairs = eqx.field(static=True)
-    """The entries of the errors that are scored, in the truth and in the filter."""
+    labels: Labels = eqx.field(static=True)
     states: Pairs = eqx.field(static=True)
-    """The entries of the states that they are the errors of. Off manifolds they are the same."""
+    """The entries of the states whose errors are scored, in the truth and in the filter."""
+    is_scheduled: bool = eqx.field(static=True)
+    """Whether the gains follow from which readings arrive, and that is known before the run."""
+    shares_claims: bool = eqx.field(static=True)
+    """Whether the covariances and the bound are the same in every run."""
     has_tails: bool = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     rank: int | None = eqx.field(static=True)
@@ -76,28 +89,26 @@ class Runs(eqx.Module):
             self.truth.astype(dtype),
             self.assumed.astype(dtype),
             Loop.stacks(self.request, self.footprint),
+            self.observing,
+            self.drawn,
         )
 
     def quick(self) -> "Runs | None":
         system = self.assumed.system
-        is_small = len(self.shared) ** 2 <= limits.STRUCTURED_ENTRIES
+        is_small = len(self.labels.shared) ** 2 <= limits.STRUCTURED_ENTRIES
         is_suited = isinstance(self.assumed.filter, Linearized) and system.dt is None and is_small
         if not is_suited or system.plan.differentiable:
             return None
         has_gaps = self.request.dropout is not None or self.truth.has_schedule
-        skips = has_gaps and limits.branching_pays(len(self.shared))
+        has_gaps |= self.observing.has_gaps
+        skips = has_gaps and limits.branching_pays(len(self.labels.shared))
         system = system.replace(plan=Plan(form="standard", trial=True, skips_unread=skips))
         return dataclasses.replace(self, assumed=self.assumed.replace(system=system))
 
-    def prepare(self, arrays: tuple[System, Problem, Loop]) -> tuple[Common, Claimed | None]:
-        truth, problem, loop = arrays
-        steps = self.footprint.steps
-        joint = {} if self.rank is None else {"rank": self.rank}
-        truth = truth.prepared(steps).with_loadings(self.request.noise is not None, **joint)
-        assumed = problem.system.prepared(steps)
-        if truth.has_schedule or assumed.has_schedule:
-            made = timed.derived(truth.obs_manifold._entries, truth.observed)
-            assumed = assumed.replace(observed=timed.derived(assumed.obs_manifold._observed, made))
+    def prepare(self, arrays: tuple) -> tuple[Common, Claimed | None]:
+        blank, problem, loop, observing, drawn = arrays
+        assumed = problem.system.prepared(self.footprint.steps)
+        truth, assumed = observing.scheduled(self._drawable(blank), assumed)
         filter = assembled(problem.filter, assumed, self.outliers)
         filter, assumed = filter._prepared(assumed, None)
         common = Common(
@@ -105,12 +116,14 @@ class Runs(eqx.Module):
             assumed=assumed,
             filter=filter,
             loop=loop.over(self.request),
+            observing=observing,
             is_valid=assumed.is_valid(),
+            drawn=drawn and (drawn, blank),
         )
-        if loop.dropout is not None:
+        if self._has_own_gaps:
             return common, None
         common = self._with_covariances(common)
-        if not shares_claims(self.truth, self.assumed.filter, self.outliers, self.request):
+        if not self.shares_claims:
             return common, None
         assert common.claim is not None and isinstance(common.filter, FixedGain)
         return common, Claimed(
@@ -122,12 +135,15 @@ class Runs(eqx.Module):
 
     def run(self, common: Common, draws: Draws) -> Run:
         numbers = lax.iota(jnp.int32, self.footprint.steps)
+        common, parameters = self._with_own_truth(common, draws)
         if common.loop.dropout is not None:
             arrivals = lax.map(
                 lambda t: draws.replace(step=t).arrivals(common.loop.dropout), numbers
             )
-            truth, assumed = (_thinned(each, arrivals) for each in common[:2])
-            common = self._with_covariances(common._replace(truth=truth, assumed=assumed))
+            truth, assumed = (thinned(each, arrivals) for each in common[:2])
+            common = common._replace(truth=truth, assumed=assumed)
+        if self._has_own_gaps:
+            common = self._with_covariances(common)
         system = common.assumed
         if system.seeds is not None:
             system = system.replace(seeds=seeds_in_run(system.seeds, draws.run))
@@ -140,18 +156,20 @@ class Runs(eqx.Module):
             controller=self.request.controller,
             claim=common.claim,  # type: ignore[arg-type]
             shared=self.states,
-            scored=tuple(own for _, own in self.shared),
-            has_gaps=timed.is_timed(system.observed),
+            labels=self.labels,
+            observing=common.observing,
+            has_gaps=timed.is_timed(system.observed) or common.observing.has_gaps,
             precisions=common.precisions,
             has_bound=self._has_bound and not isinstance(self.truth, LinearSystem),
         )
         run = passes.forward(loop, system, lambda _, row: (*row.innovation.details, row.memory))
         scores, path, terms = run.kept
         claimed = scores.claimed._replace(bound=common.least if terms is None else terms)
-        is_shared = shares_claims(self.truth, self.assumed.filter, self.outliers, self.request)
-        scores = scores._replace(claimed=None if is_shared else claimed)
+        scores = scores._replace(claimed=None if self.shares_claims else claimed)
+        if isinstance(common.truth, Recorded):
+            path = *path[:-1], timed.unmarked(common.truth.inputs)
         cost = common.loop.total(scores.cost, run.end.x.value[: self.footprint.states])
-        on_track = jnp.ones((), bool)
+        on_track = None
         if self.divergence is not None:
             # A diffuse state has an infinite variance, and is no reason to give up a run.
             signs = jnp.sign(jax.vmap(diagonal)(claimed.cov))
@@ -159,15 +177,31 @@ class Runs(eqx.Module):
             on_track = common.is_valid & jnp.isfinite(sum(map(jnp.sum, squares)))
             # An infinite NEES is the fault of a singular covariance, which the verdict names.
             last = scores.nees[-1]
-            on_track &= (last <= self.divergence * len(self.shared)) | jnp.isposinf(last)
+            on_track &= (last <= self.divergence * len(self.labels.shared)) | jnp.isposinf(last)
             if self.outliers is not None:
                 on_track &= ~run.notes["lost"] | jnp.isinf(self.divergence)
-        return Run(scores=scores, cost=cost, on_track=on_track, path=path, accurate=run.accurate)
+        return Run(scores, cost, on_track, path, accurate=run.accurate, parameters=parameters)
+
+    def _drawable(self, truth: System) -> System:
+        joint = {} if self.rank is None else {"rank": self.rank}
+        truth = truth.prepared(self.footprint.steps)
+        return truth.with_loadings(self.request.noise is not None, **joint)
+
+    def _with_own_truth(self, common: Common, draws: Draws) -> tuple[Common, Parameters | None]:
+        if common.drawn is None:
+            return common, None
+        drawn, blank = common.drawn
+        truth, parameters = drawn.in_run(blank, draws)
+        truth = self._drawable(truth)
+        if not isinstance(truth, Recorded):
+            return common._replace(truth=truth), parameters
+        assumed = truth.handed_to(common.assumed, self.states)
+        return common._replace(truth=truth.replace(t=assumed.t), assumed=assumed), parameters
 
     def _with_covariances(self, common: Common) -> Common:
         """With what follows from which readings arrive."""
-        own = tuple(state for _, state in self.shared)
-        if is_scheduled(self.assumed.filter, self.outliers):
+        own = tuple(state for _, state in self.labels.shared)
+        if self.is_scheduled:
 
             def keep(filter: Kalman, row: Row) -> tuple:
                 return filter._schedule(row), claim_of(filter, row, own)
@@ -194,29 +228,15 @@ class Runs(eqx.Module):
         return common._replace(least=without_readings(truth, variances).kept)
 
     @property
+    def _has_own_gaps(self) -> bool:
+        return self.request.dropout is not None or isinstance(self.truth, Recorded)
+
+    @property
     def _has_bound(self) -> bool:
         spaces = self.truth.manifold, self.assumed.system.manifold
         # A bound on the truth's errors must be one on the filter's.
         is_comparable = all(space._is_flat for space in spaces) or spaces[0] == spaces[1]
         is_wanted = self.request.bound and self.request.noise is None
+        # Neither a drawn parameter nor the absence of a reading has a place in its recursion.
+        is_wanted &= self.drawn is None and self.observing.visibility is None
         return is_wanted and is_comparable and bound.is_known_for(self.truth)
-
-
-def _thinned(system: System, arrivals: Bool[Array, "time m"]) -> System:
-    observed = Timed(system.obs_manifold._observed(arrivals))
-    if timed.is_timed(system.observed):
-        observed = timed.derived(jnp.logical_and, observed, system.observed)
-    return system.replace(observed=observed)
-
-
-def is_scheduled(filter: Filter, outliers: Outliers | None) -> bool:
-    """Whether the gains do not depend on the values of the readings."""
-    return isinstance(filter, Kalman) and outliers is None
-
-
-def shares_claims(
-    truth: System, filter: Filter, outliers: Outliers | None, request: Request
-) -> bool:
-    """Whether the covariances and the bound are the same in every run."""
-    is_linear = isinstance(truth, LinearSystem) and is_scheduled(filter, outliers)
-    return is_linear and request.dropout is None

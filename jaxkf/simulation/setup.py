@@ -1,11 +1,13 @@
 """Check the models of a study against each other and the controller, and set up its runs."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxkf.control.controller import Controller
 from jaxkf.control.loop import Feedback, check_loop
@@ -16,8 +18,6 @@ from jaxkf.estimation.problem import Problem, batch_of
 from jaxkf.filters.kalman import Kalman
 from jaxkf.filters.linearized import Linearized
 from jaxkf.models.base import Model, system_of
-from jaxkf.models.continuous import ContinuousLinearGaussian
-from jaxkf.models.discretization import discretize
 from jaxkf.models.fields import PerStep, broadcast_batches
 from jaxkf.models.linear import LinearGaussian, StateSpace, check_not_drifting
 from jaxkf.models.sampled import NonGaussian
@@ -26,18 +26,29 @@ from jaxkf.models.systems.base import Plan, System
 from jaxkf.models.systems.gaussian import GaussianSystem
 from jaxkf.models.systems.linear import LinearSystem
 from jaxkf.models.systems.setting import Clock, Setting
+from jaxkf.simulation.drawn import Drawn, Parameters
 from jaxkf.simulation.experiment import Footprint
 from jaxkf.simulation.feedback import reads_state
-from jaxkf.simulation.pairs import shared_errors, shared_states
+from jaxkf.simulation.labels import Labels
+from jaxkf.simulation.observing import Observing
+from jaxkf.simulation.pairs import (
+    check_assumed,
+    discretized,
+    setting_for,
+    shared_errors,
+    shared_states,
+)
 from jaxkf.simulation.paths import check_drawable
-from jaxkf.simulation.request import Request
-from jaxkf.simulation.runs import Runs, is_scheduled, shares_claims
+from jaxkf.simulation.recorded import Recording
+from jaxkf.simulation.request import Request, as_dropout, check_divergence
+from jaxkf.simulation.runs import Runs
+from jaxkf.simulation.truths import Dispersed, Truth
 from jaxkf.support.inputs import check_finite, common_precision
 from jaxkf.support.tracing import is_concrete
 
 
 def set_up(
-    model: Model,
+    given: Model | Truth,
     assumed: Any,
     u: Any,
     request: Request,
@@ -49,13 +60,18 @@ def set_up(
     dt: Any = None,
     substeps: int | None = None,
     divergence: Any = None,
+    observed: Any = None,
     **others: Any,
 ) -> Runs:
     if others:
         raise TypeError(f"monte_carlo has no option {min(others)!r}.")
     steps = request.steps
     controller = request.controller
-    model, assumed, clock = _models(model, assumed, controller, Clock(times, dt))
+    model, assumed = _examples(given, assumed, request)
+    if isinstance(model, Recording):
+        u = _check_scenario(model, assumed, u, request, shared)
+    request = dataclasses.replace(request, dropout=as_dropout(request.dropout, model.obs_size))
+    model, assumed, clock = discretized(model, assumed, Clock(times, dt))
     pairs = shared_states(model, assumed, shared)
     # A study of the plain Kalman filter has draws of its own, and gives up no run.
     is_plain = (
@@ -71,18 +87,21 @@ def set_up(
     if controller is not None:
         u = np.zeros((steps, _input_size(model, assumed, u, request, dtype)), dtype)
 
-    def setting(own: Model, other: Model) -> Setting:
-        """What suits only the other model is left to that."""
-        takes, other_takes = (getattr(each, "input_size", True) for each in (own, other))
-        return Setting(
-            steps=steps,
-            u=u if takes or not other_takes else None,
-            like=np.zeros((), dtype),
-            clock=clock if has_clock(own) or not has_clock(other) else Clock(),
-        )
+    both = Setting(steps=steps, u=u, like=np.zeros((), dtype), clock=clock)
+    drawn = None
+    if isinstance(given, Truth):
 
-    truth = system_of(model, setting(model, assumed))
-    filter, believed = pose_filter(assumed, setting(assumed, model), approximation)
+        def draw(key: PRNGKeyArray) -> tuple[System, Parameters]:
+            own, parameters = given._drawn(key, assumed, steps)
+            setting = both.replace(clock=Clock(times, dt)) if has_clock(own) else both
+            return system_of(own, setting_for(own, assumed, setting)), parameters
+
+        drawn, truth = Drawn.of(draw, dtype)
+    else:
+        truth = system_of(model, setting_for(model, assumed, both))
+    filter, believed = pose_filter(assumed, setting_for(assumed, model, both), approximation)
+    timing = believed if isinstance(model, Recording) else truth
+    observing = Observing.of(observed, model, assumed, steps, timing)
     rule = check_outliers(assumed, filter, outliers)
     if isinstance(assumed, NonGaussian) and assumed.observation is None:
         raise ValueError("A study needs the observation(key, x, u, t) of a NonGaussian. Add it.")
@@ -91,6 +110,7 @@ def set_up(
     batches = {
         "model": batch_of(truth.replace(u=None)),
         "assumed": batch_of((believed.replace(u=None), filter)),
+        "observed": batch_of(observing),
     }
     if inputs is not None:
         check_finite("u", inputs.value)
@@ -104,18 +124,24 @@ def set_up(
         truth = truth.replace(u=none_yet)
         believed = believed.replace(u=believed.u and none_yet)
 
-    moving = not is_concrete((truth, believed, filter, controller))
+    moving = not is_concrete((truth, drawn, believed, filter, controller))
     plan = Plan(differentiable=moving)
-    if is_scheduled(filter, rule):
+    is_scheduled = isinstance(filter, Kalman) and rule is None and observing.visibility is None
+    if is_scheduled:
         moves = not is_concrete(assumed) or not is_concrete(clock)
         skips = limits.skipping_pays(steps, assumed.state_size) and not moves
         plan = Plan(differentiable=moves, skips=skips)
-    sums = 7 if request.bound and not isinstance(truth, LinearSystem) else 2
+    is_linear = isinstance(truth, LinearSystem)
+    shares_claims = is_linear and is_scheduled and request.dropout is None
+    sums = 7 if request.bound and not (is_linear or drawn) else 2
     is_gaussian = isinstance(truth, GaussianSystem) and isinstance(filter, Kalman | Linearized)
-    is_exact = not (rule or approximation) and _is_linear(model) and _is_linear(assumed)
+    is_exact = not (rule or approximation) and _is_linear(assumed)
+    is_exact &= _is_linear(model) or isinstance(model, Recording)
     return Runs(
         request=request,
         truth=truth.planned(differentiable=moving),
+        drawn=drawn,
+        observing=observing,
         assumed=Problem(system=believed.replace(plan=plan), filter=filter),
         divergence=None if is_plain else _divergence(divergence, is_exact, dtype),
         footprint=Footprint(
@@ -125,43 +151,57 @@ def set_up(
             readings=model.obs_size,
             inputs=size,
             dtype=dtype,
-            summed_matrices=1 if shares_claims(truth, filter, rule, request) else sums,
+            parameters=drawn.parameter_entries if drawn else 0,
+            summed_matrices=1 if shares_claims else sums,
         ),
         outliers=rule,
-        shared=shared_errors(model, assumed, pairs),
+        labels=Labels.of(model, assumed, shared_errors(model, assumed, pairs)),
         states=pairs,
+        is_scheduled=is_scheduled,
+        shares_claims=shares_claims,
         has_tails=request.noise is not None or rule is not None or not is_gaussian,
         substeps=check_drawable(model, substeps, request.noise),
-        rank=_noise_rank(model, request) if is_plain else None,  # type: ignore[arg-type]
+        rank=_noise_rank(model, request, drawn) if is_plain else None,  # type: ignore[arg-type]
         believes_truth=assumed is model and pairs == tuple((k, k) for k in range(model.state_size)),
     )
 
 
-def _models(
-    model: Model, assumed: Any, controller: Any, clock: Clock
-) -> tuple[Model, Model, Clock]:
-    """The truth, the filter's model, and the clock if one of them still needs it."""
+def _examples(given: Model | Truth, assumed: Any, request: Request) -> tuple[Model, Model]:
+    """A model like that of each run's truth, and the filter's."""
+    controller = request.controller
+    has_filter = isinstance(controller, Controller) and not reads_state(controller)
+    if assumed is None and has_filter and isinstance(given, StateSpace | Dispersed):
+        assumed = controller.model
+    elif assumed is None:
+        assumed = getattr(given, "model", None) if isinstance(given, Truth) else given
     if assumed is None:
-        has_filter = isinstance(controller, Controller) and not reads_state(controller)
-        assumed = controller.model if has_filter and isinstance(model, StateSpace) else model
-    if not isinstance(assumed, Model):
-        raise TypeError(f"assumed must be a model, but is a {type(assumed).__name__}.")
-    if not isinstance(model, ContinuousLinearGaussian):
-        return model, assumed, clock
-    # A controller is checked against the steps that the truth takes.
-    sampled = discretize(model, dt=clock.dt, times=clock.times)
-    if isinstance(assumed, ContinuousLinearGaussian):
-        assumed = (
-            sampled if assumed is model else discretize(assumed, dt=clock.dt, times=clock.times)
+        raise TypeError(f"A {type(given).__name__} needs assumed=, the model of the filter.")
+    check_assumed(assumed)
+    return given._example(assumed, request.steps) if isinstance(given, Truth) else given, assumed
+
+
+def _check_scenario(run: Recording, assumed: Model, u: Any, request: Request, shared: Any) -> Any:
+    """Gives inputs of the shape that the filter gets."""
+    for name in ("controller", "cost", "noise"):
+        if getattr(request, name) is not None:
+            raise ValueError(
+                f"A Scenario makes its runs beforehand, so it takes no {name}=. Use Dispersed."
+            )
+    is_paired = shared is not None or (run.state_names and assumed.state_names)
+    if run.state_size != assumed.state_size and not is_paired:
+        raise ValueError(
+            f"states from draw(key) has {run.state_size} columns, but the filter has "
+            f"{assumed.state_size} states. Pair them up with shared=, or give both state_names."
         )
-    return sampled, assumed, clock if has_clock(assumed) else Clock()
+    if run.u is not None and u is not None:
+        raise ValueError("draw(key) gives the inputs of each run. Leave u= out.")
+    return u if run.u is None else run.u
 
 
 def _divergence(given: Any, is_exact: bool, dtype: np.dtype) -> jax.Array:
     if given is None:
         given = math.inf if is_exact else 1000.0
-    if np.ndim(given) or (is_concrete(given) and not given > 0):
-        raise ValueError(f"divergence must be one positive number or inf, but is {given!r}.")
+    check_divergence(given)
     return jnp.asarray(given, dtype)
 
 
@@ -219,11 +259,11 @@ def _check_loop(truth: System, believed: System, request: Request) -> None:
         )
 
 
-def _noise_rank(model: LinearGaussian, request: Request) -> int:
+def _noise_rank(model: LinearGaussian, request: Request, drawn: Drawn | None) -> int:
     """A bound on the rank of every member's noise, so that no normal is drawn for nothing."""
     parts = [model.Q, model.R]
     is_known = is_concrete(parts) and not any(isinstance(part, PerStep) for part in parts)
-    if request.noise is not None or not is_known:
+    if request.noise is not None or not is_known or (drawn and drawn.varies("Q", "R")):
         return model.state_size + model.obs_size
     return max(1, sum(_rank(np.asarray(part)) for part in parts))
 

@@ -20,6 +20,7 @@ class Claimed(NamedTuple):
     nis_dof: Steps
     bound: PyTree = None
     """The terms of the Cramer-Rao bound, which like these may be the same in every run."""
+    named_dof: Float[Array, "*batch time names"] | None = None
 
 
 class Scores(NamedTuple):
@@ -32,6 +33,8 @@ class Scores(NamedTuple):
     cost: Steps | None
     claimed: Claimed | None
     """None where it is the same in every run."""
+    named: Float[Array, "*batch time names"] | None = None
+    """The NEES of each part, and then the NIS of each sensor."""
 
 
 class Tally(NamedTuple):
@@ -41,19 +44,32 @@ class Tally(NamedTuple):
     diverged: Int[Array, "*batch"]
     scores: Scores
     outer: Float[Array, "*batch time n n"]
-    squares: tuple[Steps, Steps] | None
-    """Of the NEES and the NIS. They are needed only if the noise is not Gaussian."""
+    squares: tuple[Steps, Steps, Array | None] | None
+    """Of `nees`, `nis` and `named`. They are needed only if the noise is not Gaussian."""
     cost: Float[Array, "*batch"] | None
     cost_spread: Float[Array, "*batch"] | None
     """The sum of the costs' squared distances from their mean."""
+    left_out: tuple[Float[Array, "*batch time n"], Array | None, Steps | None] | None = None
+    """If runs can diverge: the squared errors and the costs of those, and any `counts` of them."""
+    counts: tuple[Steps, Steps] | None = None
+    """If the runs do not all cover each step: those with a known truth, and those with readings."""
 
 
-def of_one(scores: Scores, cost: Scalar | None, counted: Flag, lost: Flag, tails: bool) -> Tally:
-    squares = (scores.nees**2, scores.nis**2) if tails else None
+def of_one(
+    scores: Scores, cost: Scalar | None, counted: Flag, lost: Flag | None, tails: bool
+) -> Tally:
+    squares = jax.tree.map(jnp.square, (scores.nees, scores.nis, scores.named)) if tails else None
     spread = None if cost is None else 0 * cost
     terms = scores, scores.error[:, :, None] * scores.error[:, None], squares, cost, spread
     terms = jax.tree.map(lambda array: jnp.where(counted, array, 0), terms)
-    return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms)
+    if lost is None:
+        return Tally(counted.astype(jnp.int32), jnp.zeros((), jnp.int32), *terms)
+
+    def if_lost(array: Array) -> Array:
+        return jnp.where(lost, jnp.where(jnp.isnan(array), jnp.inf, array), 0)
+
+    left_out = jax.tree.map(if_lost, (scores.error**2, cost, None))
+    return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms, left_out)
 
 
 def with_claims(tally: Tally, claimed: Claimed) -> Tally:

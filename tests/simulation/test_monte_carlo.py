@@ -9,6 +9,7 @@ import jaxkf as kf
 from jaxkf.simulation import experiment
 from jaxkf.simulation import study as driver
 from jaxkf.simulation.experiment import Footprint, Run
+from jaxkf.simulation.labels import Labels
 from jaxkf.simulation.tally import Claimed, Scores
 from tests.dense import Dense, assert_matches, random_case
 
@@ -192,7 +193,7 @@ def test_another_kind_of_model_can_leave_out_its_diverged_runs(monkeypatch):
         """The error of a run is its number, and every third run is lost."""
 
         has_tails = False
-        shared = ((0, 0),)
+        labels = Labels(((0, 0),))
         footprint = Footprint((), 2, 1, 1, 0, np.dtype(float))
         request: object = None
 

@@ -5,6 +5,7 @@
 """
 
 from jaxkf.app.plot.checks import autocorrelation, history, innovations, nees, nis, qq, rmse
+from jaxkf.app.plot.missions import budget, errors, sensitivity
 from jaxkf.app.plot.parts import components
 from jaxkf.app.plot.stability import allan
 from jaxkf.app.plot.states import estimates, forecast, track
@@ -12,7 +13,9 @@ from jaxkf.app.plot.states import estimates, forecast, track
 __all__ = [
     "allan",
     "autocorrelation",
+    "budget",
     "components",
+    "errors",
     "estimates",
     "forecast",
     "history",
@@ -21,5 +24,6 @@ __all__ = [
     "nis",
     "qq",
     "rmse",
+    "sensitivity",
     "track",
 ]

@@ -103,18 +103,18 @@ def rmse(
 ) -> "Axes":
     """The RMSE of `monte_carlo` at each step, above the posterior Cramer-Rao bound.
 
-    `state` is a name, or counts the scored states. Several, such as the two of a position, give the
-    length of their error. To compare filters, draw each study on the same `ax` with a `label`.
+    `state` is a name, or counts the scored states. Several, or the name of a part, give the length
+    of their error. To compare filters, draw each study on the same `ax` with a `label`.
     """
     errors = canvas.field(study, "rmse", 2, member, "monte_carlo")
-    names = list(study.state_names or labels.state_names(None, errors.shape[1]))
-    chosen = [
-        canvas.position("state", k, names) for k in np.atleast_1d(np.array(state, object)).tolist()
-    ]
+    chosen = list(study._chosen(state))
     ax = canvas.axes(ax)
     ax.plot(
         np.linalg.norm(errors[:, chosen], axis=1), label=label or f"RMSE of {study.runs:,} runs"
     )
+    if diverged := canvas.picked(study.diverged, 0, member):
+        every = np.linalg.norm(canvas.picked(study.rmse_all, 2, member)[:, chosen], axis=1)
+        ax.plot(every, ":", color=ax.lines[-1].get_color(), label=f"with the {diverged:,} diverged")
     if bound and study.rmse_bound is not None:
         least = canvas.field(study, "rmse_bound", 2, member, "monte_carlo")[:, chosen]
         ax.plot(np.linalg.norm(least, axis=1), "k--", linewidth=1, label="Cramer-Rao bound")

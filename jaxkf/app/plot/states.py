@@ -38,7 +38,8 @@ def estimates(
     names, means, covs = _states(result, model, member)
     k = canvas.position("state", state, names)
     deviation = None if covs is None else labels.deviations(covs)[:, k]
-    if names[k].endswith(("roll", "yaw")) and getattr(result, "_space", None) is not None:
+    space = getattr(result, "_space", None)
+    if names[k].endswith(("roll", "yaw")) and space is not None and not space._is_flat:
         means = np.unwrap(means, axis=0)
     t, xlabel = canvas.time_axis(y, times, len(means))
     seen = _readings_of(k, names[k], y, model, member, len(means))

@@ -84,6 +84,8 @@ class Innovation(Node):
     log_likelihood: Scalar
     unweighted: ChiSquare | None = None
     """Before an outlier rule gave the reading its weight."""
+    by_sensor: tuple[ChiSquare, ...] | None = None
+    """The terms of `chi_square`, if the sensors were taken one after another."""
     inflation: Vector | None = None
     """The factors by which the update first widened the predicted standard deviations."""
     ok: Flag | bool = True
