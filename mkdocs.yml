@@ -58,6 +58,7 @@ nav:
       - navigation.md
       - continuous.md
       - monte-carlo.md
+      - missions.md
   - Models and learning:
       - models.md
       - learning.md

@@ -10,7 +10,7 @@ import numpy as np
 import jaxkf as kf
 from benchmarks import gpu_compiler
 from benchmarks.gpu_compiler import Work
-from benchmarks.workloads import filtering, mixtures, riccati, tracking
+from benchmarks.workloads import filtering, inertial, mixtures, riccati, tracking
 from benchmarks.workloads.filtering import RUNS, SYSTEMS, Inputs, Size
 
 VERBS = ("likelihood", "gradient", "smoother")
@@ -46,6 +46,22 @@ def _closed_loop(p: Inputs) -> Any:
     return kf.monte_carlo(jax.random.key(0), model, 200, 100_000, **options)
 
 
+def _dispersed(p: Inputs) -> Any:
+    model = filtering.model_of(p)
+    truth = kf.Dispersed(lambda key: model.replace(A=p.A * jax.random.uniform(key)))
+    options: dict[str, Any] = {"assumed": model, "observed": lambda x, t: x[:2] > 0, "scores": True}
+    return kf.monte_carlo(jax.random.key(0), truth, 200, 100_000, **options)
+
+
+def _mission() -> tuple:
+    scenario, observed = inertial.mission()
+
+    def study(key: Any) -> Any:
+        return kf.monte_carlo(key, scenario, len(observed), 20_000, observed=observed, scores=True)
+
+    return study, jax.random.key(0)
+
+
 def _tracks(rule: Any) -> tuple:
     y = np.zeros((tracking.RUNS, tracking.STEPS, 2))
     return lambda y: kf.filter(tracking.model(), y, approximation=rule), y
@@ -65,6 +81,11 @@ def fits(steps: int) -> tuple:
 OTHERS: dict[str, Callable[[], tuple]] = {
     "a study of 100,000 runs": lambda: (_study, filtering.make(Size(None, None))),
     "the same under a policy": lambda: (_closed_loop, filtering.make(Size(None, None))),
+    "the same, dispersed, with visibility and scores": lambda: (
+        _dispersed,
+        filtering.make(Size(None, None)),
+    ),
+    "`ins-mission` with 20,000 runs": _mission,
     "`dare`": lambda: (kf.dare, *riccati.problems()),
     "`ekf`": lambda: _tracks(kf.Extended()),
     "`ukf`": lambda: _tracks(kf.Unscented()),

@@ -61,8 +61,9 @@ for name, (assumed, outliers) in filters.items():
         divergence=1e9,
         bound=is_last,
     )
-    error = np.linalg.norm(study.rmse[:, :2], axis=1)
-    print(f"{name:18}{error.mean():11.1f} m{study.nees.mean() / 4:11.2f}{study.diverged:15}")
+    kept, every = (np.hypot(*rmse.T[:2]).mean() for rmse in (study.rmse, study.rmse_all))
+    lost = f"   (the RMSE with them is {every:.1f} m)" if study.diverged else ""
+    print(f"{name:18}{kept:11.1f} m{study.nees.mean() / 4:11.2f}{study.diverged:15}{lost}")
     kf.plot.rmse(study, state=[0, 1], label=name, ax=right)
 print(f"{'Cramer-Rao bound':18}{np.linalg.norm(study.rmse_bound[:, :2], axis=1).mean():11.1f} m")
 right.set(ylabel=f"position RMSE over {RUNS:,} flights (m)", yscale="log", ylim=(10, 200))

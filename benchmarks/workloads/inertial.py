@@ -173,6 +173,39 @@ def simulated_and_filtered() -> Entry:
     return Entry(run, RUNS * STUDY_STEPS)
 
 
+def mission():
+    t = np.arange(STUDY_STEPS) / 100
+    positions = np.c_[40 * np.sin(t / 4), 40 * (1 - np.cos(t / 4)), 0 * t]
+    model = kf.models.inertial(position_noise=0.5, every={"position": 25}, dt=0.01, P0=1e-4)
+    return kf.Scenario.along(model, positions, np.outer(t / 4, [0, 0, 1])), (t < 4) | (t > 8)
+
+
+def our_mission() -> Entry:
+    scenario, observed = mission()
+    options = dict(observed=observed, scores=True)
+    call = functools.partial(kf.monte_carlo, jax.random.key(0), scenario, STUDY_STEPS, RUNS)
+    return Entry(lambda: call(**options).rmse[:, :6], RUNS * STUDY_STEPS)
+
+
+def drawn_and_filtered() -> Entry:
+    scenario, observed = mission()
+    draw = jax.jit(jax.vmap(lambda key: scenario.draw(key)))
+    keys = jax.random.split(jax.random.key(0), RUNS)
+
+    def run():
+        states, y, u, drawn = draw(keys)
+        y = jnp.where(observed[None, :, None], y, jnp.nan)
+        means = kf.filter(scenario.model.replace(m0=drawn["m0"]), y, u).means
+        return states[..., :6], means[..., :6]
+
+    return Entry(run, RUNS * STUDY_STEPS)
+
+
+def is_near_the_rmse(ours, theirs) -> bool:
+    """Of other runs."""
+    return np.allclose(ours, np.sqrt(np.mean(np.subtract(*theirs) ** 2, axis=0)), 0.25, 0)
+
+
 def is_the_rmse(ours, theirs) -> bool:
     return close(ours, np.sqrt(np.mean(np.subtract(*theirs) ** 2, axis=0)))
 
@@ -212,7 +245,17 @@ WORKLOADS = [
         must=1 / 3,
         aim=1 / 1.3,
         agree=is_the_rmse,
-    )
+    ),
+    Workload(
+        name="ins-mission",
+        summary="256 runs along a path through an outage, beside only drawing and filtering them",
+        unit="step",
+        ours=our_mission,
+        peers={"`draw` and `filter`": drawn_and_filtered},
+        must=1 / 3,
+        aim=1 / 1.3,
+        agree=is_near_the_rmse,
+    ),
 ]
 WORKLOADS += [
     Workload(

@@ -134,7 +134,9 @@ def _by_source(
     if not isinstance(model, ContinuousLinearGaussian):
         return names, truth.replace(**setting.fields(stacks, truth.dtype))
     # A step mixes the noises, so they are told apart before that.
-    fields = {k: PerStep(a.value) if a.core > len(AXES[k]) else a.value for k, a in stacks.items()}
+    fields: Any = {
+        k: PerStep(a.value) if a.core > len(AXES[k]) else a.value for k, a in stacks.items()
+    }
     return names, system_of(ContinuousLinearGaussian(**(model.arguments() | fields)), setting)
 
 
@@ -147,7 +149,9 @@ def _analyse(
     def over(plan: Plan, **options: Any) -> tuple[Errors, Flag, Flag]:
         def member(arrays: tuple[Any, Problem, Observing]) -> tuple[Errors, Flag, Flag]:
             truth, problem, observing = arrays
-            systems = (each.replace(plan=plan).prepared(steps) for each in (truth, problem.system))
+            systems: Any = (
+                each.replace(plan=plan).prepared(steps) for each in (truth, problem.system)
+            )
             truth, assumed = observing.scheduled(*systems)
             filter, assumed = assembled(problem.filter, assumed)._prepared(assumed, None)
             nominal = Nominal(filter, truth, observing.replace(schedule=None), pairs, scored)

@@ -18,7 +18,7 @@ from jaxkf.models.systems.timed import Node, static
 
 Parameters = dict[str, Array]
 # The samplers of a `NonGaussian` count their uses of a run's keys from zero.
-_USE = np.uint32(2**32 - 1)
+_USE: Any = np.uint32(2**32 - 1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -86,8 +86,8 @@ class Flight(eqx.Module):
             noise = normals(later, run, t, 12 + len(deviations), dtype)
             x = jnp.concatenate([motion, bias])
             u = self._inputs(perfect, dt, bias)
-            y = [jnp.where(t % each.every == 0, each.h(x, u, t), jnp.nan) for each in sensors]
-            y = (jnp.concatenate(y) + deviations * noise[12:]).astype(dtype)
+            due = [jnp.where(t % each.every == 0, each.h(x, u, t), jnp.nan) for each in sensors]
+            y = (jnp.concatenate(due) + deviations * noise[12:]).astype(dtype)
             u = self._inputs(perfect, dt, bias + white * noise[:6] * lax.rsqrt(dt))
             return bias * jnp.exp(-dt / times) + walk * noise[6:12] * jnp.sqrt(dt), (x, y, u)
 

@@ -1,7 +1,7 @@
 """Which readings a simulation makes: by a schedule, or as the true state allows."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,8 @@ from jaxkf.models.systems.setting import signature_of, traced
 from jaxkf.models.systems.timed import Node, Timed
 from jaxkf.support.inputs import AnyArray, as_array
 from jaxkf.support.tracing import is_concrete
+
+Own = TypeVar("Own", bound=System)
 
 
 class Observing(Node):
@@ -51,7 +53,7 @@ class Observing(Node):
     def has_gaps(self) -> bool:
         return self.schedule is not None or self.visibility is not None
 
-    def scheduled(self, truth: System, assumed: System) -> tuple[System, System]:
+    def scheduled(self, truth: Own, assumed: Own) -> tuple[Own, Own]:
         """Both prepared systems, with the readings that are due according to the truth."""
         if truth.has_schedule or assumed.has_schedule:
             made = timed.derived(truth.obs_manifold._entries, truth.observed)
@@ -60,7 +62,7 @@ class Observing(Node):
             return truth, assumed
         return thinned(truth, self.schedule), thinned(assumed, self.schedule)
 
-    def visible(self, system: System, x: Vector, t: Scalar) -> System:
+    def visible(self, system: Own, x: Vector, t: Scalar) -> Own:
         """One step of the filter's system, less the readings that the true state `x` hides."""
         if self.visibility is None:
             return system
@@ -68,7 +70,7 @@ class Observing(Node):
         return system.replace(observed=system.observed & system.obs_manifold._observed(marks))
 
 
-def thinned(system: System, arrivals: Bool[Array, "time m"]) -> System:
+def thinned(system: Own, arrivals: Bool[Array, "time m"]) -> Own:
     observed = Timed(system.obs_manifold._observed(arrivals))
     if timed.is_timed(system.observed):
         observed = timed.derived(jnp.logical_and, observed, system.observed)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxkf.models import parts
+from jaxkf.support.inputs import AnyArray
 
 if TYPE_CHECKING:
     from jaxkf.simulation.verdict import Consistency, Study
@@ -22,8 +23,8 @@ ALL_DIVERGED = (
 def summary(study: "Study") -> str:
     batch = study.ok.shape
     lines = [
-        f"{study.runs:,} runs of {study.nees.shape[-1]:,} steps. A right filter is called "
-        f"inconsistent in at most {100 * study.false_alarm:g}% of such studies."
+        f"{study.runs:,} run{'s' * (study.runs > 1)} of {study.nees.shape[-1]:,} steps. A right "
+        f"filter is called inconsistent in at most {100 * study.false_alarm:g}% of such studies."
     ]
     own = jax.device_get(dataclasses.replace(study, paths=None, scores=None))
     if not batch:
@@ -126,7 +127,7 @@ def _last(study: "Study") -> int:
     return -1 if study.counts is None else int(np.flatnonzero(study.counts)[-1])
 
 
-def _row(numbers: np.ndarray) -> str:
+def _row(numbers: AnyArray) -> str:
     return " ".join(f"{x:.4g}" for x in numbers)
 
 

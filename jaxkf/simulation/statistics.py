@@ -152,7 +152,7 @@ def _with_diverged(tally: Tally, known: Array) -> dict[str, Array | None]:
     runs = known + (tally.diverged if steps is None else steps)
     return {
         "rmse_all": safe_sqrt((jax.vmap(diagonal)(tally.outer) + squares) / runs[:, None]),
-        "cost_all": None if cost is None else (tally.cost + cost) / runs[0],
+        "cost_all": None if tally.cost is None else (tally.cost + cost) / runs[0],
     }
 
 

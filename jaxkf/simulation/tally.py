@@ -49,7 +49,7 @@ class Tally(NamedTuple):
     cost: Float[Array, "*batch"] | None
     cost_spread: Float[Array, "*batch"] | None
     """The sum of the costs' squared distances from their mean."""
-    left_out: tuple[Float[Array, "*batch time n"], Array | None, Steps | None] | None = None
+    left_out: tuple[Float[Array, "*batch time n"], PyTree, Steps | None] | None = None
     """If runs can diverge: the squared errors and the costs of those, and any `counts` of them."""
     counts: tuple[Steps, Steps] | None = None
     """If the runs do not all cover each step: those with a known truth, and those with readings."""
@@ -69,7 +69,9 @@ def of_one(
         return jnp.where(lost, jnp.where(jnp.isnan(array), jnp.inf, array), 0)
 
     left_out = jax.tree.map(if_lost, (scores.error**2, cost, None))
-    return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms, left_out)
+    return Tally(counted.astype(jnp.int32), lost.astype(jnp.int32), *terms)._replace(
+        left_out=left_out
+    )
 
 
 def with_claims(tally: Tally, claimed: Claimed) -> Tally:

@@ -115,7 +115,7 @@ class Study(Result):
             if errors is None:
                 cov = covs[index][np.ix_(steps, own, own)]
                 return percentiles.gaussian(q, bias[index][np.ix_(steps, own)], cov)
-            rows = errors[:, *index][..., own].reshape(-1, len(own))
+            rows = np.moveaxis(errors, 0, -3)[index][..., own].reshape(-1, len(own))
             # In a log, NaN marks a step whose truth is not known.
             is_known = ~np.isnan(rows).any(axis=1) | (self.counts is None)
             return percentiles.counted(q, rows[is_known])

@@ -42,7 +42,9 @@ def test_it_is_batched_and_differentiable():
 
     R, true_R = np.array([0.5, 3.0]), np.array([[1.0], [2.0], [5.0]])
     assert_allclose(variance(R[..., None, None], true_R[..., None, None]), exact(R, true_R))
-    assert_allclose(jax.jit(jax.grad(variance, (0, 1)))(2.0, 1.5), jax.grad(exact, (0, 1))(2.0, 1.5))
+    assert_allclose(
+        jax.jit(jax.grad(variance, (0, 1)))(2.0, 1.5), jax.grad(exact, (0, 1))(2.0, 1.5)
+    )
 
 
 @pytest.mark.slow

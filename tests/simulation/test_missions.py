@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.spatial.transform import Rotation
@@ -233,6 +234,48 @@ def test_both_errors_are_given_where_runs_are_left_out():
     assert_allclose(study.cost_all, study.paths.costs.mean())
     assert f"from {study.rmse_all[-1, 0]:.4g} to {study.rmse[-1, 0]:.4g}" in study.summary()
     assert "x0_rmse_all" in kf.to_frame(study)
+
+
+@pytest.mark.slow
+def test_a_long_random_walk_is_drawn_inside_the_kernel():
+    def draw(key):
+        steps, noise = jax.random.normal(key, (2, 100, 1))
+        return jnp.cumsum(steps, axis=0), jnp.cumsum(steps, axis=0) + noise, None
+
+    with kf.backend("fused"):
+        study = kf.monte_carlo(KEY, kf.Scenario(draw, WALK), 100, 2000)
+    assert study.consistent
+    assert_allclose(np.mean(study.rmse[20:] ** 2), (5**0.5 - 1) / 2, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_filter_that_takes_all_sensors_at_once_has_a_verdict_for_each():
+    ensemble = kf.Ensemble(KEY, 400)
+    study = kf.monte_carlo(
+        KEY, two_sensors(4.0), 1, 500, assumed=two_sensors(), approximation=ensemble
+    )
+    assert_allclose([test.mean[0] for test in study.sensors.values()], [1, 5], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_the_plots_draw_the_runs_the_sources_and_the_parameters():
+    tunings = CONSTANT.replace(R=np.reshape([1, 3], (2, 1, 1)))
+    options = dict(assumed=tunings, scores=True, paths=5)
+    study = kf.monte_carlo(KEY, kf.Dispersed(biased), 4, 20, **options)
+    n = np.arange(1, 5)
+    lines = kf.plot.errors(study, member=1, ax=Figure().subplots()).lines
+    assert_allclose(lines[2].get_ydata(), (study.paths.means - study.paths.states)[2, 1, :, 0])
+    assert_allclose(lines[5].get_ydata(), 3 * np.sqrt(3 / (3 + n)))
+    (dots,) = kf.plot.sensitivity(study, "obs_offset", member=0, ax=Figure().subplots()).lines
+    assert_allclose(dots.get_xdata(), study.scores.parameters["obs_offset"][:, 0, 0])
+    assert_allclose(dots.get_ydata(), study.scores.rmse[:, 0, 0])
+
+    ax = kf.plot.budget(kf.covariance_analysis(CONSTANT, 4), ax=Figure().subplots())
+    assert {area.get_label() for area in ax.collections} == {"prior: x0", "sensor: y0"}
+    top = ax.collections[-1].get_paths()[0].vertices
+    assert_allclose([top[top[:, 0] == k, 1].max() for k in range(4)], 1 / (1 + n))
+    with pytest.raises(ValueError, match="parameter must be one of obs_offset"):
+        kf.plot.sensitivity(study, "drag", member=0)
 
 
 def scenario(*results):

@@ -44,8 +44,6 @@ def _unusual(name: str, eqn: Any) -> str | None:
         return f"more than {limits.SCALAR_ENTRIES} writes at once by an array of indices"
     if name == "scatter" and eqn.params["update_jaxpr"] is not None:
         return "a scatter with a function of its own"
-    if name in reductions.RUNNING and operands[0].shape[eqn.params["axis"]] > limits.SCALAR_ENTRIES:
-        return f"{name} over more than {limits.SCALAR_ENTRIES} terms"
     if name == "gather" and keys.is_key(operands[0].dtype) and eqn.params["fill_value"] is not None:
         return "picking keys with a fill value"
     return definitions.refusal(eqn)

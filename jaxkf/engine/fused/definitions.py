@@ -1,4 +1,4 @@
-"""Primitives that a kernel computes from simpler ones: small factorizations, and sorting.
+"""Primitives that a kernel computes from simpler ones: factorizations, sorting, running sums.
 
 Each is a function in plain JAX, which takes the primitive's operands and parameters.
 """
@@ -16,6 +16,13 @@ from jaxkf.engine import limits
 from jaxkf.engine.fused import keys
 
 Matrix = Float[Array, "rows cols"]
+
+
+def has_one(eqn: Any) -> bool:
+    """A short running sum has a rule instead, which needs no loop."""
+    if eqn.primitive.name in _RUNNING:
+        return eqn.invars[0].aval.shape[eqn.params["axis"]] > limits.SCALAR_ENTRIES
+    return eqn.primitive.name in FUNCTIONS
 
 
 def jaxpr_of(eqn: Any) -> Any:
@@ -121,9 +128,27 @@ def _is_before(
     return tied
 
 
+def _running(combine: Callable[..., Array], terms: Array, *, axis: int, reverse: bool) -> Array:
+    rows = jnp.moveaxis(terms, axis, 0)
+
+    def step(held: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        is_first, so_far = held
+        total = jnp.where(is_first, row, combine(so_far, row))
+        return (jnp.zeros((), bool), total), total
+
+    start = jnp.ones((), bool), rows[0]
+    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
+
+
+_RUNNING = {"cumsum": lax.add, "cumprod": lax.mul, "cummax": lax.max, "cummin": lax.min}
 _OF_MATRICES: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,
     "lu": _lu,
 }
-FUNCTIONS: dict[str, Callable[..., Any]] = {**_OF_MATRICES, "sort": _sort, **keys.FUNCTIONS}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **_OF_MATRICES,
+    **{name: functools.partial(_running, combine) for name, combine in _RUNNING.items()},
+    "sort": _sort,
+    **keys.FUNCTIONS,
+}

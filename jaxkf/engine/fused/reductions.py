@@ -229,9 +229,9 @@ def _matmul(
 
 
 _OPERATIONS = {"sum": "add", "prod": "mul", "max": "gt", "min": "lt", "and": "and", "or": "or"}
-RUNNING = {f"cum{name}": _OPERATIONS[name] for name in ("sum", "prod", "max", "min")}
+_RUNNING = {f"cum{name}": _OPERATIONS[name] for name in ("sum", "prod", "max", "min")}
 REDUCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: functools.partial(_running, op) for name, op in RUNNING.items()},
+    **{name: functools.partial(_running, op) for name, op in _RUNNING.items()},
     **{f"reduce_{name}": functools.partial(_reduce, op) for name, op in _OPERATIONS.items()},
     "argmax": functools.partial(_find, "gt"),
     "argmin": functools.partial(_find, "lt"),

@@ -115,7 +115,7 @@ def _apply(
 ) -> list[Value]:
     name = eqn.primitive.name
     kinds = [(var.aval.shape, keys.stored_as(var.aval)) for var in eqn.outvars]
-    if name in definitions.FUNCTIONS:
+    if definitions.has_one(eqn):
         return evaluate(graph, definitions.jaxpr_of(eqn), args)
     if name in jaxprs.CALLS:
         inner = eqn.params[jaxprs.CALLS[name]]

@@ -89,7 +89,7 @@ class NonlinearSystem(GaussianSystem):
             obs_manifold=channel.manifold,
             y=self.y[channel.entries],
             observed=self.observed[own],
-            R=self.R[own, own],
+            R=self.R[(own,) * self.R.ndim],
         )
 
     @property
