@@ -19,6 +19,7 @@ print(len(traces))
 INTERRUPT = """
 import os, signal, time, jax, numpy as np, jaxkf as kf
 from jaxkf.engine.fused import cpu
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
 model, y = kf.LinearGaussian(A=1, C=1, Q=1e-6, R=1e-4, P0=1e14), np.ones((5, 1), "f4")
 compiled, write = jax.jit(kf.log_likelihood).lower(model, y).compile(), cpu.write
 cpu.write = lambda *args: (os.kill(os.getpid(), signal.SIGINT), write(*args))[1]

@@ -1,8 +1,9 @@
 """The two Monte Carlo benchmarks of UKF-M (Brossard, Barrau and Bonnabel, 2020).
 
-Its filters do not reset their covariances. Its tables also carry two slips, which `as_published`
-repeats: the coupling of a right-invariant position error to the attitude has the wrong sign, and
-the planar invariant EKF takes its noises in the order of the inputs, not of the errors.
+Its filters do not reset their covariances, and its UKF predicts the mean without sigma points. Its
+tables also carry two slips, which `as_published` repeats: the coupling of a right-invariant
+position error to the attitude has the wrong sign, and the planar invariant EKF takes its noises in
+the order of the inputs, not of the errors.
 """
 
 import functools
@@ -27,6 +28,12 @@ SPACES = {
     "UKF SE(2) left": SE2(),
     "UKF SE(2) right": SE2("world"),
 }
+
+
+class CentredUnscented(kf.Unscented):
+    def _predict(self, belief, system):
+        following, line = super()._predict(belief, system)
+        return following._replace(mean=system.f(belief.mean)), line
 
 
 class Runs(NamedTuple):
@@ -124,7 +131,8 @@ def scores(problem, name, count, as_published):
     invariant = SE23("world") if problem == "inertial" else SE2()
     space = SPACES.get(name, runs.plain if name == "EKF" else invariant)
     reset = not as_published
-    rule = kf.Unscented(1e-3, reset=reset) if name in SPACES else kf.Extended(reset=reset)
+    unscented = CentredUnscented if as_published else kf.Unscented
+    rule = unscented(1e-3, reset=reset) if name in SPACES else kf.Extended(reset=reset)
 
     def to_plain(x):
         zero = jnp.zeros(space.dim)
