@@ -72,7 +72,7 @@ def _gated(p: Inputs) -> Any:
 
 
 def fits(steps: int) -> tuple:
-    """The count takes the search's loop once."""
+    """Whole searches, to convergence."""
     model = kf.LinearGaussian(A=1, C=1, Q=1, R=1)
     return lambda y: kf.fit(model, y, pool=False).model, np.zeros((1000, steps, 1))
 
@@ -130,7 +130,7 @@ def main() -> None:
     for name, call in OTHERS.items():
         print(f"| {name} | {_cell(count(call()))} |", flush=True)
     short, long = (_cell(count(fits(steps))) for steps in (100, 1000))
-    print(f"| `fits` with one iteration: 100 steps, and 1,000 | {short}, {long} |\n")
+    print(f"| `fits`, whole: 100 steps, and 1,000 | {short}, {long} |\n")
 
     names = gpu_compiler.ARCHITECTURES
     print(

@@ -45,6 +45,9 @@ from jaxkf.learning.fitting import fit, fit_parameters
 from jaxkf.learning.realization.records import Realization, realize
 from jaxkf.learning.result import Fit
 from jaxkf.learning.selection import Comparison, compare
+from jaxkf.learning.truth import withhold
+from jaxkf.learning.tuning import Tuning, tune
+from jaxkf.learning.varying import Varying
 from jaxkf.models.beliefs import Belief
 from jaxkf.models.continuous import ContinuousLinearGaussian
 from jaxkf.models.diagonal import Diagonal
@@ -113,7 +116,9 @@ __all__ = [
     "StudentT",
     "Study",
     "Switching",
+    "Tuning",
     "Unscented",
+    "Varying",
     "analysis",
     "assess",
     "backend",
@@ -161,5 +166,7 @@ __all__ = [
     "stationary_prior",
     "steady_state",
     "to_frame",
+    "tune",
     "update",
+    "withhold",
 ]

@@ -55,8 +55,8 @@ def sarimax(y):
     return SARIMAX(y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True)
 
 
-def our_fits(model, series):
-    y = series()[..., None]
+def our_fits(model, series, count=FITS):
+    y = series()[:count, :, None]
     return Entry(lambda: kf.fit(model(), y, pool=False).log_likelihood, len(y))
 
 
@@ -141,6 +141,16 @@ WORKLOADS = [
         peers={"statsmodels": statsmodels_fits(seasonal_series, unobserved_components)},
         must=30,
         aim=200,
+        agree=no_lower,
+    ),
+    Workload(
+        name="seasonal-fits-64",
+        summary="only 64 of those",
+        unit="fit",
+        ours=functools.partial(our_fits, functools.partial(structural, 12), seasonal_series, 64),
+        peers={"statsmodels": statsmodels_fits(seasonal_series, unobserved_components)},
+        must=30,
+        aim=100,
         agree=no_lower,
     ),
     Workload(

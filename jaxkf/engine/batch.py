@@ -16,8 +16,10 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, PyTree
 
-from jaxkf.engine import backends, limits, lowering, members
+from jaxkf.engine import backends, choice, limits, lowering, members, probe
 from jaxkf.engine.call import Call, name_of
+from jaxkf.engine.fused import coverage
+from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.members import Pullback, Tangent, Traced
 from jaxkf.engine.stacks import Stack, batch_shape, is_stack
@@ -82,6 +84,17 @@ def over_batch(
     else:
         found = on_each_device(lambda own: _batch_p.bind(*own, call=call), operands)
     return jax.tree.unflatten(jax.tree.structure(results), found)
+
+
+def suits_a_kernel(member: Member, stacks: PyTree[Stack], platform: str) -> bool:
+    """Whether `over_batch` would make one, for a caller that has a better way than `scan`."""
+    leaves, structure = jax.tree.flatten(stacks, is_leaf=is_stack)
+    kinds = tuple((stack.core_shape, stack.value.dtype) for stack in leaves)
+    jaxpr = _remembered(member, structure, kinds, jax.enable_x64.value)[0]
+    if coverage.refusal(jaxpr) or (platform == "cuda" and probe.fault()):
+        return False
+    workload = Workload(jaxpr, batch_shape(stacks), (), False)
+    return choice.by_size(workload, jaxpr, platform, backends.current()).is_fused
 
 
 def _traced(

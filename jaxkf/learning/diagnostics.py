@@ -1,5 +1,9 @@
 """Checks of a model against its data: a right model leaves white, standard normal innovations."""
 
+import dataclasses
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +15,14 @@ from jaxkf.learning.summary import Summary, table
 from jaxkf.linalg.matrices import divide, epsilon
 from jaxkf.support.inputs import check_count
 from jaxkf.support.reporting import Result
+
+# How often a right model fails a check, for all its columns together.
+LEVEL = 0.01
+FAULTS = {
+    "ljung_box_p": ("autocorrelated", "Ljung-Box"),
+    "jarque_bera_p": ("not normal", "Jarque-Bera"),
+}
+_MOVING = ("position", "velocity", "attitude")
 
 
 class Diagnostics(Result):
@@ -33,9 +45,20 @@ class Diagnostics(Result):
     """Three for a normal distribution."""
     jarque_bera: Float[Array, "*batch m"]
     jarque_bera_p: Float[Array, "*batch m"]
+    _is_motion: bool | None = eqx.field(static=True, default=None, repr=False)
+    """Whether the model is of something that moves, if it is known."""
+
+    @property
+    def worst(self) -> tuple[int, ...]:
+        """The index `(*batch, column)` that fails worst. Autocorrelation comes first, since it
+        also spoils the test of normality."""
+        p = np.nan_to_num(self.ljung_box_p, nan=1)
+        is_white = p.min() >= LEVEL / p.size
+        statistics = np.nan_to_num(self.jarque_bera if is_white else self.ljung_box)
+        return tuple(map(int, np.unravel_index(np.argmax(statistics), p.shape)))
 
     def summary(self) -> Summary:
-        """A table with one row for each column of each series."""
+        """A row for each column of each series, and the likely remedy for the worst."""
         heads = ["count", "mean", "variance", "Ljung-Box p", "Jarque-Bera p"]
         arrays = (self.count, self.mean, self.variance, self.ljung_box_p, self.jarque_bera_p)
         count, *numbers = (np.asarray(array) for array in arrays)
@@ -45,11 +68,35 @@ class Diagnostics(Result):
             note = ", ".join(words for words, p in faults if p[index] < 0.05)
             cells = (f"{array[index]:.3f}" for array in numbers)
             rows.append([f"y{list(index)}", str(count[index]), *cells, note])
-        return Summary("\n".join(table(rows)))
+        lines, worst = table(rows), self.worst
+        for test, (fault, _) in FAULTS.items():
+            if np.asarray(getattr(self, test))[worst] < LEVEL / count.size:
+                lines += ["", f"The worst is y{list(worst)}: {fault}. {self._remedy(test, worst)}"]
+                break
+        return Summary("\n".join(lines))
+
+    def _remedy(self, test: str, index: tuple[int, ...], outliers: str = "outliers=") -> str:
+        if test == "jarque_bera_p":
+            return f"Try {outliers}, or look for a changing spread."
+        lagged = np.asarray(self.autocorrelation)[*index[:-1], 1:, index[-1]]
+        is_clear = np.abs(lagged) > 3 / np.sqrt(np.asarray(self.count)[index])
+        reach = np.flatnonzero(is_clear).max(initial=0) + 2
+        coloured = (
+            "The measurement noise is probably coloured, as that of a receiver which smooths its "
+            f"fixes is. Make that error a state, or keep only one reading in {reach} or more."
+        )
+        if self._is_motion:
+            return f"{coloured} If the target manoeuvres, try constant acceleration."
+        lacking = "model may lack a trend, a season or a lag."
+        if self._is_motion is None:
+            return (
+                f"For a track: {coloured[0].lower()}{coloured[1:]} For a time series, the {lacking}"
+            )
+        return f"The {lacking}"
 
 
 def diagnose(
-    filtered: Filtered, *, lags: int | None = None, parameter_count: int = 0
+    filtered: Filtered, *, lags: int | None = None, parameter_count: int = 0, model: Any = None
 ) -> Diagnostics:
     """Test whether the innovations of a `filter` result are independent and standard normal.
 
@@ -57,7 +104,7 @@ def diagnose(
     skipped. The Jarque-Bera test checks their skewness and kurtosis. The Ljung-Box test checks for
     autocorrelation up to `lags`, by default 10 or a fifth of a shorter series. It has
     `lags - parameter_count` degrees of freedom; for a fitted ARMA model, pass
-    `parameter_count=p + q`.
+    `parameter_count=p + q`. With the filter's `model`, the summary's remedy suits its kind.
     """
     if getattr(filtered, "innovation_covs", None) is None:
         raise TypeError("diagnose takes the result of kf.filter(model, y), with its covariances.")
@@ -69,7 +116,10 @@ def diagnose(
             f"lags must exceed parameter_count ({count}) and be less than the {steps} steps of the "
             f"series, but is {lags}."
         )
-    return _diagnose(filtered.innovations, filtered.innovation_covs, lags, count)
+    found = _diagnose(filtered.innovations, filtered.innovation_covs, lags, count)
+    names = getattr(model, "state_names", None)
+    is_motion = None if names is None else any(name.startswith(_MOVING) for name in names)
+    return dataclasses.replace(found, _is_motion=is_motion)
 
 
 @jax.jit(static_argnums=(2, 3))

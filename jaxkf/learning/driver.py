@@ -87,7 +87,7 @@ def run_fit(prepared: Prepared, settings: Settings, diffuse: int) -> Fit:
     xp = np if isinstance(history, np.ndarray) else jnp
     history = objective.unflatten(xp.where(xp.isinf(history), np.nan, -history).T)
     if not (isinstance(method, Descent) and method.batch_size):
-        _report(prepared, best.status, first)
+        report("fit", prepared, best.status, _CAUSES, first)
     optimum = Optimum.of(objective, best.point, diffuse)
     return Fit(**fields, history=jax.device_put(history), _optimum=optimum)
 
@@ -128,7 +128,11 @@ def _starts(prepared: Prepared, settings: Settings) -> list[Points]:
         found = [_evaluate(settings.method, prepared.objective, start) for start in prepared.starts]
         first, second = _ranked(*found)
         others = [second]
-    starts = [first, *others][: settings.starts]
+    return starting_points([first, *others], settings)
+
+
+def starting_points(given: list[Points], settings: Settings) -> list[Points]:
+    first, starts = given[0], given[: settings.starts]
     while len(starts) < settings.starts:
         assert settings.key is not None
         key = jax.random.fold_in(settings.key, len(starts))
@@ -248,7 +252,10 @@ def _losses(objective: Objective, points: Points) -> Array:
     return objective(points)
 
 
-def _report(prepared: Prepared, status: Any, start: Points) -> None:
+def report(
+    name: str, prepared: Prepared, status: Any, words: dict[int, str], start: Points | None = None
+) -> None:
+    """Warn of the members that have not converged, in the `words` for their status."""
     if not is_concrete(status) or (converged := np.asarray(status) == CONVERGED).all():
         return
     batch, faults, status = (
@@ -259,10 +266,11 @@ def _report(prepared: Prepared, status: Any, start: Points) -> None:
     causes = []
     for fault, code in sorted(set(zip(faults[~converged], status[~converged], strict=True))):
         members = np.flatnonzero((faults == fault) & (status == code))
-        cause = explain(prepared.objective, fault, members[0]) if fault else _CAUSES[code]
+        cause = explain(prepared.objective, fault, members[0]) if fault else words[code]
         if (
             code == FAILED
             and not fault
+            and start is not None
             and np.isfinite(_losses(prepared.objective, start)[members[0]])
         ):
             cause = f"the likelihood is finite at the start, but its gradient is not. {_UNGUARDED}"
@@ -270,4 +278,4 @@ def _report(prepared: Prepared, status: Any, start: Points) -> None:
             first = [int(k) for k in np.unravel_index(members[0], batch)]
             cause = f"for {len(members)} of {len(status)} batch members (first: {first}), {cause}"
         causes.append(cause)
-    warn("fit did not converge: " + " And ".join(causes))
+    warn(f"{name} did not converge: " + " And ".join(causes))

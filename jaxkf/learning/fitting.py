@@ -27,6 +27,7 @@ from jaxkf.learning.preparation import Family, FreeTree, prepare_fit
 from jaxkf.learning.result import Fit
 from jaxkf.learning.screening import prepare_robust_fit
 from jaxkf.learning.search import Method
+from jaxkf.learning.varying import FreeVarying, Varying, free_varying
 from jaxkf.models.components import Structured
 from jaxkf.models.fields import broadcast_batches
 from jaxkf.models.named import Parameterized
@@ -54,10 +55,10 @@ def fit(
     """Estimate fields or parameters of `model` by maximum likelihood.
 
     `learn` maps each field to be estimated to "full", "diagonal", "scale" (one factor that
-    multiplies the given value) or a boolean mask of its free entries. The default is all of `Q`,
-    `R` and any `S`. Covariances stay positive semidefinite. The name of a sensor stands for its
-    `R`, and "R" for those of all. A model from `kf.models` learns its `free` parameters,
-    or those that `learn` lists. A `Switching` model learns its "transitions" by
+    multiplies the given value), a boolean mask of its free entries, or for a noise a `Varying`. The
+    default is all of `Q`, `R` and any `S`. Covariances stay positive semidefinite. The name of a
+    sensor stands for its `R`, and "R" for those of all. A model from `kf.models` learns its `free`
+    parameters, or those that `learn` lists. A `Switching` model learns its "transitions" by
     default, with the free parameters of any mode that lacks values. Each mode gets its own estimate
     of a field or a named parameter in `learn`, and "Q[1]" frees that of one mode.
 
@@ -81,13 +82,9 @@ def fit(
     A fit that does not converge has `converged=False` and gives a warning. `fit` works inside `jit`
     and `vmap`, but is not differentiable.
     """
-    family = _family(model, learn)
+    family = family_of(model, learn)
     data = check_data(family.model, y, u, **options)
-    batch = _batch(family.model, data, pool)
-    if pool and (batched := family.batched()):
-        raise ValueError(
-            f"pool=True learns one {batched[0]} for all series, but it has batch axes."
-        )
+    batch = batch_of(family, data, pool)
     if isinstance(family, FreeFields) and {"B", "D"} & dict(family.learn).keys():
         warn_of_idle_inputs(data.y, data.u, getattr(u, "columns", None), is_pooled=not batch)
     if isinstance(method, str) and method == "em":
@@ -101,7 +98,7 @@ def fit(
     each_variance = named is not None and named.has_rival_variances and starts != 1
     if starts is None:
         starts = 1 if named is None else named.default_starts
-    chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
+    chosen = settings_of(method, max_iterations, starts, batch_size, key, progress, data, batch)
     chosen = chosen._replace(each_variance=each_variance)
     return _rerun(_fit(family, family.model, data, batch, chosen), u, options)
 
@@ -148,7 +145,7 @@ def fit_parameters(
     if not pool and isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian has no batch axes. In place of pool=False, fit in a loop.")
     batch = _batch(model, data, bool(pool))
-    chosen = _settings(method, max_iterations, starts, batch_size, key, progress, data, batch)
+    chosen = settings_of(method, max_iterations, starts, batch_size, key, progress, data, batch)
     family = FreeTree(
         build, params, penalty, isinstance(chosen.method, Lbfgs | Annealing), len(batch)
     )
@@ -172,15 +169,30 @@ def _rerun(found: Fit, u: Any, options: dict[str, Any]) -> Fit:
 
 
 def _fit(family: Family, model: Any, data: Data, batch: tuple[int, ...], chosen: Settings) -> Fit:
-    def cast(leaf: Any) -> Any:
-        return on_device(leaf, data.y.dtype) if eqx.is_inexact_array(leaf) else leaf
-
     if math.prod(batch) >= math.prod(data.y.shape[:-2]):
         # No series are pooled, so other gaps in new data need not compile anything.
         data.options.pop("same_gaps", None)
     diffuse = sum(getattr(model, "diffuse", ()))
     prepare = prepare_fit if data.options.get("outliers") is None else prepare_robust_fit
-    return run_fit(prepare(jax.tree.map(cast, family), data, batch, diffuse), chosen, diffuse)
+    return run_fit(prepare(in_precision(family, data), data, batch, diffuse), chosen, diffuse)
+
+
+def in_precision(family: Any, data: Data) -> Any:
+    def cast(leaf: Any) -> Any:
+        return on_device(leaf, data.y.dtype) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(cast, family)
+
+
+def batch_of(family: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
+    batch = _batch(family.model, data, pool)
+    if pool and (batched := family.batched()):
+        raise ValueError(
+            f"pool=True learns one {batched[0]} for all series, but it has batch axes."
+        )
+    if isinstance(family, FreeVarying):
+        family.check(data, batch)
+    return batch
 
 
 def _is_float(leaf: Any) -> bool:
@@ -196,7 +208,9 @@ def _batch(model: Any, data: Data, pool: bool | None) -> tuple[int, ...]:
     return broadcast_batches({"the model": own, "y": data.y.shape[:-2], "u": inputs})
 
 
-def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeNames | FreeModes:
+def family_of(
+    model: Any, learn: Any
+) -> FreeFields | FreeParameters | FreeNames | FreeModes | FreeVarying:
     if isinstance(model, Switching):
         return free_modes(model, learn)
     if isinstance(model, NonGaussian):
@@ -211,12 +225,14 @@ def _family(model: Any, learn: Any) -> FreeFields | FreeParameters | FreeNames |
         model = model.replace()
     elif not isinstance(model, eqx.Module):
         raise TypeError(f"model must be a model, and comes first, but is a {type(model).__name__}.")
+    if isinstance(learn, Mapping) and any(isinstance(each, Varying) for each in learn.values()):
+        return free_varying(model, learn)
     # Moving Q and R around a fixed S could leave their joint covariance indefinite.
     noise = "QR" if getattr(model, "S", None) is None else "QRS"
     return free_fields(model, dict.fromkeys(noise, "full") if learn is None else learn)
 
 
-def _settings(
+def settings_of(
     method: Any,
     max_iterations: int | None,
     starts: int,

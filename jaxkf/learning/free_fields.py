@@ -15,6 +15,7 @@ from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data, linearized
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
+    NEAR_KNEE,
     Affine,
     Coupling,
     Covariance,
@@ -41,10 +42,12 @@ class FreeFields(eqx.Module):
 
     model: Any
     learn: tuple[tuple[str, Structure], ...] = eqx.field(static=True)
+    is_near: bool = eqx.field(static=True, default=False)
+    """Whether the given variances, and not the readings, say how small a variance may be."""
 
     def __call__(self, values: dict[str, PyTree]) -> Any:
         def filled(name: str) -> Any:
-            field = _field(self.model, name)
+            field = field_of(self.model, name)
             if isinstance(field, PerStep):
                 is_unknown = jnp.broadcast_to(jnp.isnan(field.values), values[name].shape)
                 return PerStep(jnp.where(is_unknown, jnp.nan, values[name]))
@@ -54,12 +57,28 @@ class FreeFields(eqx.Module):
 
         names = list(values)
         return eqx.tree_at(
-            lambda m: [_field(m, k) for k in names], self.model, [*map(filled, names)]
+            lambda m: [field_of(m, k) for k in names], self.model, [*map(filled, names)]
         )
 
     def batched(self) -> list[str]:
         names = (name for name, _ in self.learn if _is_matrix(self.model, name))
-        return [k for k in names if as_stack(_letter(k), _field(self.model, k)).batch_shape]
+        return [k for k in names if as_stack(_letter(k), field_of(self.model, k)).batch_shape]
+
+    def frees_every_noise(self, *others: str) -> bool:
+        """Whether all noises can grow by one factor, if the `others` are free too."""
+        learn = dict(self.learn) | dict.fromkeys(others, "scale")
+
+        def is_free(name: str) -> bool:
+            structure = learn.get(name, ((False,),))
+            value = values_of(field_of(self.model, name))
+            if isinstance(structure, str) or value is None:
+                return True
+            is_held = ~np.diagonal(np.array(structure))
+            if not is_concrete(value):
+                return not is_held.any()
+            return not np.any(np.diagonal(np.asarray(value), 0, -2, -1) * is_held)
+
+        return all(map(is_free, ["Q", *(sensors_of(self.model) or ["R"])]))
 
     def parameterize(
         self, readings: Readings, data: Data, batch: tuple[int, ...]
@@ -68,11 +87,11 @@ class FreeFields(eqx.Module):
         fields = {}
         for name in {
             "Q",
-            *["R"] * (not _sensors(self.model)),
+            *["R"] * (not sensors_of(self.model)),
             *dict(self.learn),
             *["P0"] * bool(getattr(self.model, "nonadditive", "")),
         }:
-            field = _field(self.model, name)
+            field = field_of(self.model, name)
             if _is_matrix(self.model, name):
                 fields[name] = jnp.nan_to_num(first_of_member(name, field, batch))
             elif batch:
@@ -96,9 +115,13 @@ class FreeFields(eqx.Module):
         # Readings do not tell the units of noise that is not added to them, or is added seldom.
         is_hidden = "h" in getattr(self.model, "nonadditive", "")
         is_hidden |= getattr(self.model, "obs_manifold", None) is not None
-        for name in fields.keys() & {*_sensors(self.model), *["R"] * is_hidden}:
+        for name in fields.keys() & {*sensors_of(self.model), *["R"] * is_hidden}:
             own = positive_or(_diagonal(fields[name]), 1)
             units = units._replace(variances=units.variances | {name: (own, own / 4)})
+        for name in fields.keys() & units.variances.keys() if self.is_near else ():
+            guess, knee = units.variances[name]
+            knee = positive_or(_diagonal(fields[name]) * NEAR_KNEE, knee)
+            units = units._replace(variances=units.variances | {name: (guess, knee)})
         parameterizations, guesses = {}, {}
         for name, structure in self.learn:
             parameterizations[name], guesses[name] = self._parameterization(
@@ -110,7 +133,7 @@ class FreeFields(eqx.Module):
     def _parameterization(
         self, name: str, structure: Structure, fields: dict, units: "Units"
     ) -> tuple[Parameterization, PyTree]:
-        value, field = fields[name], _field(self.model, name)
+        value, field = fields[name], field_of(self.model, name)
         if not _is_matrix(self.model, name):
             return Leaves(value, relative=True), value
         if _letter(name) in COVARIANCES:
@@ -132,7 +155,7 @@ def free_fields(model: Any, learn: Any) -> FreeFields:
         raise ValueError(
             f'learn must name one or more fields, as in {{"Q": "diagonal"}}, but is {learn!r}.'
         )
-    if "R" in learn and (sensors := _sensors(model)):
+    if "R" in learn and (sensors := sensors_of(model)):
         learn = dict.fromkeys(sensors, learn["R"]) | {k: v for k, v in learn.items() if k != "R"}
     order = {name: k for k, name in enumerate(AXES)}
     checked = []
@@ -229,12 +252,12 @@ def first_of_member(name: str, field: Any, batch: tuple[int, ...]) -> Array:
 
 
 def _is_matrix(model: Any, name: str) -> bool:
-    is_named = name in AXES or name in _sensors(model)
-    return is_named and eqx.is_array(values_of(_field(model, name)))
+    is_named = name in AXES or name in sensors_of(model)
+    return is_named and eqx.is_array(values_of(field_of(model, name)))
 
 
-def _field(model: Any, name: str) -> Any:
-    return model.sensors[name].R if name in _sensors(model) else getattr(model, name)
+def field_of(model: Any, name: str) -> Any:
+    return model.sensors[name].R if name in sensors_of(model) else getattr(model, name)
 
 
 def _letter(name: str) -> str:
@@ -242,7 +265,7 @@ def _letter(name: str) -> str:
     return name if name in AXES else "R"
 
 
-def _sensors(model: Any) -> Mapping[str, Any]:
+def sensors_of(model: Any) -> Mapping[str, Any]:
     return getattr(model, "sensors", None) or {}
 
 
@@ -255,7 +278,7 @@ def _mask(structure: Structure, shape: tuple[int, ...]) -> Mask:
 
 def _with_field(model: Any, name: str) -> Any:
     known = [k for k, v in vars(model).items() if k in AXES or _has_arrays(v)]
-    known = [*(k for k in known if k != "sensors"), *_sensors(model)]
+    known = [*(k for k in known if k != "sensors"), *sensors_of(model)]
     if name == "m0" and getattr(model, "manifold", None) and not model._space._is_flat:
         raise ValueError(
             "m0 must stay on its manifold. Learn an error in fit_parameters, with retract."
@@ -264,7 +287,7 @@ def _with_field(model: Any, name: str) -> Any:
         raise ValueError(f"learn names {name!r}, but the model's fields are {', '.join(known)}.")
     if name in ("m0", "P0") and all(getattr(model, "diffuse", (False,))):
         raise ValueError(f"{name} has no effect while every state is diffuse. Give the model a P0.")
-    if _field(model, name) is not None:
+    if field_of(model, name) is not None:
         return model
     sizes = {"n": model.state_size, "m": model.obs_size, "k": model.input_size}
     if "k" in AXES[name] and not model.input_size:
@@ -277,7 +300,7 @@ def _has_arrays(field: Any) -> bool:
 
 
 def _check_structure(model: Any, name: str, structure: Any) -> Structure:
-    field = _field(model, name)
+    field = field_of(model, name)
     word = structure if isinstance(structure, str) else None
     if not _is_matrix(model, name):
         if word != "full":

@@ -12,6 +12,7 @@ from jaxkf.engine.each import over_first_axis
 from jaxkf.learning.kinds import Data
 from jaxkf.learning.objective import by_member
 from jaxkf.learning.parameterizations import (
+    NEAR_KNEE,
     Affine,
     Covariance,
     Deviations,
@@ -27,9 +28,11 @@ from jaxkf.models.components import Structured
 from jaxkf.models.named import Parameterized
 from jaxkf.models.readings import Readings, positive_or
 from jaxkf.models.terms import Guess, Parameter
+from jaxkf.support.tracing import is_concrete
 
 _MOST_RIVALS = 12
 _LEAST_UNIT = 0.1
+_KNEES = {"variance": NEAR_KNEE, "covariance": NEAR_KNEE, "deviation": NEAR_KNEE**0.5}
 
 
 class FreeParameters(eqx.Module):
@@ -38,6 +41,8 @@ class FreeParameters(eqx.Module):
     model: Structured
     learn: tuple[str, ...] = eqx.field(static=True)
     unset: tuple[str, ...] = eqx.field(static=True)
+    is_near: bool = eqx.field(static=True, default=False)
+    """As in `FreeFields`."""
 
     def __call__(self, values: dict[str, Array]) -> Structured:
         return self.model.with_parameters(**values)
@@ -45,6 +50,9 @@ class FreeParameters(eqx.Module):
     def batched(self) -> list[str]:
         specs, values = self.model._structure.parameters, self.model.parameters
         return [name for name in self.learn if values[name].ndim > len(specs[name].shape)]
+
+    def frees_every_noise(self) -> bool:
+        return _frees_every_noise(self.model._structure.parameters, self.model, self.learn)
 
     @property
     def default_starts(self) -> int:
@@ -79,6 +87,10 @@ class FreeParameters(eqx.Module):
             return Guess(*(jnp.broadcast_to(array, specs[name].shape) for array in arrays))
 
         guesses = {name: shaped(name) for name in self.learn}
+        for name in given if self.is_near else ():
+            if knee := _KNEES.get(specs[name].kind):
+                unit = positive_or(given[name] * knee, guesses[name].unit)
+                guesses[name] = guesses[name]._replace(unit=unit)
         space = Space(
             {name: _parameterization(specs[name], guess) for name, guess in guesses.items()}
         )
@@ -99,6 +111,9 @@ class FreeNames(eqx.Module):
     def batched(self) -> list[str]:
         specs = self.model._design.parameters
         return [k for k in self.learn if self.model.parameters[k].ndim > len(specs[k].shape)]
+
+    def frees_every_noise(self) -> bool:
+        return _frees_every_noise(self.model._design.parameters, self.model, self.learn)
 
     def parameterize(
         self, readings: Readings, data: Data, batch: tuple[int, ...]
@@ -141,6 +156,12 @@ def free_parameters(model: Structured, learn: Any) -> FreeParameters:
     if lacking := [name for name in unset if name not in names]:
         raise ValueError(f"{lacking[0]} has no value: give it one, or name it in learn.")
     return FreeParameters(_runnable(model), tuple(name for name in known if name in names), unset)
+
+
+def _frees_every_noise(specs: dict[str, Parameter], model: Any, learn: tuple[str, ...]) -> bool:
+    noises = (name for name, spec in specs.items() if spec.kind in _KNEES and name not in learn)
+    held = [model.parameters[name] for name in noises]
+    return is_concrete(held) and not any(np.any(np.asarray(each)) for each in held)
 
 
 def _runnable(model: Structured) -> Structured:

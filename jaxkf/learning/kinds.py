@@ -18,6 +18,9 @@ from jaxkf.engine.stacks import Stack, map_stacks
 from jaxkf.estimation import verbs
 from jaxkf.estimation.likelihood import evaluate
 from jaxkf.estimation.posing import choose, pose
+from jaxkf.estimation.problem import Problem
+from jaxkf.estimation.results import Filtered, Smoothed
+from jaxkf.estimation.runner import Options, solve
 from jaxkf.filters.outliers import softened
 from jaxkf.models.base import Model
 from jaxkf.models.continuous import ContinuousLinearGaussian
@@ -36,6 +39,18 @@ class Data(NamedTuple):
     """The keyword arguments of the likelihood. Leading axes of `times` are batch axes."""
     has_sensors: bool = False
     """Some of those may rightly be constant, as a velocity of zero is."""
+    truth: Float[Array, "*batch time n"] | None = None
+
+    def series(self) -> dict[str, Stack]:
+        """The arrays that may differ between series."""
+        given = self.options | self._asdict()
+        cores = {"y": 2, "u": 2, "truth": 2, "times": 1, "dt": 0}
+        return {k: Stack(given[k], core) for k, core in cores.items() if given.get(k) is not None}
+
+    def with_series(self, arrays: dict[str, Any]) -> "Data":
+        own = {name: array for name, array in arrays.items() if name in self._fields}
+        options = self.options | {k: array for k, array in arrays.items() if k not in own}
+        return self._replace(**own, options=options)
 
 
 @functools.singledispatch
@@ -159,7 +174,22 @@ def _(
 
 
 @log_likelihood_of.register
-def _(
+def _(model: Model, y: Array, u: Array | None, **options: Any) -> Array:
+    return evaluate(*_posed(model, y, u, **options))[0]
+
+
+def estimates_of(
+    model: Model, y: Array, u: Array | None, smooth: bool, **options: Any
+) -> Filtered | Smoothed:
+    """As `log_likelihood_of`, but the whole result of the filter or of the smoother."""
+    problem, chosen = _posed(model, y, u, guarded=smooth, **options)
+    task = verbs.Smooth(True, None) if smooth else verbs.Estimate(True)
+    value, ok, values = solve(task, problem, chosen)
+    values = {name: each for name, each in values.items() if name != "_end"}
+    return (Smoothed if smooth else Filtered)(**values, log_likelihood=value, ok=ok)
+
+
+def _posed(
     model: Model,
     y: Array,
     u: Array | None,
@@ -172,8 +202,9 @@ def _(
     same_gaps: bool | None = None,
     wanted: Array | None = None,
     rows: Array | None = None,
+    guarded: bool = False,
     **clock: Any,
-) -> Array:
+) -> tuple[Problem, Options]:
     problem = pose(model, y, u, approximation, Clock(**clock))
 
     def chosen(stack: Stack) -> Stack:
@@ -182,12 +213,9 @@ def _(
         return Stack(stack.value[rows], stack.core) if has_series else stack
 
     problem = problem if rows is None else map_stacks(chosen, problem)
-    options = dataclasses.replace(
-        choose(model, problem, form, devices=devices, outliers=outliers), same_gaps=same_gaps
-    )
-    return evaluate(problem.replace(wanted=None if wanted is None else Stack(wanted, 0)), options)[
-        0
-    ]
+    options = choose(model, problem, form, guarded=guarded, devices=devices, outliers=outliers)
+    problem = problem.replace(wanted=None if wanted is None else Stack(wanted, 0))
+    return problem, dataclasses.replace(options, same_gaps=same_gaps)
 
 
 @linearized.register

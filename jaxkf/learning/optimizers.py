@@ -50,6 +50,8 @@ class Lbfgs(eqx.Module):
     distance to the optimum in standard errors, is near round-off.
     """
 
+    is_for_one_member = True
+
     def begin(self, points: Points) -> Line:
         def begin(point: Array) -> Line:
             one, state = jnp.ones((), point.dtype), unknown(point)

@@ -23,6 +23,8 @@ from jaxkf.linalg.solve import solve
 
 Point = Float[Array, " coordinates"]
 Mask = tuple[Any, ...]
+# The knee of a variance whose given value is trusted, as a share of that.
+NEAR_KNEE = 1 / 64
 
 
 def as_mask(array: Any) -> Mask:

@@ -1,7 +1,8 @@
 """Run an optimizer for every member of a batch, with one evaluation of the batch in each step.
 
 Members do not wait for each other: while one shortens a step that failed, the others move on,
-and those that have finished are left out of the evaluation.
+and those that have finished are left out of the evaluation. `apart` runs the same loop for each
+member by itself.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkf.learning import apart
 from jaxkf.learning.objective import Objective, Points
 from jaxkf.support.progress import is_watched, progress_bar
 from jaxkf.support.tracing import is_eager
@@ -51,6 +53,7 @@ def minimize(
     show: bool | None = False,
     only: Bool[Array, " members"] | None = None,
     known: Search | None = None,
+    name: str = "fit",
 ) -> tuple[Search, Any]:
     """The end of the search from `points`, and the losses `(steps, members)` on the way.
 
@@ -59,11 +62,12 @@ def minimize(
     """
     nowhere = np.full(points.shape, np.nan, points.dtype)
     peak = (nowhere, nowhere[:, 0]) if known is None else (known.point, known.loss)
-    search = _begin(method, points, np.ones(len(points), bool) if only is None else only)
+    only = np.ones(len(points), bool) if only is None else only
+    search = _begin(eqx.filter(method, eqx.is_array), points, only)
     if not is_eager(points):
         return _advance(method, objective, search, peak, np.int32(limit), limit)[:2]
     history, taken = [], 0
-    with progress_bar("fit", limit, "step", show) as advance:
+    with progress_bar(name, limit, "step", show) as advance:
         while taken < limit and (np.asarray(search.status) == RUNNING).any():
             most = np.int32(min(1 if is_watched() else _STRETCH, limit - taken))
             search, losses, count = _advance(method, objective, search, peak, most, _STRETCH)
@@ -105,6 +109,24 @@ def _begin(method: Method, points: Points, only: Any) -> Search:
 @eqx.filter_jit
 def _advance(
     method: Method, objective: Objective, search: Search, peak: tuple, most: np.int32, length: int
+) -> tuple[Search, Array, Array]:
+    """So many steps, the losses on the way in `length` rows, and the number of steps taken."""
+    if getattr(method, "is_for_one_member", False) and apart.pays(objective):
+
+        def steps(objective: Objective, given: tuple) -> tuple:
+            search, peak, most = given
+            search, losses, count = _steps(method, objective, search, peak, most[0], length)
+            return search, losses.T, count[None]
+
+        idle = search, jnp.repeat(search.loss[:, None], length, 1), 0 * search.iterations
+        given = search, peak, idle[2] + most
+        if found := apart.over_members(steps, objective, given, search.status == RUNNING, idle):
+            return found[0], found[1].T, jnp.max(found[2])
+    return _steps(method, objective, search, peak, most, length)
+
+
+def _steps(
+    method: Method, objective: Objective, search: Search, peak: tuple, most: Any, length: int
 ) -> tuple[Search, Array, Array]:
     known, least = peak
 

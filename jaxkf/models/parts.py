@@ -22,12 +22,13 @@ def error_names(model: Model) -> tuple[str, ...] | None:
     return space._error_names(model.state_names or space._names())
 
 
-def parts_of(manifold: Manifold | None) -> Parts:
-    """Only a `Product` has parts."""
+def parts_of(manifold: Manifold | None, of_points: bool = False) -> Parts:
+    """Only a `Product` has parts. With `of_points` their entries are those of a state."""
     if not isinstance(manifold, Product):
         return ()
-    pairs = zip(manifold.parts, manifold._places(), strict=True)
-    return tuple((name, tuple(range(own.start, own.stop))) for name, (_, _, own) in pairs)
+    places = (entries if of_points else errors for _, entries, errors in manifold._places())
+    pairs = zip(manifold.parts, places, strict=True)
+    return tuple((name, tuple(range(own.start, own.stop))) for name, own in pairs)
 
 
 def among(parts: Parts, entries: Sequence[int]) -> Parts:

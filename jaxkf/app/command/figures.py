@@ -32,7 +32,7 @@ _BOOKKEEPING = (
 
 
 def of_fit(job: Job, fit: Any, checks: Diagnostics | None) -> "Figure":
-    """The smoothed readings, and below them the components and the checks of the first column."""
+    """The smoothed readings, and below them the components and the checks of the worst column."""
     job.check_memory()
     member = int(np.argmax(np.isfinite(fit.log_likelihood)))
     chosen = None if job.record.layout.by is None else member
@@ -54,11 +54,16 @@ def of_fit(job: Job, fit: Any, checks: Diagnostics | None) -> "Figure":
         ax.set_xlabel(canvas.literal(xlabel))
         lower[0].suptitle(canvas.literal(f"Components of {name}"), fontsize="medium")
     if checks is not None:
+        *series, k = checks.worst
+        member = int(series[0]) if series else 0
+        options: dict[str, Any] = {"reading": k, "member": member if series else None}
         axes = lower[-1].subplots(2, 2)
-        plot.innovations(checks, times=_times(job, member), member=chosen, ax=axes[0, 0])
-        plot.autocorrelation(checks, member=chosen, ax=axes[0, 1])
-        plot.qq(checks, member=chosen, ax=axes[1, 0])
+        plot.innovations(checks, times=_times(job, member), ax=axes[0, 0], **options)
+        plot.autocorrelation(checks, ax=axes[0, 1], **options)
+        plot.qq(checks, ax=axes[1, 0], **options)
         plot.history(fit, ax=axes[1, 1])
+        name = "the logarithm of " * bool(job.record.layout.log) + _name(job, member, k)
+        name += ", the worst" * (checks.count.size > 1)
         lower[-1].suptitle(canvas.literal(f"Checks on {name}"), fontsize="medium")
     return figure
 
@@ -165,7 +170,17 @@ def _draw_estimates(figure: Any, job: Job, result: Any, label: str, states: bool
     axes = _column(figure, len(panels) + len(hidden))
     for ax, (member, k) in zip(axes, panels, strict=False):
         mean, deviation = found.readings[member, :, k], found.reading_deviations[member, :, k]
-        _panel(ax, job, member, (mean, deviation), label, _name(job, member, k), k, found.weights)
+        _panel(
+            ax,
+            job,
+            member,
+            (mean, deviation),
+            label,
+            _name(job, member, k),
+            k,
+            found.weights,
+            _is_track(job),
+        )
     for ax, k in zip(axes[len(panels) :], hidden, strict=True):
         estimate = found.states[0, :, k], found.state_deviations[0, :, k]
         _panel(
@@ -188,23 +203,35 @@ def _panel(
     name: str,
     column: int | None,
     weights: Any = None,
+    is_mapped: bool = False,
 ) -> None:
+    """Readings that a map shows too may give way to their residuals."""
     own = slice(job.record.lengths[member])
     t, xlabel = canvas.time_axis(None, _times(job, member), job.record.y.shape[1])
     of, scale = "the state", np.asarray
     if column is not None:
         of, scale = "the reading without its noise", _scale(job)
-        canvas.dots(ax, t[own], scale(job.record.y[member, own, column]), "readings")
+        y = job.record.y[member, :, column]
+        if is_mapped and _hides_residuals(y[own], estimate[0][own]):
+            y, estimate = y - estimate[0], (0 * estimate[0], estimate[1])
+            name = f"{name} less {label}"
+        canvas.dots(ax, t[own], scale(y[own]), "readings")
         if weights is not None and (wild := np.flatnonzero(are_outliers(weights[member]))).size:
             ax.plot(
                 t[wild],
-                scale(job.record.y[member, wild, column]),
+                scale(y[wild]),
                 "x",
                 color="C3",
                 label="outliers",
             )
     canvas.band(ax, t[own], estimate[0][own], estimate[1][own], LEVEL, label, of, scale)
     canvas.finish(ax, xlabel, name)
+
+
+def _hides_residuals(y: np.ndarray, mean: np.ndarray) -> bool:
+    """Whether they would be under a pixel or two beside the range of the readings."""
+    is_known = np.isfinite(y - mean)
+    return is_known.any() and 0 < np.std((y - mean)[is_known]) < 0.004 * np.ptp(y[is_known])
 
 
 def _scale(job: Job) -> Any:

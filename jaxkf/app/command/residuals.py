@@ -11,25 +11,13 @@ from jaxkf.app.command.job import Job
 from jaxkf.app.tables.names import listed
 from jaxkf.estimation.verbs import filter
 from jaxkf.filters.outliers import Gate
-from jaxkf.learning.diagnostics import Diagnostics, diagnose
+from jaxkf.learning.diagnostics import FAULTS, LEVEL, Diagnostics, diagnose
 from jaxkf.support.reporting import warn
 
-_LEVEL = 0.01
 _FEWEST_STEPS = 3
+_MOST_COLUMNS = 4
 # A reading of less weight counts as an outlier.
 _LIGHT = 0.25
-_FAULTS = {
-    "ljung_box_p": (
-        "autocorrelated",
-        "Ljung-Box",
-        "The model may lack a trend, a season or a lag.",
-    ),
-    "jarque_bera_p": (
-        "not normal",
-        "Jarque-Bera",
-        "Try --outliers, or look for a changing spread.",
-    ),
-}
 
 
 def checked(job: Job, note: Callable[[str], object]) -> Diagnostics | None:
@@ -47,7 +35,7 @@ def checked(job: Job, note: Callable[[str], object]) -> Diagnostics | None:
     if job.outliers is not None:
         clean = np.where(are_outliers(filtered.weights)[..., None], np.nan, filtered.innovations)
         filtered = dataclasses.replace(filtered, innovations=clean)
-    return diagnose(filtered)
+    return diagnose(filtered, model=job.model)
 
 
 def are_outliers(weights: Any) -> np.ndarray:
@@ -66,7 +54,7 @@ def p_values(job: Job, found: Diagnostics | None) -> dict[str, Any]:
     shape = job.record.y[:, 0].shape
     return {
         name: np.full(shape, np.nan) if found is None else np.reshape(getattr(found, name), shape)
-        for name in _FAULTS
+        for name in FAULTS
     }
 
 
@@ -74,17 +62,24 @@ def complaints(job: Job, found: Diagnostics | None) -> list[str]:
     """A line for each test that fails. A right model fails one in a hundred times, at any size."""
     lines, series = [], job.record.layout.series
     for name, values in p_values(job, found).items():
-        fault, test, advice = _FAULTS[name]
+        fault, test = FAULTS[name]
         p = np.asarray(values)
-        if not (failed := p < _LEVEL / p.size).any():
+        if found is None or not (failed := p < LEVEL / p.size).any():
             continue
-        columns = zip(job.record.reading_names, failed.any(axis=0), strict=True)
-        whose = listed([column for column, has_failed in columns if has_failed])
+        sizes = np.where(failed, np.reshape(getattr(found, name[:-2]), p.shape), 0)
+        columns = [k for k in np.argsort(-sizes.max(axis=0)) if failed[:, k].any()]
+        whose = listed([job.record.reading_names[k] for k in columns])
         if series is not None:
             names = [series[k] for k in np.flatnonzero(failed.any(axis=1))]
             whose += f" in {len(names):,} series ({listed(names, 4)})"
-        least = f"p = {least:.2g}" if (least := p[failed].min()) > 1e-300 else "p < 1e-300"
+        least = (p[failed[:, k], k].min() for k in columns[:_MOST_COLUMNS])
+        each = ", ".join(f"p = {x:.2g}" if x > 1e-300 else "p < 1e-300" for x in least)
+        worst = f" The worst is {listed([job.record.reading_names[columns[0]]])}." * (
+            len(columns) > 1
+        )
+        index = np.unravel_index(np.argmax(sizes), found.count.shape)
+        advice = found._remedy(name, tuple(map(int, index)), "--outliers")
         lines.append(
-            f"Check failed: the residuals of {whose} are {fault} ({test} {least}). {advice}"
+            f"Check failed: the residuals of {whose} are {fault} ({test} {each}).{worst} {advice}"
         )
     return lines
