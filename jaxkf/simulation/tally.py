@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxkf.engine.each import is_on_cpu
 from jaxkf.linalg.matrices import Flag, Scalar, divide
 from jaxkf.linalg.sums import Sum
 
@@ -100,6 +101,8 @@ def merged(parts: Tally) -> Tally:
 
     def total(array: Array) -> Array:
         """The parts are alike, so their differences from the first add up with little round-off."""
+        if not is_on_cpu():  # it adds in a tree, and each further operation is a launch
+            return jnp.sum(array, axis=0, dtype=array.dtype)
         first = jnp.where(jnp.isfinite(array[0]), array[0], 0)
         return len(array) * first + jnp.sum(array - first[None], axis=0, dtype=array.dtype)
 
