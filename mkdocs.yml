@@ -62,6 +62,7 @@ nav:
   - Models and learning:
       - models.md
       - learning.md
+      - tuning-against-truth.md
       - analysis.md
   - Control:
       - control.md

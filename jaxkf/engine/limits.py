@@ -35,6 +35,8 @@ STRUCTURED_ENTRIES = 640
 WRITTEN_STEPS = 4096
 STRUCTURED_NODES = 64_000
 DENSE_TERMS = 8000
+# With a diffuse start that takes seconds more to compile, which so many members are worth.
+WRITTEN_MEMBERS = 256
 # In any other loop, a Jacobian is still found as scalars within these limits.
 JACOBIAN_ENTRIES = 4096
 JACOBIAN_NODES = 6000

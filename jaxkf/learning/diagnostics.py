@@ -78,7 +78,7 @@ class Diagnostics(Result):
     def _remedy(self, test: str, index: tuple[int, ...], outliers: str = "outliers=") -> str:
         if test == "jarque_bera_p":
             return f"Try {outliers}, or look for a changing spread."
-        lagged = np.asarray(self.autocorrelation)[*index[:-1], 1:, index[-1]]
+        lagged = np.asarray(self.autocorrelation).swapaxes(-1, -2)[index][1:]
         is_clear = np.abs(lagged) > 3 / np.sqrt(np.asarray(self.count)[index])
         reach = np.flatnonzero(is_clear).max(initial=0) + 2
         coloured = (

@@ -62,8 +62,8 @@ def minimize(
     """
     nowhere = np.full(points.shape, np.nan, points.dtype)
     peak = (nowhere, nowhere[:, 0]) if known is None else (known.point, known.loss)
-    only = np.ones(len(points), bool) if only is None else only
-    search = _begin(eqx.filter(method, eqx.is_array), points, only)
+    wanted = np.ones(len(points), bool) if only is None else only
+    search = _begin(eqx.filter(method, eqx.is_array), points, wanted)
     if not is_eager(points):
         return _advance(method, objective, search, peak, np.int32(limit), limit)[:2]
     history, taken = [], 0

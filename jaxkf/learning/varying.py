@@ -156,7 +156,7 @@ class FreeVarying(eqx.Module):
     def _is_used(self, name: str, y: np.ndarray) -> np.ndarray:
         """At which steps a noise matters."""
         if name not in ("Q", "R"):
-            y = np.asarray(space_of(sensors_of(self.model)).split(y)[name])
+            y = np.asarray(space_of(self.model.sensors).split(y)[name])
         is_read = ~np.isnan(y).all(axis=-1)
         later = np.cumsum(is_read[..., ::-1], axis=-1)[..., ::-1] - is_read
         return later > 0 if name == "Q" else is_read

@@ -46,6 +46,20 @@ def test_the_airline_fit_remembers_its_logarithms_and_draws_its_components(jaxkf
 
 
 @pytest.mark.slow
+def test_a_track_with_coloured_noise_has_its_worst_column_named_and_drawn(jaxkf):
+    white = np.random.default_rng(0).normal(size=(2, 407))
+    east = 20 * np.arange(400) + white[0, 7:]
+    north = 30 * np.arange(400) + np.convolve(white[1], np.ones(8), "valid") / 3
+    pd.DataFrame({"east": east, "north": north}).to_csv("track.csv", index=False)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        said = jaxkf("fit track.csv --model constant-velocity --plot fit.svg")
+    assert "residuals of 'north' are autocorrelated" in said
+    assert "probably coloured" in said and "season" not in said
+    picture = Path("fit.svg").read_text()
+    assert "Checks on north, the worst" in picture and "north less smoothed" in picture
+
+
+@pytest.mark.slow
 def test_the_summary_says_when_residuals_fail_their_checks(jaxkf):
     from statsmodels.stats.diagnostic import acorr_ljungbox
 

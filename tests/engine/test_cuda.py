@@ -104,9 +104,10 @@ def test_studies_equations_and_nonlinear_filters_are_a_few_launches(name):
     )
 
 
-def test_an_iteration_of_fits_has_no_launch_for_each_step():
+def test_whole_fits_take_few_launches_at_any_length():
     short, long = (gpu.count(gpu.fits(steps)) for steps in (100, 1000))
-    assert abs(long.launches - short.launches) < 10 and long.waits == short.waits
+    assert abs(long.launches - short.launches) < 10 and long.waits == short.waits == 0
+    assert long.launches <= 200
 
 
 def test_the_standard_likelihood_spills_nothing():

@@ -34,6 +34,25 @@ def many_readings():
     return case.replace(R=np.diag(np.diag(case.fields["R"]) * (np.arange(16) != 3)))
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_large_batch_with_a_diffuse_start_has_the_gradients_of_scan():
+    variances = np.linspace(0.5, 2, limits.WRITTEN_MEMBERS)
+    y = np.where(np.arange(30) < np.arange(len(variances))[:, None] % 5, np.nan, Y[None])
+
+    def total(variances):
+        return kf.log_likelihood(
+            SEASONS.with_parameters(level_variance=variances), y[..., None]
+        ).sum()
+
+    found = []
+    for name in ("fused", "scan"):
+        with kf.backend(name):
+            found.append(jax.jit(jax.value_and_grad(total))(variances))
+    for ours, theirs in zip(*found, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-9)
+
+
 def test_a_sparse_model_has_the_dense_likelihood():
     assert what_is_known(SEASONS).patterns
     with kf.backend("fused"):

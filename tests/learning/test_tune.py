@@ -231,3 +231,13 @@ def test_whole_searches_in_one_kernel_end_where_those_of_a_batch_do(caplog):
     assert "over_members" in caplog.text
     assert_allclose(apart.log_likelihood, together.log_likelihood, rtol=1e-12)
     assert_allclose(apart.history[:, :5], together.history[:, :5], rtol=1e-9)
+
+
+def test_diagnose_names_the_worst_column_and_a_remedy_for_the_kind_of_model():
+    v = np.stack([np.random.default_rng(2).normal(size=80), X[0, :, 0]], axis=1)
+    result = kf.Filtered(v, None, v, None, v, np.tile(np.eye(2), (80, 1, 1)), 0.0, True)
+    tracker, series = kf.models.constant_velocity(2), kf.models.local_level()
+    assert kf.diagnose(result).worst == (1,)
+    for model, words in ((tracker, "coloured"), (series, "a trend"), (None, "For a track")):
+        last = kf.diagnose(result, model=model).summary().splitlines()[-1]
+        assert last.startswith("The worst is y[1]: autocorrelated") and words in last

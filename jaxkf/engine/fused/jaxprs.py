@@ -91,12 +91,13 @@ def is_unrolled(eqn: Any) -> bool:
     return eqn.params["unroll"] in (0, steps) or steps <= 1
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any, in_branches: bool = True) -> Iterator[Any]:
     """All the equations, at any depth."""
     for eqn in opened(jaxpr)[0].eqns:
         yield eqn
-        for inner in core.jaxprs_in_params(eqn.params):
-            yield from equations(inner)
+        if in_branches or eqn.primitive.name != "cond":
+            for inner in core.jaxprs_in_params(eqn.params):
+                yield from equations(inner, in_branches)
 
 
 def tables(jaxpr: Any) -> dict[int, tuple[Any, Any]]:
@@ -171,9 +172,11 @@ def largest_factor(jaxpr: Any) -> int:
     return max(sizes)
 
 
-def has_large_loop(jaxpr: Any) -> bool:
+def has_large_loop(jaxpr: Any, in_branches: bool = True) -> bool:
     """Whether a loop makes a large array. It is likely to pick rows of it at run time."""
-    loops = (eqn for eqn in equations(jaxpr) if eqn.primitive.name in ("scan", "while"))
+    loops = (
+        eqn for eqn in equations(jaxpr, in_branches) if eqn.primitive.name in ("scan", "while")
+    )
     return any(var.aval.size > limits.SCALAR_ENTRIES for eqn in loops for var in eqn.outvars)
 
 

@@ -123,7 +123,7 @@ def _apply(
             return writing_out.tangents(graph, inner, lambda: evaluate(graph, inner, args))
         return evaluate(graph, inner, args, spare)
     if name == "cond":
-        return cond(graph, evaluate, eqn, args, spare)
+        return cond(graph, _in_branch, eqn, args, spare)
     if name == "scan":
         return writing_out.loop(graph, eqn, args, lambda: scan(graph, evaluate, eqn, args, homes))
     if name in CONTROL:
@@ -141,6 +141,10 @@ def _apply(
         each = (arrays.shuffles(a) if a.shape == kinds[0][0] else arrays.reads([a]) for a in args)
         shuffles = frozenset[Column]().union(*each)
     return [Value(*kind, varying, at, cost, None, is_sparse, reads, shuffles) for kind, at in pairs]
+
+
+def _in_branch(graph: Graph, jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
+    return writing_out.branch(graph, jaxpr, operands, lambda own: evaluate(graph, jaxpr, own))
 
 
 def _is_a_peek(eqn: Any) -> bool:

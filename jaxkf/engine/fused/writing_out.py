@@ -13,7 +13,7 @@ from typing import Any
 from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, jaxprs, sparse
 from jaxkf.engine.fused.arrays import Value
-from jaxkf.engine.fused.graph import Budget, Graph, OverBudget
+from jaxkf.engine.fused.graph import Budget, Graph, Node, OverBudget
 
 Build = Callable[[], list[Value]]
 
@@ -27,9 +27,23 @@ def loop(graph: Graph, eqn: Any, args: Sequence[Value], build: Build) -> list[Va
     if not arrays.MOST_SCALARS.get() < entries <= limits.STRUCTURED_ENTRIES:
         return build()
     is_sparse = any(a.is_sparse and a.size >= entries for a in args)
-    if not (is_sparse or jaxprs.has_square_jacobian(body)) or jaxprs.has_large_loop(body):
+    has_loop = jaxprs.has_large_loop(body, in_branches=graph.members < limits.WRITTEN_MEMBERS)
+    if not (is_sparse or jaxprs.has_square_jacobian(body)) or has_loop:
         return build()
     return _attempt(graph, entries, limits.STRUCTURED_NODES, build) or build()
+
+
+def branch(
+    graph: Graph, jaxpr: Any, args: Sequence[Value], build: Callable[[list[Value]], list[Value]]
+) -> list[Value]:
+    """One with large loops, as a diffuse start has, keeps its matrices in memory. It is taken only
+    in a few steps, and written out it would be most of the code."""
+    if graph.budget is None or not jaxprs.has_large_loop(jaxpr):
+        return build(list(args))
+    are_scalars = [a.is_small for a in args]
+    with as_scalars(graph, limits.SCALAR_ENTRIES // 2, None):
+        pairs = zip(args, are_scalars, strict=True)
+        return build([_stored(graph, a) if was and not a.is_small else a for a, was in pairs])
 
 
 def tangents(graph: Graph, jaxpr: Any, build: Build) -> list[Value]:
@@ -67,6 +81,21 @@ def _attempt(graph: Graph, entries: int, nodes: int, build: Build) -> list[Value
     with graph.unless_over_budget(), as_scalars(graph, entries, graph.allowing(nodes)):
         return build()
     return None
+
+
+def _stored(graph: Graph, a: Value) -> Value:
+    """Here and now, and not where the scalars are made."""
+    column = arrays.allocate(a)
+    for row, node in enumerate(a.scalars()):
+        arrays.store(graph, column, row, node)
+    stored = arrays.in_memory(graph, column, a.shape)
+    if not a.is_sparse:
+        return stored
+
+    def at(where: arrays.Where) -> Node:
+        return (a if all(isinstance(k, int) for k in where) else stored).at(where)
+
+    return dataclasses.replace(stored, at=at, is_sparse=True)
 
 
 def _held(graph: Graph, values: list[Value]) -> list[Value]:
