@@ -46,8 +46,7 @@ def over_members(
         return whole.reshape(-1, *stack.core_shape)
 
     series = map_stacks(flattened, data.series())
-    blank = data._replace(options=data.options | {"devices": None})
-    blank = blank.with_series(dict.fromkeys(series))
+    blank = data.with_series(dict.fromkeys([*series, *data.options.keys() & {"devices"}]))
     build = dataclasses.replace(build, rank=0) if hasattr(build, "rank") else build  # type: ignore[type-var]
     common, rest = eqx.partition((blank, build, objective.penalty), eqx.is_array)
 

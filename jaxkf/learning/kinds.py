@@ -9,6 +9,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -45,7 +46,7 @@ class Data(NamedTuple):
         """The arrays that may differ between series."""
         given = self.options | self._asdict()
         cores = {"y": 2, "u": 2, "truth": 2, "times": 1, "dt": 0}
-        return {k: Stack(given[k], core) for k, core in cores.items() if given.get(k) is not None}
+        return {k: Stack(given[k], core) for k, core in cores.items() if eqx.is_array(given.get(k))}
 
     def with_series(self, arrays: dict[str, Any]) -> "Data":
         own = {name: array for name, array in arrays.items() if name in self._fields}

@@ -170,8 +170,9 @@ def _checked_call(
             raise ValueError(
                 f"u is missing: {call} failed on u=None ({error}). Pass the inputs."
             ) from error
+        whose = "" if name == "observed" else "the model's "
         error.add_note(
-            f"This happened in {call}, which must be written with jax.numpy. "
+            f"This happened in {whose}{call}, which must be written with jax.numpy. "
             f"It got x of shape {x.shape}, u {'= None' if u is None else f'of shape {u.shape}'} "
             "and a scalar t."
         )

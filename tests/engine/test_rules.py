@@ -107,11 +107,6 @@ def reducing(a, k):
     each = (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)
     found = [f(x, axis=axis) for f in each for x, axis in ((a, None), (holes, 0), (holes, 1))]
     running = jnp.cumsum(a, 1), lax.cumprod(a[0], reverse=True), lax.cummax(a[0]), lax.cummin(a[0])
-    long = jnp.tile(a[:2], (1, 70 // a.shape[1] + 1))
-    running += (
-        jnp.cumsum(long, 1),
-        lax.cummax(long[0] * jnp.cos(jnp.arange(long.shape[1], dtype=a.dtype)), reverse=True),
-    )
     products = a @ a.T, a.T @ a[:, 0], jnp.einsum("ij,ij->i", a, a), matmul(a.T, a)
     return (
         *found,

@@ -41,6 +41,12 @@ def sorting(a, k):
     return jnp.sort(ties), jnp.argsort(ties, axis=0), pairs, jnp.median(a), jnp.sort(a > k)
 
 
+def running(a, k):
+    long = jnp.cos(a[:2, :1] * jnp.arange(70.0)[None])
+    extremes = lax.cummax(long[0], reverse=True), lax.cummin(long.T)
+    return jnp.cumsum(long, 1), jnp.cumprod(1 + long[0] / 9), extremes
+
+
 def drawing(a, k):
     key = random.fold_in(random.key(k), 3)
     first, second, third = random.split(key, 3)
@@ -50,7 +56,7 @@ def drawing(a, k):
     return walk, draws, others, random.key_data(key), random.bits(random.fold_in(KEY, k), (70,))
 
 
-@pytest.mark.parametrize("function", [looked_up, factoring, sorting, drawing])
+@pytest.mark.parametrize("function", [looked_up, factoring, sorting, running, drawing])
 def test_a_kernel_gives_jax_own_values(function):
     a = np.random.default_rng(0).uniform(0.5, 2, (7, 3, 4))
     k = np.array([0, 1, 2, 5, -3, 1, 2**40])
@@ -61,7 +67,7 @@ def test_a_kernel_gives_jax_own_values(function):
 
 
 def test_every_definition_is_reached_by_these_tests():
-    traced = (jax.make_jaxpr(f)(np.ones((3, 4)), 1) for f in (factoring, sorting, drawing))
+    traced = (jax.make_jaxpr(f)(np.ones((3, 4)), 1) for f in (factoring, sorting, running, drawing))
     reached = {eqn.primitive.name for jaxpr in traced for eqn in jaxprs.equations(jaxpr)}
     assert definitions.FUNCTIONS.keys() - reached == {"random_clone"}
 
