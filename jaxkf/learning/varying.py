@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -64,14 +65,14 @@ class Varying(Result):
             raise ValueError("params holds no floating-point number to learn. Write 1.0 for 1.")
 
     def times(self, cov: Any) -> PerStep:
-        """The covariance `cov` of a model, as it is at each step."""
+        """The covariance `cov` of a model, as it is at each step. It is NaN where a feature is."""
         rows = values_of(cov) if isinstance(cov, PerStep) else jnp.asarray(cov)[..., None, :, :]
         size = rows.shape[-1]
+        function = self.params if self.function is None else partial(self.function, self.params)
 
         def factors(features: Array) -> Array:
             with jax.default_matmul_precision("highest"):
-                own = self.params if self.function is None else None
-                found = own(features) if own is not None else self.function(self.params, features)  # type: ignore[misc]
+                found = function(features)
             if jnp.shape(found) not in ((), (1,), (size,)):
                 raise ValueError(
                     f"The function of a Varying must return one number, or {size}, but returned "
@@ -79,9 +80,8 @@ class Varying(Result):
                 )
             return jnp.broadcast_to(jnp.exp(found), (size,))
 
-        features = jnp.nan_to_num(
-            self.features[..., : rows.shape[-3] if rows.shape[-3] > 1 else None, :]
-        )
+        # A `PerStep` Q may lack the last row.
+        features = self.features[..., : rows.shape[-3] if isinstance(cov, PerStep) else None, :]
         scales = jnp.vectorize(factors, signature="(k)->(n)")(features)
         rows, squares = jnp.broadcast_arrays(rows, scales[..., None] * scales[..., None, :])
         return PerStep(rows * squares)
@@ -99,8 +99,11 @@ class FreeVarying(eqx.Module):
         model = self.model if self.fields is None else self.fields(others)
 
         def noise(name: str, own: Varying) -> PerStep:
+            # Features are unknown only where the noise is not used.
+            features = jnp.where(jnp.isfinite(own.features), own.features, 0)
             params = eqx.combine(values[name], own.params)
-            return eqx.tree_at(lambda a: a.params, own, params).times(field_of(model, name))
+            own = eqx.tree_at(lambda a: (a.features, a.params), own, (features, params))
+            return own.times(field_of(model, name))
 
         noises = [noise(*pair) for pair in self.varying.items()]
         return eqx.tree_at(lambda m: [field_of(m, name) for name in self.varying], model, noises)
