@@ -115,5 +115,11 @@ def taken(rows: Array, numbers: tuple[int, ...]) -> Array:
     return rows if is_all else jnp.stack([rows[k] for k in numbers])
 
 
+def placed(truth: Vector, others: Vector, pairs: tuple[tuple[int, int], ...]) -> Vector:
+    """The truth as a state of the filter, with `others` for what it lacks."""
+    sources = {own: true for true, own in pairs}
+    return jnp.stack([truth[sources[k]] if k in sources else a for k, a in enumerate(others)])
+
+
 def block(matrix: Matrix, states: tuple[int, ...]) -> Matrix:
     return taken(taken(matrix, states).T, states).T

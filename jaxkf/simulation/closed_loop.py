@@ -22,7 +22,7 @@ from jaxkf.models.systems.base import System
 from jaxkf.models.systems.draws import Draws
 from jaxkf.models.systems.innovation import Innovation
 from jaxkf.simulation import bound, feedback
-from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, regular_nees, taken
+from jaxkf.simulation.claims import Claim, claim_of, degrees_of_freedom, placed, regular_nees, taken
 from jaxkf.simulation.feedback import Loop
 from jaxkf.simulation.labels import Labels
 from jaxkf.simulation.observing import Observing
@@ -158,9 +158,7 @@ class ClosedLoop(Wrapper):
         mean = mean or Sum(self.inner.moments(row.posterior)[0], None)
         size = taken(manifold._sizes(self.inner.moments(row.prior)[0]), self.scored)
         if not manifold._is_flat:
-            sources = dict(zip(own, true, strict=True))
-            entries = enumerate(mean.value)
-            x = jnp.stack([truth.value[sources[k]] if k in sources else a for k, a in entries])
+            x = placed(truth.value, mean.value, self.shared)
             error = -manifold.local(mean.value, manifold.project(x))
             return taken(error, self.scored), taken(manifold._sizes(x), self.scored) + size
         wrapped = self.truth.manifold._angles or (), manifold._angles

@@ -28,7 +28,7 @@ from jaxkf.manifolds.flat import Flat
 from jaxkf.models.systems.gaussian import GaussianSystem, joint_noise
 from jaxkf.models.systems.innovation import Innovation
 from jaxkf.models.systems.linear import LinearSystem
-from jaxkf.simulation.claims import block, taken
+from jaxkf.simulation.claims import block, placed, taken
 from jaxkf.simulation.observing import Observing
 from jaxkf.simulation.pairs import Pairs
 
@@ -132,16 +132,11 @@ class Nominal(Wrapper):
 
         return posterior, innovation, gain(0), None if system.S is None else gain(1)
 
-    def _placed(self, x: Vector, others: Vector) -> Vector:
-        """The truth as a state of the filter, with `others` for what it lacks."""
-        sources = {own: true for true, own in self.shared}
-        return jnp.stack([x[sources[k]] if k in sources else a for k, a in enumerate(others)])
-
     def _selection(self, x: Vector, mean: Vector, system: GaussianSystem) -> Matrix:
         embed = self.truth.manifold._embedding(x)
-        chart = system.manifold._chart(self._placed(x, mean))
+        chart = system.manifold._chart(placed(x, mean, self.shared))
         zero = jnp.zeros_like(mean)
-        return matrix_of(lambda d: chart(self._placed(embed(d), zero)), self.truth.P0[0])
+        return matrix_of(lambda d: chart(placed(embed(d), zero, self.shared)), self.truth.P0[0])
 
     def _error(self, x: Vector, mean: Vector, system: GaussianSystem) -> Vector:
         space = system.manifold
@@ -150,4 +145,4 @@ class Nominal(Wrapper):
                 own for true, own in self.shared if true in (self.truth.manifold._angles or ())
             )
             space = Flat((*(space._angles or ()), *wrapped))
-        return -space.local(mean, space.project(self._placed(x, mean)))
+        return -space.local(mean, space.project(placed(x, mean, self.shared)))

@@ -17,6 +17,7 @@ from jaxkf.models.systems.base import System
 from jaxkf.models.systems.draws import Draws
 from jaxkf.models.systems.setting import Setting
 from jaxkf.models.systems.timed import Timed, unmarked
+from jaxkf.simulation.claims import placed
 from jaxkf.simulation.observing import thinned
 from jaxkf.support.inputs import as_array
 
@@ -46,9 +47,7 @@ class Recorded(System):
         """The filter's prepared system, with this record's gaps, inputs and first estimate."""
         assumed = thinned(assumed, ~jnp.isnan(unmarked(self.y)))
         if self.guess is not None:
-            sources = {own: self.guess[true] for true, own in pairs}
-            m0 = jnp.stack([sources.get(k, entry) for k, entry in enumerate(assumed.m0)])
-            assumed = assumed.replace(m0=m0)
+            assumed = assumed.replace(m0=placed(self.guess, assumed.m0, pairs))
         return assumed if self.inputs is None else assumed.replace(u=self.inputs)
 
 
