@@ -36,8 +36,8 @@ sheet = kf.models.inertial(
     m0={"attitude": kf.models.align(rest[:3], yaw=np.arctan2(east, north)), "gyro_bias": rest[3:6]},
     P0={"position": 0.01, "velocity": 0.01, "accel_bias": 0.04, "gyro_bias": 4e-6},
 )
-# After an outage a variance falls a millionfold. That costs float64 no digit that matters here, but
-# would send form="auto" to the factored form, whose gradient is a hundred times slower.
+# After an outage a variance falls steeply. That costs float64 no digit that matters here, but
+# would send form="auto" to the factored form, with which this takes three times as long.
 FORM = "standard"
 
 
