@@ -120,8 +120,8 @@ def kernels_written() -> Iterator[list[cuda.Kernel]]:
     """Collect the kernels that are lowered inside the block, in their order."""
     found, write = [], cuda.kernel
 
-    def noting(problem: Any, memory: int) -> cuda.Kernel:
-        found.append(kernel := write(problem, memory))
+    def noting(problem: Any, card: Any) -> cuda.Kernel:
+        found.append(kernel := write(problem, card))
         return kernel
 
     jax.clear_caches()

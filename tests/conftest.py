@@ -52,6 +52,13 @@ def failed_kernels():
     assert not failures
 
 
+@pytest.fixture
+def on_cpu():
+    """For the tests of what only a CPU does, on a machine with a GPU."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of outside reference data, which is not part of the project."""

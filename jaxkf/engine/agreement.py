@@ -13,27 +13,30 @@ from jaxkf.engine.batch import over_batch
 from jaxkf.engine.stacks import Stack
 from jaxkf.linalg.products import matmul
 
+# On a GPU, a member of the first size gets a thread, and one of the second a team.
+THREAD_STATES, TEAM_STATES = 3, 13
+
 
 def member(arrays: dict[str, Array]) -> tuple[Array, Array, Array]:
     """A little of everything: products, a logarithm, a branch, and a sweep there and back."""
 
     def forward(x: Array, y: Array) -> tuple[Array, Array]:
-        x = matmul(arrays["A"], x)
+        x = matmul(arrays["A"] * jnp.tanh(x[None]), arrays["A"], x)
         return lax.cond(jnp.isnan(y[0]), lambda: x, lambda: x + jnp.log(1 + y * y)), x
 
     def backward(r: Array, x: Array) -> tuple[Array, Array]:
         return matmul(arrays["same"].T, r) + x, r
 
     last, path = lax.scan(forward, arrays["y"][0, ::-1] * 0 + 1, arrays["y"][1:])
-    return last, last[0] > 1, lax.scan(backward, last, path, reverse=True)[1]
+    return last, jnp.max(last) > 1, lax.scan(backward, last, path, reverse=True)[1]
 
 
-def check() -> None:
+def check(states: int = THREAD_STATES) -> None:
     """Raise `AssertionError` unless they agree, with an operand that is given twice, and with a
     mask whose members are written into earlier results."""
     rng = np.random.default_rng(0)
-    A = Stack(jnp.asarray(rng.uniform(-0.3, 0.3, (70, 3, 3)), float), 2)
-    y = rng.normal(size=(70, 40, 3))
+    A = Stack(jnp.asarray(rng.uniform(-1, 1, (70, states, states)) / states, float), 2)
+    y = rng.normal(size=(70, 40, states))
     y[::3, 5::4] = np.nan
 
     @jax.jit

@@ -1,10 +1,24 @@
 """The CUDA devices of this process. Compiling for one needs none."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxkf.engine import limits
+
+
+class Card(NamedTuple):
+    """What a kernel is made for."""
+
+    memory: int = limits.CUDA_MEMORY
+    processors: int = limits.CUDA_PROCESSORS
+    teams: bool | None = None
+    """Whether a member gets a team of threads. With None, the rule in `limits.py` decides."""
+
+
+def described(client: Any = None) -> Card:
+    counts = (getattr(device, "core_count", 0) for device in local())
+    return Card(memory(client), min(counts, default=0) or limits.CUDA_PROCESSORS)
 
 
 def local() -> list[Any]:

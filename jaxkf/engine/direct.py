@@ -18,7 +18,7 @@ from jaxkf.engine import backends, choice, members, sharing
 from jaxkf.engine.fused import cpu, ffi, jaxprs, keys, native
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
-from jaxkf.engine.fused.scratch import ALIGNMENT
+from jaxkf.engine.fused.layout import ALIGNMENT
 
 # It keeps Python's lock, which takes longer to pass around than such a kernel takes to run.
 _PIECE = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)

@@ -5,7 +5,7 @@
 # one or two members on a CPU, for a vector of members, and for a GPU thread.
 CPU_LARGEST_ALONE = 1_600
 CPU_LARGEST = 60_000
-CUDA_LARGEST = 3_500
+CUDA_LARGEST = 30_000
 # XLA cannot skip the zeros of a pattern, so a CPU kernel serves larger sparse products.
 CPU_LARGEST_SPARSE = 400_000
 # A fallback or a derivative runs where the call that it comes from does, unless it is so many times
@@ -123,12 +123,55 @@ HUGE_BYTES = 1 << 22
 INSTRUCTIONS_PER_THREAD = 200_000
 PIECES_PER_THREAD = 8
 
-CUDA_BLOCK = 32
+WARP = 32
+# The shared memory that a block may ask for on every card from sm_75 on. A block is one warp.
+SHARED_BYTES = 64 << 10
+# Its banks repeat after so many bytes.
+BANK_BYTES = 128
+# With a thread for each member, a tile has so many bytes for each, and a kernel so many tiles. An
+# argument of fewer entries is not worth one.
+TILE_BYTES = 128
+TILES = 12
+FEWEST_TILED = 32
+
+TEAMS = 8, 16, 32
+NEAR_SHIFT = 8
+# A team holds an array as scalars, which all its threads compute, up to these entries and sides.
+TEAM_SCALARS = 16, 4
+# It works in shared memory on arrays up to so many entries: others, and matrices.
+TEAM_ENTRIES = 1024, 8192
+# The entries of a thread's block, and the terms that it adds up in one turn of a loop.
+TEAM_BLOCK = 32
+TEAM_TURN_TERMS = 128
+# An access to shared memory takes as long as so many multiply-adds.
+SHARED_ACCESS = 3
+# An array that is used less than this share as often as the busiest stays out of shared memory.
+IDLE_SHARE = 0.01
+# Each thread of a team holds all the entries of a sparse factor.
+TEAM_SPARSE_TERMS = 128
+
+
+def shared_bytes_of_team(team: int) -> int:
+    return SHARED_BYTES * team // WARP - BANK_BYTES
+
+
+def team_for(side: int) -> int | None:
+    """The threads that could share matrices with so many rows."""
+    if side <= TEAM_SCALARS[1]:
+        return None
+    return next((team for team in TEAMS if team >= side), WARP)
+
+
+def prefers_team(*args: object) -> bool:
+    return True
+
+
 # Threads take further members in turn, so that scratch memory does not grow with the batch. The
 # first number keeps a large card busy, and the second fills it.
 CUDA_THREADS = 1 << 14, 1 << 16
-# The bytes of a GPU that is compiled for but cannot be asked.
+# The bytes and the multiprocessors of a GPU that is compiled for but cannot be asked.
 CUDA_MEMORY = 40 << 30
+CUDA_PROCESSORS = 108
 # Scratch memory is kept to this share of results that have a row for each step, unless it is less
 # than so many bytes.
 SCRATCH_SHARE = 0.25

@@ -123,10 +123,10 @@ def _fused(name: str, call: Call, platform: str | None, context: Any) -> Part:
         if platform == "cpu":
             # A kernel that is put off can no longer give way to XLA's code if it fails.
             built: Part = cpu.kernel(workload, call.rare and not backends.has_failed())
-        elif fault := probe.fault():
-            raise Unservable(fault)
         else:
-            built = cuda.kernel(workload, cards.memory(context.module_context.backend))
+            built = cuda.kernel(
+                workload, probe.trusted(cards.described(context.module_context.backend))
+            )
         backends.log_choice(name, "fused", chosen.reason)
         return functools.partial(_through_memory, workload, built)
 

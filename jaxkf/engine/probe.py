@@ -12,17 +12,20 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jaxlib
 
 import jaxkf
 from jaxkf.engine import cards
+from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.toolchain import binding
 from jaxkf.support.cache import cache_folder
 from jaxkf.support.reporting import warn
 
 SKIP = "JAXKF_SKIP_TRIAL"
+THREADS_PASSED = "Single threads have passed."
 # With -P the working folder is not searched, so this very jaxkf is imported by its place.
 _PROGRAM = """import sys
 sys.path.insert(0, sys.argv[1])
@@ -38,8 +41,22 @@ _KEPT = ("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "JAX_PJRT_CLIENT_CREATE_OPTIONS")
 _DROPPED = ("JAX_", "JAXKF_", "PYTHONWARNINGS", "PYTHONINSPECT")
 
 
+class Fault(NamedTuple):
+    reason: str
+    of_teams: bool
+    """Whether kernels with a thread for each member have passed."""
+
+
+def trusted(card: cards.Card) -> cards.Card:
+    """The card without what has failed on it. Raises `Unservable` if that is every kernel."""
+    found = fault()
+    if found and not found.of_teams:
+        raise Unservable(found.reason)
+    return card._replace(teams=False) if found else card
+
+
 @functools.cache
-def fault() -> str | None:
+def fault() -> Fault | None:
     """Why fused kernels cannot be trusted on this machine's GPU, if they cannot. It warns once.
 
     Only a pass is kept for later processes, since a failure may come from a card that was busy.
@@ -50,13 +67,16 @@ def fault() -> str | None:
     passed = folder and folder / f"trial-{hashlib.sha256(_setup().encode()).hexdigest()[:32]}"
     if passed and passed.exists():
         return None
-    if cause := _try():
-        reason = f"a trial kernel failed on this GPU ({cause})"
+    cause, output = _try()
+    if cause:
+        of_teams = THREADS_PASSED in output
+        reason = f"a trial kernel{' for teams of threads' * of_teams} failed on this GPU ({cause})"
+        result = "Larger models run slower" if of_teams else 'The slower "scan" back end is used'
         warn(
-            f'The slower "scan" back end is used, since {reason}. JAXKF_BACKEND=scan skips the '
-            f"trial, and {SKIP}=1 uses kernels without it."
+            f"{result}, since {reason}. JAXKF_BACKEND=scan skips the trial, and {SKIP}=1 uses "
+            "kernels without it."
         )
-        return reason
+        return Fault(reason, of_teams)
     if passed:
         with contextlib.suppress(OSError):
             passed.touch()
@@ -67,11 +87,11 @@ def has_device() -> bool:
     return bool(cards.local())
 
 
-def _try() -> str | None:
-    """The cause of a failure."""
+def _try() -> tuple[str | None, str]:
+    """The cause of any failure, and what the trial has printed."""
     # In a frozen or an embedding program, `sys.executable` would start that program again.
     if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.startswith("python"):
-        return "this program has no Python interpreter to run it with"
+        return "this program has no Python interpreter to run it with", ""
     try:
         child = subprocess.run(
             COMMAND,
@@ -82,11 +102,11 @@ def _try() -> str | None:
             errors="replace",
             timeout=_SECONDS,
         )
-    except subprocess.TimeoutExpired:
-        return f"it did not end in {_SECONDS} s"
+    except subprocess.TimeoutExpired as error:
+        return f"it did not end in {_SECONDS} s", str(error.stdout)
     except OSError as error:
-        return str(error)
-    return _cause(child.stderr, child.returncode) if child.returncode else None
+        return str(error), ""
+    return _cause(child.stderr, child.returncode) if child.returncode else None, child.stdout
 
 
 def _environment() -> dict[str, str]:
@@ -120,7 +140,7 @@ def _setup() -> str:
     """Everything that the verdict depends on."""
     own = [(card.device_kind, card.client.platform_version) for card in cards.local()[:1]]
     versions = jaxkf.__version__, jax.__version__, jaxlib.__version__, binding().llvm_version_info
-    return repr((own, _driver(), versions, os.environ.get("XLA_FLAGS")))
+    return repr((THREADS_PASSED, own, _driver(), versions, os.environ.get("XLA_FLAGS")))
 
 
 def _driver() -> tuple[str, int]:

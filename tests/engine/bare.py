@@ -9,6 +9,7 @@ import numpy as np
 import jaxkf as kf
 from jaxkf.engine import entrywise, limits
 from jaxkf.engine.batch import over_batch
+from jaxkf.engine.cards import Card
 from jaxkf.engine.fused import coverage, cpu, cuda, ffi, jaxprs, native
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.stacks import Stack
@@ -73,14 +74,16 @@ def _guarded_run(run, problem, operands, mask, scratch_bytes):
     return [each.array for each in outputs[:-1]]
 
 
-def on_emulated_gpu(function, *arrays, mask=None):
+def on_emulated_gpu(function, *arrays, mask=None, teams=False):
     """The PTX of the CUDA kernel, for every thread of its grid."""
     problem, operands = problem_of(function, arrays, mask is not None)
-    kernel = cuda.kernel(problem, limits.CUDA_MEMORY)
+    kernel = cuda.kernel(problem, Card(teams=teams))
     given = [np.asarray(a) for a in ([] if mask is None else [mask]) + operands]
     results = [np.empty(a.shape, a.dtype) for a in problem.results]
     scratch = np.empty(kernel.scratch_bytes, np.uint8)
-    Program(kernel.ptx).launch(given, [*results, scratch], kernel.blocks, limits.CUDA_BLOCK, {})
+    Program(kernel.ptx).launch(
+        given, [*results, scratch], kernel.blocks, limits.WARP, {}, kernel.shared_bytes
+    )
     if mask is not None:
         assert all((result[~mask].view(np.uint8) == 0xFF).all() for result in results)
     return results

@@ -207,7 +207,7 @@ def test_export_and_checkpoint():
         np.testing.assert_allclose(slope, both(Q)[1], rtol=1e-10)
 
 
-def test_memory_beyond_the_results_is_flat_in_the_batch():
+def test_memory_beyond_the_results_is_flat_in_the_batch(on_cpu):
     def temporary(count):
         shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(count, 2, 2), (count, 200, 2)])
         compiled = jax.jit(jax.grad(lambda Q, y: likelihood(Q, y).sum())).lower(*shapes).compile()

@@ -52,13 +52,13 @@ def assert_close(found, expected, mask):
 @pytest.mark.parametrize(("task", "form"), [("smooth", "factored"), ("score", "standard")])
 def test_kernels_stay_inside_their_buffers(task, form, monkeypatch):
     """The last block and the last vector are ragged, and GPU threads take members in turn."""
-    count = 2 * limits.CUDA_BLOCK + 7
+    count = 2 * limits.WARP + 7
     function, arrays, expected = filtering(task, form, count)
     everyone, some = np.ones(count, bool), np.arange(count) % 3 == 1
     assert_close(on_emulated_gpu(function, *arrays), expected, everyone)
     assert_close(on_bare_cpu(function, *arrays, width=4), expected, everyone)
     assert_close(on_bare_cpu(function, *arrays, width=16, mask=some), expected, some)
-    monkeypatch.setattr(limits, "CUDA_THREADS", (2 * limits.CUDA_BLOCK,) * 2)
+    monkeypatch.setattr(limits, "CUDA_THREADS", (2 * limits.WARP,) * 2)
     assert_close(on_emulated_gpu(function, *arrays, mask=some), expected, some)
 
 

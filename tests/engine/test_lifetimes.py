@@ -16,6 +16,7 @@ from jaxkf.engine.each import over_each
 from jaxkf.engine.fused import cpu, deferred, native
 from jaxkf.engine.stacks import Stack
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 X = jnp.arange(6.0)
 
 

@@ -7,19 +7,22 @@ import pytest
 from jax import lax
 
 from jaxkf.engine import limits
+from jaxkf.engine.cards import Card
 from jaxkf.engine.fused import cuda
 from jaxkf.linalg.products import matmul
 from tests.engine.bare import on_emulated_gpu, problem_of
 
 
 def kernel_of(function, *arrays, memory=limits.CUDA_MEMORY, masked=False):
-    return cuda.kernel(problem_of(function, arrays, masked)[0], memory)
+    return cuda.kernel(problem_of(function, arrays, masked)[0], Card(memory, teams=False))
 
 
 def assert_as_vmap(function, *arrays):
     expected = jax.tree.leaves(jax.jit(jax.vmap(function))(*arrays))
-    for found, wanted in zip(on_emulated_gpu(function, *arrays), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-13)
+    for teams in (False, True):
+        results = on_emulated_gpu(function, *arrays, teams=teams)
+        for found, wanted in zip(results, expected, strict=True):
+            np.testing.assert_allclose(found, wanted, rtol=1e-11, atol=1e-13)
 
 
 def sums(y, reverse=False):
@@ -52,7 +55,7 @@ def test_a_stack_that_only_becomes_a_result_takes_no_scratch(name, size):
     function = (IN_PLACE | COPIED)[name]
     y = np.random.default_rng(0).normal(size=(6, 37, size))
     assert_as_vmap(function, y)
-    rows_of_scratch = kernel_of(function, y).writer.scratch_bytes / (8 * size * size)
+    rows_of_scratch = kernel_of(function, y).layout.scratch.size / (8 * size * size)
     assert (rows_of_scratch < 5) == (name in IN_PLACE)
 
 
@@ -81,7 +84,7 @@ def test_a_pass_backward_replays_segments(size, steps, short_of_memory):
     rng = np.random.default_rng(0)
     arrays = rng.uniform(-1, 1, (5, size, size)) / size, rng.normal(size=(5, steps, size))
     assert_as_vmap(there_and_back, *arrays)
-    assert kernel_of(there_and_back, *arrays).writer.scratch_bytes < 0.45 * 8 * steps * size**2
+    assert kernel_of(there_and_back, *arrays).layout.scratch.size < 0.45 * 8 * steps * size**2
 
 
 def test_a_replay_rounds_as_the_first_pass_did(short_of_memory):
@@ -101,7 +104,7 @@ def test_a_replay_rounds_as_the_first_pass_did(short_of_memory):
         return total, lax.scan(backward, last, kept, reverse=True)[1]
 
     arrays = np.linspace(1.8, 1.99, 7), np.linspace(0.1, 0.7, 7)
-    assert kernel_of(chaos, *arrays).writer.graph.replays
+    assert kernel_of(chaos, *arrays).layout.graph.replays
     assert not on_emulated_gpu(chaos, *arrays)[1].any()
 
 

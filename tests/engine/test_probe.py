@@ -15,6 +15,7 @@ from jaxkf.engine import agreement, cards, probe, trial
 from jaxkf.engine.fused import cpu, elementary
 from tests.ptx import emulated_gpu, machine
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 FOOTNOTE = "For simplicity, JAX has removed its internal frames from the traceback"
 
 
@@ -99,7 +100,7 @@ def test_the_real_trial_fails_without_a_gpu_and_runs_nothing_from_the_working_fo
 def test_the_warning_gives_the_cause(program, cause, monkeypatch):
     monkeypatch.setattr(probe, "COMMAND", [sys.executable, "-c", program])
     with pytest.warns(kf.JaxkfWarning):
-        assert cause in probe.fault() and FOOTNOTE not in probe.fault()
+        assert cause in probe.fault().reason and FOOTNOTE not in probe.fault().reason
 
 
 def test_settings_that_change_a_program_are_not_inherited(runs, monkeypatch):
@@ -158,7 +159,8 @@ def test_the_ptx_of_the_trial_passes_it(monkeypatch):
     monkeypatch.setattr(jax, "devices", lambda backend=None: cpus)
     with emulated_gpu() as launches:
         trial.main()
-    assert [launch.wanted for launch in launches] == [None, 56] * 2
+    assert [launch.wanted for launch in launches] == [None, 56] * 4
+    assert [launch.team for launch in launches] == [1] * 4 + [16] * 4
 
 
 def test_the_trial_notices_results_that_are_not_kept(monkeypatch):

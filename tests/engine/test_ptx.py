@@ -15,6 +15,7 @@ from tests.dense import Dense, assert_matches, random_case
 from tests.ptx import emulated_gpu
 from tests.ptx.machine import Fault, Program
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
 NILE = Path(__file__).parents[2] / "examples" / "data" / "nile.csv"
 
 

@@ -78,7 +78,15 @@ def structure(a, k):
     )
     joined = jnp.concatenate([a, 2 * a[:1]]), jnp.stack([a, -a], 1), *jnp.split(a, [1], axis=1)
     padded = lax.pad(a, 7.0, [(1, 2, 0), (-1, 1, 0)]), jnp.broadcast_to(a[0], (3, n + 1))
-    return *views, *moved, *joined, *padded, jnp.eye(n), lax.empty((2,), a.dtype) * 0, a[:0]
+    return (
+        *views,
+        *moved,
+        *joined,
+        *padded,
+        jnp.eye(n),
+        jnp.where(k > 99, lax.empty((2,), a.dtype), 0),
+        a[:0],
+    )
 
 
 def indexed(a, k):
@@ -199,9 +207,12 @@ def patterned(a, k):
 def test_array_rules(function, size):
     rng = np.random.default_rng(size)
     a, k = rng.uniform(0.5, 2, (7, size, size + 1)), np.array([0, 1, 2, 5, -3, 1, 40])
-    expected = jax.jit(jax.vmap(function))(a, k)
+    # On a GPU, XLA's argmax may take any NaN of several.
+    with jax.default_device(jax.devices("cpu")[0]):
+        expected = jax.jit(jax.vmap(function))(a, k)
     assert_same(fused(function, a, k), expected)
     assert_same(on_emulated_gpu(function, a, k), expected)
+    assert_same(on_emulated_gpu(function, a, k, teams=True), expected)
 
 
 def test_steps_that_are_written_out_for_a_gpu():

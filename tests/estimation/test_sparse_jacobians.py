@@ -89,9 +89,9 @@ def test_a_nan_inside_f_shows_in_ok(state):
 
 @pytest.mark.slow
 def test_a_gradient_keeps_one_belief_for_each_step(monkeypatch):
-    writers, write = [], kernels.Workload.writer
+    layouts, write = [], kernels.Workload.layout
     monkeypatch.setattr(
-        kernels.Workload, "writer", lambda *a, **k: writers.append(write(*a, **k)) or writers[-1]
+        kernels.Workload, "layout", lambda *a, **k: layouts.append(write(*a, **k)) or layouts[-1]
     )
     model, change = model_of(chain), RNG.normal(size=(N, N))
     change = 1e-7 * (change + change.T)
@@ -100,7 +100,7 @@ def test_a_gradient_keeps_one_belief_for_each_step(monkeypatch):
     # The zeros of Q have derivatives too.
     expected = (textbook(chain, Y, Q + change)[0] - textbook(chain, Y, Q - change)[0]) / 2
     assert_allclose(np.sum(slope * change), expected, rtol=1e-5)
-    assert 0 < max(each.scratch_bytes for each in writers) < STEPS * 8 * (N * N + N)
+    assert 0 < max(each.scratch.size for each in layouts) < STEPS * 8 * (N * N + N)
 
 
 def shift_register():

@@ -30,19 +30,24 @@ _program = functools.lru_cache(maxsize=32)(Program)
 class Launch(NamedTuple):
     threads: int
     scratch_bytes: int
+    team: int
     wanted: int | None
     """For a kernel that writes into earlier results, the members that it was to run."""
 
 
 @contextlib.contextmanager
-def emulated_gpu(memory=limits.CUDA_MEMORY, aliases=True):
-    """Gives the launches. Without `aliases`, earlier results do not share memory with new ones."""
+def emulated_gpu(memory=limits.CUDA_MEMORY, aliases=True, teams=None):
+    """Gives the launches. Without `aliases`, earlier results do not share memory with new ones.
+
+    `teams` overrules the choice between a thread and a team for each member.
+    """
     _launches.clear()
     with (
-        _memory((memory, aliases)),
+        _memory((memory, aliases, teams)),
         mock.patch.object(jax.ffi, "ffi_call", _call),
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(cards, "memory", lambda client=None: memory),
+        mock.patch.object(cards, "described", lambda client=None: cards.Card(memory, teams=teams)),
     ):
         try:
             yield _launches
@@ -57,6 +62,8 @@ def _call(target, results, **options):
     settings = options["legacy_backend_config"]
     ptx = re.search(r'kernel_data = "(.*)", grid_x', settings)[1].encode().decode("unicode_escape")
     blocks, threads = (int(re.search(rf"{k}_x = (\d+)", settings)[1]) for k in ("grid", "block"))
+    shared_bytes = int(re.search(r"shared_mem_bytes = (\d+)", settings)[1])
+    team = int(re.search(r"teams_of_(\d+)", settings)[1])
     overwritten = options["input_output_aliases"]
     aliases = overwritten if _memory.value[1] else {}
     program = _program(ptx)
@@ -67,9 +74,9 @@ def _call(target, results, **options):
         operands = list(map(np.asarray, operands))
         found = [np.empty(like.shape, like.dtype) for like in results]
         with _lock:
-            program.launch(operands, found, blocks, threads, aliases)
+            program.launch(operands, found, blocks, threads, aliases, shared_bytes)
         wanted = int(operands[0].sum()) if overwritten else None
-        _launches.append(Launch(blocks * threads, found[-1].size, wanted))
+        _launches.append(Launch(blocks * threads, found[-1].size, team, wanted))
         # As bytes, they keep their precision whatever JAX's setting is on this thread.
         return [(a.view(np.uint8) == 1 if a.dtype == bool else _bytes(a)) for a in found]
 

@@ -11,24 +11,51 @@ FAULTS = {
     3: "writes to an operand",
     4: "touches memory that another thread uses",
 }
-# What the owner of a byte may be, other than the number of a thread, counted from one.
-OUTSIDE, READ_ONLY, UNTOUCHED = -2, -1, 0
+MEETING = 5
+# What a byte of memory is.
+OUTSIDE, READ_ONLY, WRITABLE = range(3)
 
 _FLOATS = {"f32": "float", "f64": "double"}
 _BINARY = {"add": "add", "sub": "sub", "mul": "mul", "and": "and", "or": "or", "xor": "xor"}
 _ROUNDED = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 _UNSIGNED = {"lo": "lt", "ls": "le", "hi": "gt", "hs": "ge"}
 # These change a result in a way that is not modelled.
-_REFUSED = {"approx", "ftz", "sat", "cc", "full", "rz", "rm", "rp", "NaN", "shared", "local"}
+_REFUSED = {"approx", "ftz", "sat", "cc", "full", "rz", "rm", "rp", "NaN", "local"}
 
-# The machine is the memory, its size, the owner of each byte, and the thread that is running.
+# For each byte there is a record of those that wrote it and one of those that touched it: the
+# lowest and the highest thread, counted from one, and the last barrier that they had passed. A
+# thread is the same three for its own last barrier, and its number.
 CHECK = f"""
+define internal i1 @precedes(ptr %record, ptr %thread) {{
+%old = load <4 x i32>, ptr %record, align 4
+%own = load <4 x i32>, ptr %thread, align 4
+%number = shufflevector <4 x i32> %own, <4 x i32> poison, <2 x i32> <i32 3, i32 3>
+%who = shufflevector <4 x i32> %old, <4 x i32> poison, <2 x i32> <i32 0, i32 1>
+%same = icmp eq <2 x i32> %who, %number
+%same.bits = bitcast <2 x i1> %same to i2
+%itself = icmp eq i2 %same.bits, -1
+%low = extractelement <4 x i32> %old, i32 0
+%nobody = icmp eq i32 %low, 0
+%left = shufflevector <4 x i32> %own, <4 x i32> %old, <3 x i32> <i32 0, i32 5, i32 6>
+%right = shufflevector <4 x i32> %own, <4 x i32> %old, <3 x i32> <i32 4, i32 1, i32 2>
+%raised = add <3 x i32> %left, <i32 0, i32 0, i32 1>
+%within = icmp sle <3 x i32> %raised, %right
+%within.bits = bitcast <3 x i1> %within to i3
+%met = icmp eq i3 %within.bits, -1
+%alone = or i1 %itself, %nobody
+%fine = or i1 %alone, %met
+ret i1 %fine
+}}
+
 define internal i32 @check(ptr %machine, i64 %address, i64 %size, i64 %line, i1 %stores) {{
 entry:
-%state = load {{ptr, i64, ptr, i32}}, ptr %machine
-%length = extractvalue {{ptr, i64, ptr, i32}} %state, 1
-%owners = extractvalue {{ptr, i64, ptr, i32}} %state, 2
-%thread = extractvalue {{ptr, i64, ptr, i32}} %state, 3
+%state = load {{ptr, i64, ptr, ptr}}, ptr %machine
+%length = extractvalue {{ptr, i64, ptr, ptr}} %state, 1
+%kinds = extractvalue {{ptr, i64, ptr, ptr}} %state, 2
+%records = extractvalue {{ptr, i64, ptr, ptr}} %state, 3
+%thread = getelementptr i64, ptr %machine, i64 4
+%own = load <4 x i32>, ptr %thread, align 4
+%new = shufflevector <4 x i32> %own, <4 x i32> poison, <4 x i32> <i32 3, i32 3, i32 2, i32 2>
 %end = add i64 %address, %size
 %rest = urem i64 %address, %line
 %in.line = icmp eq i64 %rest, 0
@@ -38,20 +65,31 @@ byte:
 %inside = icmp ult i64 %at, %length
 br i1 %inside, label %look, label %outside
 look:
-%place = getelementptr i32, ptr %owners, i64 %at
-%owner = load i32, ptr %place
-switch i32 %owner, label %owned [
-i32 {OUTSIDE}, label %outside  i32 {READ_ONLY}, label %operand  i32 {UNTOUCHED}, label %take]
+%place = getelementptr i8, ptr %kinds, i64 %at
+%kind = load i8, ptr %place
+switch i8 %kind, label %outside [i8 {READ_ONLY}, label %operand  i8 {WRITABLE}, label %compare]
 operand:
 br i1 %stores, label %forbidden, label %next
-owned:
-%own = icmp eq i32 %owner, %thread
-br i1 %own, label %next, label %race
-take:
-store i32 %thread, ptr %place
+compare:
+%written = getelementptr [8 x i32], ptr %records, i64 %at
+%touched = getelementptr i32, ptr %written, i64 4
+%after.writes = call i1 @precedes(ptr %written, ptr %thread)
+%after.all = call i1 @precedes(ptr %touched, ptr %thread)
+%safe = select i1 %stores, i1 %after.all, i1 %after.writes
+br i1 %safe, label %note, label %race
+note:
+%old = load <4 x i32>, ptr %touched, align 4
+%less = icmp slt <4 x i32> %new, %old
+%keeps = xor <4 x i1> %less, <i1 1, i1 0, i1 0, i1 0>
+%widened = select <4 x i1> %keeps, <4 x i32> %old, <4 x i32> %new
+%both = select i1 %after.all, <4 x i32> %new, <4 x i32> %widened
+store <4 x i32> %both, ptr %touched, align 4
+br i1 %stores, label %write, label %next
+write:
+store <4 x i32> %new, ptr %written, align 4
 br label %next
 next:
-%following = add i64 %at, 1
+%following = add i64 %at, 4
 %more = icmp ult i64 %following, %end
 br i1 %more, label %byte, label %fine
 fine:
@@ -182,6 +220,10 @@ class Function:
         self._set(self._get(1))
 
     _cvta = _mov
+
+    def _meet(self):
+        """A barrier, a shuffle or a vote, which is for the machine to carry out."""
+        self.lines.append(f"ret i32 {MEETING}\nnever:")
 
     def _selp(self):
         own = _type(self.kind)

@@ -14,9 +14,9 @@ from jaxkf.engine import limits
 from jaxkf.engine.fused import deferred, ffi, jaxprs, keys, native
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
-from jaxkf.engine.fused.llvm import Code
+from jaxkf.engine.fused.layout import ALIGNMENT
+from jaxkf.engine.fused.llvm import Code, Writer
 from jaxkf.engine.fused.native import Program
-from jaxkf.engine.fused.scratch import ALIGNMENT
 
 # The table of sizes starts with these. The bytes of each result and of all the scratch memory
 # follow, and then the sizes of the member's code.
@@ -81,7 +81,9 @@ def lanes(itemsize: int) -> int:
 
 def write(workload: Workload, width: int, cores: int) -> Program:
     code, vectors = (
-        workload.writer(width).write(1, native.has_multiply_add()),
+        Writer(workload.layout(width), workload.batch, workload.all_batches).write(
+            native.has_multiply_add()
+        ),
         math.ceil(workload.members / width),
     )
     worth = code.instructions * vectors // limits.INSTRUCTIONS_PER_THREAD

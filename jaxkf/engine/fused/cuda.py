@@ -1,4 +1,4 @@
-"""A kernel for CUDA: a thread for each member, as PTX that XLA launches."""
+"""A kernel for CUDA: a thread or a team of threads for each member, as PTX that XLA launches."""
 
 import dataclasses
 import functools
@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxkf.engine import limits
+from jaxkf.engine.cards import Card
+from jaxkf.engine.fused import crews
 from jaxkf.engine.fused.kernels import Workload
-from jaxkf.engine.fused.llvm import Writer
+from jaxkf.engine.fused.layout import Layout
+from jaxkf.engine.fused.nvvm import GpuWriter
 from jaxkf.engine.fused.toolchain import binding
 
 TARGET = "__gpu$xla.gpu.ptx"
@@ -24,17 +27,42 @@ _ATTRIBUTES = "noimplicitfloat"
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     workload: Workload
-    writer: Writer
-    threads: int
-    ptx: str
+    layout: Layout
+    crews: int
+    """The teams, or single threads, each of which takes members in turn."""
+
+    @property
+    def team(self) -> int:
+        return self.layout.graph.team
+
+    @property
+    def name(self) -> str:
+        """As a profiler shows it."""
+        return f"jaxkf_in_teams_of_{self.team}"
+
+    @property
+    def threads(self) -> int:
+        return self.crews * self.team
 
     @property
     def blocks(self) -> int:
-        return math.ceil(self.threads / limits.CUDA_BLOCK)
+        return math.ceil(self.threads / limits.WARP)
 
     @property
     def scratch_bytes(self) -> int:
-        return max(self.threads * self.writer.scratch_bytes, 1)
+        return max(self.crews * self.layout.scratch.size, 1)
+
+    @property
+    def shared_bytes(self) -> int:
+        """Of a block."""
+        return _near_stride(self.layout) * (limits.WARP // self.team) or self.layout.near.size
+
+    @functools.cached_property
+    def ptx(self) -> str:
+        llvm = binding()
+        target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
+        machine = target.create_target_machine(cpu=ARCHITECTURE, opt=2)
+        return machine.emit_assembly(llvm.parse_assembly(_source(self)))
 
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
         """`mask` is the booleans and any earlier results, which are overwritten in place."""
@@ -43,9 +71,11 @@ class Kernel:
         escaped = self.ptx.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
         # With its outputs placed, XLA passes every operand, even one that is given twice.
         settings = (
-            f'{{name = "jaxkf", kernel_type = "ptx", kernel_data = "{escaped.expandtabs(1)}", '
+            f'{{name = "{self.name}", kernel_type = "ptx", '
+            f'kernel_data = "{escaped.expandtabs(1)}", '
             f"grid_x = {self.blocks}, grid_y = 1, grid_z = 1, "
-            f"block_x = {limits.CUDA_BLOCK}, block_y = 1, block_z = 1, shared_mem_bytes = 0, "
+            f"block_x = {limits.WARP}, block_y = 1, block_z = 1, "
+            f"shared_mem_bytes = {self.shared_bytes}, "
             f"output_indices = {list(range(len(arguments), len(arguments) + len(results)))}}}"
         )
         call = jax.ffi.ffi_call(
@@ -59,75 +89,76 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)
-def kernel(workload: Workload, memory: int) -> Kernel:
-    """For a device with so many bytes."""
-    writer, threads = _lay_out(workload, memory)
-    llvm = binding()
-    target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
-    machine = target.create_target_machine(cpu=ARCHITECTURE, opt=2)
-    ptx = machine.emit_assembly(llvm.parse_assembly(_source(workload, writer, threads)))
-    return Kernel(workload, writer, threads, ptx)
+def kernel(workload: Workload, card: Card) -> Kernel:
+    return Kernel(workload, *crews.arrange(workload, card))
 
 
-def _lay_out(workload: Workload, memory: int) -> tuple[Writer, int]:
-    """The code and the number of threads. If memory is short, steps are replayed before any of the
-    threads that keep a card busy are given up."""
-    free = memory - workload.operand_bytes - workload.result_bytes
-    busy = min(workload.members, limits.CUDA_THREADS[0])
-    writer = workload.writer(1, for_gpu=True)
-    allowed = math.inf
-    if writer.graph.has_stacked_results:
-        allowed = max(limits.SCRATCH_SHARE * workload.result_bytes, limits.SMALL_SCRATCH)
-    if busy * writer.scratch_bytes > min(allowed, free / 2):
-        lean = workload.writer(1, for_gpu=True, replays=True)
-        # A replay costs a pass forward, which a small saving is not worth.
-        writer = lean if 3 * lean.scratch_bytes < 2 * writer.scratch_bytes else writer
-    if workload.masked:
-        busy = min(busy, math.ceil(workload.members * limits.MASKED_SHARE))
-    each = max(writer.scratch_bytes, 1)
-    threads = int(min(limits.threads_that_fit(each, free), max(busy, allowed / each)))
-    if threads >= workload.members:
-        return writer, workload.members
-    whole_blocks = max(threads - threads % limits.CUDA_BLOCK, limits.CUDA_BLOCK)
-    return writer, min(whole_blocks, workload.members)
+def _near_stride(layout: Layout) -> int:
+    """From one team's shared memory to the next's, which starts on other banks."""
+    if layout.graph.team == 1 or not layout.near.size:
+        return 0
+    itemsize = max(layout.near.starts, key=layout.sizes.__getitem__).dtype.itemsize
+    shift = max(8, layout.graph.team * itemsize % limits.BANK_BYTES or limits.NEAR_SHIFT)
+    return layout.near.size + (shift - layout.near.size) % limits.BANK_BYTES
 
 
-def _source(workload: Workload, writer: Writer, threads: int) -> str:
-    """Each thread takes members in turn. Spare threads of the last block have no scratch memory."""
-    code = writer.write(threads)
+def _source(kernel: Kernel) -> str:
+    """The crews of a warp take their next members together. Those left without one stay idle, and
+    spare ones in the last block have no scratch memory."""
+    workload, team = kernel.workload, kernel.team
+    code = GpuWriter(kernel.layout, workload.batch, workload.all_batches, kernel.crews).write()
     count = len(workload.batches)
     results = range(len(workload.results))
     names = ["mask"] * workload.masked + [f"arg{k}" for k in range(count)]
     names += [f"earlier{k}" for k in results] * workload.overwrites
     names += [f"arg{count + k}" for k in results] + ["scratch"]
-    flag = "%at = getelementptr i8, ptr %mask, i64 %member0\n%flag = load i8, ptr %at"
+    flag = """%seen = select i1 %exists, i64 %member0, i64 0
+%at = getelementptr i8, ptr %mask, i64 %seen
+%flag = load i8, ptr %at"""
+    vote = "%whole = call i1 @llvm.nvvm.vote.all.sync(i32 -1, i1 %wanted)"
+    in_a_warp = limits.WARP // team
+    parameters = ", ".join(f"ptr %{name}" for name in names)
     return f"""{code.declarations}
+@shared = external addrspace(3) global [0 x i8], align 16
 declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
-define ptx_kernel void @jaxkf({", ".join(f"ptr %{name}" for name in names)}) {_ATTRIBUTES} {{
+declare i1 @llvm.nvvm.vote.all.sync(i32, i1)
+define ptx_kernel void @{kernel.name}({parameters}) {_ATTRIBUTES} {{
 entry:
 %block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
-%lane = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
-%before = mul i32 %block, {limits.CUDA_BLOCK}
-%number = add i32 %before, %lane
-%thread = zext i32 %number to i64
+%tid = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+%lane = zext i32 %tid to i64
+%rank = and i32 %tid, {team - 1}
+%leads = icmp eq i32 %rank, 0
+%leader = sub i32 %tid, %rank
+%team = shl i32 {2**team - 1}, %leader
+%place = udiv i64 %lane, {team}
+%warp = zext i32 %block to i64
+%before = mul i64 %warp, {in_a_warp}
+%crew = add i64 %before, %place
+%shared = addrspacecast ptr addrspace(3) @shared to ptr
+%near = getelementptr [{_near_stride(kernel.layout)} x i8], ptr %shared, i64 %place
 br label %next
 next:
-%member0 = phi i64 [%thread, %entry], [%following, %finished]
+%first = phi i64 [%before, %entry], [%following, %finished]
+%member0 = add i64 %first, %place
 %exists = icmp slt i64 %member0, {workload.members}
-br i1 %exists, label %look, label %end
-look:
 {flag if workload.masked else "%flag = add i8 1, 0"}
-%wanted = icmp ne i8 %flag, 0
-br i1 %wanted, label %run, label %left.out
+%marked = icmp ne i8 %flag, 0
+%wanted = and i1 %exists, %marked
+{vote if team == 1 and kernel.shared_bytes else ""}
+br i1 %wanted, label %run, label %idle
+idle:
+br i1 %exists, label %left.out, label %finished
 left.out:
 {"".join(_kept(workload, k) for k in results) if workload.overwrites else ""}
 br label %finished
 run:
 {code.text}
 finished:
-%following = add i64 %member0, {math.ceil(threads / limits.CUDA_BLOCK) * limits.CUDA_BLOCK}
-br label %next
+%following = add i64 %first, {kernel.blocks * in_a_warp}
+%more = icmp slt i64 %following, {workload.members}
+br i1 %more, label %next, label %end
 end:
 ret void
 }}
@@ -146,7 +177,8 @@ def _kept(workload: Workload, k: int) -> str:
     if not size:
         return ""
     return f"""%same{k} = icmp eq ptr %earlier{k}, {new}
-br i1 %same{k}, label %kept{k}, label %keep{k}
+%copies{k} = select i1 %same{k}, i1 0, i1 %leads
+br i1 %copies{k}, label %keep{k}, label %kept{k}
 keep{k}:
 %first{k} = mul i64 %member0, {size}
 %limit{k} = add i64 %first{k}, {size}

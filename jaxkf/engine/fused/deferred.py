@@ -17,8 +17,8 @@ from typing import Any
 from jaxkf.engine import limits
 from jaxkf.engine.fused import ffi, native
 from jaxkf.engine.fused.kernels import Workload
+from jaxkf.engine.fused.layout import ALIGNMENT
 from jaxkf.engine.fused.native import Program
-from jaxkf.engine.fused.scratch import ALIGNMENT
 
 # The number of threads at the gate, and whether it is closed.
 _GATE = (ctypes.c_int64 * 2)()

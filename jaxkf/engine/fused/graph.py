@@ -3,10 +3,15 @@
 A scalar is `varying` if it differs between the members that run side by side, and then becomes a
 vector. Equal operations are made once, constants are folded, and each operation goes in the
 outermost loop that has its operands. It never leaves a branch.
+
+On a GPU a member may have a team of threads. They all compute its scalars, and part ways only in a
+scope that is *dealt* out among them.
 """
 
 import contextlib
 import dataclasses
+import enum
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -51,6 +56,26 @@ class Scope:
     owner: "Node | None" = None
     is_open: bool = True
     nodes: list["Node"] = dataclasses.field(default_factory=list)
+    parent: "Scope | None" = None
+    is_loop: bool = False
+    is_dealt: bool = False
+    """Whether each thread of a team has its own work here."""
+
+    def loop(self, turns: int) -> "Scope":
+        return Scope(self.depth + 1, turns, parent=self, is_loop=True, is_dealt=self.is_dealt)
+
+    def branch(self, is_dealt: bool) -> "Scope":
+        return Scope(self.depth + 1, parent=self, is_dealt=is_dealt or self.is_dealt)
+
+    @property
+    def runs(self) -> int:
+        """About how often one pass of the program goes through it, if every branch is taken."""
+        return math.prod(scope.turns for scope in self.outward())
+
+    def outward(self) -> Iterator["Scope"]:
+        yield self
+        if self.parent is not None:
+            yield from self.parent.outward()
 
 
 @dataclasses.dataclass(eq=False, slots=True, repr=False)
@@ -64,6 +89,15 @@ class Node:
     data: Any = None
 
 
+class Use(enum.Enum):
+    """What a buffer is for, which decides where it can lie."""
+
+    WORK = "an array that a step works on"
+    SERIES = "an array with a row for each step"
+    PRIVATE = "an array that each thread of a team has its own of"
+    TILE = "the rows of a warp's members, on their way to or from an argument"
+
+
 @dataclasses.dataclass(eq=False)
 class Buffer:
     """Rows of memory. It is an argument of the kernel if it has a `position`, or else scratch."""
@@ -74,6 +108,11 @@ class Buffer:
     position: int | None = None
     is_scattered: bool = False
     """Whether each member has its own rows, far from those of the next."""
+    use: Use = Use.WORK
+    padding: int = 0
+    """The spare entries after each row of the array that it holds."""
+    is_whole_batch: bool = False
+    """Whether it is an argument in which the rows of the next member follow."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -93,8 +132,18 @@ class Contents:
 
 
 class Graph:
-    def __init__(self, replays: bool = False, members: int = 1) -> None:
+    def __init__(
+        self, replays: bool = False, members: int = 1, steps: int = 1, team: int | None = None
+    ) -> None:
         self.members = members
+        self.steps = steps
+        """The length of the time axis."""
+        self.on_gpu = team is not None
+        self.team = team or 1
+        """The threads that share a member."""
+        self.clock: Any = None
+        """On a GPU, the `tiles.Clock` of the pass through time that is being built."""
+        self.tiles = 0
         self.budget: Budget | None = None
         self.replays = replays
         """Whether a pass backward repeats the steps of the pass forward, which saves memory."""
@@ -115,6 +164,18 @@ class Graph:
         key = (dtype, value.tobytes())
         if key not in self._known:
             self._known[key] = self._node("constant", dtype, (), self.root, False, value)
+        return self._known[key]
+
+    def is_time(self, length: int) -> bool:
+        """Whether an axis of this length has a row for each step, or for each gap between two."""
+        longest_side = 2 * self.team if self.team > 1 else limits.LONGEST_FIXED
+        return self.steps > longest_side and abs(length - self.steps) <= 1
+
+    def about_thread(self, name: str, dtype: np.dtype) -> Node:
+        """What a GPU thread knows of itself, by the name that `cuda.py` gives it."""
+        key = ("thread", name)
+        if key not in self._known:
+            self._known[key] = self._add("thread", dtype, (), self.root, False, name)
         return self._known[key]
 
     def given(self, dtype: np.dtype) -> Node:
@@ -148,12 +209,28 @@ class Graph:
         args, varying = (self._address(buffer, row),), buffer.varying or row.varying
         return self._pure("load", buffer.dtype, args, varying, (contents, offset), contents.scope)
 
-    def store(self, column: Column, row: Node, offset: int, value: Node) -> None:
+    def store(
+        self, column: Column, row: Node, offset: int, value: Node, guard: Node | None = None
+    ) -> None:
+        """If the `guard` holds. What a whole team has computed, its first thread stores."""
         buffer = column.buffer
         assert not row.varying and (buffer.varying or not value.varying)
-        args = self._address(buffer, row), self.spread(value) if buffer.varying else value
-        node = self._add("store", buffer.dtype, args, self.scope, buffer.varying, (column, offset))
+        if self.team > 1 and not self.scope.is_dealt:
+            guard = self.about_thread("leads", BOOL)
+        args = [self._address(buffer, row), self.spread(value) if buffer.varying else value]
+        if guard is not None and not (guard.op == "constant" and guard.data):
+            args.append(guard)
+        data = column, offset
+        node = self._add("store", buffer.dtype, tuple(args), self.scope, buffer.varying, data)
         (column.stores if buffer.position is None else self.effects).append(node)
+
+    def barrier(self, tile: Column) -> None:
+        """The threads of a warp wait for one another, unless the tile is never read."""
+        tile.stores.append(self._add("barrier", BOOL, (), self.scope, False))
+
+    def exchange(self, node: Node, distance: int) -> Node:
+        """The value in the thread of the team whose rank differs in the bit `distance`."""
+        return self._pure("exchange", node.dtype, (node,), False, distance)
 
     def repeat(
         self,
@@ -166,7 +243,7 @@ class Graph:
 
         `turns` is the expected count, which serves to estimate the work.
         """
-        outer, inner = self.scope, Scope(self.scope.depth + 1, turns)
+        outer, inner = self.scope, self.scope.loop(turns)
         starts = [self.spread(s) if v else s for s, v in zip(starts, varying, strict=True)]
         carried = [
             self._add("carried", start.dtype, (start,), inner, flag)
@@ -184,11 +261,15 @@ class Graph:
         ]
 
     def when(
-        self, condition: Node, defaults: Sequence[Node], body: Callable[[], Sequence[Node]]
+        self,
+        condition: Node,
+        defaults: Sequence[Node],
+        body: Callable[[], Sequence[Node]],
+        is_dealt: bool = False,
     ) -> list[Node]:
         """The results of `body` if the condition holds, which must not vary, or else `defaults`."""
         outer, floor = self.scope, self._floor
-        inner = self.scope = self._floor = Scope(outer.depth + 1)
+        inner = self.scope = self._floor = outer.branch(is_dealt)
         pairs = list(zip(body(), defaults, strict=True))
         varying = [new.varying or old.varying for new, old in pairs]
         news = [self.spread(new) if v else new for (new, _), v in zip(pairs, varying, strict=True)]
@@ -208,13 +289,25 @@ class Graph:
             self._made[key] = make()
         return self._made[key]
 
+    def earliest(self, nodes: Sequence[Node]) -> contextlib.AbstractContextManager[Scope]:
+        """Put stores in the outermost loop that has all the `nodes`, and before any dealing."""
+        floor = next(s for s in self._floor.outward() if not s.is_dealt and not s.is_loop)
+        return self.within(max((floor, *(node.scope for node in nodes)), key=lambda s: s.depth))
+
     @contextlib.contextmanager
-    def earliest(self, nodes: Sequence[Node]) -> Iterator[Scope]:
-        """Put stores in the outermost loop that has all the `nodes`."""
-        current = self.scope
-        self.scope = max((self._floor, *(node.scope for node in nodes)), key=lambda s: s.depth)
-        yield self.scope
-        self.scope = current
+    def within(self, scope: Scope) -> Iterator[Scope]:
+        """Build in an outer scope, before the loops and branches that are open inside it."""
+        current, floor = self.scope, self._floor
+        inside = [s for s in current.outward() if s.depth > scope.depth]
+        self.scope, self._floor = scope, next(s for s in scope.outward() if not s.is_loop)
+        for each in inside:
+            each.is_open = False
+        try:
+            yield scope
+        finally:
+            for each in inside:
+                each.is_open = True
+            self.scope, self._floor = current, floor
 
     def allowing(self, nodes: float, dense_terms: float = limits.DENSE_TERMS) -> Budget:
         return Budget(last_node=self._count + nodes, dense_terms=dense_terms)

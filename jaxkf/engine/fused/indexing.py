@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxkf.engine.fused import arrays
-from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
+from jaxkf.engine.fused import positions
+from jaxkf.engine.fused.arrays import Value
 from jaxkf.engine.fused.graph import BOOL, Graph, Node
+from jaxkf.engine.fused.positions import Index, Shape, Where
 from jaxkf.engine.fused.scalars import Scalar
 
 
@@ -28,11 +29,11 @@ def _locator(
         which = [index for axis, index in enumerate(where) if axis not in inside]
         place, fits = list[Index]([0] * len(whole)), Scalar(graph, graph.constant(True, BOOL))
         for k, axis in enumerate(indexed):
-            index = arrays.as_index(graph, indices.at((*which, k)))
-            start = Scalar(graph, arrays.as_node(graph, index))
+            index = positions.as_index(graph, indices.at((*which, k)))
+            start = Scalar(graph, positions.as_node(graph, index))
             last = whole[axis] - sizes[axis]
             fits &= (start >= 0) & (start <= last)
-            place[axis] = arrays.clip(graph, index, last)
+            place[axis] = positions.clip(graph, index, last)
         for axis, source in zip(batched, index_batched, strict=True):
             place[axis] = which[source]
         for axis, source in zip(spanned, inside, strict=True):
@@ -75,9 +76,9 @@ def scatter(
 
     def at(where: Where) -> Node:
         entry = Scalar(graph, a.at(where))
-        for source in arrays.indices(updates.shape):
+        for source in positions.indices(updates.shape):
             place, fits = locate(source)
-            own, other = ([arrays.as_node(graph, k) for k in each] for each in (where, place))
+            own, other = ([positions.as_node(graph, k) for k in each] for each in (where, place))
             tests = (
                 Scalar(graph, graph.apply("eq", i, j)) for i, j in zip(own, other, strict=True)
             )

@@ -111,6 +111,12 @@ def tables(jaxpr: Any) -> dict[int, tuple[Any, Any]]:
     return {id(value): (value, aval) for value, aval in pairs if aval.size > limits.SCALAR_ENTRIES}  # type: ignore[attr-defined]
 
 
+def steps(jaxpr: Any) -> int:
+    """The length of the time axis: that of the longest scan."""
+    scans = (eqn for eqn in equations(jaxpr) if eqn.primitive.name == "scan")
+    return max((eqn.params["length"] for eqn in scans), default=1)
+
+
 def widest_product(jaxpr: Any) -> int:
     """The most terms that an entry of any product of two matrices has."""
     widths = [0]

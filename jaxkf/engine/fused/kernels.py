@@ -11,9 +11,10 @@ import numpy as np
 from jax.extend import core
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, keys, reductions, tracing
+from jaxkf.engine.fused import arrays, jaxprs, keys, tracing
 from jaxkf.engine.fused.graph import Graph
-from jaxkf.engine.fused.llvm import Shape, Writer
+from jaxkf.engine.fused.layout import Layout
+from jaxkf.engine.fused.positions import Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,19 +65,26 @@ class Workload:
     def result_bytes(self) -> int:
         return sum(result.size * result.dtype.itemsize for result in self.results)
 
-    def writer(self, width: int, for_gpu: bool = False, replays: bool = False) -> Writer:
-        differs = [math.prod(batch) > 1 for batch in self.batches]
-        own, size = contextvars.copy_context(), jaxprs.widest_product(self.jaxpr)
-        square = 0 if for_gpu else jaxprs.largest_square(self.jaxpr)
-        own.run(arrays.MOST_SCALARS.set, limits.scalar_entries(size, square))
-        own.run(arrays.PADS_ROWS.set, not for_gpu)
-        own.run(
-            reductions.BLOCKS.set, limits.CUDA_PRODUCT_BLOCKS if for_gpu else limits.PRODUCT_BLOCKS
-        )
-        graph = Graph(replays, self.members)
-        own.run(tracing.build, graph, self.jaxpr, differs, width > 1, self.tables)
-        batches = [*self.batches, *[self.batch] * len(self.results)]
-        return Writer(graph, width, self.batch, batches, general=not for_gpu)
+    @property
+    def all_batches(self) -> list[Shape]:
+        """Of the operands and the results."""
+        return [*self.batches, *[self.batch] * len(self.results)]
+
+    def layout(self, width: int = 1, team: int | None = None, replays: bool = False) -> Layout:
+        """The graph with its memory: for a vector of members, or for a `team` of GPU threads."""
+        if team and team > 1:
+            small = arrays.Smallness(*limits.TEAM_SCALARS)
+        else:
+            square = 0 if team else jaxprs.largest_square(self.jaxpr)
+            small = arrays.Smallness(
+                limits.scalar_entries(jaxprs.widest_product(self.jaxpr), square)
+            )
+        own = contextvars.copy_context()
+        own.run(arrays.SMALL.set, small)
+        graph = Graph(replays, self.members, jaxprs.steps(self.jaxpr), team)
+        counts = list(map(math.prod, self.batches))
+        own.run(tracing.build, graph, self.jaxpr, counts, width > 1, self.tables)
+        return Layout(graph, width)
 
 
 @functools.lru_cache(maxsize=limits.REMEMBERED)

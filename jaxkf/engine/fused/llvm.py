@@ -1,7 +1,7 @@
-"""A graph as LLVM IR, for `width` members side by side. A CPU and CUDA get the same text.
+"""A graph as LLVM IR, for `width` members side by side. `nvvm.py` adds what only a GPU has.
 
 The text reads `%arg0`, `%arg1`, ... for the buffers, `%member0`, `%member1`, ... for the members'
-numbers, `%scratch`, `%thread` and perhaps a table of `%sizes`. It ends by branching to `%finished`.
+numbers, `%scratch`, and perhaps a table of `%sizes`. It ends by branching to `%finished`.
 """
 
 import collections
@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import schedule, scratch
+from jaxkf.engine.fused import schedule
 from jaxkf.engine.fused.graph import (
     BOOL,
     COMPARISONS,
     Buffer,
     Column,
-    Graph,
     Node,
     Scope,
 )
+from jaxkf.engine.fused.layout import Layout
 
 Shape = tuple[int, ...]
 _TYPES = {"b1": "i1", "f4": "float", "f8": "double"}
@@ -51,42 +51,25 @@ class Code:
 class Writer:
     """`batches` has the batch shape of each buffer, and they broadcast to `batch`.
 
-    A `general` text reads lengths and offsets from the table, so that it serves other lengths.
+    For a CPU the text is `general`: it reads lengths and offsets from the table, so that it serves
+    other lengths.
     """
 
-    def __init__(
-        self, graph: Graph, width: int, batch: Shape, batches: Sequence[Shape], general: bool
-    ) -> None:
-        self.general = general
-        self.graph, self.width, self.batch, self.batches = graph, width, batch, batches
-        self.live = graph.live()
-        self.columns: dict[Buffer, dict[Column, int]] = {}
-        for node in sorted(self.live, key=lambda node: node.number):
-            if node.op in ("load", "store"):
-                column = scratch.column_of(node)
-                places = self.columns.setdefault(column.buffer, {})
-                places.setdefault(column, len(places))
+    def __init__(self, layout: Layout, batch: Shape, batches: Sequence[Shape]) -> None:
+        self.layout, self.batch, self.batches = layout, batch, batches
+        self.graph, self.width, self.live = layout.graph, layout.width, layout.live
+        self.columns = layout.columns
+        self.general = not self.graph.on_gpu
         self.pinned = schedule.pinned(self.live)
         self.streams = {node.args[0] for node in self.live if node.op == "load"}
-        self.longest = max((node.scope.turns for node in self.live), default=1)
-        sizes = {
-            buffer: buffer.rows * len(places) * buffer.dtype.itemsize * self._lanes(buffer)
-            for buffer, places in self.columns.items()
-            if buffer.position is None
-        }
-        spans, growing = scratch.lifetimes(graph.root, self.live), filter(self._grows, sizes)
-        self.starts, self.scratch_bytes = scratch.arrange(sizes, spans, growing)
 
-    def write(self, threads: int = 1, contracts: bool = True) -> Code:
-        """The scratch memory of `threads` threads is interleaved, so that a GPU reads it whole.
-
-        If it `contracts`, a product and the one sum that uses it are rounded together. That is
-        decided here, so that no result depends on how hard LLVM then tries.
-        """
+    def write(self, contracts: bool = True) -> Code:
+        """If it `contracts`, a product and the one sum that uses it are rounded together. That is
+        decided here, so that no result depends on how hard LLVM then tries."""
         self.sizes, self.tabled = list[int](), dict[Node, str]()
         self.products = self._products() if contracts else {}
         self.absorbed = set(self.products.values())
-        self.threads, self.label, self.count = threads, "start", 0
+        self.label, self.count = "start", 0
         self.lines, self.declared = ["br label %start", "start:"], dict[str, None]()
         self.names, self.preamble = dict[Node, Any](), list[str]()
         self.bases = {buffer: self._bases(buffer) for buffer in self.columns}
@@ -95,13 +78,8 @@ class Writer:
             "\n".join([*self.preamble, *self.lines, "br label %finished"]),
             self.declared,
         )
-        return Code(text, "\n".join(declared), self.scratch_bytes, instructions, tuple(self.sizes))
-
-    def _grows(self, buffer: Buffer) -> bool:
-        """Whether it seems to have rows for each turn of the longest loop. Those come last."""
-        lengths = range(self.longest - 1, self.longest + 2)
-        is_long = self.general and self.longest > limits.LONGEST_FIXED
-        return is_long and any(buffer.rows % k == 0 for k in lengths)
+        scratch = self.layout.scratch.size
+        return Code(text, "\n".join(declared), scratch, instructions, tuple(self.sizes))
 
     def _products(self) -> dict[Node, Node]:
         """For each sum that can be contracted, its product."""
@@ -126,9 +104,6 @@ class Writer:
         ]
         self.sizes.append(value)
         return name
-
-    def _lanes(self, holder: Buffer | Node) -> int:
-        return self.width if holder.varying else 1
 
     def _emit(self, instruction: str) -> str:
         self.count += 1
@@ -155,17 +130,19 @@ class Writer:
     def _offset(self, pointer: str, kind: str, count: Any) -> str:
         return self._emit(f"getelementptr {kind}, ptr {pointer}, i64 {count}") if count else pointer
 
+    def _in_scratch(self, buffer: Buffer) -> str:
+        first = self.layout.scratch.starts[buffer]
+        return self._offset(
+            "%scratch", "i8", self._size(first) if self.layout.grows(buffer) else first
+        )
+
     def _bases(self, buffer: Buffer) -> list[str]:
         """Where the first row is: in scratch for all the members, or in an argument for each."""
-        kind = self._type(buffer.dtype, False, True)
         if buffer.position is None:
-            first = self.starts[buffer] * self.threads
-            start = self._offset(
-                "%scratch", "i8", self._size(first) if self._grows(buffer) else first
-            )
-            return [self._offset(start, kind, "%thread") if self.threads > 1 else start]
+            return [self._in_scratch(buffer)]
+        kind = self._type(buffer.dtype, False, True)
         own, rows = self.batches[buffer.position], self._size(buffer.rows)
-        members = (self._member(own, lane) for lane in range(self._lanes(buffer)))
+        members = (self._member(own, lane) for lane in range(self.layout.lanes(buffer)))
         firsts = (member and self._emit(f"mul i64 {member}, {rows}") for member in members)
         return [self._offset(f"%arg{buffer.position}", kind, first) for first in firsts]
 
@@ -188,12 +165,17 @@ class Writer:
         for node in schedule.ordered(scope, self.live, self.pinned):
             if node.op in ("carried", "merge") or node in self.absorbed:
                 continue
+            self._before(node)
             if node.op in ("loop", "branch"):
                 instructions += (self._loop if node.op == "loop" else self._branch)(node)
             else:
                 self.names[node] = getattr(self, f"_on_{node.op}", self._arithmetic)(node)
                 instructions += 1
+        self._before(scope)
         return instructions * scope.turns
+
+    def _before(self, place: Node | Scope) -> None:
+        """Write what must precede an operation, or the end of a scope."""
 
     def _begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
@@ -223,8 +205,9 @@ class Writer:
 
     def _branch(self, branch: Node) -> int:
         before, arm = self.label, f"branch{branch.number}"
+        weights = "" if branch.data.is_dealt else f", {_SELDOM}"
         self.lines.append(
-            f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end, {_SELDOM}"
+            f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end{weights}"
         )
         self._begin(arm)
         instructions, last = self._scope(branch.data), self.label
@@ -245,7 +228,7 @@ class Writer:
 
     def _spacing(self, buffer: Buffer) -> int:
         """The distance, in scalars, from one column to the next."""
-        return self._lanes(buffer) * self.threads if buffer.position is None else 1
+        return self.layout.lanes(buffer) if buffer.position is None else 1
 
     def _on_address(self, node: Node) -> list[str]:
         """One pointer for all the members if their scalars lie side by side, or else one each."""
@@ -281,7 +264,11 @@ class Writer:
         places, kind = self.columns[column.buffer], self._type(node.dtype, False, True)
         count = (node.data[1] * len(places) + places[column]) * self._spacing(column.buffer)
         is_fixed = node.scope.depth < 1 or node.args[0].args[0].op == "constant"
-        if is_fixed and abs(node.data[1]) >= self.longest // 2 and self._grows(column.buffer):
+        if (
+            is_fixed
+            and abs(node.data[1]) >= self.graph.steps // 2
+            and self.layout.grows(column.buffer)
+        ):
             count = self._size(count)
         return [self._offset(pointer, kind, count) for pointer in self.names[node.args[0]]]
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import arrays, jaxprs, keys, rules
-from jaxkf.engine.fused.arrays import Cost, Value, Where
+from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.graph import BOOL, Column, Graph, Node
+from jaxkf.engine.fused.positions import Where
 from jaxkf.engine.fused.scans import Evaluate, scan
 from jaxkf.engine.fused.variables import Variables, fills
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, sparse
-from jaxkf.engine.fused.arrays import Cost, Index, Position, Shape, Value, Where
-from jaxkf.engine.fused.graph import Buffer, Column, Contents, Graph, Node, Scope
+from jaxkf.engine.fused import arrays, positions, sparse, tiles
+from jaxkf.engine.fused.arrays import Cost, Value
+from jaxkf.engine.fused.graph import Buffer, Column, Contents, Graph, Node, Scope, Use
+from jaxkf.engine.fused.positions import Index, Position, Shape, Where
 from jaxkf.engine.fused.results import Home
 
 
@@ -26,11 +27,13 @@ class Record:
         step: Index,
         values: Sequence[Value],
         homes: Sequence[Home | None] = (),
+        of_segments: bool = False,
     ) -> None:
         self.graph = graph
         self.outer = outer
         self.steps = steps
         self.values = values
+        self.use = Use.SERIES if of_segments or graph.is_time(steps) else None
         self.buffers: dict[tuple, Buffer] = {}
         self.columns: dict[Node, Column] = {}
         pairs = zip(values, homes or [None] * len(values), strict=True)
@@ -41,14 +44,17 @@ class Record:
 
     def _keep(self, value: Value, step: Index) -> Column | list[Node]:
         if not (value.is_small or value.is_sparse):
-            column = arrays.allocate(dataclasses.replace(value, shape=(self.steps, *value.shape)))
+            column = arrays.allocate(
+                self.graph, dataclasses.replace(value, shape=(self.steps, *value.shape)), self.use
+            )
             arrays.write(self.graph, column, value, self.steps, step)
             return column
         scalars = value.scalars()
         for node in scalars:
             if node.scope.depth > self.outer.depth and node not in self.columns:
                 kind = node.dtype, node.varying
-                buffer = self.buffers.setdefault(kind, Buffer(node.dtype, self.steps, node.varying))
+                new = Buffer(node.dtype, self.steps, node.varying, use=self.use or Use.WORK)
+                buffer = self.buffers.setdefault(kind, new)
                 self.columns[node] = Column(buffer)
                 arrays.store(self.graph, self.columns[node], step, node)
         return scalars
@@ -61,11 +67,13 @@ class Record:
             arrays.write(graph, home.column, value, len(home.steps), row)
             return []
 
-        if len(home.steps) == self.steps:
+        if tiles.serves(graph, home.column, step) and value.is_small:
+            tiles.store(graph, home.column, row, value.scalars())
+        elif len(home.steps) == self.steps:
             write()
         else:
-            ends = row, arrays.clip(graph, row, len(home.steps) - 1)
-            graph.when(graph.apply("eq", *(arrays.as_node(graph, k) for k in ends)), [], write)
+            ends = row, positions.clip(graph, row, len(home.steps) - 1)
+            graph.when(graph.apply("eq", *(positions.as_node(graph, k) for k in ends)), [], write)
         return home
 
     def read(self) -> list[Value]:
@@ -96,7 +104,7 @@ def _from_columns(
 
     def at(where: Where) -> Node:
         step = where[0]
-        flat = arrays.flatten(where[1:], shape[1:])
+        flat = positions.flatten(where[1:], shape[1:])
         if not isinstance(flat, Position):
             return entry(nodes[flat], step)
         # The copy of one row must serve many turns of the innermost loop.
@@ -112,7 +120,7 @@ def _from_columns(
     is_sparse = is_large and sparse.has_many_zeros(nodes)
     stack = Value(shape, dtype, varying, at, Cost.FREE, is_sparse=is_sparse)
     if is_large:  # unless it is read, this copy is never made
-        column = arrays.allocate(stack)
+        column = arrays.allocate(graph, stack)
         arrays.write(graph, column, stack)
         whole = arrays.in_memory(graph, column, shape)
     return stack
@@ -125,4 +133,5 @@ def _at_home(graph: Graph, home: Home, shape: Shape) -> Value:
     def at(where: Where) -> Node:
         return result.at((where[0] + -home.steps.start, *where[1:]))
 
-    return Value(shape, result.dtype, result.varying, at, Cost.FREE, reads=result.reads)
+    cost = Cost.GATHER if graph.team > 1 else Cost.FREE
+    return Value(shape, result.dtype, result.varying, at, cost, reads=result.reads)

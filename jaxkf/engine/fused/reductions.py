@@ -1,6 +1,5 @@
 """Sums along axes and matrix products: written out if they are small, or else blocked loops."""
 
-import contextvars
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -9,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, sparse
-from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
+from jaxkf.engine.fused import arrays, blocks, positions, sparse
+from jaxkf.engine.fused.arrays import Cost, Value
 from jaxkf.engine.fused.elementary import extreme
 from jaxkf.engine.fused.graph import Budget, Graph, Node, OverBudget
-from jaxkf.engine.fused.rules import stretched, unflatten
+from jaxkf.engine.fused.positions import Index, Shape, Where, unflatten
+from jaxkf.engine.fused.rules import stretched
 from jaxkf.engine.fused.scalars import Scalar, convert
 
 # From the running values of one entry, its index and the number of the term, the next values.
 Accumulate = Callable[[list[Node], Where, Index], list[Node]]
-# The outputs that one pass of a loop accumulates, in the graph that is being built.
-BLOCKS = contextvars.ContextVar("blocks", default=limits.PRODUCT_BLOCKS)
 
 
 def _accumulated(
@@ -40,39 +38,52 @@ def _accumulated(
     result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
     if result.size * count <= most or count == 1:
         return sparse.mirrored(graph, result) if is_symmetric else result
-    column = arrays.allocate(result)
+    column = arrays.allocate(graph, result)
 
-    def body(block: list[Where]) -> None:
-        def turn(k: Index, running: list[Node]) -> list[Node]:
-            each = (add(running[i * width :][:width], where, k) for i, where in enumerate(block))
-            return [node for nodes in each for node in nodes]
+    def body(block: list[blocks.Entry]) -> None:
+        def add_terms(first: Index, many: int, running: list[Node]) -> list[Node]:
+            for k in range(many):
+                each = (
+                    add(running[i * width :][:width], entry.where, first + k)
+                    for i, entry in enumerate(block)
+                )
+                running = [node for nodes in each for node in nodes]
+            return running
 
+        # A GPU thread waits for each load of a turn, unless the turn has work to do meanwhile.
+        many = min(count, max(1, limits.TEAM_TURN_TERMS // len(block))) if graph.team > 1 else 1
         starts = start * len(block)
-        ends = arrays.count_up(graph, count, starts, [varying] * len(starts), turn)
-        for where, end in zip(block, ends[::width], strict=True):
-            arrays.store(graph, column, arrays.row_of(column, where, shape), end)
-            if is_symmetric:
-                arrays.store(graph, column, arrays.row_of(column, where[::-1], shape), end)
+        ends = positions.count_up(
+            graph,
+            count // many,
+            starts,
+            [varying] * len(starts),
+            lambda k, running: add_terms(k * many, many, running),
+        )
+        ends = add_terms(count - count % many, count % many, ends)
+        for (where, guard), end in zip(block, ends[::width], strict=True):
+            for place in [where, where[::-1]][: 1 + is_symmetric]:
+                arrays.store(graph, column, arrays.row_of(column, place, shape), end, guard)
 
-    block = (*(1 for _ in shape), *_block(shape, is_symmetric))[2:]
-    arrays.for_blocks(graph, shape, block, body, is_lower=is_symmetric)
+    block = (*(1 for _ in shape), *_block(graph, shape, is_symmetric))[2:]
+    blocks.for_blocks(graph, shape, block, body, is_lower=is_symmetric, terms=count)
     return arrays.in_memory(graph, column, shape)
 
 
-def _block(shape: Shape, is_symmetric: bool) -> tuple[int, int]:
+def _block(graph: Graph, shape: Shape, is_symmetric: bool) -> tuple[int, int]:
     """The block that repeats the fewest entries, where blocks overlap or cross the diagonal."""
     rows, cols = (1, 1, *shape)[-2:]
 
     def cost(block: tuple[int, int]) -> int:
         counts = math.ceil(rows / block[0]), math.ceil(cols / block[1])
         height, width = math.ceil(rows / counts[0]), math.ceil(cols / counts[1])
-        blocks = math.prod(counts)
+        number = math.prod(counts)
         if is_symmetric:
             ends = (min(rows, (k + 1) * height) for k in range(counts[0]))
-            blocks = sum(math.ceil(end / width) for end in ends)
-        return blocks * (max(height * width, limits.SUMS_IN_FLIGHT) + 1)
+            number = sum(math.ceil(end / width) for end in ends)
+        return number * (max(height * width, limits.SUMS_IN_FLIGHT) + 1)
 
-    return min(BLOCKS.get(), key=cost)
+    return min(limits.CUDA_PRODUCT_BLOCKS if graph.on_gpu else limits.PRODUCT_BLOCKS, key=cost)
 
 
 def _placer(axes: Sequence[int]) -> Callable[[Where], Where]:
@@ -108,6 +119,8 @@ def _neutral(op: str, graph: Graph, dtype: np.dtype) -> Node:
 
 
 def _reduce(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **params: Any) -> Value:
+    if graph.team > 1 and math.prod(shape) == 1 and not a.is_small:
+        return arrays.of_scalars(graph, [_reduced_by_team(op, graph, a)], shape, dtype)
     count, term = _terms(a, params["axes"])
 
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
@@ -115,6 +128,22 @@ def _reduce(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **pa
 
     most = max(limits.SCALAR_ENTRIES, a.size * a.is_small)
     return _accumulated(graph, shape, a.varying, count, [_neutral(op, graph, dtype)], add, most)
+
+
+def _reduced_by_team(op: str, graph: Graph, a: Value) -> Node:
+    """Each thread takes some entries. Then pairs of them swap results, until all have the same."""
+
+    def add(block: list[blocks.Entry], running: list[Node]) -> list[Node]:
+        (total,) = running
+        for where, guard in block:
+            more = _combine(op, graph, total, a.at(where))
+            total = graph.apply("select", guard, more, total) if guard else more
+        return [total]
+
+    (total,) = blocks.fold(graph, a.shape, [_neutral(op, graph, a.dtype)], add)
+    for bit in range(graph.team.bit_length() - 1):
+        total = _combine(op, graph, total, graph.exchange(total, 1 << bit))
+    return total
 
 
 def _running(
@@ -125,7 +154,7 @@ def _running(
 
     def add(running: list[Node], where: Where, k: Index) -> list[Node]:
         k = k * -1 + (size - 1) if reverse else k
-        ends = arrays.as_node(graph, k), arrays.as_node(graph, where[axis])
+        ends = positions.as_node(graph, k), positions.as_node(graph, where[axis])
         more = _combine(op, graph, running[0], a.at((*where[:axis], k, *where[axis + 1 :])))
         return [
             graph.apply("select", graph.apply("ge" if reverse else "le", *ends), more, *running)
@@ -144,7 +173,7 @@ def _find(op: str, graph: Graph, shape: Shape, dtype: np.dtype, a: Value, **para
         (index, best), value, do = running, convert(graph, term(where, k), kind), graph.apply
         first_nan = do("and", do("ne", value, value), do("eq", best, best))
         better = do("or", do(op, value, best), first_nan)
-        here = convert(graph, arrays.as_node(graph, k), dtype)
+        here = convert(graph, positions.as_node(graph, k), dtype)
         return [do("select", better, here, index), do("select", better, value, best)]
 
     start = [graph.constant(0, dtype), graph.constant(_limit(kind, op), kind)]
@@ -155,7 +184,7 @@ def _dot(
     graph: Graph, shape: Shape, dtype: np.dtype, a: Value, b: Value, /, **params: Any
 ) -> Value:
     summed, shared = params["dimension_numbers"]
-    operands = [arrays.cheap(graph, a), arrays.cheap(graph, b)]
+    operands = _factors(graph, shape, a, b)
     places = [
         _placer([*both, *(k for k in range(len(x.shape)) if k not in (*both, *axes)), *axes])
         for x, both, axes in zip(operands, shared, summed, strict=True)
@@ -173,7 +202,7 @@ def _dot(
         return [graph.apply("add", running[0], term)]
 
     # Writing out pays for operands that are scalars already, not for those in memory.
-    most = limits.SCALAR_ENTRIES
+    most = limits.SCALAR_ENTRIES if graph.team == 1 else 0
     if a.is_small and b.is_small:
         most = limits.WRITTEN_TERMS
         if graph.budget is not None and (terms := math.prod((*shape, *sizes))) > most:
@@ -190,6 +219,16 @@ def _dot(
         most,
         params.get("is_symmetric", False),
     )
+
+
+def _factors(graph: Graph, shape: Shape, a: Value, b: Value) -> list[Value]:
+    """A team does not store a formula whose entries are each needed once, to multiply a vector."""
+
+    def prepared(own: Value, other: Value) -> Value:
+        is_once = math.prod(shape) * other.size <= own.size and own.cost == Cost.FORMULA
+        return own if is_once and graph.team > 1 and not own.is_small else arrays.cheap(graph, own)
+
+    return [prepared(a, b), prepared(b, a)]
 
 
 def _charge(budget: Budget, terms: int, factors: list[Value]) -> None:
@@ -212,8 +251,10 @@ def _matmul(
     lead = tuple(range(len(shape) - 2))
     numbers = ((len(lead) + 1,), (len(lead),)), (lead, lead)
 
+    a, b = _factors(graph, shape, a, b)
+
     def broadcast(x: Value) -> Value:
-        x, full = arrays.cheap(graph, x), (*shape[:-2], *x.shape[-2:])
+        full = (*shape[:-2], *x.shape[-2:])
         return Value(full, dtype, x.varying, stretched(x, full, range(len(full))), x.cost)
 
     return _dot(

@@ -38,7 +38,7 @@ def homes(jaxpr: Any, columns: Sequence[Column]) -> dict[Any, Home]:
     return {
         rows.stack: Home(column, rows.steps)
         for rows, column in zip(found, columns, strict=True)
-        if isinstance(rows, _Rows) and column.buffer.rows > arrays.MOST_SCALARS.get()
+        if isinstance(rows, _Rows) and column.buffer.rows > arrays.SMALL.get().entries
     }
 
 

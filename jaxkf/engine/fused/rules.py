@@ -8,19 +8,19 @@ import numpy as np
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import elementary, indexing
-from jaxkf.engine.fused.arrays import (
-    Cost,
+from jaxkf.engine.fused.arrays import Cost, Value
+from jaxkf.engine.fused.graph import BOOL, Graph, Node
+from jaxkf.engine.fused.positions import (
     Index,
     Position,
     Shape,
-    Value,
     Where,
     as_index,
     as_node,
     clip,
     flatten,
+    unflatten,
 )
-from jaxkf.engine.fused.graph import BOOL, Graph, Node
 from jaxkf.engine.fused.scalars import Scalar, convert
 
 Entry = Callable[[Where], Node]
@@ -65,14 +65,6 @@ def _reshape(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **params:
         axes = iter(long)
         return stretched(a, shape, [0 if size == 1 else next(axes) for size in a.shape])
     return lambda where: a.at(unflatten(flatten(where, shape), a.shape))
-
-
-def unflatten(flat: Index, shape: Shape) -> Where:
-    where = list[Index]()
-    for size in shape[:0:-1]:
-        flat, rest = divmod(flat, size)
-        where.append(rest)
-    return (flat, *where[::-1])[: len(shape)]
 
 
 def _transpose(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, /, **params: Any) -> Entry:

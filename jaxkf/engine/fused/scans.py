@@ -12,16 +12,18 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, keys, rules, writing_out
-from jaxkf.engine.fused.arrays import Index, Value, Where
+from jaxkf.engine.fused import arrays, jaxprs, keys, positions, rules, tiles, writing_out
+from jaxkf.engine.fused.arrays import Value
 from jaxkf.engine.fused.graph import Column, Graph, Node
+from jaxkf.engine.fused.positions import Index, Where
 from jaxkf.engine.fused.records import Record
 from jaxkf.engine.fused.results import Home
 from jaxkf.engine.fused.variables import Variables
 
 Evaluate = Callable[..., list[Value]]
-# From the number of a turn to the step that it takes, and that step's row of each sequence.
-Rows = Callable[[Index], tuple[Index, list[Value]]]
+# From the number of a turn to the step that it takes, and from both to a row of each sequence.
+Steps = Callable[[Index], Index]
+Rows = Callable[[Index, Index], list[Value]]
 # Is given the number of a turn, its step, and the rows that the step makes.
 Keep = Callable[[Index, Index, list[Value]], None]
 
@@ -64,7 +66,7 @@ class _Scan:
         self.segment_length = math.isqrt(self.steps) + 1
         self.segments = math.ceil(self.steps / self.segment_length)
         self.record: Record
-        self.most_scalars = arrays.MOST_SCALARS.get()
+        self.small = arrays.SMALL.get()
         self.is_written_out = graph.budget is not None
 
     def unrolled(self) -> list[Value]:
@@ -77,12 +79,11 @@ class _Scan:
         return carried + [_stacked(self.graph, [row[k] for row in rows], a) for k, a in stacks]
 
     def plain(self) -> list[Value]:
-        def rows(turn: Index) -> tuple[Index, list[Value]]:
-            step = _difference(self.graph, self.steps - 1, turn) if self.reverse else turn
-            return step, self._rows_at(step)
+        def step(turn: Index) -> Index:
+            return _difference(self.graph, self.steps - 1, turn) if self.reverse else turn
 
         variables = self._variables(self.starts)
-        ends = self._run(variables, variables.starts, self.steps, rows, self._keep)
+        ends = self._run(variables, variables.starts, self.steps, step, self._keep)
         return variables.read(ends) + self.record.read()
 
     def with_checkpoints(self) -> list[Value]:
@@ -97,10 +98,14 @@ class _Scan:
 
         def through(segment: Index, scalars: list[Node]) -> list[Node]:
             carried = variables.read(scalars)
-            records["carried"] = Record(graph, self.outer, self.segments, segment, carried)
+            records["carried"] = Record(
+                graph, self.outer, self.segments, segment, carried, of_segments=True
+            )
             return self._through_segment(variables, scalars, segment, keep)
 
-        ends = arrays.count_up(graph, self.segments, variables.starts, variables.varying, through)
+        ends = positions.count_up(
+            graph, self.segments, variables.starts, variables.varying, through
+        )
         # One replay of a segment serves all the stacks.
         replay = functools.cache(functools.partial(self._replay, records["carried"].read()))
         sources = arrays.reads([*self.consts, *self.args])
@@ -133,17 +138,22 @@ class _Scan:
             first, count = self._span(segment)
             replayed = [a.replay and a.replay(segment) for a in self.sequences]
 
-            def rows(turn: Index) -> tuple[Index, list[Value]]:
-                place = _difference(graph, count + -1, turn)
-                step = first + place
-                return step, [
-                    _row(graph, whole, step) if part is None else _row(graph, part, place)
+            def place(turn: Index) -> Index:
+                return _difference(graph, count + -1, turn)
+
+            def rows(turn: Index, step: Index) -> list[Value]:
+                return [
+                    _row(graph, whole, step) if part is None else _row(graph, part, place(turn))
                     for whole, part in zip(self.sequences, replayed, strict=True)
                 ]
 
-            return self._run(variables, scalars, count, rows, self._keep)
+            return self._run(
+                variables, scalars, count, lambda k: first + place(k), self._keep, rows
+            )
 
-        ends = arrays.count_up(graph, self.segments, variables.starts, variables.varying, through)
+        ends = positions.count_up(
+            graph, self.segments, variables.starts, variables.varying, through
+        )
         return variables.read(ends) + self.record.read()
 
     def _replay(self, checkpoints: list[Value], segment: Index) -> list[Value]:
@@ -153,11 +163,11 @@ class _Scan:
         records = list[Record]()
 
         def keep(turn: Index, _: Index, found: list[Value]) -> None:
-            records.append(Record(graph, here, self.segment_length, turn, found))
+            records.append(Record(graph, here, self.segment_length, turn, found, of_segments=True))
 
         # It must take the steps just as the pass forward did.
         budget = graph.allowing(math.inf, math.inf) if self.is_written_out else None
-        with writing_out.as_scalars(graph, self.most_scalars, budget):
+        with writing_out.as_scalars(graph, self.small, budget):
             variables = self._variables([_row(graph, stack, segment) for stack in checkpoints])
             self._through_segment(variables, variables.starts, segment, keep)
             return records[0].read()
@@ -166,34 +176,39 @@ class _Scan:
         self, variables: Variables, scalars: list[Node], segment: Index, keep: Keep
     ) -> list[Node]:
         first, count = self._span(segment)
-
-        def rows(turn: Index) -> tuple[Index, list[Value]]:
-            return first + turn, self._rows_at(first + turn)
-
-        return self._run(variables, scalars, count, rows, keep)
+        return self._run(variables, scalars, count, lambda turn: first + turn, keep)
 
     def _span(self, segment: Index) -> tuple[Index, Index]:
         """The first step of a segment, and the number of its steps."""
         first = segment * self.segment_length
         left = _difference(self.graph, self.steps, first)
-        return first, arrays.clip(self.graph, left, self.segment_length)
+        return first, positions.clip(self.graph, left, self.segment_length)
 
     def _variables(self, starts: Sequence[Value]) -> Variables:
         varying = jaxprs.varying_outputs(self.eqn, [value.varying for value in self.args])
         return Variables(self.graph, starts, varying[: len(starts)])
 
     def _run(
-        self, variables: Variables, scalars: list[Node], count: Index, rows: Rows, keep: Keep
+        self,
+        variables: Variables,
+        scalars: list[Node],
+        count: Index,
+        steps: Steps,
+        keep: Keep,
+        rows: Rows | None = None,
     ) -> list[Node]:
         def turn(number: Index, scalars: list[Node]) -> list[Node]:
             carried = variables.read(scalars)
-            step, given = rows(number)
-            following, found = self._advance(carried, given, variables.columns)
-            keep(number, step, found)
-            return variables.assign(variables.detached(following))
+            step = steps(number)
+            clock = tiles.Clock(self.graph.scope, number, count, step, self.reverse, {})
+            with tiles.timed(self.graph, clock if self.outer is self.graph.root else None):
+                given = rows(number, step) if rows else self._rows_at(step)
+                following, found = self._advance(carried, given, variables.columns)
+                keep(number, step, found)
+                return variables.assign(variables.detached(following))
 
         varying = variables.varying
-        return arrays.count_up(self.graph, count, scalars, varying, turn, self.segment_length)
+        return positions.count_up(self.graph, count, scalars, varying, turn, self.segment_length)
 
     def _advance(
         self, carried: list[Value], rows: list[Value], spare: Collection[Column | None] = ()
@@ -224,8 +239,8 @@ def _row(graph: Graph, a: Value, step: Index) -> Value:
 
 def _difference(graph: Graph, a: Index, b: Index) -> Index:
     """A length stays out of the offset, which would put it into every address."""
-    ends = arrays.as_node(graph, a), arrays.as_node(graph, b)
-    return arrays.as_index(graph, graph.apply("sub", *ends))
+    ends = positions.as_node(graph, a), positions.as_node(graph, b)
+    return positions.as_index(graph, graph.apply("sub", *ends))
 
 
 def _stacked(graph: Graph, rows: list[Value], aval: Any) -> Value:

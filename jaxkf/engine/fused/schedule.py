@@ -8,9 +8,9 @@ the last operand first leaves the fewest values waiting.
 from collections.abc import Collection, Iterator
 
 from jaxkf.engine.fused.graph import Node, Scope
-from jaxkf.engine.fused.scratch import column_of
+from jaxkf.engine.fused.lifetimes import column_of
 
-_FIXED = ("store", "loop", "branch", "carried", "merge", "last")
+_FIXED = ("store", "loop", "branch", "carried", "merge", "last", "barrier")
 
 
 def pinned(live: Collection[Node]) -> set[Node]:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays
-from jaxkf.engine.fused.arrays import Index, Shape, Value, Where
+from jaxkf.engine.fused import arrays, blocks, positions
+from jaxkf.engine.fused.arrays import Value
 from jaxkf.engine.fused.graph import Graph, Node
+from jaxkf.engine.fused.positions import Index, Shape, Where
 from jaxkf.linalg.patterns import FREE
 
 _Rows = list[list[tuple[int, Node]]]
@@ -25,7 +26,7 @@ def assume(graph: Graph, shape: Shape, dtype: np.dtype, a: Value, *, pattern: An
     free = {}
     if len(shape) == 2:  # these are read once, here
         a = arrays.cheap(graph, a)
-        free = {(i, j): a.at((i, j)) for i, j in arrays.indices(shape) if codes[i][j] == FREE}
+        free = {(i, j): a.at((i, j)) for i, j in positions.indices(shape) if codes[i][j] == FREE}
 
     def at(where: Where) -> Node:
         *_, i, j = where
@@ -48,7 +49,7 @@ def mirrored(graph: Graph, a: Value) -> Value:
         *lead, i, j = where
         if isinstance(i, int) and isinstance(j, int):
             return a.at((*lead, max(i, j), min(i, j)))
-        is_lower = graph.apply("ge", arrays.as_node(graph, i), arrays.as_node(graph, j))
+        is_lower = graph.apply("ge", positions.as_node(graph, i), positions.as_node(graph, j))
         return graph.apply("select", is_lower, a.at(where), a.at((*lead, j, i)))
 
     return Value(a.shape, a.dtype, a.varying, at, reads=a.reads)
@@ -56,7 +57,8 @@ def mirrored(graph: Graph, a: Value) -> Value:
 
 def product(graph: Graph, a: Value, b: Value) -> Value | None:
     """`a b`, unless neither matrix has enough zeros."""
-    left, right = _rows(a, False), _rows(b, True)
+    most = limits.TEAM_SPARSE_TERMS if graph.team > 1 else limits.SPARSE_TERMS
+    left, right = _rows(a, False, most), _rows(b, True, most)
     flipped = left is None or (
         right is not None and _terms(right) * a.shape[0] < _terms(left) * b.shape[1]
     )
@@ -77,7 +79,7 @@ def product(graph: Graph, a: Value, b: Value) -> Value | None:
     result = Value(shape, a.dtype, a.varying or b.varying, entry)
     if result.is_small:
         return result
-    column = arrays.allocate(result)
+    column = arrays.allocate(graph, result)
 
     def turn(k: Index, _: list[Node]) -> list[Node]:
         for own in range(len(rows)):
@@ -85,20 +87,19 @@ def product(graph: Graph, a: Value, b: Value) -> Value | None:
             arrays.store(graph, column, arrays.row_of(column, where, shape), entry(where))
         return []
 
-    arrays.count_up(graph, shape[not flipped], [], [], turn)
+    blocks.deal(graph, shape[not flipped], [], turn)
     return arrays.in_memory(graph, column, shape)
 
 
-def _rows(matrix: Value, transposed: bool) -> _Rows | None:
+def _rows(matrix: Value, transposed: bool, most: int) -> _Rows | None:
     """The entries of each row that may not be zero, with their columns."""
     if not matrix.is_sparse or len(matrix.shape) != 2:
         return None
     rows: _Rows = [[] for _ in range(matrix.shape[transposed])]
-    for where in arrays.indices(matrix.shape):
+    for where in positions.indices(matrix.shape):
         if not is_zero(node := matrix.at(where)):
             rows[where[transposed]].append((where[not transposed], node))
-    most = min(limits.SPARSE_TERMS, limits.SPARSE_SHARE * matrix.size)
-    return rows if _terms(rows) <= most else None
+    return rows if _terms(rows) <= min(most, limits.SPARSE_SHARE * matrix.size) else None
 
 
 def _terms(rows: _Rows) -> int:

@@ -17,6 +17,7 @@ from jaxkf.engine.fused import (
     keys,
     results,
     rules,
+    tiles,
     writing_out,
 )
 from jaxkf.engine.fused.arrays import Cost, Value
@@ -32,33 +33,33 @@ _RULES = rules.VIEWS | rules.FORMULAS
 def build(
     graph: Graph,
     jaxpr: Any,
-    own: Sequence[bool],
+    counts: Sequence[int],
     side_by_side: bool,
     tables: Sequence[Any] = (),
 ) -> None:
     """Make the graph read the operands and write the results, which are the kernel's buffers.
 
-    `own` marks the operands that differ between members. One that is read in every step is first
+    `counts` has the members of each operand. One that differs and is read in every step is first
     copied to scratch memory, where a vector's lanes, or a GPU's threads, lie next to each other.
     A scan stacks its rows in the results that they become, and not in scratch memory.
     The last operands hold these `tables`, which the jaxpr has as constants.
     """
     plain = jaxprs.opened(jaxpr)[0]
 
-    def column(position: int, aval: Any, flag: bool) -> Column:
-        return Column(
-            Buffer(
-                keys.stored_as(aval), math.prod(aval.shape), flag and side_by_side, position, flag
-            )
-        )
+    def column(position: int, aval: Any, count: int, is_scattered: bool) -> Column:
+        buffer = Buffer(keys.stored_as(aval), math.prod(aval.shape), is_scattered and side_by_side)
+        buffer.position = position
+        buffer.is_scattered = is_scattered
+        buffer.is_whole_batch = 1 < count == graph.members
+        return Column(buffer)
 
     operands = [
-        arrays.in_memory(graph, column(k, var.aval, flag), var.aval.shape)
-        for k, (var, flag) in enumerate(zip(plain.invars, own, strict=True))
+        tiles.operand(graph, column(k, var.aval, count, count > 1), var.aval.shape)
+        for k, (var, count) in enumerate(zip(plain.invars, counts, strict=True))
     ]
     graph.tables.update(zip(map(id, reversed(tables)), reversed(operands), strict=False))
     outputs = enumerate(plain.outvars, len(operands))
-    columns = [column(k, var.aval, side_by_side) for k, var in outputs]
+    columns = [column(k, var.aval, graph.members, side_by_side) for k, var in outputs]
     homes = results.homes(plain, columns)
     found = evaluate(graph, jaxpr, [_settled(graph, value, 1) for value in operands], homes=homes)
     stacked = {home.column for home in homes.values()}
@@ -151,7 +152,7 @@ def _is_a_peek(eqn: Any) -> bool:
     """Whether it takes a few entries of an array, which is no reason to store all the others."""
     is_slice = eqn.primitive.name == "slice" and not isinstance(eqn.invars[0], core.Literal)
     return is_slice and eqn.outvars[0].aval.size <= min(
-        arrays.MOST_SCALARS.get(), eqn.invars[0].aval.size // limits.TURN_ENTRIES
+        arrays.SMALL.get().entries, eqn.invars[0].aval.size // limits.TURN_ENTRIES
     )
 
 

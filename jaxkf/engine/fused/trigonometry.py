@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxkf.engine.fused import arrays
+from jaxkf.engine.fused import arrays, positions
 from jaxkf.engine.fused.graph import INDEX, Node
 from jaxkf.engine.fused.scalars import Scalar, leading_parts, polynomial
 
@@ -83,7 +83,7 @@ def _reduced_exactly(x: Scalar) -> tuple[Scalar, Scalar]:
     whole = (x.bits & (2**52 - 1)) | 2**52
     rest = whole >> (_DIGIT - shift)
     own = [(whole << shift) & mask, *((rest >> _DIGIT * k) & mask for k in range(3))]
-    first = arrays.as_index(graph, place.node)
+    first = positions.as_index(graph, place.node)
     near = [Scalar(graph, table.at((first + k,))) for k in range(10)]
 
     carry, product = whole.like(0), list[Scalar]()

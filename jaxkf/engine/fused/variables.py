@@ -30,7 +30,9 @@ class Variables:
                 and own not in self.columns
                 and own.buffer.varying == like.varying
             )
-            self.columns.append(None if like.is_small else own if stays else arrays.allocate(like))
+            self.columns.append(
+                None if like.is_small else own if stays else arrays.allocate(graph, like)
+            )
         self.varying = [a.varying for a in self.likes if a.is_small for _ in range(a.size)]
         self.starts = self.assign(starts)
 

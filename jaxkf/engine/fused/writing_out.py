@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jaxkf.engine import limits
-from jaxkf.engine.fused import arrays, jaxprs, sparse
-from jaxkf.engine.fused.arrays import Value
+from jaxkf.engine.fused import arrays, jaxprs, positions, sparse
+from jaxkf.engine.fused.arrays import Smallness, Value
 from jaxkf.engine.fused.graph import Budget, Graph, Node, OverBudget
 
 Build = Callable[[], list[Value]]
@@ -21,10 +21,12 @@ Build = Callable[[], list[Value]]
 def loop(graph: Graph, eqn: Any, args: Sequence[Value], build: Build) -> list[Value]:
     """A scan, with its matrices as scalars if it has many steps, and a sparse one among them."""
     body = eqn.params["jaxpr"]
+    if graph.team > 1:
+        return build()
     if graph.budget is not None or graph.members * eqn.params["length"] < limits.WRITTEN_STEPS:
         return build()
     entries = jaxprs.largest_factor(body)
-    if not arrays.MOST_SCALARS.get() < entries <= limits.STRUCTURED_ENTRIES:
+    if not arrays.SMALL.get().entries < entries <= limits.STRUCTURED_ENTRIES:
         return build()
     is_sparse = any(a.is_sparse and a.size >= entries for a in args)
     has_loop = jaxprs.has_large_loop(body, in_branches=graph.members < limits.WRITTEN_MEMBERS)
@@ -41,7 +43,7 @@ def branch(
     if graph.budget is None or not jaxprs.has_large_loop(jaxpr):
         return build(list(args))
     are_scalars = [a.is_small for a in args]
-    with as_scalars(graph, limits.SCALAR_ENTRIES // 2, None):
+    with as_scalars(graph, Smallness(limits.SCALAR_ENTRIES // 2), None):
         pairs = zip(args, are_scalars, strict=True)
         return build([_stored(graph, a) if was and not a.is_small else a for a, was in pairs])
 
@@ -52,11 +54,13 @@ def tangents(graph: Graph, jaxpr: Any, build: Build) -> list[Value]:
     graph.folds_zeros = True
     entries = jaxprs.largest_array(jaxpr) // 8
     found = None
-    if arrays.MOST_SCALARS.get() < entries <= limits.JACOBIAN_ENTRIES:
+    if arrays.SMALL.get().entries < entries <= limits.JACOBIAN_ENTRIES:
         if graph.budget is None:
             found = _attempt(graph, entries, limits.JACOBIAN_NODES, lambda: _held(graph, build()))
+            if found and graph.team > 1 and _is_dense(found):  # it is better dealt out
+                found = None
         else:
-            with as_scalars(graph, entries, graph.budget):
+            with as_scalars(graph, Smallness(entries), graph.budget):
                 found = _held(graph, build())
     found = found or build()
     graph.folds_zeros = outside
@@ -66,33 +70,33 @@ def tangents(graph: Graph, jaxpr: Any, build: Build) -> list[Value]:
 
 
 @contextlib.contextmanager
-def as_scalars(graph: Graph, entries: int, budget: Budget | None) -> Iterator[None]:
-    token = arrays.MOST_SCALARS.set(entries)
+def as_scalars(graph: Graph, small: Smallness, budget: Budget | None) -> Iterator[None]:
+    token = arrays.SMALL.set(small)
     outside = graph.budget
     graph.budget = budget
     try:
         yield
     finally:
         graph.budget = outside
-        arrays.MOST_SCALARS.reset(token)
+        arrays.SMALL.reset(token)
 
 
 def _attempt(graph: Graph, entries: int, nodes: int, build: Build) -> list[Value] | None:
-    with graph.unless_over_budget(), as_scalars(graph, entries, graph.allowing(nodes)):
+    with graph.unless_over_budget(), as_scalars(graph, Smallness(entries), graph.allowing(nodes)):
         return build()
     return None
 
 
 def _stored(graph: Graph, a: Value) -> Value:
     """Here and now, and not where the scalars are made."""
-    column = arrays.allocate(a)
-    for row, node in enumerate(a.scalars()):
-        arrays.store(graph, column, row, node)
+    column = arrays.allocate(graph, a)
+    for where, node in zip(positions.indices(a.shape), a.scalars(), strict=True):
+        arrays.store(graph, column, arrays.row_of(column, where, a.shape), node)
     stored = arrays.in_memory(graph, column, a.shape)
     if not a.is_sparse:
         return stored
 
-    def at(where: arrays.Where) -> Node:
+    def at(where: positions.Where) -> Node:
         return (a if all(isinstance(k, int) for k in where) else stored).at(where)
 
     return dataclasses.replace(stored, at=at, is_sparse=True)
@@ -106,7 +110,11 @@ def _held(graph: Graph, values: list[Value]) -> list[Value]:
     return [held(a) if a.is_small else a for a in values]
 
 
+def _is_dense(values: list[Value]) -> bool:
+    return not sparse.has_many_zeros([node for a in values for node in a.scalars()])
+
+
 def _is_dense_square(values: list[Value]) -> bool:
     if len(values) != 1 or not jaxprs.is_large_square(values[0].shape) or not values[0].is_small:
         return False
-    return not sparse.has_many_zeros(values[0].scalars())
+    return _is_dense(values)
