@@ -12,13 +12,19 @@ class Card(NamedTuple):
 
     memory: int = limits.CUDA_MEMORY
     processors: int = limits.CUDA_PROCESSORS
+    double_lanes: int = 64
+    """The operations in float64 that a multiprocessor starts in a cycle."""
     teams: bool | None = None
     """Whether a member gets a team of threads. With None, the rule in `limits.py` decides."""
 
 
 def described(client: Any = None) -> Card:
-    counts = (getattr(device, "core_count", 0) for device in local())
-    return Card(memory(client), min(counts, default=0) or limits.CUDA_PROCESSORS)
+    for device in local()[:1]:
+        # Only the first model of a generation, such as sm_80 or sm_90, is made for float64.
+        is_fast = str(getattr(device, "compute_capability", "")) in ("8.0", "9.0", "10.0")
+        processors = getattr(device, "core_count", limits.CUDA_PROCESSORS)
+        return Card(memory(client), processors, 64 if is_fast else 2)
+    return Card(memory(client))
 
 
 def local() -> list[Any]:

@@ -1,5 +1,8 @@
 """Every threshold of the engine. They decide how work is run, never what comes out."""
 
+import math
+from typing import NamedTuple
+
 # XLA pays for each routine that it calls, but does large ones faster than a kernel. So a kernel
 # serves up to so many scalar operations for each of those routines (`jaxprs.Work`). These are for
 # one or two members on a CPU, for a vector of members, and for a GPU thread.
@@ -126,23 +129,24 @@ PIECES_PER_THREAD = 8
 WARP = 32
 # The shared memory that a block may ask for on every card from sm_75 on. A block is one warp.
 SHARED_BYTES = 64 << 10
+# A kernel may declare so much of it without asking.
+DECLARED_BYTES = 48 << 10
 # Its banks repeat after so many bytes.
 BANK_BYTES = 128
 # With a thread for each member, a tile has so many bytes for each, and a kernel so many tiles. An
 # argument of fewer entries is not worth one.
 TILE_BYTES = 128
-TILES = 12
+TILES = 11
 FEWEST_TILED = 32
 
 TEAMS = 8, 16, 32
-NEAR_SHIFT = 8
 # A team holds an array as scalars, which all its threads compute, up to these entries and sides.
 TEAM_SCALARS = 16, 4
 # It works in shared memory on arrays up to so many entries: others, and matrices.
 TEAM_ENTRIES = 1024, 8192
 # The entries of a thread's block, and the terms that it adds up in one turn of a loop.
 TEAM_BLOCK = 32
-TEAM_TURN_TERMS = 128
+TEAM_TURN_TERMS = 64
 # An access to shared memory takes as long as so many multiply-adds.
 SHARED_ACCESS = 3
 # An array that is used less than this share as often as the busiest stays out of shared memory.
@@ -155,15 +159,51 @@ def shared_bytes_of_team(team: int) -> int:
     return SHARED_BYTES * team // WARP - BANK_BYTES
 
 
-def team_for(side: int) -> int | None:
-    """The threads that could share matrices with so many rows."""
-    if side <= TEAM_SCALARS[1]:
-        return None
-    return next((team for team in TEAMS if team >= side), WARP)
+def team_for(side: int, members: int, processors: int) -> int:
+    """The threads that share matrices with so many rows. Smaller teams let more members run at
+    once, and larger ones finish each sooner."""
+    if members <= processors:
+        return WARP
+    fills = members * TEAMS[1] > processors * MOST_WARPS * WARP
+    return next((team for team in TEAMS if team + 4 * fills >= side), WARP)
 
 
-def prefers_team(*args: object) -> bool:
-    return True
+# The shared memory of a multiprocessor, on the cards with the most.
+PROCESSOR_BYTES = 228 << 10
+# Its registers hold so many warps whose threads use all they may. A thread keeps about as much
+# in them as if it had so many words for the numbers that it used last.
+MOST_WARPS = 8
+HELD_WORDS = 340
+
+
+class Effort(NamedTuple):
+    """What one thread does for one member, if every branch is taken."""
+
+    instructions: int
+    doubles: int
+    """The operations in float64. A multiply-add counts as two, here and in `instructions`."""
+    far_accesses: int
+    """To global memory, with those for values that do not fit in registers."""
+    far_bytes: int
+    team: int
+    shared_bytes: int
+    """Of a warp."""
+
+
+def cycles(effort: Effort, members: int, processors: int, double_lanes: int) -> float:
+    """The rule that chooses between a thread and a team: the one with fewer cycles runs.
+
+    A kernel waits for its chains of instructions, for memory, or for the units of float64, of which
+    a multiprocessor has `double_lanes`. The figures are fitted to times on an H100.
+    """
+    warps = math.ceil(members * effort.team / WARP / processors)
+    resident = min(MOST_WARPS, PROCESSOR_BYTES // (effort.shared_bytes + 1024))
+    chain = (2 if effort.team == 1 else 4) * effort.instructions + 10 * effort.far_accesses
+    return max(
+        chain * max(1, warps / resident),
+        effort.far_bytes * members * effort.team / processors / 20,
+        effort.doubles / 2 * warps * WARP / double_lanes,
+    )
 
 
 # Threads take further members in turn, so that scratch memory does not grow with the batch. The

@@ -82,7 +82,7 @@ def on_emulated_gpu(function, *arrays, mask=None, teams=False):
     results = [np.empty(a.shape, a.dtype) for a in problem.results]
     scratch = np.empty(kernel.scratch_bytes, np.uint8)
     Program(kernel.ptx).launch(
-        given, [*results, scratch], kernel.blocks, limits.WARP, {}, kernel.shared_bytes
+        given, [*results, scratch], kernel.blocks, limits.WARP, {}, kernel.asked_bytes
     )
     if mask is not None:
         assert all((result[~mask].view(np.uint8) == 0xFF).all() for result in results)

@@ -78,6 +78,7 @@ class Program:
         text = re.sub(r"//.*", "", ptx)
         head = re.search(r"\.entry\s+\w+\s*\((.*?)\)[^{]*\{", text, re.S)
         self.parameters = [entry.split()[-1] for entry in head[1].split(",")]
+        self.declared_bytes = sum(map(int, re.findall(r"\.shared [^;]*\[(\d+)\];", text)))
         self.lines = ["the end"]
         given = [*self.parameters, "shared", "%ctaid.x", "%tid.x"]
         self.slots = {name: k for k, name in enumerate(given)}
@@ -111,6 +112,7 @@ class Program:
         if len(operands) + len(results) != len(self.parameters):
             given = len(operands) + len(results)
             raise Fault(f"it has {len(self.parameters)} parameters, and is given {given}")
+        shared_bytes += self.declared_bytes
         if shared_bytes > _MOST_SHARED:
             raise Fault(f"it asks for {shared_bytes} bytes of shared memory")
         sizes = [*(a.nbytes for a in (*operands, *results)), shared_bytes]

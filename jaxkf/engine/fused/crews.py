@@ -4,7 +4,7 @@ import math
 
 from jaxkf.engine import limits
 from jaxkf.engine.cards import Card
-from jaxkf.engine.fused import jaxprs
+from jaxkf.engine.fused import effort, jaxprs
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.layout import Layout
@@ -39,15 +39,23 @@ def arrange(workload: Workload, card: Card) -> tuple[Layout, int]:
 
 
 def _chosen(workload: Workload, card: Card) -> Layout:
-    team = limits.team_for(math.isqrt(jaxprs.largest_factor(workload.jaxpr)))
-    if card.teams:
-        return _of_team(workload, team or limits.TEAMS[0])
-    alone = workload.layout(team=1)
-    if team is None or card.teams is False:
-        return alone
-    shared = _of_team(workload, team)
-    return (
-        shared if limits.prefers_team(alone, shared, workload.members, card.processors) else alone
+    """Small matrices could use a team only where the card has threads to spare."""
+    side = math.isqrt(jaxprs.largest_factor(workload.jaxpr))
+    members = math.ceil(workload.members * limits.MASKED_SHARE**workload.masked)
+    has_room = members <= card.processors
+    teams = card.teams
+    if teams is None and side <= limits.TEAM_SCALARS[1] and not has_room:
+        teams = False
+    layouts = [workload.layout(team=1)] if teams is not True else []
+    if teams is not False:
+        layouts.append(_of_team(workload, limits.team_for(side, members, card.processors)))
+    if teams is not None:
+        return layouts[0]
+    return min(
+        layouts,
+        key=lambda each: limits.cycles(
+            effort.of(each), members, card.processors, card.double_lanes
+        ),
     )
 
 

@@ -53,9 +53,10 @@ class Kernel:
         return max(self.crews * self.layout.scratch.size, 1)
 
     @property
-    def shared_bytes(self) -> int:
-        """Of a block."""
-        return _near_stride(self.layout) * (limits.WARP // self.team) or self.layout.near.size
+    def asked_bytes(self) -> int:
+        """The shared memory that the launch asks for. Whenever it does, XLA leaves little for the
+        cache, so a kernel declares its own where it may."""
+        return self.layout.shared_bytes * (self.layout.shared_bytes > limits.DECLARED_BYTES)
 
     @functools.cached_property
     def ptx(self) -> str:
@@ -75,7 +76,7 @@ class Kernel:
             f'kernel_data = "{escaped.expandtabs(1)}", '
             f"grid_x = {self.blocks}, grid_y = 1, grid_z = 1, "
             f"block_x = {limits.WARP}, block_y = 1, block_z = 1, "
-            f"shared_mem_bytes = {self.shared_bytes}, "
+            f"shared_mem_bytes = {self.asked_bytes}, "
             f"output_indices = {list(range(len(arguments), len(arguments) + len(results)))}}}"
         )
         call = jax.ffi.ffi_call(
@@ -93,15 +94,6 @@ def kernel(workload: Workload, card: Card) -> Kernel:
     return Kernel(workload, *crews.arrange(workload, card))
 
 
-def _near_stride(layout: Layout) -> int:
-    """From one team's shared memory to the next's, which starts on other banks."""
-    if layout.graph.team == 1 or not layout.near.size:
-        return 0
-    itemsize = max(layout.near.starts, key=layout.sizes.__getitem__).dtype.itemsize
-    shift = max(8, layout.graph.team * itemsize % limits.BANK_BYTES or limits.NEAR_SHIFT)
-    return layout.near.size + (shift - layout.near.size) % limits.BANK_BYTES
-
-
 def _source(kernel: Kernel) -> str:
     """The crews of a warp take their next members together. Those left without one stay idle, and
     spare ones in the last block have no scratch memory."""
@@ -117,9 +109,12 @@ def _source(kernel: Kernel) -> str:
 %flag = load i8, ptr %at"""
     vote = "%whole = call i1 @llvm.nvvm.vote.all.sync(i32 -1, i1 %wanted)"
     in_a_warp = limits.WARP // team
+    shared = f"internal addrspace(3) global [{max(kernel.layout.shared_bytes, 1)} x i8] undef"
+    if kernel.asked_bytes:
+        shared = "external addrspace(3) global [0 x i8]"
     parameters = ", ".join(f"ptr %{name}" for name in names)
     return f"""{code.declarations}
-@shared = external addrspace(3) global [0 x i8], align 16
+@shared = {shared}, align 16
 declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 declare i1 @llvm.nvvm.vote.all.sync(i32, i1)
@@ -137,7 +132,7 @@ entry:
 %before = mul i64 %warp, {in_a_warp}
 %crew = add i64 %before, %place
 %shared = addrspacecast ptr addrspace(3) @shared to ptr
-%near = getelementptr [{_near_stride(kernel.layout)} x i8], ptr %shared, i64 %place
+%near = getelementptr [{kernel.layout.near_stride} x i8], ptr %shared, i64 %place
 br label %next
 next:
 %first = phi i64 [%before, %entry], [%following, %finished]
@@ -146,7 +141,7 @@ next:
 {flag if workload.masked else "%flag = add i8 1, 0"}
 %marked = icmp ne i8 %flag, 0
 %wanted = and i1 %exists, %marked
-{vote if team == 1 and kernel.shared_bytes else ""}
+{vote if team == 1 and kernel.layout.shared_bytes else ""}
 br i1 %wanted, label %run, label %idle
 idle:
 br i1 %exists, label %left.out, label %finished

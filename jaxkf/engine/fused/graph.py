@@ -111,6 +111,8 @@ class Buffer:
     use: Use = Use.WORK
     padding: int = 0
     """The spare entries after each row of the array that it holds."""
+    is_variable: bool = False
+    """Whether it holds what a loop carries, which is only ever written as a whole."""
     is_whole_batch: bool = False
     """Whether it is an argument in which the rows of the next member follow."""
 

@@ -17,7 +17,7 @@ from jaxkf.engine.fused.lifetimes import column_of
 # A cache line. A vector that straddles two takes about twice as long to load or store.
 ALIGNMENT = 64
 _NEAR_ALIGNMENT = 8
-Spans = dict[Buffer, tuple[int, int]]
+Spans = dict[Buffer, list[tuple[int, int]]]
 
 
 class Area(NamedTuple):
@@ -53,6 +53,20 @@ class Layout:
         far = [buffer for buffer in self.sizes if buffer not in self.near.starts]
         apart = [buffer for buffer in far if self.grows(buffer) or buffer.use is Use.PRIVATE]
         self.scratch = self._arranged(far, apart, ALIGNMENT)
+
+    @property
+    def near_stride(self) -> int:
+        """From one team's shared memory to the next's, which starts on other banks."""
+        if self.graph.team == 1 or not self.near.size:
+            return 0
+        itemsize = max(self.near.starts, key=self.sizes.__getitem__).dtype.itemsize
+        shift = min(self.graph.team * itemsize, limits.BANK_BYTES // 2)
+        return self.near.size + (shift - self.near.size) % limits.BANK_BYTES
+
+    @property
+    def shared_bytes(self) -> int:
+        """Of a warp."""
+        return self.near_stride * (limits.WARP // self.graph.team) or self.near.size
 
     def lanes(self, buffer: Buffer) -> int:
         """How many of each entry lie side by side."""
@@ -102,7 +116,9 @@ class Layout:
         for buffer in sorted(buffers, key=lambda buffer: self._spans[buffer][:2]):
             before = None if buffer in last else self._forerunners.get(buffer)
             holder = holders[buffer] = holders.get(before, buffer)  # type: ignore[arg-type]
-            spans[holder] = self._spans[holder].start, self._spans[buffer].end
+            start, end, _, _, pause = self._spans[buffer]
+            own = [(start, pause[0]), (pause[1], end)] if pause else [(start, end)]
+            spans.setdefault(holder, []).extend(own)
             if holder is buffer and buffer not in last:
                 arenas[self.graph.team > 1 or buffer.dtype.itemsize].append(buffer)
         starts = dict[Buffer, int]()
@@ -119,12 +135,13 @@ def _packed(sizes: dict[Buffer, int], spans: Spans) -> dict[Buffer, range]:
     placed = list[tuple[int, int, int, int]]()
     places = dict[Buffer, range]()
     for buffer, size in sorted(sizes.items(), key=lambda item: -item[1]):
-        (first, last), start = spans[buffer], 0
+        start = 0
         for low, high, begins, ends in placed:
             if low - start >= size:
                 break
-            if begins <= last and first <= ends:
-                start = max(start, high)
+            if high > start and any(begins < b and a < ends for a, b in spans[buffer]):
+                start = high
         places[buffer] = range(start, start + size)
-        bisect.insort(placed, (start, start + size, first, last))
+        for span in spans[buffer]:
+            bisect.insort(placed, (start, start + size, *span))
     return places

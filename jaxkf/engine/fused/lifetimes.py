@@ -1,19 +1,25 @@
 """When the contents of each buffer matter."""
 
 import collections
+import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxkf.engine.fused.graph import Buffer, Column, Graph, Node, Scope
 
+# An access, after the loops and branches that it is in.
+_Path = tuple[Node, ...]
+
 
 class Span(NamedTuple):
-    """The first and the last instruction, and the operations that those are in."""
+    """From the first instruction to the one after the last, and the operations at the two ends."""
 
     start: int
     end: int
     first: Node
     last: Node
+    pause: tuple[int, int] | None = None
+    """The longest stretch in between, from a last reading to being written anew."""
 
 
 def column_of(node: Node) -> Column:
@@ -25,26 +31,46 @@ def spans(root: Scope, live: Collection[Node]) -> dict[Buffer, Span]:
     """A loop that does not hold all uses of a buffer needs it throughout. One that does writes it
     anew in each turn.
     """
-    times, paths, clock = dict[Node, list[int]](), dict[Buffer, list[tuple[Node, ...]]](), 0
+    times, paths, clock = dict[Node, list[int]](), dict[Buffer, list[_Path]](), 0
 
-    def visit(scope: Scope, path: tuple[Node, ...]) -> None:
+    def visit(scope: Scope, path: _Path) -> None:
         nonlocal clock
         for node in scope.nodes:
             if node in live and node.op in ("load", "store", "loop", "branch"):
-                times[node], clock = [clock, clock], clock + 1
+                times[node], clock = [clock, clock + 1], clock + 1
                 if node.op in ("load", "store"):
-                    paths.setdefault(column_of(node).buffer, [(*path, node)] * 2)[1] = (*path, node)
+                    paths.setdefault(column_of(node).buffer, []).append((*path, node))
                 else:
                     visit(node.data, (*path, node))
                     times[node][1] = clock
 
-    def span(first: tuple[Node, ...], last: tuple[Node, ...]) -> Span:
-        apart = ((a, b) for a, b in zip(first, last, strict=False) if a is not b)
-        start, end = next(apart, (first[0], last[0]))
-        return Span(times[start][0], times[end][1], start, end)
+    def pause(accesses: list[_Path]) -> tuple[int, int] | None:
+        """Up to a team's loop that only writes the buffer, in the scope of the access before."""
+        readers = {node for path in accesses if path[-1].op == "load" for node in path}
+        pairs = (_parting(a, b) for a, b in itertools.pairwise(accesses))
+        found = (
+            (times[before][1], times[after][0])
+            for before, after in pairs
+            if after.op == "branch"
+            and after.data.is_dealt
+            and not after.scope.is_dealt
+            and after not in readers
+        )
+        return max(found, key=lambda ends: ends[1] - ends[0], default=None)
+
+    def span(buffer: Buffer, accesses: list[_Path]) -> Span:
+        first, last = _parting(accesses[0], accesses[-1])
+        gap = pause(accesses) if buffer.is_variable else None
+        return Span(times[first][0], times[last][1], first, last, gap)
 
     visit(root, ())
-    return {buffer: span(*ends) for buffer, ends in paths.items()}
+    return {buffer: span(buffer, accesses) for buffer, accesses in paths.items()}
+
+
+def _parting(first: _Path, last: _Path) -> tuple[Node, Node]:
+    """The operations of one scope that the two accesses are in."""
+    apart = ((a, b) for a, b in zip(first, last, strict=False) if a is not b)
+    return next(apart, (first[0], last[0]))
 
 
 def forerunners(

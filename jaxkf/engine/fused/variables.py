@@ -33,6 +33,8 @@ class Variables:
             self.columns.append(
                 None if like.is_small else own if stays else arrays.allocate(graph, like)
             )
+        for column in filter(None, self.columns):
+            column.buffer.is_variable = True
         self.varying = [a.varying for a in self.likes if a.is_small for _ in range(a.size)]
         self.starts = self.assign(starts)
 
