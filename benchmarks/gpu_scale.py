@@ -10,10 +10,10 @@ from benchmarks import gpu_compiler
 from benchmarks.workloads import filtering
 from benchmarks.workloads.filtering import Inputs, Size, model_of
 
-STATES = (2, 4, 8, 12, 16)
+STATES = (2, 4, 8, 16, 32)
 FEWEST_THREADS = 16_384
 MOST_TEMPORARIES = 0.3
-# The results of `filter` for 16 states then take 17 GiB.
+# The results of `filter` for 16 states then take 17 GiB. Larger models get fewer members.
 MEMBERS, STEPS = 20_000, 200
 CALLS = {
     "likelihood": filtering.ours,
@@ -45,6 +45,7 @@ def shapes(size: Size) -> Inputs:
 
 
 def size_of(name: str, states: int, members: int = MEMBERS, steps: int = STEPS) -> Size:
+    members //= max(1, states // 16) ** 2
     return Size(None if name == "study" else members, members, steps, states, min(4, states // 2))
 
 

@@ -35,18 +35,21 @@ CHECKS = [
 # No members stands for as many as fill the device. The rows that matter most come first.
 TIMINGS = [
     Case(kind, states, precision, members, steps=100)
-    for kinds, states, precision in [
-        (["likelihood", "gradient", "study", "smoother", "ekf", "dare"], 4, _DOUBLE),
-        (["likelihood"], 4, _SINGLE),
-        (["likelihood"], 8, _DOUBLE),
-        (["fit"], 2, _DOUBLE),
-        (["likelihood"], 16, _DOUBLE),
+    for kinds, states, precision, batches in [
+        (["likelihood", "gradient", "study", "smoother"], 4, _DOUBLE, (4096, 0)),
+        (["likelihood"], 15, _DOUBLE, (4096, 0)),
+        (["gradient", "smoother", "study", "ekf", "dare"], 15, _DOUBLE, (4096,)),
+        (["likelihood"], 32, _DOUBLE, (4096,)),
+        (["likelihood"], 8, _DOUBLE, (0,)),
+        (["likelihood"], 4, _SINGLE, (0,)),
+        (["ekf", "dare"], 4, _DOUBLE, (0,)),
+        (["fit"], 2, _DOUBLE, (4096,)),
     ]
     for kind in kinds
-    for members in (4096, 0)
+    for members in batches
 ]
-_CHECKS_SHARE = 0.5
-_MOST_WORKERS = 4
+_CHECKS_SHARE = 0.3
+_MOST_WORKERS = 8
 
 
 class Worker:
@@ -117,7 +120,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument(
         "--json", type=Path, default=Path("device.json"), help="default: %(default)s"
     )
-    parser.add_argument("--seconds", type=float, default=450, help="in all; default: %(default)s")
+    parser.add_argument("--seconds", type=float, default=600, help="in all; default: %(default)s")
     parser.add_argument("--states", type=int, help="only the rows with so many")
     options = parser.parse_args(arguments)
     known = dict.fromkeys(case.kind for case in CHECKS)

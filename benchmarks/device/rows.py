@@ -103,7 +103,7 @@ def _tolerance(case: Case, name: str) -> float:
 
 def _filling(case: Case) -> int:
     """As many members as fill the device, and leave the plain code room for what it stores."""
-    most = _MOST_MEMBERS.get(jax.default_backend(), 1 << 16)
+    most = _MOST_MEMBERS.get(jax.default_backend(), 1 << 16) >> 4 * (case.states > 8)
     stored = {"gradient": 16, "smoother": 8}.get(case.kind, 1) * case.states**2
     room = cards.memory() // 2 // (8 * stored * case.steps)
     return min(most, 1 << room.bit_length() - 1)

@@ -15,6 +15,8 @@ from jaxkf.linalg.products import matmul
 
 # On a GPU, a member of the first size gets a thread, and one of the second a team.
 THREAD_STATES, TEAM_STATES = 3, 13
+# More than a card has multiprocessors, so that teams share warps.
+_MEMBERS = 210
 
 
 def member(arrays: dict[str, Array]) -> tuple[Array, Array, Array]:
@@ -35,15 +37,15 @@ def check(states: int = THREAD_STATES) -> None:
     """Raise `AssertionError` unless they agree, with an operand that is given twice, and with a
     mask whose members are written into earlier results."""
     rng = np.random.default_rng(0)
-    A = Stack(jnp.asarray(rng.uniform(-1, 1, (70, states, states)) / states, float), 2)
-    y = rng.normal(size=(70, 40, states))
+    A = Stack(jnp.asarray(rng.uniform(-1, 1, (_MEMBERS, states, states)) / states, float), 2)
+    y = rng.normal(size=(_MEMBERS, 40, states))
     y[::3, 5::4] = np.nan
 
     @jax.jit
     def twice(A: Stack, y: Array) -> tuple[Array, Array, Array]:
         stacks = {"A": A, "same": A, "y": Stack(y, 2)}
         earlier = over_batch(member, stacks | {"y": Stack(2 * y, 2)})
-        return over_batch(member, stacks, where=jnp.arange(70) % 5 > 0, otherwise=earlier)
+        return over_batch(member, stacks, where=jnp.arange(_MEMBERS) % 50 < 45, otherwise=earlier)
 
     compare(lambda: twice(A, jnp.asarray(y, float)))
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 # XLA pays for each routine that it calls, but does large ones faster than a kernel. So a kernel
 # serves up to so many scalar operations for each of those routines (`jaxprs.Work`). These are for
-# one or two members on a CPU, for a vector of members, and for a GPU thread.
+# one or two members on a CPU, for a vector of members, and for a GPU.
 CPU_LARGEST_ALONE = 1_600
 CPU_LARGEST = 60_000
-CUDA_LARGEST = 30_000
+CUDA_LARGEST = 6_000
 # XLA cannot skip the zeros of a pattern, so a CPU kernel serves larger sparse products.
 CPU_LARGEST_SPARSE = 400_000
 # A fallback or a derivative runs where the call that it comes from does, unless it is so many times

@@ -69,8 +69,8 @@ def test_one_long_sum_does_not_send_a_gradient_to_xla(choices, unwritten):
 @pytest.mark.parametrize(
     ("platform", "states", "members", "expected"),
     [
-        ("cuda", 16, 5, "fused"),
-        ("cuda", 48, 5, "scan"),
+        ("cuda", 32, 5, "fused"),
+        ("cuda", 96, 5, "scan"),
         ("cpu", 20, 1, "fused"),
         ("cpu", 48, 1, "scan"),
         ("cpu", 64, 5, "fused"),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from benchmarks import gpu, gpu_compiler, gpu_scale
+from benchmarks import gpu, gpu_compiler, gpu_scale, gpu_sizes
 from benchmarks.workloads import filtering
 from jaxkf.engine import agreement
 from jaxkf.engine.batch import over_batch
@@ -45,7 +45,7 @@ def test_launches_do_not_grow_with_the_length_or_the_batch():
         assert found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
 
 
-@pytest.mark.parametrize("states", [2, 8, 16])
+@pytest.mark.parametrize("states", [2, 12, 32])
 @pytest.mark.parametrize("name", gpu_scale.CALLS)
 def test_launches_threads_and_temporaries_at_every_size(name, states):
     found = gpu_scale.scale(gpu_scale.CALLS[name], gpu_scale.size_of(name, states))
@@ -115,6 +115,14 @@ def test_the_standard_likelihood_spills_nothing():
         gpu.work(gpu.ours("likelihood"), filtering.SYSTEMS)
     for architecture in gpu_compiler.ARCHITECTURES:
         assert gpu_compiler.assemble(kernels[0].ptx, architecture).spilled_bytes == 0
+
+
+@pytest.mark.parametrize("states", [9, 15, 24, 32])
+def test_a_team_spills_nothing_and_leaves_global_memory_alone(states):
+    kernel = gpu_sizes.kernel_of(filtering.Size(4096, 4096, gpu_sizes.STEPS, states, 4))
+    assert kernel.team > 1 and gpu_sizes.traffic(kernel) <= 500
+    for architecture in ("sm_75", "sm_90"):
+        assert gpu_compiler.assemble(kernel.ptx, architecture).spilled_bytes == 0
 
 
 def test_the_scan_back_end_takes_few_launches_a_step():

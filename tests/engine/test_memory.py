@@ -53,7 +53,7 @@ COPIED = {
 @pytest.mark.parametrize("name", IN_PLACE | COPIED)
 def test_a_stack_that_only_becomes_a_result_takes_no_scratch(name, size):
     function = (IN_PLACE | COPIED)[name]
-    y = np.random.default_rng(0).normal(size=(6, 37, size))
+    y = np.random.default_rng(0).normal(size=(6 + 32 * (size == 2), 37, size))
     assert_as_vmap(function, y)
     rows_of_scratch = kernel_of(function, y).layout.scratch.size / (8 * size * size)
     assert (rows_of_scratch < 5) == (name in IN_PLACE)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -72,6 +73,16 @@ def test_a_probe_that_dies_gives_one_warning_and_the_scan_back_end(monkeypatch):
     assert len(caught) == 1
     with kf.backend("fused"), pytest.raises(NotImplementedError, match="trial kernel failed"):
         lowered_for_cuda(5)
+
+
+def test_if_only_teams_fail_each_member_gets_a_thread(monkeypatch):
+    program = f"print({probe.THREADS_PASSED!r}); 1 / 0"
+    monkeypatch.setattr(probe, "COMMAND", [sys.executable, "-c", program])
+    model = kf.LinearGaussian(A=np.full((15, 15), 0.03), C=np.ones((1, 15)), Q=1, R=1, P0=1)
+    traced = jax.jit(lambda y: kf.log_likelihood(model, y, form="standard")).trace(np.zeros(7))
+    with pytest.warns(kf.JaxkfWarning, match="for teams of threads failed.*ZeroDivisionError"):
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert set(re.findall(r"teams_of_(\d+)", text)) == {"1"}
 
 
 def test_the_real_trial_fails_without_a_gpu_and_runs_nothing_from_the_working_folder(
@@ -159,8 +170,8 @@ def test_the_ptx_of_the_trial_passes_it(monkeypatch):
     monkeypatch.setattr(jax, "devices", lambda backend=None: cpus)
     with emulated_gpu() as launches:
         trial.main()
-    assert [launch.wanted for launch in launches] == [None, 56] * 4
-    assert [launch.team for launch in launches] == [1] * 4 + [16] * 4
+    assert [launch.wanted for launch in launches] == [None, 190] * 4
+    assert [launch.team for launch in launches] == [1] * 4 + [16, 32] * 2
 
 
 def test_the_trial_notices_results_that_are_not_kept(monkeypatch):

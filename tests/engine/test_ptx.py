@@ -33,12 +33,10 @@ def case(kind, states, precision, *marks):
         *(
             case(*each, pytest.mark.slow)
             for each in [
-                ("likelihood", 16, 64),
                 ("gradient", 9, 32),
                 ("smoother", 3, 32),
                 ("smoother", 9, 64),
                 ("ekf", 4, 32),
-                ("dare", 16, 64),
             ]
         ),
     ],
@@ -48,7 +46,7 @@ def test_calls_match_plain_jax_and_only_a_vague_member_is_repeated(own, monkeypa
     monkeypatch.setattr(limits, "SMALL_SCRATCH", 0)
     problem = calls.problem(own, own.kind in calls.WITH_FALLBACK)
     expected = jax.jit(plain.call(own))(jax.tree.map(lambda a: a.astype(float), problem))
-    with emulated_gpu() as launches, jax.enable_x64(own.precision == "float64"):
+    with emulated_gpu(teams=False) as launches, jax.enable_x64(own.precision == "float64"):
         found = jax.jit(calls.call(own))(problem)
     assert all(array.dtype == own.precision for array in jax.tree.leaves(found))
     is_double = own.precision == "float64"
@@ -65,7 +63,7 @@ def test_shared_covariances_other_gaps_and_a_failure(aliases):
     y = own.y + np.random.default_rng(0).normal(size=(11, *own.y.shape))
     y[7, -2] = np.nan
     y[3, 5:7] = 1e200
-    with emulated_gpu(aliases=aliases) as launches:
+    with emulated_gpu(aliases=aliases, teams=False) as launches:
         found = jax.jit(lambda y: kf.filter(own.model(), y, form="standard"))(y)
     assert [launch.wanted for launch in launches if launch.wanted] == [1]
     assert found.ok.tolist() == [k != 3 for k in range(11)] and np.isnan(found.covs[3]).all()
@@ -78,7 +76,7 @@ def test_a_diffuse_smoother_on_a_card_with_little_memory():
     """Steps are replayed, and each thread takes several members."""
     own = random_case(1, n=2, m=1, steps=70, timed=False, full=False, diffuse=(True, False))
     scales = np.linspace(1, 2, 75)
-    with emulated_gpu(memory=700_000) as launches:
+    with emulated_gpu(memory=700_000, teams=False) as launches:
         found = kf.smooth(own.model(R=scales[:, None, None] * own.fields["R"][None]), own.y)
     assert launches[0].threads < 75 and launches[0].scratch_bytes < launches[0].threads * 70 * 80
     for k in (0, 74):
@@ -153,8 +151,8 @@ def logged_drive(steps, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["made up", "logged"])
-def test_an_inertial_filter_of_15_states_and_its_gradient(source, request):
+@pytest.mark.parametrize(("source", "teams"), [("made up", True), ("logged", False)])
+def test_an_inertial_filter_of_15_states_and_its_gradient(source, teams, request):
     if source == "logged":
         u, y, m0 = logged_drive(300, request.getfixturevalue("reference") / "navigation" / "drive")
     else:
@@ -166,7 +164,7 @@ def test_an_inertial_filter_of_15_states_and_its_gradient(source, request):
     def results():
         return kf.filter(model, y, u, form="standard"), slope(1.0, model, y, u)
 
-    with emulated_gpu() as launches:
+    with emulated_gpu(teams=teams) as launches:
         found, gradient = results()
     expected = results()
     assert launches and np.nanmax(np.abs(found.means[:, :3] - y)) < 0.2
@@ -199,6 +197,11 @@ ld.global.b64 %a, [%from]; fma.rn.f64 %a, %a, %a, 0d3FF0000000000000; LAST; ret;
         ("st.global.b64 [%to+4], %a", "out of line"),
         ("st.global.b64 [%from], %a", "writes to an operand"),
         ("st.global.b64 [%y], %a", "another thread"),
+        ("st.global.b64 [%to], %a; ld.global.b64 %a, [%y]", "another thread"),
+        ("st.global.b64 [%to], %a; bar.warp.sync 7; ld.global.b64 %a, [%y]", None),
+        ("ld.global.b64 %b, [%y]; st.global.b64 [%to], %a", "another thread"),
+        ("bar.warp.sync 15", "never fills"),
+        ("st.shared.b64 [shared], %a", "out of bounds"),
     ],
 )
 def test_the_emulator_finds_each_kind_of_fault(last, fault):

@@ -34,6 +34,7 @@ def check_command(args: Namespace) -> int:
     passed = [
         _probe("operations", agreement.check, x64=False),
         _probe("operations", agreement.check, x64=True),
+        _probe("larger arrays", lambda: agreement.check(agreement.TEAM_STATES), x64=True),
         _probe("linear filter", _likelihoods, x64=True),
         _probe("nonlinear study", _study, x64=True),
     ]
@@ -103,10 +104,11 @@ def _study() -> None:
 
 
 def _seconds(backend: str) -> float:
-    problem, times = _systems(), []
+    times = []
     with jax.enable_x64(True), kf.backend(backend):
+        problem, likelihood = _systems(), jax.jit(kf.log_likelihood)
         for _ in range(_TIMED_CALLS):
             start = time.perf_counter()
-            jax.block_until_ready(kf.log_likelihood(*problem))
+            jax.block_until_ready(likelihood(*problem))
             times.append(time.perf_counter() - start)
     return statistics.median(times)

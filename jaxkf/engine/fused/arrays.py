@@ -83,8 +83,8 @@ def load(graph: Graph, contents: Contents, row: Index) -> Node:
     return graph.load(contents, *_split(graph, row))
 
 
-def store(graph: Graph, column: Column, row: Index, value: Node, guard: Node | None = None) -> None:
-    graph.store(column, *_split(graph, row), value, guard)
+def store(graph: Graph, column: Column, row: Index, value: Node) -> None:
+    graph.store(column, *_split(graph, row), value)
 
 
 def allocate(graph: Graph, like: Value, use: Use | None = None, is_flat: bool = False) -> Column:
@@ -179,12 +179,12 @@ def cheap(graph: Graph, value: Value) -> Value:
 def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Index = 0) -> None:
     """Store an array, which may be one of a stack of `steps`."""
 
-    def body(block: list[blocks.Entry]) -> None:
-        for (where, guard), node in [(entry, value.at(entry.where)) for entry in block]:
-            store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node, guard)
+    def body(block: list[Where]) -> None:
+        for where, node in [(where, value.at(where)) for where in block]:
+            store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node)
 
     if value.is_small:
-        body(list(map(blocks.Entry, indices(value.shape))))
+        body(list(indices(value.shape)))
     else:
         blocks.for_blocks(graph, value.shape, _block_for(value), body, overlaps=False)
 

@@ -1,6 +1,7 @@
 """Loops over the entries of an array, a block of them at a time.
 
-One thread takes the blocks in turn. A team deals them out, and its blocks never overlap.
+One thread takes the blocks in turn. A team deals them out, and its blocks never overlap: one
+at the edge repeats some of its own entries instead.
 """
 
 import itertools
@@ -26,15 +27,15 @@ from jaxkf.engine.fused.positions import (
 
 class Entry(NamedTuple):
     where: Where
-    guard: Node | None = None
-    """If it is False, the entry only fills a block at the edge, and must have no effect."""
+    is_new: Node | None
+    """If it is False, the entry is a repeat. None is True."""
 
 
 def for_blocks(
     graph: Graph,
     shape: Shape,
     most: Shape,
-    body: Callable[[list[Entry]], None],
+    body: Callable[[list[Where]], None],
     overlaps: bool = True,
     is_lower: bool = False,
     terms: int = 0,
@@ -45,13 +46,20 @@ def for_blocks(
     finds its own blocks, for entries that are sums of so many `terms`.
     """
     if graph.team > 1 and not graph.scope.is_dealt:
-        fold(graph, shape, [], lambda block, _: body(block) or [], is_lower, terms)
+        fold(
+            graph,
+            shape,
+            [],
+            lambda block, _: body([entry.where for entry in block]) or [],
+            is_lower,
+            terms,
+        )
         return
 
     def descend(corner: Where, block: Shape) -> None:
         if len(corner) == len(shape):
             pairs = (zip(corner, where, strict=True) for where in indices(block))
-            return body([Entry(tuple(start + step for start, step in pair)) for pair in pairs])
+            return body([tuple(start + step for start, step in pair) for pair in pairs])
         size = shape[len(corner)]
         count = math.ceil(size / most[len(corner)])
         step = math.ceil(size / count)
@@ -179,15 +187,11 @@ def _lower_entries(graph: Graph, shape: Shape, block: Shape, number: Index) -> l
         is_past = graph.apply("ge", rest, before)
         row = graph.apply("select", is_past, graph.constant(k, WORD), row)
         column = graph.apply("select", is_past, graph.apply("sub", rest, before), column)
-    is_below = graph.apply("gt", row, column)
     rows, columns = (
         _line(graph, as_index(graph, node) * step, (count - 1) * step, range(step), shape[0])
         for node in (row, column)
     )
-    return [
-        _entry(graph, [rows[i], (columns[j][0], is_below if j > i else None)])
-        for i, j in indices(block)
-    ]
+    return [_entry(graph, places) for places in itertools.product(rows, columns)]
 
 
 def _line(
@@ -207,7 +211,7 @@ def _line(
 
 
 def _entry(graph: Graph, places: Sequence[tuple[Index, Node | None]]) -> Entry:
-    guard = None
+    is_new = None
     for _, fits in places:
-        guard = graph.apply("and", guard, fits) if guard and fits else guard or fits
-    return Entry(tuple(index for index, _ in places), guard)
+        is_new = graph.apply("and", is_new, fits) if is_new and fits else is_new or fits
+    return Entry(tuple(index for index, _ in places), is_new)

@@ -211,17 +211,13 @@ class Graph:
         args, varying = (self._address(buffer, row),), buffer.varying or row.varying
         return self._pure("load", buffer.dtype, args, varying, (contents, offset), contents.scope)
 
-    def store(
-        self, column: Column, row: Node, offset: int, value: Node, guard: Node | None = None
-    ) -> None:
-        """If the `guard` holds. What a whole team has computed, its first thread stores."""
+    def store(self, column: Column, row: Node, offset: int, value: Node) -> None:
+        """What a whole team has computed, its first thread stores."""
         buffer = column.buffer
         assert not row.varying and (buffer.varying or not value.varying)
-        if self.team > 1 and not self.scope.is_dealt:
-            guard = self.about_thread("leads", BOOL)
         args = [self._address(buffer, row), self.spread(value) if buffer.varying else value]
-        if guard is not None and not (guard.op == "constant" and guard.data):
-            args.append(guard)
+        if self.team > 1 and not self.scope.is_dealt:
+            args.append(self.about_thread("leads", BOOL))
         data = column, offset
         node = self._add("store", buffer.dtype, tuple(args), self.scope, buffer.varying, data)
         (column.stores if buffer.position is None else self.effects).append(node)

@@ -205,7 +205,7 @@ class Writer:
 
     def _branch(self, branch: Node) -> int:
         before, arm = self.label, f"branch{branch.number}"
-        weights = "" if branch.data.is_dealt else f", {_SELDOM}"
+        weights = "" if self.graph.team > 1 else f", {_SELDOM}"
         self.lines.append(
             f"br {self._typed(branch.args[0], False)}, label %{arm}, label %{arm}.end{weights}"
         )

@@ -40,12 +40,12 @@ def _accumulated(
         return sparse.mirrored(graph, result) if is_symmetric else result
     column = arrays.allocate(graph, result)
 
-    def body(block: list[blocks.Entry]) -> None:
+    def body(block: list[Where]) -> None:
         def add_terms(first: Index, many: int, running: list[Node]) -> list[Node]:
             for k in range(many):
                 each = (
-                    add(running[i * width :][:width], entry.where, first + k)
-                    for i, entry in enumerate(block)
+                    add(running[i * width :][:width], where, first + k)
+                    for i, where in enumerate(block)
                 )
                 running = [node for nodes in each for node in nodes]
             return running
@@ -61,9 +61,9 @@ def _accumulated(
             lambda k, running: add_terms(k * many, many, running),
         )
         ends = add_terms(count - count % many, count % many, ends)
-        for (where, guard), end in zip(block, ends[::width], strict=True):
+        for where, end in zip(block, ends[::width], strict=True):
             for place in [where, where[::-1]][: 1 + is_symmetric]:
-                arrays.store(graph, column, arrays.row_of(column, place, shape), end, guard)
+                arrays.store(graph, column, arrays.row_of(column, place, shape), end)
 
     block = (*(1 for _ in shape), *_block(graph, shape, is_symmetric))[2:]
     blocks.for_blocks(graph, shape, block, body, is_lower=is_symmetric, terms=count)
@@ -135,9 +135,9 @@ def _reduced_by_team(op: str, graph: Graph, a: Value) -> Node:
 
     def add(block: list[blocks.Entry], running: list[Node]) -> list[Node]:
         (total,) = running
-        for where, guard in block:
+        for where, is_new in block:
             more = _combine(op, graph, total, a.at(where))
-            total = graph.apply("select", guard, more, total) if guard else more
+            total = graph.apply("select", is_new, more, total) if is_new else more
         return [total]
 
     (total,) = blocks.fold(graph, a.shape, [_neutral(op, graph, a.dtype)], add)
