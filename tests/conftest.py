@@ -55,7 +55,7 @@ def failed_kernels():
 @pytest.fixture
 def on_cpu():
     """For the tests of what only a CPU does, on a machine with a GPU."""
-    with jax.default_device(jax.devices("cpu")[0]):
+    with jax.default_device(None if jax.default_backend() == "cpu" else "cpu"):
         yield
 
 

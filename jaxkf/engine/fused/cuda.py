@@ -108,6 +108,8 @@ def _source(kernel: Kernel) -> str:
 %at = getelementptr i8, ptr %mask, i64 %seen
 %flag = load i8, ptr %at"""
     vote = "%whole = call i1 @llvm.nvvm.vote.all.sync(i32 -1, i1 %wanted)"
+    if not (workload.masked or workload.members % limits.WARP):
+        vote = "%whole = or i1 true, true"
     in_a_warp = limits.WARP // team
     shared = f"internal addrspace(3) global [{max(kernel.layout.shared_bytes, 1)} x i8] undef"
     if kernel.asked_bytes:
@@ -136,7 +138,7 @@ entry:
 br label %next
 next:
 %first = phi i64 [%before, %entry], [%following, %finished]
-%member0 = add i64 %first, %place
+%member0 = add nuw nsw i64 %first, %place
 %exists = icmp slt i64 %member0, {workload.members}
 {flag if workload.masked else "%flag = add i8 1, 0"}
 %marked = icmp ne i8 %flag, 0
@@ -153,7 +155,7 @@ run:
 finished:
 %following = add i64 %first, {kernel.blocks * in_a_warp}
 %more = icmp slt i64 %following, {workload.members}
-br i1 %more, label %next, label %end
+br i1 {"%more" if kernel.crews < workload.members else "false"}, label %next, label %end
 end:
 ret void
 }}

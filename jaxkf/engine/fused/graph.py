@@ -180,6 +180,10 @@ class Graph:
             self._known[key] = self._add("thread", dtype, (), self.root, False, name)
         return self._known[key]
 
+    def afresh(self, index: Node) -> Node:
+        """The same index, but what follows from it is computed here, and not kept in registers."""
+        return self._pure("afresh", INDEX, (index,), False, id(self.scope), self.scope)
+
     def given(self, dtype: np.dtype) -> Node:
         """A scalar that comes from outside the graph."""
         return self._node("given", dtype, (), self.root, False, None)

@@ -46,7 +46,7 @@ class Layout:
             if buffer.position is None
         }
         self._spans = lifetimes.spans(graph.root, self.live)
-        self._forerunners = lifetimes.forerunners(graph, self.live, self._spans)
+        self._forerunners = lifetimes.forerunners(graph, self.live, self._spans, self.sizes)
         self.is_crowded = False
         """Whether shared memory is too small for what a team works on."""
         self.near = self._near()

@@ -74,7 +74,7 @@ def _parting(first: _Path, last: _Path) -> tuple[Node, Node]:
 
 
 def forerunners(
-    graph: Graph, live: Collection[Node], found: dict[Buffer, Span]
+    graph: Graph, live: Collection[Node], found: dict[Buffer, Span], sizes: dict[Buffer, int]
 ) -> dict[Buffer, Buffer]:
     """For each array that a team makes entry by entry from one that is then done with, that one."""
     ending = collections.defaultdict[Node, list[Buffer]](list)
@@ -87,6 +87,7 @@ def forerunners(
         loads, stores = ([n for n in accesses if column_of(n).buffer is b] for b in (old, new))
         return (
             (old.dtype, old.rows, old.use) == (new.dtype, new.rows, new.use)
+            and sizes[old] == sizes[new] == old.rows * old.dtype.itemsize
             and all(node.op == "load" and node.number < stores[0].number for node in loads)
             and len({node.scope for node in loads + stores}) == 1
             and {*map(_row, loads)} <= {*map(_row, stores)}

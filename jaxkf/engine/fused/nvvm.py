@@ -53,6 +53,10 @@ class GpuWriter(Writer):
     def _on_thread(self, node: Node) -> str:
         return f"%{node.data}"
 
+    def _on_afresh(self, node: Node) -> str:
+        value = self._typed(node.args[0], False)
+        return self._emit(f'call i64 asm sideeffect "mov.b64 $0, $1;", "=l,l"({value})')
+
     def _on_store(self, node: Node) -> None:
         if len(node.args) < 3:
             return super()._on_store(node)

@@ -88,9 +88,10 @@ def _filled(graph: Graph, column: Column, row: Index, size: int) -> tuple[Conten
     """The tile, and where this thread finds the row in it."""
     tile, rows = _new_tile(graph, column), _width(column) // size
     held, slot = _slot(graph, rows)
-    first = (row + slot * -1) * size
 
     def fill() -> list[Node]:
+        here = as_index(graph, graph.afresh(as_node(graph, row)))
+        first = (here + (1 - rows) * graph.clock.reverse) * size
         _move(graph, tile, column, first, (0, rows * size), inward=True)
         return []
 
@@ -196,7 +197,7 @@ def _own(graph: Graph, tile: Column) -> Index:
 
 
 def _lane(graph: Graph) -> Index:
-    return as_index(graph, graph.about_thread("lane", INDEX))
+    return as_index(graph, graph.afresh(graph.about_thread("lane", INDEX)))
 
 
 def _scalar(graph: Graph, index: Index) -> Scalar:
