@@ -102,6 +102,11 @@ def _use(graph: Graph, like: Value) -> Use:
     return Use.SERIES if is_long or any(map(graph.is_time, like.shape)) else Use.WORK
 
 
+def _is_far(graph: Graph, buffer: Buffer) -> bool:
+    """Whether a team finds it in global memory."""
+    return graph.team > 1 and (buffer.position is not None or buffer.use is Use.SERIES)
+
+
 def _padding(graph: Graph, shape: Shape, use: Use) -> int:
     """Without it, the rows of a matrix would compete for the same sets of a CPU's cache, or for the
     same banks of a GPU's shared memory."""
@@ -125,8 +130,7 @@ def in_memory(graph: Graph, column: Column, shape: Shape) -> Value:
     def at(where: Where) -> Node:
         return load(graph, contents, row_of(column, where, shape))
 
-    is_far = graph.team > 1 and (buffer.position is not None or buffer.use is Use.SERIES)
-    cost = Cost.GATHER if buffer.is_scattered or is_far else Cost.FREE
+    cost = Cost.GATHER if buffer.is_scattered or _is_far(graph, buffer) else Cost.FREE
     value = Value(shape, buffer.dtype, buffer.varying, at, cost, contents)
     return dataclasses.replace(value, reads=frozenset([column]), shuffles=frozenset())
 
@@ -183,8 +187,11 @@ def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Inde
         for where, node in [(where, value.at(where)) for where in block]:
             store(graph, column, row_of(column, (step, *where), (steps, *value.shape)), node)
 
+    is_moved = _is_far(graph, column.buffer) or (graph.team > 1 and value.cost == Cost.GATHER)
     if value.is_small:
         body(list(indices(value.shape)))
+    elif is_moved and not graph.scope.is_dealt and _use(graph, value) is Use.WORK:
+        blocks.for_runs(graph, value.shape, body)
     else:
         blocks.for_blocks(graph, value.shape, _block_for(value), body, overlaps=False)
 

@@ -46,14 +46,12 @@ def for_blocks(
     finds its own blocks, for entries that are sums of so many `terms`.
     """
     if graph.team > 1 and not graph.scope.is_dealt:
-        fold(
-            graph,
-            shape,
-            [],
-            lambda block, _: body([entry.where for entry in block]) or [],
-            is_lower,
-            terms,
-        )
+
+        def without_results(block: list[Entry], _: list[Node]) -> list[Node]:
+            body([entry.where for entry in block])
+            return []
+
+        fold(graph, shape, [], without_results, is_lower, terms)
         return
 
     def descend(corner: Where, block: Shape) -> None:
@@ -82,6 +80,30 @@ def for_blocks(
 
     if math.prod(shape):
         descend((), ())
+
+
+def for_runs(graph: Graph, shape: Shape, body: Callable[[list[Where]], None]) -> None:
+    """Deal out the entries in the order of memory, so that the accesses of a team coalesce."""
+    size, team = math.prod(shape), graph.team
+    turn_size = team * limits.TURN_ENTRIES // 2
+    whole_turns = max(size // turn_size - 1, 0)
+
+    def own(rank: Index, _: list[Node]) -> list[Node]:
+        done = whole_turns * turn_size
+        offsets = range(0, size - done, team)
+        last = [
+            flat + done for flat, _ in _line(graph, rank, min(size, team) - 1, offsets, size - done)
+        ]
+
+        def turn(k: Index, _: list[Node]) -> list[Node]:
+            body([unflatten(rank + k * turn_size + j, shape) for j in range(0, turn_size, team)])
+            return []
+
+        count_up(graph, whole_turns, [], [], turn)
+        body([unflatten(flat, shape) for flat in last])
+        return []
+
+    deal(graph, min(size, team), [], own)
 
 
 def fold(

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxkf.engine.fused.graph import INDEX, Graph, Node
+from jaxkf.engine.fused.scalars import convert
 
 WORD = np.dtype(np.uint32)
 
@@ -18,6 +19,8 @@ class Position:
     graph: Graph
     node: Node
     offset: int = 0
+    part_of: "tuple[Position, int, int] | None" = dataclasses.field(default=None, compare=False)
+    """If it came from `divmod`: the dividend, the divisor, and which of the two results it is."""
 
     def __add__(self, other: "Index") -> "Position":
         if isinstance(other, Position):
@@ -36,7 +39,11 @@ class Position:
         if self.graph.on_gpu:  # where long numbers take five times the work
             args = tuple(self.graph.apply("convert", arg, dtype=WORD) for arg in args)
         quotient, rest = (self.graph.apply(op, *args) for op in ("div", "rem"))
-        return as_index(self.graph, quotient), as_index(self.graph, rest)
+        nodes = (convert(self.graph, node, INDEX) for node in (quotient, rest))
+        first, second = (
+            Position(self.graph, n, 0, (self, divisor, k)) for k, n in enumerate(nodes)
+        )
+        return first, second
 
 
 Index = int | Position
@@ -51,7 +58,13 @@ def indices(shape: Shape) -> Iterator[tuple[int, ...]]:
 def flatten(where: Where, shape: Shape) -> Index:
     flat: Index = 0
     for index, size in zip(where, shape, strict=True):
-        flat = flat * size + index if size != 1 else flat
+        match flat, index:
+            case Position(part_of=(whole, divisor, 0)), Position(part_of=rest) if (
+                rest == (whole, size, 1) and divisor == size
+            ):
+                flat = whole
+            case _ if size != 1:
+                flat = flat * size + index
     return flat
 
 
