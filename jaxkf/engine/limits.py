@@ -8,7 +8,7 @@ from typing import NamedTuple
 # one or two members on a CPU, for a vector of members, and for a GPU.
 CPU_LARGEST_ALONE = 1_600
 CPU_LARGEST = 60_000
-CUDA_LARGEST = 12_000
+CUDA_LARGEST = 9_000
 # XLA cannot skip the zeros of a pattern, so a CPU kernel serves larger sparse products.
 CPU_LARGEST_SPARSE = 400_000
 # A fallback or a derivative runs where the call that it comes from does, unless it is so many times

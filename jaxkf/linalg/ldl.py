@@ -123,7 +123,9 @@ def ldl(matrix: Matrix, scale: Vector | None = None) -> LDL:
 
     def eliminate(carry: tuple[Matrix, Matrix, Array], _: Array) -> tuple[tuple, tuple]:
         rest, rows, free = carry
-        share = divide(lax.stop_gradient(diagonal(rest)), scale)
+        left = lax.stop_gradient(diagonal(rest))
+        # XLA's division on a GPU may miss one, and must not break the tie that decides all draws.
+        share = jnp.where((left == scale) & (scale > 0), 1, divide(left, scale))
         share = jnp.where(free, jnp.where(share > 0, share, 0), -1)
         k = lax.argmax(share, 0, jnp.int32)
         column, used = row(rest, k), row(rows, k)

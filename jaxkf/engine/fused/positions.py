@@ -56,15 +56,13 @@ def indices(shape: Shape) -> Iterator[tuple[int, ...]]:
 
 
 def flatten(where: Where, shape: Shape) -> Index:
+    match where:
+        case *lead, Position(part_of=(whole, divisor, 0)), Position(part_of=rest):
+            if rest == (whole, divisor, 1) and divisor == shape[-1]:
+                return flatten((*lead, whole), (*shape[:-2], shape[-2] * divisor))
     flat: Index = 0
     for index, size in zip(where, shape, strict=True):
-        match flat, index:
-            case Position(part_of=(whole, divisor, 0)), Position(part_of=rest) if (
-                rest == (whole, size, 1) and divisor == size
-            ):
-                flat = whole
-            case _ if size != 1:
-                flat = flat * size + index
+        flat = flat * size + index if size != 1 else flat
     return flat
 
 
