@@ -28,7 +28,7 @@ PYTEST := $(BIN)/python $(PARALLEL)
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
 .PHONY: demo test test-lowest test-between test-slow test-gpu lint examples docs bench bench-gpu
-.PHONY: install install-lowest install-between install-gpu clean
+.PHONY: test-embedded install install-lowest install-between install-gpu clean
 .PRECIOUS: $(VENV)/group-%
 
 demo: $(VENV)/installed
@@ -52,6 +52,10 @@ test-slow: $(VENV)/group-test
 # Compiles for GPUs, counts the launches and assembles the kernels. It needs Linux, but no GPU.
 test-gpu: install-gpu $(VENV)/group-test
 	$(CUDA_PYTHON) $(PARALLEL) --dist worksteal -m gpu tests/engine/test_cuda.py $(ARGS)
+
+# The exported C on a Cortex-M4. It needs gcc-arm-none-eabi, its newlib and qemu-system-arm.
+test-embedded: $(VENV)/installed
+	$(BIN)/python -m benchmarks.embedded
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .

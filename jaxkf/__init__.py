@@ -13,6 +13,8 @@ _NAMES = {
     ".analysis.steady": "SteadyState error_covariance steady_state",
     ".app": "plot",
     ".app.frames": "to_frame",
+    ".app.array_files": "load_arrays save_arrays",
+    ".app.export.folder": "export_c",
     ".app.model_files": "load load_cost save",
     ".control": "dp hjb",
     ".control.controller": "Controller",

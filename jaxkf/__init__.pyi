@@ -4,6 +4,8 @@ from jaxkf import analysis, manifolds, models
 from jaxkf.analysis.stationary import StationaryPrior, stationary_prior
 from jaxkf.analysis.steady import SteadyState, error_covariance, steady_state
 from jaxkf.app import plot
+from jaxkf.app.array_files import load_arrays, save_arrays
+from jaxkf.app.export.folder import export_c
 from jaxkf.app.frames import to_frame
 from jaxkf.app.model_files import load, load_cost, save
 from jaxkf.control import dp, hjb
@@ -135,6 +137,7 @@ __all__ = [
     "dp",
     "error_covariance",
     "expected_cost",
+    "export_c",
     "filter",
     "fit",
     "fit_parameters",
@@ -143,6 +146,7 @@ __all__ = [
     "hjb",
     "kalman_bucy",
     "load",
+    "load_arrays",
     "load_cost",
     "log_likelihood",
     "lqg",
@@ -160,6 +164,7 @@ __all__ = [
     "riccati_recursion",
     "sample_posterior",
     "save",
+    "save_arrays",
     "sde",
     "simulate",
     "smooth",

@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+import jaxkf as kf
+
 _EIGEN = [Path(root, "include/eigen3") for root in ("/usr", "/usr/local", "/opt/homebrew")]
 _FLAGS = ["-O3", "-march=native", "-DNDEBUG", "-fopenmp", "-w", "-shared", "-fPIC"]
 
@@ -32,6 +34,26 @@ def compiled(source: str, function: str, **sizes: int) -> Callable[..., np.ndarr
             *(ctypes.c_void_p(a.ctypes.data) for a in arrays),
         )
         return arrays[-1]
+
+    return call
+
+
+def exported(model, **options) -> Callable[..., tuple[np.ndarray, float]]:
+    """A model's exported filter, built as the peers are. It gives the means and the likelihood."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = kf.export_c(model, folder, **options)[1]
+        driver = Path(__file__).with_name("exported.c")
+        command = ["gcc", *_FLAGS, f"-I{folder}", source, driver, "-lm", "-o", f"{folder}/own.so"]
+        subprocess.run(command, check=True)
+        own = ctypes.CDLL(f"{folder}/own.so").filter
+    own.restype = ctypes.c_double
+
+    def call(y: np.ndarray, u: np.ndarray, keeps_means: bool = False) -> tuple[np.ndarray, float]:
+        dtype = options.get("precision", float)
+        means = np.empty((len(y) * keeps_means, model.state_size), dtype)
+        arrays = [np.ascontiguousarray(y, dtype), np.ascontiguousarray(u, dtype), means]
+        places = (ctypes.c_void_p(a.ctypes.data if a.size else 0) for a in arrays)
+        return means, own(ctypes.c_long(len(y)), *places)
 
     return call
 

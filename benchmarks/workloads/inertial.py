@@ -105,6 +105,12 @@ def eigen(factors) -> Entry:
     )
 
 
+def exported() -> Entry:
+    u, y, m0 = drive()
+    run = peers.exported(car(m0), inputs=7)
+    return Entry(lambda: run(y, u)[1], len(y))
+
+
 def built(factors) -> Entry:
     u, y, m0 = drive()
     densities = np.multiply.outer(np.sqrt(NOISE[3::3] / 0.01), np.sqrt(factors))
@@ -224,6 +230,7 @@ WORKLOADS = [
     )
     for name, summary, own, factors, must, aim, agree in [
         ("ins", "the likelihood of a car's log", functools.partial(ours, 1.0), 1.0, 1, 2, close),
+        ("ins-c", "the same filter, exported as C", exported, 1.0, 1, 2, close),
         ("ins-batch", "32 tunings of it", functools.partial(ours, TUNINGS), TUNINGS, 5, 12, close),
         (
             "ins-grad",

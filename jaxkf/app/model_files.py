@@ -93,7 +93,7 @@ def read_model_file(path: PathLike) -> ModelFile:
 def to_bytes(file: ModelFile) -> bytes:
     model, cost, data = file
     if not isinstance(model, StateSpace):
-        hint = " Pass its .model." if hasattr(model, "model") else ""
+        hint = " Pass its .model." if hasattr(model, "model") else " Use save_arrays."
         raise TypeError(
             "A model file holds a LinearGaussian or a ContinuousLinearGaussian, not a "
             f"{type(model).__name__}.{hint}"

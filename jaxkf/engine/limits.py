@@ -32,8 +32,10 @@ FEWEST_PATTERNED = 6
 
 # An array of at most this many entries is held as scalars, and a larger one in memory.
 SCALAR_ENTRIES = 64
-# So are the larger arrays of a loop with a sparse matrix, if the members take so many steps in all,
-# and a step has no more than these operations, or terms in large dense products.
+# Exported C must fit a small flash, so there it is these entries and sides.
+C_SCALARS = 16, 4
+# The arrays of a loop with a sparse matrix are scalars too, if the members take so many steps in
+# all, and a step has no more than these operations, or terms in large dense products.
 STRUCTURED_ENTRIES = 640
 WRITTEN_STEPS = 4096
 STRUCTURED_NODES = 64_000
@@ -61,6 +63,7 @@ PRODUCT_BLOCKS: tuple[tuple[int, int], ...] = (4, 3), (3, 3), (4, 2), (5, 2), (8
 SUMS_IN_FLIGHT = 8
 # A GPU thread has more of them. At 16 states this block moves a quarter fewer bytes.
 CUDA_PRODUCT_BLOCKS = ((8, 4),)
+C_PRODUCT_BLOCK = 3, 3
 # A choice among this many rows, that differs between members, is made without memory.
 CHOSEN_ROWS = 8
 # A kernel sorts so many numbers, and factors a user's matrix of so many rows.

@@ -67,7 +67,7 @@ class Code:
     dtype: np.dtype
     form: str
     is_diffuse: bool
-    rest: tuple
+    rest: tuple = ()
     """The structure and the leaves of the model and its approximation, without their arrays."""
 
     def __call__(self, arguments: Arguments) -> PyTree:
@@ -98,11 +98,17 @@ class Code:
         model, approximation = jax.tree.map(
             _as_key, found, is_leaf=lambda node: isinstance(node, Key)
         )
+        return self.posed(model, approximation, given, t)
+
+    def posed(
+        self, model: Model, approximation: PyTree, given: dict[str, PyTree], t: PyTree
+    ) -> tuple[Step, PyTree]:
+        """The step, and any prior that is given."""
         is_correlated = getattr(model, "S", None) is not None
         if "C" in given and getattr(approximation, "localization", None) is not None:
             raise ValueError("localization knows the positions of the model's sensors only: no C=.")
         if "R" in given:
-            model = _with_sensor(model, given.get("C"), given["R"])
+            model = with_sensor(model, given.get("C"), given["R"])
         y, u, dt = map(given.get, ("y", "u", "dt"))
         verb = "start" if self.kind == "cov" else self.kind
         has_prior = self.kind != "start" or "prior" in given
@@ -165,13 +171,13 @@ def _track(step: Step, belief: PyTree, log_likelihood: Sum, ok: Flag) -> Track:
     )
 
 
-def _with_sensor(model: Model, C: Matrix | None, R: Matrix) -> Model:
+def with_sensor(model: Model, C: Matrix | None, R: Matrix) -> Model:
     """Another sensor has no offset, no input and no part in the state's noise."""
     if isinstance(model, NonGaussian):
         raise ValueError("A NonGaussian model has no C or R to replace.")
     if isinstance(model, Switching):
         modes = (
-            _with_sensor(m, None if C is None else C[:, : m.state_size], R) for m in model.models
+            with_sensor(m, None if C is None else C[:, : m.state_size], R) for m in model.models
         )
         return unchecked(Switching, model, models=tuple(modes))
     if sensors := getattr(model, "sensors", None):

@@ -145,8 +145,13 @@ class Step(NamedTuple):
         return cls(*assembled(problem.filter, system, outliers)._prepared(system, prior))
 
     def take(self, verb: Verb, belief: PyTree) -> tuple[PyTree, Figures | None, Flag]:
+        belief, figures, ok = self.advance(verb, belief)
+        return belief, figures, ok & self.system.is_valid()
+
+    def advance(self, verb: Verb, belief: PyTree) -> tuple[PyTree, Figures | None, Flag]:
+        """`take`, for a model that is known to be valid."""
         figures = None
-        ok = self.system.is_valid()
+        ok = jnp.ones((), bool)
         if verb == "predict":
             belief = self.filter.predict(belief, self.system)
         else:

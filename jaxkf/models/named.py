@@ -37,6 +37,11 @@ class Design(abc.ABC):
     def noises(self) -> tuple[str, ...]:
         """The parameter behind each row of `Q`."""
 
+    @property
+    @abc.abstractmethod
+    def inputs(self) -> int:
+        """The size of `u`."""
+
     @abc.abstractmethod
     def fields(self, values: dict[str, Array]) -> dict[str, Any]:
         """The arguments of the plain model, but for its prior."""

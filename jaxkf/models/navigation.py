@@ -10,7 +10,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -158,6 +158,12 @@ class Driven(Design):
     """The sign of the third axis."""
     dt: float | None
     every: tuple[tuple[str, int], ...]
+    SENSED: ClassVar[int]
+    """The columns of `u` that come from the IMU."""
+
+    @property
+    def inputs(self) -> int:
+        return self.SENSED + (self.dt is None)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -192,12 +198,12 @@ class Driven(Design):
         check_sensor_names("every", every, sensors)
         return sensors
 
-    def _step(self, u: Vector | None, count: int, words: str) -> Scalar:
+    def _step(self, u: Vector | None, words: str) -> Scalar:
         """The length of the step, if `u` has the columns that it should."""
-        if u is None or len(u) != count + (self.dt is None):
+        if u is None or len(u) != self.inputs:
             also = " and the time to the next row, since dt= was not given" * (self.dt is None)
             raise ValueError(
-                f"u must have {count + (self.dt is None)} columns, {words}{also}, but "
+                f"u must have {self.inputs} columns, {words}{also}, but "
                 + ("is None." if u is None else f"has {len(u)}.")
             )
         return u[-1] if self.dt is None else jnp.asarray(self.dt, u.dtype)
@@ -208,6 +214,8 @@ class Driven(Design):
 
 @dataclasses.dataclass(frozen=True)
 class Inertial(Driven):
+    SENSED = 6
+
     def fields(self, values: Values) -> dict[str, Any]:
         return {
             "f": self._function(self.move, values, "gravity", "accel_bias_time", "gyro_bias_time"),
@@ -224,7 +232,7 @@ class Inertial(Driven):
         }
 
     def move(self, values: Values, x: Vector, u: Vector, t: Any, w: Vector) -> Vector:
-        dt = self._step(u, 6, "the specific force, the angular rate")
+        dt = self._step(u, "the specific force, the angular rate")
         position, velocity, q, accel_bias, gyro_bias = _NAVIGATION.split(x).values()
         white, walk, gyro_noise = jnp.split(jnp.sqrt(dt) * w, [3, 6])
         # Noise that is the same on all axes is the same in any frame.
@@ -237,6 +245,8 @@ class Inertial(Driven):
 
 @dataclasses.dataclass(frozen=True)
 class Orientation(Driven):
+    SENSED = 3
+
     def fields(self, values: Values) -> dict[str, Any]:
         return {
             "f": self._function(self.move, values, "gyro_bias_time"),
@@ -251,7 +261,7 @@ class Orientation(Driven):
         }
 
     def move(self, values: Values, x: Vector, u: Vector, t: Any, w: Vector) -> Vector:
-        dt = self._step(u, 3, "the angular rate")
+        dt = self._step(u, "the angular rate")
         return jnp.concatenate(_turned(values, x[:4], x[4:], u[:3], dt, jnp.sqrt(dt) * w))
 
     def force(self, values: Values, x: Vector, u: Any, t: Any) -> Vector:

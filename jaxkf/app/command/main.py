@@ -89,6 +89,10 @@ def _command(verb: str) -> Callable[[Namespace], int]:
         from jaxkf.app.command.check import check_command
 
         return check_command
+    if verb == "export":
+        from jaxkf.app.command.export import export_command
+
+        return export_command
     from jaxkf.app.command.verbs import VERBS
 
     return VERBS[verb]

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import jaxkf.models
 from jaxkf.app.model_files import ROWS, TIME_UNITS
+from jaxkf.filters.forms import FORMS
 from jaxkf.filters.outliers import Gate, Rule, StudentT
 
 BUILDERS = {
@@ -25,6 +26,7 @@ _SUMMARIES = {
     "forecast": "predict the readings and states that follow the table",
     "monte-carlo": "test by simulation whether a filter's errors are as large as it claims",
     "lqg": "design the optimal controller for a model file",
+    "export": "write the filter or the controller of a model file as C",
 }
 _EXAMPLES = {
     "fit": [
@@ -43,6 +45,7 @@ _EXAMPLES = {
     ],
     "monte-carlo": ["plant.toml --assumed tuning.toml --runs 10000 --plot nees.png"],
     "lqg": ["plant.toml --state-cost 1 --input-cost 0.1 --json"],
+    "export": ["plant.toml --out firmware --precision float32"],
 }
 
 
@@ -70,8 +73,8 @@ def build_parser() -> argparse.ArgumentParser:
     for verb, summary in _SUMMARIES.items():
         epilog = _examples([f"{verb} {line}" for line in _EXAMPLES[verb]])
         sub = verbs.add_parser(verb, help=summary, description=summary, epilog=epilog, **style)
-        {"monte-carlo": _study, "lqg": _design}.get(verb, _on_a_table)(sub, verb)
-        if verb != "lqg":
+        {"monte-carlo": _study, "lqg": _design, "export": _export}.get(verb, _on_a_table)(sub, verb)
+        if verb not in ("lqg", "export"):
             about = "show a progress bar also outside a terminal"
             sub.add_argument("--progress", action="store_true", help=about)
         sub.add_argument("--quiet", action="store_true", help="show only warnings and errors")
@@ -223,7 +226,7 @@ def _reading(add: Callable[..., object]) -> None:
     add("--empty-rows", choices=("gap", "skip"), help="their meaning, if there is no time column")
 
 
-def _on_a_file(parser: argparse.ArgumentParser) -> None:
+def _on_a_file(parser: argparse.ArgumentParser, prints: bool = True) -> None:
     source, add = parser.add_mutually_exclusive_group(required=True), parser.add_argument
     parser.usage = "%(prog)s MODEL [options]"
     source.add_argument("file", nargs="?", metavar="MODEL", help="a model file, or - for stdin")
@@ -237,7 +240,20 @@ def _on_a_file(parser: argparse.ArgumentParser) -> None:
         default="current",
         help="what the controller sees: readings up to now (default), earlier ones, or the state",
     )
-    add("--json", action="store_true", help="print the result as JSON")
+    if prints:
+        add("--json", action="store_true", help="print the result as JSON")
+
+
+def _export(parser: argparse.ArgumentParser, verb: str) -> None:
+    _on_a_file(parser, prints=False)
+    add = parser.add_argument
+    add("--out", required=True, metavar="FOLDER", help="where the files go")
+    add("--name", help="begins the names of files and functions (default: that of MODEL)")
+    add("--precision", choices=("float32", "float64"), help="default: the model's")
+    add("--form", choices=FORMS, default="auto", help="how the covariance is held")
+    _add_outliers(add)
+    add("--lqg", action="store_true", help="write the optimal controller, with steady gains")
+    add("--overwrite", action="store_true", help="replace files that exist")
 
 
 def _study(parser: argparse.ArgumentParser, verb: str) -> None:

@@ -42,7 +42,7 @@ def monte_carlo_command(args: Namespace) -> int:
     options: dict[str, Any] = {"assumed": assumed, "progress": outputs.progress(args)}
     options["outliers"] = args.outliers
     if args.lqg:
-        cost = _cost(args, truth)
+        cost = cost_of(args, truth)
         controller = lqg(assumed or truth.model, cost, information=args.information)
         if not np.all(controller.ok):
             return 1
@@ -94,7 +94,7 @@ def lqg_command(args: Namespace) -> int:
                 f"--horizon is beyond the limit of {_LONGEST_HORIZON:,} steps. Leave it out for "
                 "the steady gains."
             )
-    cost, lack = _cost(args, file), _why_no_filter(args, file)
+    cost, lack = cost_of(args, file), _why_no_filter(args, file)
     information: Any = "state" if lack else args.information
     controller = lqg(file.model, cost, horizon=horizon, information=information)
     if lack:
@@ -137,7 +137,7 @@ def _read(path: str, args: Namespace, sampled: bool) -> ModelFile:
     return file._replace(model=discretize(file.model, dt=args.dt))
 
 
-def _cost(args: Namespace, file: ModelFile) -> QuadraticCost:
+def cost_of(args: Namespace, file: ModelFile) -> QuadraticCost:
     given = {"state": args.state_cost, "input": args.input_cost}
     given = {name: weight for name, weight in given.items() if weight is not None}
     if file.cost is not None:

@@ -193,16 +193,18 @@ def write(graph: Graph, column: Column, value: Value, steps: int = 1, step: Inde
     elif is_moved and not graph.scope.is_dealt and _use(graph, value) is Use.WORK:
         blocks.for_runs(graph, value.shape, body)
     else:
-        blocks.for_blocks(graph, value.shape, _block_for(value), body, overlaps=False)
+        blocks.for_blocks(graph, value.shape, _block_for(graph, value), body, overlaps=False)
 
 
 def _split(graph: Graph, row: Index) -> tuple[Node, int]:
     return (row.node, row.offset) if isinstance(row, Position) else (as_node(graph, 0), row)
 
 
-def _block_for(value: Value) -> Shape:
+def _block_for(graph: Graph, value: Value) -> Shape:
     """Whole rows if they are short, or are small matrices, whose indices then stay known."""
     shape = value.shape
+    if graph.in_c:
+        return (1,) * len(shape)
     longest = SMALL.get().entries if len(shape) > 2 else limits.TURN_ENTRIES
     if shape[0] > limits.LONGEST_FIXED and len(shape) > 2 and value.contents is None:
         longest = max(longest, limits.SERIES_ROW)

@@ -114,6 +114,7 @@ _NATIVE = {"add", "sub", "mul", "neg", "sqrt", "floor", "ceil", "and", "or", "xo
 _EXPONENTIAL = ("log", "log2", "log1p", "exp", "exp2", "expm1", "logistic", "cbrt")
 _HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
 _CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
+IN_LIBRARY = {*_EXPONENTIAL, *_HYPERBOLIC, *_CIRCULAR, "erf", "erfc", "pow"} - {"logistic"}
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     **{op: _native(op) for op in _NATIVE},
     **{name: getattr(exponentials, name) for name in _EXPONENTIAL + _HYPERBOLIC},

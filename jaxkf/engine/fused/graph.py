@@ -146,6 +146,8 @@ class Graph:
         self.clock: Any = None
         """On a GPU, the `tiles.Clock` of the pass through time that is being built."""
         self.tiles = 0
+        self.in_c = False
+        """Whether it becomes C, which calls the functions of `math.h`, and must be short."""
         self.budget: Budget | None = None
         self.replays = replays
         """Whether a pass backward repeats the steps of the pass forward, which saves memory."""

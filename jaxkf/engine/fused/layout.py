@@ -108,8 +108,8 @@ class Layout:
         return first(bisect.bisect(range(len(wanted)), room, key=lambda k: first(k).size) - 1)
 
     def _arranged(self, buffers: Iterable[Buffer], apart: Iterable[Buffer], unit: int) -> Area:
-        """Those kept `apart` come last. A GPU thread shares places only among buffers with entries
-        of one size, since others would interleave the threads differently."""
+        """Those kept `apart` come last. Only a team shares places among buffers of several types:
+        C forbids it, and single GPU threads would be interleaved differently."""
         last = dict.fromkeys(apart)
         arenas = collections.defaultdict[object, list[Buffer]](list)
         spans, holders = Spans(), dict[Buffer, Buffer]()
@@ -120,7 +120,7 @@ class Layout:
             own = [(start, pause[0]), (pause[1], end)] if pause else [(start, end)]
             spans.setdefault(holder, []).extend(own)
             if holder is buffer and buffer not in last:
-                arenas[self.graph.team > 1 or buffer.dtype.itemsize].append(buffer)
+                arenas[self.graph.team > 1 or buffer.dtype].append(buffer)
         starts = dict[Buffer, int]()
         total = 0
         for arena in [*arenas.values(), *([buffer] for buffer in last)]:

@@ -36,6 +36,8 @@ def _accumulated(
         return functools.reduce(lambda so_far, k: add(so_far, where, k), range(count), start)[0]
 
     result, width = Value(shape, start[0].dtype, varying, written_out), len(start)
+    if graph.in_c and graph.budget is None and count > arrays.SMALL.get().side:
+        most = 0
     if result.size * count <= most or count == 1:
         return sparse.mirrored(graph, result) if is_symmetric else result
     column = arrays.allocate(graph, result)
@@ -83,6 +85,8 @@ def _block(graph: Graph, shape: Shape, is_symmetric: bool) -> tuple[int, int]:
             number = sum(math.ceil(end / width) for end in ends)
         return number * (max(height * width, limits.SUMS_IN_FLIGHT) + 1)
 
+    if graph.in_c:
+        return limits.C_PRODUCT_BLOCK
     return min(limits.CUDA_PRODUCT_BLOCKS if graph.on_gpu else limits.PRODUCT_BLOCKS, key=cost)
 
 

@@ -35,6 +35,8 @@ def _elementwise(name: str) -> Rule:
         entries = [stretched(arg, shape, range(len(arg.shape))) for arg in args]
 
         def at(where: Where) -> Node:
+            if graph.in_c and name in elementary.IN_LIBRARY:
+                return graph.apply(name, *(convert(graph, e(where), dtype) for e in entries))
             operands = [Scalar(graph, entry(where)) for entry in entries]
             return convert(graph, elementary.FUNCTIONS[name](*operands, *extra).node, dtype)
 

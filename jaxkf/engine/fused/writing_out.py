@@ -25,6 +25,11 @@ def loop(graph: Graph, eqn: Any, args: Sequence[Value], build: Build) -> list[Va
         return build()
     if graph.budget is not None or graph.members * eqn.params["length"] < limits.WRITTEN_STEPS:
         return build()
+    return step(graph, body, build, args)
+
+
+def step(graph: Graph, body: Any, build: Build, args: Sequence[Value] = ()) -> list[Value]:
+    """Code that runs often, with its matrices as scalars if it has a sparse one among them."""
     entries = jaxprs.largest_factor(body)
     if not arrays.SMALL.get().entries < entries <= limits.STRUCTURED_ENTRIES:
         return build()
