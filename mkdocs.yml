@@ -69,9 +69,10 @@ nav:
       - equations.md
       - optimal-control.md
       - sde.md
-  - Files and pictures:
+  - Files, pictures and C:
       - command-line.md
       - model-files.md
+      - export.md
       - pandas-and-plots.md
   - Speed:
       - performance.md
