@@ -60,7 +60,8 @@ def save_arrays(path: PathLike, model: Model) -> None:
     model._stacks()  # refuses a model of kf.models whose parameters have no values yet
     _rebuilt(model, keep, lambda prefix: True)
     content = io.BytesIO()
-    np.savez(content, **{_ABOUT: np.array(json.dumps(about))} | arrays)
+    named: dict[str, Any] = {_ABOUT: np.array(json.dumps(about))} | arrays
+    np.savez(content, **named)
     check_size(content.tell(), "The model's file")
     write_whole(path, content.getvalue())
 

@@ -1,6 +1,6 @@
 """Bytes in and out: a size limit, text in any usual encoding, and files that are written whole."""
 
-import codecs
+import math
 import os
 import re
 import secrets
@@ -8,23 +8,18 @@ import shutil
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+import charset_normalizer
+
 MOST_BYTES = 256 * 2**20
 PathLike = str | os.PathLike[str]
 
-# The mark of UTF-32 begins with that of UTF-16, so it is tried first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# Among more code pages, the few letters of a header would often pass for Chinese or Japanese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 
 
 class Text(NamedTuple):
     content: str
-    guessed: bool
-    """Whether nothing in the file told its encoding, so that cp1252 was assumed."""
+    encoding: str
 
 
 def check_size(size: int, what: str) -> None:
@@ -48,44 +43,21 @@ def read_stream(stream: BinaryIO) -> bytes:
 
 
 def decode(content: bytes, encoding: str | None = None) -> Text:
-    """Text with plain line ends, and without the marks that editors put at its start and end."""
-    encoding, guessed = encoding or _evident_encoding(content), False
+    """Text with plain line ends."""
+    if encoding is None:
+        found = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+        # Symbols count against UTF-8 there, but only the NUL bytes of UTF-16 should.
+        best = min(found, key=lambda match: match.encoding != "utf_8" or match.chaos > 1)
+        encoding = best.encoding
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            line = content.count(b"\n", 0, error.start) + 1
-            raise ValueError(f"Line {line} is not valid {encoding} text.") from None
-        text, guessed = _from_code_page(content), True
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"Line {line} is not valid {encoding} text.") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"Line {line} has a NUL byte, as a packed or damaged file does.")
-    return Text(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed)
-
-
-def _from_code_page(content: bytes) -> str:
-    """All of it as cp1252, or only the stray bytes of what is mostly UTF-8."""
-
-    def as_cp1252(raw: bytes) -> str:
-        # Every byte keeps a spelling of its own, so different names stay different.
-        return raw.decode("cp1252", errors="backslashreplace")
-
-    text, stray = content.decode(errors="surrogateescape"), re.compile("[\udc80-\udcff]")
-    if 2 * len(stray.findall(text)) > len(re.findall(r"[^\x00-\x7f]", text)):
-        return as_cp1252(content)
-    return stray.sub(lambda byte: as_cp1252(byte[0].encode(errors="surrogateescape")), text)
-
-
-def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    return Text(re.sub(r"\r\r?\n|\r", "\n", text), encoding)
 
 
 def write_whole(path: PathLike, content: bytes) -> None:

@@ -156,7 +156,7 @@ def from_bytes(content: bytes) -> ModelFile:
 
 
 def _parse(content: bytes) -> dict[str, Any]:
-    text, guessed = decode(content)
+    text, encoding = decode(content)
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -164,7 +164,7 @@ def _parse(content: bytes) -> dict[str, Any]:
         if declared := re.search(r"^format *= *(\d+) *$", text, re.MULTILINE):
             _check_format(int(declared[1]))
         raise ValueError(f"It is not valid TOML: {error}.{_context(text, str(error))}") from None
-    if guessed and not repr(document).isascii():
+    if not encoding.startswith("utf") and not repr(document).isascii():
         raise ValueError("It is not UTF-8, so the letters of its names are unknown. Save it so.")
     return document
 

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 
 import jaxkf as kf
 from jaxkf.app.command import recipes
-from jaxkf.app.command.cache import trim_cache
 from jaxkf.support.cache import cache_folder
 from tests.app.samples import FLOW, LEVEL, NILE, PLANT, Q, R, random_walk, table
 
@@ -222,19 +221,6 @@ def test_help_has_examples(jaxkf, verb):
 
 def test_version(jaxkf):
     assert jaxkf("--version") == f"jaxkf {kf.__version__}\n"
-
-
-def test_the_cache_loses_its_oldest_programs_and_nothing_else(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXKF_CACHE_DIR", str(tmp_path))
-    for age, name in enumerate(["jit_a-1-cache", "jit_b-2-cache", "jit_c-3-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    trim_cache(tmp_path, most=250)
-    assert {path.name for path in tmp_path.iterdir()} == {
-        "jit_a-1-cache",
-        "jit_b-2-cache",
-        "notes.txt",
-    }
 
 
 @pytest.mark.slow

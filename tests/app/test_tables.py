@@ -31,7 +31,6 @@ SAVED = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")},
     "cp1252": ("Pegel Süd; Stand: 2024\n\n" + GERMAN).encode("cp1252"),
-    "stray byte": b"M\xe4rz\n" + CLEAN.encode(),
     "decomposed": CLEAN.replace("ö", "o\u0308"),
     **{f"ends {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n")},
     **{f"delimiter {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", " , ")},
@@ -67,6 +66,14 @@ def test_each_way_of_saving_gives_the_clean_result(name, time):
     assert record.layout.columns[0].lower() == "höhe"
     assert record.stamps.tolist() == [[1990, 1991, 1992, 1993]]
     assert_array_equal(record.y, [[[1120.5], [-0.25], [NAN], [963]]])
+
+
+@pytest.mark.parametrize("time", [None, "Year"])
+def test_a_stray_byte_in_utf_8_keeps_the_numbers_and_names_the_encoding(time):
+    record = record_of(b"M\xe4rz\n" + CLEAN.encode(), notes := [], time=time)
+    assert record.stamps.tolist() == [[1990, 1991, 1992, 1993]]
+    assert_array_equal(record.y, [[[1120.5], [-0.25], [NAN], [963]]])
+    assert any("--encoding" in note for note in notes)
 
 
 @pytest.mark.parametrize(

@@ -124,13 +124,15 @@ def written_times(record: Record, rows: np.ndarray, typed: bool) -> Any:
 
 def _as_text(stamps: np.ndarray, offsets: np.ndarray | None) -> np.ndarray:
     """ISO 8601, with no needless digits."""
-    dates = stamps if stamps.dtype.kind == "M" else np.datetime64(0, "s") + stamps
+    dates = stamps if stamps.dtype.kind == "M" else np.datetime64(0, "s") + np.abs(stamps)
     units = ["D"] * (stamps.dtype.kind == "M" and offsets is None) + ["s", "ms", "us", "ns"]
     unit = next(unit for unit in units if (dates.astype(f"M8[{unit}]") == dates).all())
     texts = map(str, dates.astype(f"M8[{unit}]"))
     if stamps.dtype.kind == "m":
-        hours = stamps // np.timedelta64(1, "h")
-        return np.array([f"{h:02}{t[13:]}" for h, t in zip(hours, texts, strict=True)], object)
+        parts = zip(
+            stamps.astype(int) < 0, np.abs(stamps) // np.timedelta64(1, "h"), texts, strict=True
+        )
+        return np.array([f"{'-' if minus else ''}{h:02}{t[13:]}" for minus, h, t in parts], object)
     if offsets is None:
         return np.array([text.replace("T", " ") for text in texts], object)
     minutes = (offsets // np.timedelta64(1, "m")).tolist()

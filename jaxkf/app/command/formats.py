@@ -49,10 +49,8 @@ def _delimited(frame: pd.DataFrame, separator: str) -> bytes:
 
 def _inert(text: str) -> str:
     """Text that a spreadsheet would run as a formula gets the apostrophe that keeps it text."""
-    formula = re.match(r"\s*[-=+@\uff1d\uff0b\uff0d\uff20]", text) and not re.fullmatch(
-        r"-[\d.]+", text
-    )
-    return f"'{text}" if formula else text
+    formula = re.match(r"\s*[-=+@\uff1d\uff0b\uff0d\uff20]", text)
+    return f"'{text}" if formula and not re.fullmatch(r"-[\d.:]+", text) else text
 
 
 def _workbook(frame: pd.DataFrame) -> bytes:

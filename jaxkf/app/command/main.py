@@ -16,7 +16,8 @@ from jaxkf.app.command import process
 FAILED, MISTAKE, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 _EXTRA = ("pandas", "matplotlib", "openpyxl")
 _EXTRA_MESSAGE = 'the command needs the cli extra. Install it with: pip install "jaxkf[cli]"'
-_ON_DEMAND = ("pyarrow", "gpxpy", "pyproj")
+_CACHE_BYTES = 256 << 20
+_ON_DEMAND = ("pyarrow", "gpxpy", "pynmeagps", "pyproj")
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate", re.I)
 
 
@@ -26,16 +27,17 @@ def main() -> int:
     process.guard_streams()
     import jax
 
-    from jaxkf.app.command.cache import trim_cache, use_cache
     from jaxkf.support.cache import cache_folder
 
-    use_cache(cache := cache_folder())
+    folder = cache_folder()
     jax.config.update("jax_enable_x64", True)
-    try:
-        return run(sys.argv[1:])
-    finally:
-        if cache:
-            trim_cache(cache)
+    jax.config.update("jax_enable_compilation_cache", folder is not None)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A folder that is JAX's own keeps its own settings.
+    if folder and ("JAXKF_CACHE_DIR" in os.environ or not jax.config.jax_compilation_cache_dir):
+        jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    return run(sys.argv[1:])
 
 
 def run(arguments: Sequence[str]) -> int:

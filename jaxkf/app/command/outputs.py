@@ -16,6 +16,9 @@ from jaxkf.app.disk import write_whole
 from jaxkf.app.tables.dialect import Doubt, Note
 
 PICTURES = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
+# Endings that name a format which is not written. Any other gets CSV.
+_OTHER_FORMATS = {*PICTURES, "xls", "xlsm", "ods", "feather", "arrow", "h5", "hdf5", "nc", "npy"}
+_OTHER_FORMATS |= {"npz", "pkl", "mat", "gz", "bz2", "xz", "zip", "xml", "html", "gpx", "toml"}
 _PIECE_BYTES = 2**20
 
 
@@ -57,15 +60,13 @@ def check_targets(args: Namespace, *sources: str | None) -> None:
 
 
 def _check_ending(args: Namespace) -> None:
-    """A name without any ending, such as that of a device, takes the usual format."""
-    if not (ending := suffix(args.out or "")):
-        return
+    ending = suffix(args.out or "")
     if args.verb == "fit" and ending in (*formats.TABLES, *PICTURES, "gz", "xls", "zip"):
         raise ValueError(
             f"--out {args.out}: fit writes a model file, so name it .toml. For a table use smooth, "
             "and for JSON --json."
         )
-    if args.verb != "fit" and ending not in formats.TABLES:
+    if args.verb != "fit" and ending in _OTHER_FORMATS:
         raise ValueError(f"--out {args.out} must end in one of .{', .'.join(formats.TABLES)}.")
 
 
@@ -95,7 +96,7 @@ def deliver(args: Namespace, out: Callable[[], bytes] | None, draw: Callable[[],
 
 
 def table_bytes(frame: pd.DataFrame, path: str | None) -> bytes:
-    return formats.TABLES[suffix(path or "") or "csv"](frame)
+    return formats.TABLES.get(suffix(path or ""), formats.TABLES["csv"])(frame)
 
 
 def print_json(document: Any) -> None:

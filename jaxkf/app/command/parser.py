@@ -18,6 +18,7 @@ BUILDERS = {
     is jaxkf.models.Structured
 }
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_DEGREES = ("decimal", "e7", "e6", "e5", "semicircles", "ddmm")
 _TABLES = ".csv, .tsv, .xlsx, .parquet or .json"
 _SUMMARIES = {
     "fit": "estimate a model's parameters from a table",
@@ -148,7 +149,7 @@ def _on_a_table(parser: argparse.ArgumentParser, verb: str) -> None:
     add(
         "data",
         metavar="DATA",
-        help="a CSV, xlsx, Parquet or GPX file, which may be packed; or - for standard input",
+        help="a CSV, xlsx, Parquet, GPX or NMEA file, which may be packed; or - for standard input",
     )
     add(
         "--model",
@@ -198,18 +199,24 @@ def _timing(add: Callable[..., object]) -> None:
         "--time-format",
         metavar="FORMAT",
         help="how the time is written: a pattern such as %%d/%%m/%%Y, or a name such as number, "
-        "epoch-ms, year-week or mm:ss",
+        "epoch-ms, boot-us, year-week or mm:ss",
     )
     add("--timezone", metavar="ZONE", help="the zone of the clock, such as Europe/Berlin")
     add("--continuous", action="store_true", help="build a named model in continuous time")
     add("--time-unit", choices=TIME_UNITS, help="the model's unit of time, if the times are dates")
     add("--repeats", choices=("mean", "first", "last"), help="merge rows that have the same time")
+    add("--held", choices=("drop", "keep"), help="readings that repeat the one before")
     add("--hold-inputs", action="store_true", help="keep an input's last value across gaps")
 
 
 def _position(add: Callable[..., object]) -> None:
     add("--latitude", metavar="COLUMN", help="degrees north, to be filtered in metres")
     add("--longitude", metavar="COLUMN", help="degrees east, to be filtered in metres")
+    add(
+        "--degrees",
+        choices=_DEGREES,
+        help="their unit; e7 is degrees times 1e7, and ddmm is NMEA's",
+    )
     add("--no-projection", action="store_true", help="filter the degrees as they are")
 
 

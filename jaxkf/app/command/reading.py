@@ -8,11 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxkf.app.command import fixes
 from jaxkf.app.command.outputs import notes
 from jaxkf.app.disk import read_file, read_stream
 from jaxkf.app.model_files import DataLayout, ModelFile
-from jaxkf.app.tables import clock, positions, stamps, zones
-from jaxkf.app.tables.dialect import Dialect, Doubt
+from jaxkf.app.tables import clock, stamps, zones
+from jaxkf.app.tables.dialect import Dialect
 from jaxkf.app.tables.header import read_table
 from jaxkf.app.tables.log import Log, Needs, merge_repeats, read_log
 from jaxkf.app.tables.names import folded, listed
@@ -48,13 +49,16 @@ def read_data(args: Namespace, file: ModelFile | None) -> Log:
     words = [part for name in named if name for part in (name, *name.split(","))]
     with about(args.data):
         table = read_table(read_input(args.data), dialect, notes(args), words)
-        table, layout = lengthened(table, layout)
+        table, layout = lengthened(fixes.with_positions_apart(table, layout), layout)
         if not (args.by or stored.series or _has(table, layout.by or "")):
             # A model that many series share also serves a table of just one.
             layout = dataclasses.replace(layout, by=None)
         _check_remembered(args, table, layout)
-        log = _on_a_plane(args, read_log(table, layout, _needs(file, layout)), file)
-        log = by_local_clocks(merge_repeats(log, table))
+        log = fixes.on_a_plane(
+            args, read_log(table, layout, _needs(file, layout)), file, table.note
+        )
+        log = fixes.without_held_readings(merge_repeats(log, table), args.held, table.note)
+        log = by_local_clocks(log)
         return _logarithms(log) if layout.log else log
 
 
@@ -106,44 +110,6 @@ def _check_remembered(args: Namespace, table: Table, layout: DataLayout) -> None
                 f"The model file asks for the column {lacking[0]!r}, but there are only "
                 f"{listed(table.names)}. Name what to use with --{flag}."
             )
-
-
-def _on_a_plane(args: Namespace, log: Log, file: ModelFile | None) -> Log:
-    """Latitude and longitude become metres, unless a model file may have been made for degrees."""
-    layout, note = log.layout, notes(args)
-    columns = layout.columns or ()
-    pair = None if args.no_projection else positions.named_pair(dict(enumerate(columns)))
-    if layout.latitude is not None and layout.longitude is not None:
-        known, names = list(map(folded, columns)), (layout.longitude, layout.latitude)
-        if {*map(folded, names)} <= {*known}:
-            pair = known.index(folded(names[0])), known.index(folded(names[1]))
-        elif args.latitude is not None or pair is None:
-            raise ValueError(
-                f"{listed(names)} are not among the readings {listed(columns)}. Name them with "
-                "--columns, --longitude and --latitude."
-            )
-    elif pair is not None and file is not None:
-        lon, lat = (columns[k] for k in pair)
-        note(
-            Doubt(
-                f"The model file does not say that it is in metres, so {lon!r} and {lat!r} stay "
-                f"degrees. Pass --longitude '{lon}' --latitude '{lat}' for metres, or "
-                "--no-projection for degrees."
-            )
-        )
-        return log
-    if pair is None:
-        return log
-    lon, lat = (columns[k] for k in pair)
-    if pair[0] == pair[1] or layout.log:
-        raise ValueError("A position needs two different columns, and cannot go with --log.")
-    y, plane = positions.projected(log.y, pair, log.members, log.rows, note)
-    note(
-        f"{lon!r} and {lat!r} are taken as longitude and latitude. The model works in metres east "
-        "and north of the first fix. See --no-projection."
-    )
-    layout = dataclasses.replace(layout, longitude=lon, latitude=lat)
-    return dataclasses.replace(log, layout=layout, y=y, plane=plane)
 
 
 def _logarithms(log: Log) -> Log:

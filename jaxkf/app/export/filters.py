@@ -95,7 +95,7 @@ class Filtering:
 
     def _update(self, arrays: Arrays) -> Arrays:
         belief, t = arrays["state"]
-        given = {k: arrays[k] for k in ("y", "u") if k in arrays}
+        given: Arrays = {k: arrays[k] for k in ("y", "u") if k in arrays}
         given |= {"dt": arrays["window"]} if "window" in arrays else {}
         belief, figures, ok = self._step("update", arrays, given, t).advance("update", belief)
         assert figures is not None

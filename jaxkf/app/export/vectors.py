@@ -49,7 +49,8 @@ def of_filter(filtering: Filtering, y: Any, u: Any) -> Vectors:
         model, approximation = in_precision((filtering.model, filtering.approximation), _DOUBLE)
         y, u = _run(model, y, u, filtering.inputs, dt)
         y, u = jax.tree.map(lambda a: a.astype(filtering.dtype).astype(float), (y, u))
-        live = LiveFilter(model, dt=dt, approximation=approximation, outliers=filtering.outliers)
+        outliers: Any = filtering.outliers
+        live = LiveFilter(model, dt=dt, approximation=approximation, outliers=outliers)
         means, covs = [], []
         for step, reading in enumerate(y):
             given = None if u is None else u[step]
@@ -153,7 +154,7 @@ def _run(model: Any, y: Any, u: Any, inputs: int, dt: float | None) -> tuple[Any
 def _simulated(model: Any, steps: int, u: Any, dt: float | None) -> np.ndarray:
     if any(model.diffuse):
         model = model.replace(P0=1, diffuse=False)
-    options = {} if dt is None else {"dt": dt}
+    options: dict[str, Any] = {} if dt is None else {"dt": dt}
     given = None if u is None else u[:steps]
     return np.array(simulate(jax.random.key(0), model, steps, given, **options).observations)
 

@@ -1,5 +1,6 @@
 """One time from several columns: a date and a clock time, or a year, a month, a day and so on."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -81,12 +82,7 @@ def clock_parts(table: Table, columns: Sequence[int], day: int) -> Parts:
         nearest = min(clocks, key=lambda k: (abs(k - day - 0.5), k))
         if nearest != named.get("hour") or "minute" not in named:
             return {"clock": nearest}
-    found = {}
-    for part in _SECONDS:
-        if part not in named:
-            break
-        found[part] = named[part]
-    return found
+    return {part: named[part] for part in itertools.takewhile(named.__contains__, _SECONDS)}
 
 
 def is_day(table: Table, column: int) -> bool:
@@ -106,21 +102,14 @@ def parts_of(table: Table, columns: Sequence[int], wanted: DataLayout) -> Parts:
     if len(named) == len(columns):
         return named
     days = [k for k in columns if is_day(table, k)]
-    is_counted = (calendar_part(table.names[columns[0]]) or "").startswith("day")
-    if (
-        days
-        or wanted.time_format
-        or (is_counted and calendar_part(table.names[columns[1]]) != "month")
-    ):
+    first, second = (calendar_part(table.names[k]) for k in columns[:2])
+    if days or wanted.time_format or ((first or "").startswith("day") and second != "month"):
         day = (days or columns)[0]
         rest = [k for k in columns if k != day]
         within = ["clock"] if len(rest) == 1 else list(_SECONDS)
         if len(rest) <= len(within):
             return {"date": day} | dict(zip(within, rest, strict=False))
-    elif len(columns) <= len(_IN_ORDER) and calendar_part(table.names[columns[0]]) in (
-        "year",
-        None,
-    ):
+    elif len(columns) <= len(_IN_ORDER) and first in ("year", None):
         return dict(zip(_IN_ORDER, columns, strict=False))
     raise ValueError(
         f"The columns {listed([table.names[k] for k in columns])} do not make a time. Name a date "
@@ -135,10 +124,8 @@ def read_times(table: Table, columns: Sequence[int], wanted: DataLayout, plain: 
     if "%" in (wanted.time_format or ""):
         return by_pattern(_joined(table, columns), wanted.time_format or "")
     parts = parts_of(table, columns, wanted)
-    if "date" in parts:
-        days = read_stamps(table, parts["date"], wanted).stamps
-    else:
-        days = _days(table, parts)
+    day = parts.get("date")
+    days = _days(table, parts) if day is None else read_stamps(table, day, wanted).stamps
     if days.dtype.kind == "i" and np.abs(days).max() < 10_000:  # days that are counted, not dated
         days = days.astype("m8[D]")
     if days.dtype.kind not in "Mm":
@@ -231,14 +218,9 @@ def _filled(table: Table, column: int, part: str) -> pd.Series:
 
 
 def _days(table: Table, parts: Parts) -> np.ndarray:
-    found = {
-        p: _filled(table, k, p).astype(int)
-        for p, k in parts.items()
-        if p in _RANGES.keys() - _SECONDS.keys()
-    }
-    if (found["year"] < 100).any():
-        dates.note_short_years(table.text(parts["year"]), table.note)
-    years = dates.full_years(found["year"])
+    dated = (part for part in parts if part in _RANGES and part not in _SECONDS)
+    found = {part: _filled(table, parts[part], part).astype(int) for part in dated}
+    years = dates.full_years(found["year"], table.names[parts["year"]], table.note)
     if "week" in found:
         return periods.week_days(years, found["week"])
     if "day of the year" in found:
@@ -251,4 +233,4 @@ def _with_clock(table: Table, column: int, days: np.ndarray, wanted: DataLayout)
     cells = table.filled(column, "time")
     if table.kind(column) == "numbers":
         return Times(days + dates.checked(cells, _from_numbers(cells)))
-    return dates.at_clock_times(cells, days, bool(wanted.timezone))
+    return dates.at_clock_times(cells, cells, days, bool(wanted.timezone))

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ _OTHER_MONTHS = [
 MONTH_NUMBERS = {name[:end]: k + 1 for k, name in enumerate(_MONTHS) for end in (3, 4, None)}
 MONTH_NUMBERS |= {name: k + 1 for k, names in enumerate(_OTHER_MONTHS) for name in names.split()}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-_NAME = rf"(?P<m>{'|'.join(MONTH_NUMBERS)})\.?"
+MONTH_NAME = rf"(?P<m>{'|'.join(MONTH_NUMBERS)})\.?"
 _DAY = r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?"
 _YEAR = r"(?P<y>\d{4}|\d{2})"
 _CLOCK = re.compile(
@@ -50,11 +51,11 @@ _FORMS = [
     for form in (
         r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})",
         r"(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})(?P=mark) ?(?P<c>\d{4}|\d{2})",
-        rf"{_DAY}(?:[- /]?| de ){_NAME}(?:[- /,]*| de ){_YEAR}",
-        rf"{_NAME}[- /]{_DAY}[- /,]+{_YEAR}",
-        rf"(?P<y>\d{{4}})[- /]?{_NAME}(?:[- /]?{_DAY})?",
+        rf"{_DAY}(?:[- /]?| de ){MONTH_NAME}(?:[- /,]*| de ){_YEAR}",
+        rf"{MONTH_NAME}[- /]{_DAY}[- /,]+{_YEAR}",
+        rf"(?P<y>\d{{4}})[- /]?{MONTH_NAME}(?:[- /]?{_DAY})?",
         r"(?P<y>\d{4})[\u5e74\ub144] ?(?P<m>\d\d?)[\u6708\uc6d4](?: ?(?P<d>\d\d?)[\u65e5\uc77c])?",
-        rf"{_NAME}[- /,]+{_YEAR}",
+        rf"{MONTH_NAME}[- /,]+{_YEAR}",
         r"(?P<y>\d{4})(?:[-/]|-?mm?)(?P<m>\d{1,2})",
         r"(?P<m>\d{1,2})[-/](?P<y>\d{4})",
         r"(?P<y>\d{4})[- /:]?[qt]0?(?P<q>[1-4])",
@@ -76,6 +77,17 @@ class Times(NamedTuple):
     """How far the clock of each row was ahead of UTC."""
     meaning: str = "dates"
     """How the cells were read, for the note that says so."""
+
+
+def as_typed(values: pd.Series) -> Times:
+    """Dates or durations that the file itself calls that."""
+    if values.dtype.kind == "m":
+        return Times(daytimes.as_durations(values.to_numpy("m8[ns]").view(int)), None, "durations")
+    local = coarsest(values.dt.tz_localize(None).to_numpy())
+    if values.dt.tz is None:
+        return Times(local)
+    utc = coarsest(values.dt.tz_convert(None).to_numpy())
+    return Times(utc, (local - utc).astype("m8[s]"))
 
 
 def is_date(cell: str) -> bool:
@@ -115,26 +127,14 @@ def parse_dates(cells: pd.Series, order: str | None, note: Note, has_zone: bool 
         dates = pd.to_datetime(cells, format="ISO8601", errors="coerce").to_numpy()
         return Times(coarsest(checked(cells, dates)))
     known: dict[str, int] = {}
-
-    def read(cell: str) -> tuple[int, int, int]:
-        day, clock = split_clock(cell)
-        return known.setdefault(day, len(known)), *daytimes.time_of_day(clock or "0")
-
-    codes, clock, offsets = np.fromiter(map(read, cells), (np.int64, 3), len(cells)).T
+    codes = np.fromiter((known.setdefault(split_clock(c)[0], len(known)) for c in cells), np.int64)
     firsts = cells.iloc[np.unique(codes, return_index=True)[1]]
     days = _parse_days(firsts, list(known), order, note)
-    return _zoned(cells, days[codes], clock, offsets, has_zone)
+    return at_clock_times(cells, (split_clock(c)[1] or "0" for c in cells), days[codes], has_zone)
 
 
-def at_clock_times(cells: pd.Series, days: np.ndarray, has_zone: bool) -> Times:
-    """The `days`, each at the clock time in its cell."""
-    clock, offsets = np.fromiter(map(daytimes.time_of_day, cells), (np.int64, 2), len(cells)).T
-    return _zoned(cells, days, clock, offsets, has_zone)
-
-
-def _zoned(
-    cells: pd.Series, days: np.ndarray, clock: np.ndarray, offsets: np.ndarray, has_zone: bool
-) -> Times:
+def at_clock_times(cells: pd.Series, clocks: Iterable, days: np.ndarray, has_zone: bool) -> Times:
+    clock, offsets = np.fromiter(map(daytimes.time_of_day, clocks), (np.int64, 2), len(cells)).T
     invalid = (clock == daytimes.INVALID) | ((offsets == daytimes.LETTERS) & (not has_zone))
     dates = days + daytimes.as_durations(clock)
     dates = checked(cells, np.where(invalid, np.datetime64("NaT", "us"), dates))
@@ -158,9 +158,7 @@ def _parse_days(cells: pd.Series, days: list[str], order: str | None, note: Note
     parts = pd.DataFrame(found, cells.index, [*"ymdqhabc", "mark"], dtype=object)
     if parts["a"].notna().any():
         parts = _in_order(parts, order or _evident_order(cells, parts))
-    if (parts["y"].str.len() <= 2).any():
-        note_short_years(cells, note)
-    return _days(parts).to_numpy("M8[us]")
+    return _days(parts, cells.name, note).to_numpy("M8[us]")
 
 
 def _parts(day: str) -> dict[str, str] | None:
@@ -208,16 +206,11 @@ def _evident_order(cells: pd.Series, parts: pd.DataFrame) -> str:
     return valid[0]
 
 
-def _last_year() -> int:
-    return datetime.date.today().year + 10
-
-
-def full_years(years: pd.Series) -> pd.Series:
-    return years.where(years >= 100, _last_year() - (_last_year() - years) % 100)
-
-
-def note_short_years(cells: pd.Series, note: Note) -> None:
-    note(f"Two-digit years in {cells.name!r} are read as {_last_year() - 99} to {_last_year()}.")
+def full_years(years: pd.Series, name: object, note: Note) -> pd.Series:
+    last = datetime.date.today().year + 10
+    if (years < 100).any():
+        note(f"Two-digit years in {name!r} are read as {last - 99} to {last}.")
+    return years.where(years >= 100, last - (last - years) % 100)
 
 
 def calendar_days(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> pd.Series:
@@ -228,8 +221,8 @@ def calendar_days(year: pd.Series, month: pd.Series | int, day: pd.Series | int)
     return pd.to_datetime(parts.where(fits, 1, axis=0), errors="coerce").where(fits)
 
 
-def _days(parts: pd.DataFrame) -> pd.Series:
+def _days(parts: pd.DataFrame, name: object = None, note: Note = lambda _: None) -> pd.Series:
     month = parts["m"].map(lambda m: MONTH_NUMBERS.get(str(m).lower(), m)).astype(float)
     month = month.fillna(3 * parts["q"].astype(float) - 2).fillna(6 * parts["h"].astype(float) - 5)
-    day = parts["d"].astype(float).fillna(1)
-    return calendar_days(full_years(parts["y"].astype(int)), month.astype(int), day.astype(int))
+    day = parts["d"].astype(float).fillna(1).astype(int)
+    return calendar_days(full_years(parts["y"].astype(int), name, note), month.astype(int), day)

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from jaxkf.app.tables.clock import Step, parse_step
@@ -21,10 +20,10 @@ _PERIODS = {
 
 def of_one_frequency(table: Table, time: int, by: Sequence[int], step: str | None) -> Table:
     """The rows of the periods that `step` names, or else of the shortest."""
-    cells, known = table.text(time), {}
+    cells, known = table.values(time), {}
     for cell in cells:
         if cell not in known:
-            if (period := whole_period(cell)) is None:
+            if not isinstance(cell, str) or (period := whole_period(cell)) is None:
                 return table
             known[cell] = period
     if len(lengths := sorted({months for months, _, _ in known.values()})) == 1:
@@ -43,7 +42,5 @@ def of_one_frequency(table: Table, time: int, by: Sequence[int], step: str | Non
     )
     table.note(text if asked else Doubt(text))
     kept = (periods["length"] == chosen).to_numpy()
-    rows = table.rows[kept].copy()
-    firsts = [f"{year}-{month:02}-01" for _, year, month in periods[kept].to_numpy()]
-    rows.isetitem(time, np.array(firsts, object))
-    return dataclasses.replace(table, rows=rows)
+    firsts = pd.to_datetime(periods.loc[kept, ["year", "month"]].assign(day=1)).to_numpy()
+    return dataclasses.replace(table, rows=table.rows[kept]).with_column(time, firsts)

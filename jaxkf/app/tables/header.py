@@ -16,7 +16,8 @@ from jaxkf.app.tables.numbers import means_missing
 from jaxkf.app.tables.remarks import doubt_a_total, without_remarks
 from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.values import is_value
-from jaxkf.app.tables.wide import time_columns
+from jaxkf.app.tables.wide import numbered_columns, time_columns
+from jaxkf.app.tables.workbooks import typed
 
 _BRACKETS = re.compile(r"[\[(].*[\])]")
 _UNIT = re.compile(
@@ -27,18 +28,27 @@ _UNIT = re.compile(
 def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[str] = ()) -> Table:
     """`wanted` has names that the header is expected to hold, which help to find it."""
     cells = read_cells(content, dialect, note)
-    rows = cells.rows[(cells.rows != "").any(axis=1)]
+    is_given = cells.rows.notna() & (cells.rows != "")
+    rows = cells.rows[is_given.any(axis=1)]
+    empty = cells.rows.index.difference(rows.index)
     rows = rows.iloc[: max(len(rows) - dialect.skip_footer, 0)]
-    rows = rows.loc[:, (rows != "").any()]
     if rows.empty:
-        raise ValueError("No rows are left. Check --skip-footer.")
-    number = 1 if cells.has_names else _find_header(rows.head(SAMPLE_ROWS), wanted, dialect, cells)
+        raise ValueError(
+            "It has no rows of data." + " Check --skip-footer." * bool(dialect.skip_footer)
+        )
+
+    def table(body: pd.DataFrame, names: list[str]) -> Table:
+        between = empty[(body.index[0] < empty) & (empty < body.index[-1])].tolist()
+        return Table(body, names, between, cells.delimiter, dialect, note)
+
+    if cells.names is not None:
+        return table(rows, cells.names)
+    rows = rows.loc[:, (rows != "").any()]
+    number = _find_header(rows.head(SAMPLE_ROWS), wanted, dialect, cells)
     if number not in (0, *rows.index[: np.searchsorted(rows.index, number) + 1][-1:]):
         raise ValueError(f"Row {number} is empty, so it is not the header. Check --header-row.")
     header = rows.loc[number] if number else pd.Series("", rows.columns)
-    body, below = rows.loc[number + 1 :], rows.iloc[:0]
-    if not cells.has_names:
-        body, below = without_remarks(body, number, note)
+    body, below = without_remarks(rows.loc[number + 1 :], number, note)
     if body.empty:
         raise ValueError("It has no rows of data below its header.")
     above = rows.loc[: number - 1]
@@ -46,7 +56,7 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
         body = _with_whole_times(header, body)
     if number:
         header, above = _whole_header(header, above, below, (body.head(SAMPLE_ROWS) != "").any())
-    if number and not cells.has_names and _overflows(header, body, cells):
+    if number and cells.delimiter is not None and _beyond(header, body).any(axis=None):
         if dialect.decimal == "," and dialect.delimiter is None and (header != "").sum() == 1:
             return read_table(content, dataclasses.replace(dialect, delimiter=";"), note, wanted)
         raise ValueError(_describe_overflow(header, body))
@@ -60,9 +70,9 @@ def read_table(content: bytes, dialect: Dialect, note: Note, wanted: Sequence[st
     used = (header != "") | (body != "").any()
     names = [" ".join(name.removeprefix("# ").split()) for name in header[used]]
     names = names if number else [f"column{k + 1}" for k in range(len(names))]
-    empty = cells.rows.loc[body.index[0] : body.index[-1]].index.difference(rows.index)
     body = body.loc[:, used]
-    return Table(body, names, empty.tolist(), cells.delimiter, dialect, note, cells.zone)
+    body = body if cells.values is None else body.apply(typed, args=(cells.values, dialect))
+    return table(body, names)
 
 
 def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, cells: Cells) -> int:
@@ -98,7 +108,16 @@ def _find_header(rows: pd.DataFrame, wanted: Sequence[str], dialect: Dialect, ce
         timed = (any(map(suggests_time, row)) + any(map(means_time, row))) * (not counts[number])
         units = sum(_UNIT.fullmatch(cell) is not None for cell in row)
         early = not data.loc[:number].any()
-        clues = scores[number], timed, len(set(row)), -counts[number], early, -units
+        # A row that names every column but the first leaves that one to an index.
+        corner = not rows.loc[number].iloc[0] and words.loc[number].sum() == rows.shape[1] - 1 > 1
+        clues = (
+            scores[number] + corner,
+            timed,
+            len(set(row)) + corner,
+            -counts[number],
+            early,
+            -units,
+        )
         return named, not bracketed, *clues, number
 
     best = max(above.index, key=rank, default=0)
@@ -115,18 +134,12 @@ def _row_of_times(rows: pd.DataFrame) -> int:
     for at, number in enumerate(rows.index[:-1][:50]):
         row = rows.loc[number].tolist()
         is_widest = (widths.iloc[:at] < widths[number]).all()
-        if is_widest and (times := time_columns(row) or _counted(row)):
+        if is_widest and (times := time_columns(row) or numbered_columns(row, prefix="")):
             is_labelled = not any(map(is_value, row[: min(times)]))
             return number if is_labelled and not time_columns(rows.iloc[at + 1].tolist()) else 0
         if sum(map(is_value, row)) >= 3:
             break
     return 0
-
-
-def _counted(row: list[str]) -> list[int]:
-    """The columns after a label, if they are numbered 1, 2, 3 and so on, or from zero."""
-    counts = [[str(k) for k in range(first, first + len(row) - 1)] for first in (0, 1)]
-    return list(range(1, len(row))) if len(row) > 4 and row[1:] in counts else []
 
 
 def _signs_of_default_names(rows: pd.DataFrame) -> int:
@@ -189,13 +202,9 @@ def _whole_header(
 
 
 def _beyond(header: pd.Series, body: pd.DataFrame) -> pd.DataFrame:
+    """In a text file, a cell beyond the header shows that its row was split in the wrong places."""
     last = np.flatnonzero(header != "")[-1]
     return body.iloc[:, last + 1 :] != ""
-
-
-def _overflows(header: pd.Series, body: pd.DataFrame, cells: Cells) -> bool:
-    """In a text file, a cell beyond the header shows that its row was split in the wrong places."""
-    return cells.delimiter is not None and bool(_beyond(header, body).any(axis=None))
 
 
 def _describe_overflow(header: pd.Series, body: pd.DataFrame) -> str:

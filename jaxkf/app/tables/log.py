@@ -11,11 +11,11 @@ from jaxkf.app.tables import calendars, daytimes, zones
 from jaxkf.app.tables.clock import Step, advance, parse_step
 from jaxkf.app.tables.dates import Times
 from jaxkf.app.tables.frequencies import of_one_frequency
-from jaxkf.app.tables.names import folded, listed, suggests_time, words
+from jaxkf.app.tables.names import folded, listed, suggests_time
 from jaxkf.app.tables.positions import Plane
 from jaxkf.app.tables.readings import evident_readings
 from jaxkf.app.tables.table import Table
-from jaxkf.app.tables.timing import evident_time
+from jaxkf.app.tables.timing import evident_time, sampled
 
 
 class Needs(NamedTuple):
@@ -70,9 +70,10 @@ def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Lo
     table = table.without_blank_rows(time[0]) if time else table
     table = of_one_frequency(table, time[0], by, wanted.step) if len(time) == 1 else table
     members, series = _series(table, by)
-    zone = wanted.timezone or table.zone
+    zone = wanted.timezone or (zones.zone_of(table.values(time[0])) if time else None)
     if time:
         times = _times(table, time, members, wanted, needs.plain_time)
+        times = zones.in_zone(times, zone, members, table.values(time[-1])) if zone else times
     else:
         table.note("No column is taken as the time, so each row is one step. See --time.")
         times = Times(_counted(table, members, wanted.step))
@@ -89,11 +90,9 @@ def read_log(table: Table, wanted: DataLayout, needs: Needs | None = None) -> Lo
     )
     name = layout.time if len(time) == 1 and layout.time else "time"
     utc, rows = times.offsets is not None, table.rows.index.to_numpy()
-    log = Log(
-        layout, times.stamps, utc, members, y, u, rows, name, times.offsets, zone if utc else None
-    )
-    log = dataclasses.replace(log, apart=_apart(table, log, rest))
-    return _in_order(log, table)
+    zone = zone if utc else None
+    log = Log(layout, times.stamps, utc, members, y, u, rows, name, times.offsets, zone)
+    return _in_order(dataclasses.replace(log, apart=_apart(table, log, rest)), table)
 
 
 def _named_columns(table: Table, wanted: DataLayout) -> list[list[int]]:
@@ -116,13 +115,16 @@ def _series(table: Table, by: list[int]) -> tuple[np.ndarray, tuple[str, ...] | 
     for column in by[1:]:
         labels = labels + " / " + table.text(column).to_numpy()
     members, series = pd.factorize(labels)
-    return members, _distinct(tuple(series), table)
+    spellings = pd.Series(series).groupby(series.map(folded), sort=False).agg(list)
+    for one, other, *_ in spellings[spellings.map(len) > 1].head(1):
+        table.note(f"{one!r} and {other!r} are taken as different series.")
+    return members, tuple(series)
 
 
 def _times(
     table: Table, columns: list[int], members: np.ndarray, wanted: DataLayout, plain: bool
 ) -> Times:
-    times, cells = calendars.read_times(table, columns, wanted, plain), table.text(columns[-1])
+    times, cells = calendars.read_times(table, columns, wanted, plain), table.values(columns[-1])
     names = listed([table.handles[k] for k in columns])
     subject = f"The columns {names} are" if len(columns) > 1 else f"The column {names} is"
     table.note(
@@ -132,35 +134,26 @@ def _times(
         if (days := daytimes.past_midnight(times.stamps, members, cells)).any():
             table.note("The clock passes midnight, so the hours are counted on beyond 24.")
         times = times._replace(stamps=times.stamps + days)
-    zone = wanted.timezone or (table.zone if times.offsets is not None else None)
-    return times if zone is None else zones.in_zone(times, zone, members, cells)
+    return times
 
 
 def _apart(table: Table, log: Log, rest: dict[int, str]) -> str:
     keys = pd.DataFrame({"series": log.members, "time": log.stamps})
-    others = [
-        k for k in rest if table.names[k] not in (log.layout.columns or ()) or rest[k] != "numbers"
-    ]
-    others += [k for k in rest if suggests_time(table.names[k]) or "id" in words(table.names[k])]
-    if not others or not keys.duplicated().any():
+    if not keys.duplicated().any():
         return ""
-    for k in others[:20]:
-        if not keys.assign(other=table.text(k).to_numpy()).duplicated().any():
+    times = [k for k in rest if rest[k] == "dates" or suggests_time(table.names[k])]
+    times = [k for k in times if not (np.diff(sampled(table, k)) == 1).all()]
+    # Neither a reading nor a row counter names a series.
+    labels = [k for k in rest if rest[k] != "numbers" or not (sampled(table, k) % 1).any()]
+    labels = [k for k in labels[:20] if 1 < table.values(k).nunique() <= len(keys) / 2]
+    for k in times + labels:
+        if not keys.assign(other=table.values(k).to_numpy()).duplicated().any():
             name = table.names[k]
-            if rest[k] == "dates" or suggests_time(name):
+            if k in times:
                 return f"If {name!r} completes the time, pass --time '{log.layout.time},{name}'"
             by = ",".join(filter(None, [log.layout.by, name]))
             return f"If {name!r} tells series apart, pass --by '{by}'"
-    return ""
-
-
-def _distinct(series: tuple[str, ...], table: Table) -> tuple[str, ...]:
-    seen: dict[str, str] = {}
-    for label in series:
-        if (other := seen.setdefault(folded(label), label)) != label:
-            table.note(f"{other!r} and {label!r} are taken as different series.")
-            break
-    return series
+    return "If they belong to different series, name those columns with --by" * bool(labels)
 
 
 def _numbers(table: Table, columns: list[int]) -> np.ndarray:

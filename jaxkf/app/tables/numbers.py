@@ -14,7 +14,7 @@ _MISSING = frozenset(
         *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "(null)", "none", "nil"),
         *("missing", "<na>", "#n/a", "#na", "#nv", "\\n", "?", ".", "..", "-", "--", "---"),
         *("\u2013", "\u2014", "...", "\u2026", ":", "***", "****", "*****"),
-        *("no data", "unavailable"),
+        *("no data", "unavailable", "nd", "n.d.", "n/d", "n.r.", "n.v.", "k.a.", "(na)", "(x)"),
     ]
 )
 _SPACES = " \xa0\u202f\u2009'\u2019"
@@ -100,8 +100,12 @@ def means_missing(cell: str, declared: Collection[str] = ()) -> bool:
 
 def is_missing(cells: pd.Series, dialect: Dialect) -> pd.Series:
     declared = dialect.missing_words
-    missing = np.fromiter((means_missing(cell, declared) for cell in cells), bool, len(cells))
-    return pd.Series(missing, cells.index)
+    words = (cell for cell in cells if isinstance(cell, str)) if cells.dtype.kind == "O" else ()
+    return cells.isna() | cells.isin({word for word in words if means_missing(word, declared)})
+
+
+def declared_codes(dialect: Dialect) -> list[float]:
+    return [float(w.translate(_PLAIN["."])) for w in dialect.missing if _NUMBER["."].fullmatch(w)]
 
 
 def evident_marks(cells: Iterable[str]) -> set[str]:
@@ -114,7 +118,7 @@ def evident_marks(cells: Iterable[str]) -> set[str]:
 def place(cells: pd.Series, bad: pd.Series | np.ndarray) -> str:
     """Words for the first bad cell of a column."""
     first = int(np.argmax(bad))
-    cell = cells.iloc[first]
+    cell = str(cells.iloc[first])
     shown = cell if len(cell) <= 40 else cell[:40] + "..."
     return f"Row {cells.index[first]} of the column {cells.name!r} has {shown!r}"
 
@@ -141,32 +145,21 @@ def parse_numbers(
             f"{place(given, ~fits[mark])}, but the column's decimal mark is {mark!r}. Correct the "
             "cell, or --decimal."
         )
-    values = np.fromiter((float(cell.translate(_PLAIN[mark])) for cell in given), float, len(given))
-    if np.isinf(values).any():
-        raise ValueError(f"{place(given, np.isinf(values))}, which is too large for a number.")
-    codes = [
-        word.translate(_PLAIN["."]) for word in dialect.missing if _NUMBER["."].fullmatch(word)
-    ]
-    values[np.isin(values, np.array(codes, float))] = np.nan
-    column = np.full(len(cells), np.nan)
-    column[present] = values
-    return pd.Series(column, cells.index, name=cells.name)
+    values = np.full(len(cells), np.nan)
+    values[present] = np.fromiter((float(cell.translate(_PLAIN[mark])) for cell in given), float)
+    return pd.Series(values, cells.index, name=cells.name)
 
 
 def _fits(cells: pd.Series) -> dict[str, np.ndarray]:
-    return {
-        mark: np.fromiter((pattern.fullmatch(cell) is not None for cell in cells), bool, len(cells))
-        for mark, pattern in _NUMBER.items()
-    }
+    return {mark: cells.str.fullmatch(form).to_numpy(bool) for mark, form in _NUMBER.items()}
 
 
 def _without_footnotes(cells: pd.Series, note: Note) -> pd.Series:
     """Weather services mark an estimate or another instrument, as in 18.1* and 190.1#."""
-    marked = np.array([_FOOTNOTE.search(cell) is not None for cell in cells], bool)
-    if not marked.any():
+    if not (marked := cells.str.contains(_FOOTNOTE).to_numpy(bool)).any():
         return cells
     note(f"{place(cells, marked)}. {marked.sum():,} such number(s) are read without their mark.")
-    return cells.map(lambda cell: _FOOTNOTE.sub("", cell)).astype(object)
+    return cells.str.replace(_FOOTNOTE, "", regex=True)
 
 
 def _without_signs(cells: pd.Series, note: Note) -> tuple[pd.Series, str]:

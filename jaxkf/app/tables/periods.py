@@ -1,18 +1,16 @@
 """Labels of weeks, fiscal years and days, several of which look like months."""
 
-import datetime
 import re
 
 import numpy as np
 import pandas as pd
 
-from jaxkf.app.tables.dates import MONTH_NUMBERS, Times, calendar_days, checked
+from jaxkf.app.tables.dates import MONTH_NAME, MONTH_NUMBERS, Times, calendar_days, checked
 from jaxkf.app.tables.dialect import SAMPLE_ROWS
 from jaxkf.app.tables.names import mentions
 from jaxkf.app.tables.numbers import place
 
 _YEAR = r"(?P<y>(?:1[7-9]|2[01])\d\d)"
-_NAME = rf"(?P<m>{'|'.join(MONTH_NUMBERS)})\.?"
 
 
 def _forms(*patterns: str) -> list[re.Pattern[str]]:
@@ -30,7 +28,7 @@ _ORDINAL = _forms(rf"{_YEAR}-?(?P<n>[0-3]\d\d)")
 _MONTHS = _forms(rf"{_YEAR}\.(?P<n>0[1-9]|1[0-2]?)")
 _MONTHS_FIRST = _forms(rf"(?P<n>0[1-9]|1[0-2])\.{_YEAR}")
 _QUARTERS = _forms(rf"{_YEAR}[-./]?(?P<n>[1-4])")
-_YEARLESS = _forms(rf"{_NAME}[- /]?(?P<n>\d\d?)", rf"(?P<n>\d\d?)\.?[- /]?{_NAME}")
+_YEARLESS = _forms(rf"{MONTH_NAME}[- /]?(?P<n>\d\d?)", rf"(?P<n>\d\d?)\.?[- /]?{MONTH_NAME}")
 _ALL = [*_WEEKS, *_FISCAL, *_ORDINAL, *_YEARLESS]
 FORMATS = ("year-week", "fiscal-year", "year-day", "year-month", "year-quarter", "month-day")
 
@@ -93,23 +91,17 @@ def parse_periods(cells: pd.Series, form: str) -> Times:
 
 def week_days(years: pd.Series, weeks: pd.Series, days: pd.Series | int = 1) -> np.ndarray:
     """The days of ISO weeks, or of epidemiological ones if only those have a week 53 then."""
-
-    def day(*numbers: float) -> datetime.date | None:
-        try:
-            return datetime.date.fromisocalendar(*map(int, numbers))
-        except ValueError:
-            return None
-
-    codes, distinct = pd.MultiIndex.from_arrays(np.broadcast_arrays(years, weeks, days)).factorize()
-    found = np.array([day(*numbers) for numbers in distinct], "M8[us]")[codes]
-    if not np.isnat(found).any() or np.any(days != 1):
-        return found
-    # These begin on Sunday, and the first has 4 January in it.
     years, weeks = (each.reset_index(drop=True) for each in (years, weeks))
-    first = calendar_days(years, 1, 4) + pd.offsets.Day() - pd.offsets.Week(weekday=6)
-    sundays = first + pd.to_timedelta(7 * (weeks - 1), "D")
-    is_valid = ((sundays + pd.offsets.Day(3)).dt.year == years).all()
-    return sundays.to_numpy("M8[us]") if is_valid else found
+
+    def starts(weekday: int) -> np.ndarray:
+        """The first week has 4 January in it, and a week belongs to the year of its fourth day."""
+        first = calendar_days(years, 1, 4) + pd.offsets.Day() - pd.offsets.Week(weekday=weekday)
+        found = first + pd.to_timedelta(7 * (weeks - 1), "D")
+        return found.where((found + pd.offsets.Day(3)).dt.year == years).to_numpy("M8[us]")
+
+    iso = starts(0) + (np.asarray(days, int) - 1).astype("m8[D]")
+    is_other = np.isnat(iso).any() and np.all(days == 1) and not np.isnat(starts(6)).any()
+    return starts(6) if is_other else iso
 
 
 def kind_of_weeks(days: np.ndarray) -> str:

@@ -17,7 +17,7 @@ from jaxkf.app.tables.names import words
 
 _NAMES = ({"lon", "lng", "long", "longitude"}, {"lat", "latitude"})
 _QUALIFIERS = {"gps", "gnss", "location", "position", "pos", "coord", "coords", "decimal", "dd"}
-_QUALIFIERS |= {"deg", "degree", "degrees", "wgs84", "n", "e", "s", "w", "north", "east"}
+_QUALIFIERS |= {"deg", "degree", "degrees", "wgs84", "n", "e", "s", "w", "north", "east", "e7"}
 _DEGREES = r"(?P<d>\d{1,3}(?:[.,]\d+)?) ?\xb0?"
 _HEMISPHERE = [
     re.compile(f) for f in (rf"{_DEGREES} ?(?P<h>[NSEW])", rf"(?P<h>[NSEW]) ?{_DEGREES}")
@@ -96,8 +96,8 @@ def projected(
         k = np.argmax(outside)
         raise ValueError(
             f"Row {rows[k]} has the latitude {lat[k]:.15g} and the longitude {lon[k]:.15g}, which "
-            "are not degrees. Correct it, declare a code with --missing, or take the numbers as "
-            "they are with --no-projection."
+            "are not degrees. Correct it, name their unit with --degrees, declare a code with "
+            "--missing, or take the numbers as they are with --no-projection."
         )
     fixed = np.flatnonzero(~np.isnan(lon + lat))
     series, firsts = np.unique(members[fixed], return_index=True)

@@ -46,10 +46,8 @@ def evident_readings(
         )
     left: dict[str, list[str]] = {}
     for k in (k for k in kinds if k not in columns):
-        reason = (
-            reasons.get(k, "no name" if kinds[k] == "numbers" else "no numbers")
-            or "no part of the position"
-        )
+        reason = reasons.get(k, "no name" if kinds[k] == "numbers" else "no numbers")
+        reason = reason or "no part of the position"
         left.setdefault(reason, []).append(table.names[k] or f"column {k + 1}")
     if left:
         parts = "; ".join(f"{listed(names)} ({reason})" for reason, names in left.items())
@@ -107,10 +105,10 @@ def _why_not(
     if len(first) < _FEWEST_ROWS:
         return None
     steps = pd.Series(first).groupby(members[: len(first)]).diff().dropna().to_numpy()
-    if is_whole and len(steps) and (_counts(steps) or _counts(np.diff(first))):
-        return "row counter"
-    if is_whole and column == 0 and len(steps) and steps.min() > 0 and np.mean(steps == 1) >= 0.8:
-        return "row counter"
+    if is_whole and len(steps):
+        is_even = any(set(own) in ({1}, {-1}) for own in (steps, np.diff(first)))
+        if is_even or (column == 0 and steps.min() > 0 and np.mean(steps == 1) >= 0.8):
+            return "row counter"
     if not np.nan_to_num(steps).any():
         cells = table.text(column)
         given = ~is_missing(cells, table.dialect).to_numpy()
@@ -119,21 +117,15 @@ def _why_not(
     return None
 
 
-def _counts(steps: np.ndarray) -> bool:
-    return bool((steps == 1).all() or (steps == -1).all())
-
-
 def _repeats_time(name: str, values: np.ndarray, stamps: np.ndarray) -> bool:
     if mentions_time(name) and in_step(stamps, values):
         return True
     if stamps.dtype.kind != "M":
         return False
     dates, seconds = pd.DatetimeIndex(stamps), stamps.astype("M8[s]").astype(float)
-    if any((np.abs(values / 1000**k - seconds) <= DAY).all() for k in range(4)):
-        return in_step(stamps, values)
-    if (np.abs(values - dates.year - dates.day_of_year / 365.25) < 0.1).all() and np.ptp(
-        values
-    ) > 0:
+    is_year = (np.abs(values - dates.year - dates.day_of_year / 365.25) < 0.1).all()
+    is_epoch = any((np.abs(values / 1000**k - seconds) <= DAY).all() for k in range(4))
+    if is_epoch or (is_year and np.ptp(values) > 0):
         return in_step(stamps, values)
     # `min` may as well be a minimum, and `mm` the rain.
     is_part = calendar_part(name) is not None and len(name) > 3

@@ -118,11 +118,12 @@ def _intervals(log: Log, step: Step) -> np.ndarray:
 def why_irregular(log: Log) -> str:
     entries = log.follows
     if len(repeated := repeats(log)):
-        return (
-            f"Rows {log.rows[repeated[0] - 1]} and {log.rows[repeated[0]]} have the same time. "
-            f"{_remedy_for_repeats(log, repeated[0])}; otherwise pass --repeats mean, first or "
-            "last."
-        )
+        rows = f"Rows {log.rows[repeated[0] - 1]} and {log.rows[repeated[0]]}"
+        remedy = log.apart
+        if not (remedy or log.utc) and zones.may_be_a_change(log.stamps[repeated[0]]):
+            remedy = "If clocks were set back then, name their zone with --timezone"
+        remedy = f"{remedy}; otherwise pass" if remedy else "Pass"
+        return f"{rows} have the same time. {remedy} --repeats mean, first or last."
     step = _typical_step(log)
     intervals = _intervals(log, step)
     worst = np.argmax(clock.misses(intervals, step))
@@ -132,12 +133,6 @@ def why_irregular(log: Log) -> str:
         f"{log.rows[entries[worst] - 1]}, but the {'usual ' * (log.layout.step is None)}step is "
         f"{step}."
     )
-
-
-def _remedy_for_repeats(log: Log, entry: int) -> str:
-    if not log.utc and zones.may_be_a_change(log.stamps[entry]) and not log.apart:
-        return "If clocks were set back then, name their zone with --timezone"
-    return log.apart or "If they belong to different series, name that column with --by"
 
 
 def on_grid(log: Log, step: Step, hold_inputs: bool, note: Note) -> Record:
@@ -208,9 +203,7 @@ def _check_reach(last: np.ndarray, steps: int, step: Step) -> None:
     if last.dtype.kind != "M":
         return
     limit = 2261 if last.dtype == "M8[ns]" else 9999
-    days = (
-        steps * step.duration("days") * (7 / len(step.week.split()) if "work" in step.unit else 1)
-    )
+    days = steps * step.duration("days") * (7 / len(step.week.split())) ** ("work" in step.unit)
     if pd.Timestamp(last.max()).year + days / 365.25 > limit:
         raise ValueError(
             f"The forecast would pass the limit of the year {limit}. Ask for fewer --steps."

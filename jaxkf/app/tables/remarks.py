@@ -53,7 +53,7 @@ def _count_of_labelled(top: pd.DataFrame) -> int:
         if is_value(label):
             # Above dates, even a row such as `Transform:,5,2` is no reading.
             return 0 if has_numbers and not is_date(label) else count
-        if not _is_wordy([label]):
+        if label and not _is_wordy([label]):
             break
         has_numbers |= any(map(looks_like_number, rest))
     return 0

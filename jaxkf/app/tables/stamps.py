@@ -1,6 +1,5 @@
 """The times in one column: which format they have, and what they are in that format."""
 
-import dataclasses
 import re
 
 import numpy as np
@@ -9,18 +8,24 @@ import pandas as pd
 from jaxkf.app.model_files import DataLayout
 from jaxkf.app.tables import daytimes, periods
 from jaxkf.app.tables.clock import parse_step
-from jaxkf.app.tables.dates import Times, checked, coarsest, is_date, is_date_in_digits, parse_dates
+from jaxkf.app.tables.dates import (
+    Times,
+    as_typed,
+    checked,
+    coarsest,
+    is_date,
+    is_date_in_digits,
+    parse_dates,
+)
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Doubt
 from jaxkf.app.tables.names import calendar_part, folded, mentions, words
 from jaxkf.app.tables.numbers import looks_like_number, place
 from jaxkf.app.tables.table import Table
 
 _EPOCHS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
-_UNIT_WORDS = {
-    **{"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "millis": "ms", "milliseconds": "ms"},
-    **{"us": "us", "\u03bcs": "us", "micros": "us", "microseconds": "us"},
-    **{"ns": "ns", "nanos": "ns", "nanoseconds": "ns"},
-}
+_IN_A_SECOND = {unit: 1000**power for power, unit in enumerate(_EPOCHS)}
+_UNIT_WORDS = {word: unit for unit, name in _EPOCHS.items() for word in (unit, name)}
+_UNIT_WORDS |= {"sec": "s", "millis": "ms", "\u03bcs": "us", "micros": "us", "nanos": "ns"}
 _CLOCKS = {
     "hh:mm": "hours and minutes",
     "mm:ss": "minutes and seconds",
@@ -29,7 +34,7 @@ _CLOCKS = {
 }
 FORMATS = (
     *("number", "date", "month-year", *periods.FORMATS, *_CLOCKS, "spreadsheet"),
-    *(f"epoch-{unit}" for unit in _EPOCHS),
+    *(f"{origin}-{unit}" for origin in ("epoch", "boot") for unit in _EPOCHS),
 )
 _WHOLE = re.compile(r"-?[0-9]{1,18}|[1-8][0-9]{18}")
 _DAY = r"(?:18[5-9]|19\d|20\d)\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])"
@@ -53,6 +58,8 @@ def is_compact(cell: str) -> bool:
 
 def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = False) -> Times:
     """`plain` keeps stamps of digits as numbers, for a model whose rates are in their unit."""
+    if (values := table.values(column)).dtype.kind in "Mm" and values.notna().all():
+        return as_typed(values)
     table = _in_digits(table, column)
     cells = table.filled(column, "time")
     form = wanted.time_format or _evident_format(table, column, wanted, plain)
@@ -77,7 +84,9 @@ def read_stamps(table: Table, column: int, wanted: DataLayout, plain: bool = Fal
     if form == "spreadsheet":
         days = _since_1970(cells, np.round((values - 25_569) * 86_400_000), "ms")
         return Times(days, None, "a spreadsheet's day numbers")
-    unit = form.removeprefix("epoch-")
+    origin, _, unit = form.partition("-")
+    if origin == "boot":
+        return Times(values / _IN_A_SECOND[unit], None, f"{_EPOCHS[unit]}, turned into seconds")
     offsets = np.zeros(len(values), "m8[s]")
     return Times(_since_1970(cells, values, unit), offsets, f"{_EPOCHS[unit]} since 1970")
 
@@ -88,11 +97,8 @@ def _in_digits(table: Table, column: int) -> Table:
     if first.isdigit() or not looks_like_number(first):
         return table
     values = _numbers(table.silent, column)
-    if values.dtype.kind != "i" or values.min() < 10_000:
-        return table
-    rows = table.rows.copy()
-    rows.isetitem(column, np.array(list(map(str, values.tolist())), object))
-    return dataclasses.replace(table, rows=rows)
+    is_whole = values.dtype.kind == "i" and values.min() >= 10_000
+    return table.with_column(column, values) if is_whole else table
 
 
 def by_pattern(cells: pd.Series, pattern: str) -> Times:
@@ -126,14 +132,12 @@ def _numbers(table: Table, column: int) -> np.ndarray:
 
 
 def _since_1970(cells: pd.Series, values: np.ndarray, unit: str) -> np.ndarray:
-    in_a_second = 1000 ** list(_EPOCHS).index(unit)
-    if (far := np.abs(values / in_a_second) > 9e9).any():
+    if (far := np.abs(values / _IN_A_SECOND[unit]) > 9e9).any():
         raise ValueError(f"{place(cells, far)}, which is too far from 1970. Check --time-format.")
     if values.dtype.kind == "f":
-        values, unit = np.round(values * (1e6 / in_a_second)), "us"
-    return (
-        values.astype(np.int64).astype(f"M8[{unit}]").astype("M8[ns]" if unit == "ns" else "M8[us]")
-    )
+        values, unit = np.round(values * (1e6 / _IN_A_SECOND[unit])), "us"
+    stamps = values.astype(np.int64).astype(f"M8[{unit}]")
+    return stamps if unit == "ns" else stamps.astype("M8[us]")
 
 
 def _evident_format(table: Table, column: int, wanted: DataLayout, plain: bool) -> str:
@@ -171,10 +175,25 @@ def _format_of_numbers(table: Table, column: int) -> str | None:
     _check_not_dates(cells)
     values = _numbers(table.silent, column)
     form = epoch_format(name, values) or _digits_format(cells, values)
+    if not (form or "").startswith("hh") and _may_count_from_boot(folded(name), values, form):
+        meaning = "dates since 1970" if form else "plain numbers, to which all rates then refer"
+        remedy = "If it counts microseconds since a device began, pass --time-format boot-us"
+        table.note(Doubt(f"{name!r} is read as {meaning}. {remedy} (or boot-ms or boot-ns)."))
     if form == "hhmm" and "hhmm" not in folded(name) and set(map(len, cells)) != {4}:
         doubt = f"{name!r} is read as clock times, so 100 is one hour."
         table.note(Doubt(f"{doubt} If it is not, pass --time-format number."))
     return form
+
+
+def _may_count_from_boot(name: str, values: np.ndarray, form: str | None) -> bool:
+    """Steps of a thousand or more, which as dates would not keep to the clock."""
+    if len(values) < 3 or re.search("unix|epoch|utc", name):
+        return False
+    step = np.median(np.abs(np.diff(values))) / _IN_A_SECOND[(form or "-s").split("-")[1]]
+    if form is None:
+        return step >= 1000 and bool(re.search("stamp|boot|up|micro|nano|[nu]s(ec)?$", name))
+    is_near_clock = abs(step / np.array([3600, 86400, 604800]) - 1).min() <= 0.01
+    return step >= 1000 and bool(step % 60) and not is_near_clock
 
 
 def _clock_format(cells: pd.Series, wanted: DataLayout) -> str:
@@ -201,9 +220,8 @@ def epoch_format(name: str, values: np.ndarray) -> str | None:
     own = words(name, units=True)
     stated = {_UNIT_WORDS[word] for word in own if word in _UNIT_WORDS}
     least, recent = (-3e9, 1e8) if re.search("unix|epoch", folded(name)) else (1e8, 9e8)
-    for power, unit in enumerate(_EPOCHS):
-        low, high = values.min() / 1000**power, values.max() / 1000**power
-        span = np.ptp(values) / 1000**power
+    for unit, scale in _IN_A_SECOND.items():
+        low, high, span = values.min() / scale, values.max() / scale, np.ptp(values) / scale
         if least <= low and recent <= high <= 2.6e9 and stated <= {unit} and not 0 < span < 1e-3:
             return f"epoch-{unit}"
     return None

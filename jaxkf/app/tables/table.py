@@ -5,11 +5,13 @@ import difflib
 import functools
 import itertools
 
+import numpy as np
 import pandas as pd
 
 from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, Doubt, Note
 from jaxkf.app.tables.names import folded, listed
 from jaxkf.app.tables.numbers import (
+    declared_codes,
     evident_marks,
     is_meant_as_number,
     is_missing,
@@ -24,7 +26,8 @@ from jaxkf.app.tables.values import looks_like_time
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """The rows below the header as text, by row number. Columns are taken by position."""
+    """The rows below the header, by row number. Columns are taken by position. They are text,
+    unless the file says that they are numbers, dates or durations."""
 
     rows: pd.DataFrame
     names: list[str]
@@ -33,8 +36,6 @@ class Table:
     delimiter: str | None
     dialect: Dialect
     note: Note
-    zone: str | None = None
-    """The time zone, if the file names one."""
 
     @functools.cached_property
     def silent(self) -> "Table":
@@ -44,8 +45,8 @@ class Table:
     @functools.cached_property
     def sample(self) -> "Table":
         """The first rows, by which the roles of the columns are judged."""
-        rows, declared = self.rows.head(SAMPLE_ROWS), self.dialect.missing_words
-        is_given = [not all(means_missing(c, declared) for c in row) for row in rows.to_numpy()]
+        rows = self.rows.head(SAMPLE_ROWS)
+        is_given = ~rows.apply(is_missing, dialect=self.dialect).all(axis=1).to_numpy()
         return dataclasses.replace(self.silent, rows=rows[is_given] if any(is_given) else rows)
 
     @functools.cached_property
@@ -74,11 +75,25 @@ class Table:
             return [names]
         return [name for name in names.split(",") if name.strip()]
 
-    def text(self, column: int) -> pd.Series:
+    def values(self, column: int) -> pd.Series:
         return self.rows.iloc[:, column].rename(self.names[column])
+
+    def text(self, column: int) -> pd.Series:
+        """A typed column is spelt out for labels, and for numbers such as 202401 that are dates."""
+        if (cells := self.values(column)).dtype.kind == "O":
+            return cells
+        spelt = cells.astype(str).str.removesuffix(".0").str.removeprefix("0 days ")
+        return spelt.astype(object).where(cells.notna(), "")
+
+    def with_column(self, column: int, cells: np.ndarray | pd.Series) -> "Table":
+        rows = self.rows.copy()
+        rows.isetitem(column, cells)
+        return dataclasses.replace(self, rows=rows)
 
     def kind(self, column: int) -> str:
         """What a column holds, judged by its first entries: numbers, dates, text or nothing."""
+        if (kind := self.values(column).dtype.kind) != "O" and self.values(column).notna().any():
+            return "dates" if kind in "Mm" else "numbers"
         declared = self.dialect.missing_words
         given = (cell for cell in self.text(column) if not means_missing(cell, declared))
         if is_coordinate(self.names[column]):
@@ -91,10 +106,15 @@ class Table:
         return "text"
 
     def numbers(self, column: int) -> pd.Series:
-        cells = self.text(column)
-        if is_coordinate(self.names[column]):
-            cells = cells.map(signed).astype(object)
-        values = parse_numbers(cells, self.dialect, self._marks, self.delimiter, self.note)
+        if (values := self.values(column)).dtype.kind not in "iuf":
+            cells = self.text(column)
+            cells = cells.map(signed).astype(object) if is_coordinate(cells.name) else cells
+            values = parse_numbers(cells, self.dialect, self._marks, self.delimiter, self.note)
+        values = values.astype(float).mask(values.isin(declared_codes(self.dialect)))
+        if (is_infinite := np.isinf(values)).any():
+            raise ValueError(
+                f"{place(self.text(column), is_infinite)}, which is too large for a number."
+            )
         for code in sentinels(values.to_numpy()):
             self.note(
                 Doubt(
@@ -106,8 +126,12 @@ class Table:
 
     def without_blank_rows(self, time: int) -> "Table":
         """Leave out the rows that have no time and nothing else either, such as `-,-`."""
-        untimed = self.rows[is_missing(self.text(time), self.dialect)]
-        blank = [k for k, row in untimed.iterrows() if is_missing(row, self.dialect).all()]
+        untimed = self.rows[is_missing(self.values(time), self.dialect)]
+        blank = [
+            k
+            for k, *row in untimed.itertuples()
+            if is_missing(pd.Series(row, dtype=object), self.dialect).all()
+        ]
         if len(blank) in (0, len(self.rows)):
             return self
         self.note(f"{len(blank)} row(s) without time or value are skipped, first row {blank[0]}.")
@@ -125,4 +149,4 @@ class Table:
 
     @functools.cached_property
     def _marks(self) -> set[str]:
-        return evident_marks(self.rows.head(SAMPLE_ROWS).to_numpy().ravel())
+        return evident_marks(self.rows.head(SAMPLE_ROWS).select_dtypes(object).to_numpy().ravel())

@@ -19,15 +19,15 @@ _PROSE = re.compile(r"(?i)\b(the|of|by|is|are|was|were|and|this|these|from|for|w
 
 def read_text(content: bytes, dialect: Dialect, note: Note) -> tuple[pd.DataFrame, str]:
     try:
-        text, guessed = decode(content, dialect.encoding)
+        text, encoding = decode(content, dialect.encoding)
     except LookupError:
         raise ValueError(
             f"--encoding {dialect.encoding} is unknown. Try cp1250 or utf-8."
         ) from None
     except ValueError as error:
         raise ValueError(f"{error} Another encoding can be named with --encoding.") from None
-    if guessed:
-        note("The file is not UTF-8, so it is read as cp1252. Name another with --encoding.")
+    if not (dialect.encoding or encoding.startswith("utf")):
+        note(f"The file is not UTF-8, so it is read as {encoding}. Name another with --encoding.")
     if not text.strip():
         raise ValueError("It is empty.")
     # Markets write names such as <DATE>, but no closing tags.

@@ -1,6 +1,10 @@
 """Which columns of a table hold its time."""
 
+import contextlib
+import functools
+import itertools
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -19,7 +23,15 @@ _YEAR = re.compile(r"(?<![\d.])(?:19|20)\d\d(?!\d)|\d\.(?:19|20)\d\d(?!\d)")
 
 def evident_time(table: Table, kinds: dict[int, str], wanted: DataLayout) -> list[int]:
     """The columns, among those whose `kinds` are given, that make the time. There may be none."""
-    found = _candidates(table, kinds) or _by_weaker_signs(table, kinds, wanted)
+    sure = _candidates(table, kinds)
+    # A date that never changes, such as that of a download, is no time while another may be.
+    found = [
+        group for group in sure if len(table.rows) == 1 or any(_varies(table, k) for k in group)
+    ]
+    numbers = [k for k, kind in kinds.items() if kind == "numbers"]
+    for sign in _WEAKER_SIGNS:
+        found = found or sign(table, numbers)
+    found = sorted(found or sure or _in_doubt(table, kinds, wanted))
     if len(found) > 1:
         found = _best(table, found, kinds)
     if len(found) > 1:
@@ -69,57 +81,74 @@ def _candidates(table: Table, kinds: dict[int, str]) -> list[list[int]]:
         free = [k for k in kinds if k != day]
         if clock := calendars.clock_parts(table, free, day):
             groups.append([day, *clock.values()])
-    groups += [[k] for k in singles if not any(k in group for group in groups)]
-    varying = [group for group in groups if any(_varies(table, k) for k in group)]
-    # A date that never changes, such as that of a download, is no time while another may be.
-    if not varying and len(table.rows) > 1:
-        return _by_weaker_signs(table, kinds, None) or groups
-    return sorted(varying or groups)
+    return groups + [[k] for k in singles if not any(k in group for group in groups)]
 
 
 def _varies(table: Table, column: int) -> bool:
     """Closing remarks leave cells empty, or fill them with words."""
-    given = (cell for cell in table.text(column) if not (cell.isalpha() or means_missing(cell)))
+    cells = map(str, table.values(column).dropna())
+    given = (cell for cell in cells if not (cell.isalpha() or means_missing(cell)))
     first = next(given, None)
     return any(cell != first for cell in given)
 
 
-def _by_weaker_signs(
-    table: Table, kinds: dict[int, str], wanted: DataLayout | None
-) -> list[list[int]]:
-    numbers = [k for k, kind in kinds.items() if kind == "numbers"]
-    named = [k for k in kinds if suggests_time(table.names[k])]
-    months = [k for k in kinds if table.sample.text(k).iloc[0].lower() in MONTH_NUMBERS]
-    months = [k for k in months if numbers and k > numbers[0]]
-    if len(parts := calendars.by_values(table, sorted([*numbers, *months]))) > 1:
-        return [list(parts.values())]
-    if ordered := [[k] for k in named if k in numbers and _is_ordered(sampled(table, k))]:
-        return ordered
-    if parts:
-        return [list(parts.values())]
-    if dated := [[k] for k in named if k in numbers and _holds_periods(table, k)]:
-        return dated
-    if numbers and table.names[numbers[0]] in ("", "column1") and _is_index(table, numbers[0]):
-        return [numbers[:1]]
-    if epochs := [k for k in numbers if _may_be_epochs(table, k)]:
-        if epochs[0] == numbers[0] and _keeps_to_the_clock(sampled(table, epochs[0])):
-            return [epochs[:1]]
-        if wanted is not None:
-            name = table.names[epochs[0]]
-            table.note(Doubt(f"{name!r} may be a time since 1970. If so, pass --time '{name}'."))
-    texts = [k for k, kind in kinds.items() if kind == "text"]
-    text = [k for k in texts if k in named] or [k for k in texts if _has_years(table, k)]
-    if wanted is not None and text:
-        if wanted.time_format is not None:
-            return [[k] for k in text]
-        name, cell = table.names[text[0]], table.text(text[0]).iloc[0]
-        table.note(
-            Doubt(
-                f"{name!r} may be the time, but {cell[:40]!r} is in no known format, so the rows "
-                "are taken in their order. Give its pattern with --time-format."
-            )
-        )
+def _calendar(table: Table, numbers: list[int], fewest: int = 2) -> list[list[int]]:
+    """The first columns count through years, months and so on."""
+    later = range(min(numbers, default=len(table.names)), len(table.names))
+    months = [k for k in later if table.sample.text(k).iloc[0].lower() in MONTH_NUMBERS]
+    parts = calendars.by_values(table, sorted([*numbers, *months]))
+    return [list(parts.values())] if len(parts) >= fewest else []
+
+
+def _named(test: Callable[[Table, int], bool], table: Table, numbers: list[int]) -> list[list[int]]:
+    return [[k] for k in numbers if suggests_time(table.names[k]) and test(table, k)]
+
+
+def _first(table: Table, numbers: list[int]) -> list[list[int]]:
+    """The first numbers are epoch times that are whole minutes apart, as a population would hardly
+    be. Without a name, any epoch times, periods or rising fractions will do."""
+    for k in numbers[:1]:
+        name, values = table.names[k], sampled(table, k)
+        is_rising = not name and (np.diff(values) > 0).all() and (values % 1).any()
+        if name in ("", "column1") and (
+            is_rising or _may_be_epochs(table, k) or _holds_periods(table, k)
+        ):
+            return [[k]]
+        if _may_be_epochs(table, k) and len(values) > 3:
+            seconds = values / 1000 ** np.round(np.log10(values.max() / 1e9) / 3)
+            return [[k]] * (not (np.diff(seconds) % 60).any())
     return []
+
+
+def _in_doubt(table: Table, kinds: dict[int, str], wanted: DataLayout) -> list[list[int]]:
+    """Warn of what may be the time. Text is taken for it if its format is given."""
+    texts = [k for k, kind in kinds.items() if kind == "text"]
+    texts = [k for k in texts if suggests_time(table.names[k])] or [
+        k for k in texts if _has_years(table, k)
+    ]
+    if texts and wanted.time_format is not None:
+        return [[k] for k in texts]
+    for k in texts[:1]:
+        doubt = f"{table.names[k]!r} may be the time, but {table.text(k).iloc[0][:40]!r} is in no"
+        remedy = "so the rows are taken in their order. Give its pattern with --time-format."
+        table.note(Doubt(f"{doubt} known format, {remedy}"))
+    epochs = [table.names[k] for k in kinds if kinds[k] == "numbers" and _may_be_epochs(table, k)]
+    for name in epochs[:1]:
+        table.note(Doubt(f"{name!r} may be a time since 1970. If so, pass --time '{name}'."))
+    if pair := _frames_and_tracks(table, list(kinds)[:3]):
+        flags = "--time '{}' --by '{}'".format(*(table.handles[k] for k in pair))
+        table.note(Doubt(f"Two columns seem to number frames and tracks. If so, pass {flags}."))
+    return []
+
+
+def _frames_and_tracks(table: Table, columns: list[int]) -> tuple[int, int] | None:
+    """The first mostly rises by one among the rows that share the second."""
+    whole = {k: pd.Series(v) for k in columns if not ((v := sampled(table, k)) % 1).any()}
+    for frame, track in itertools.permutations(whole, 2):
+        steps = whole[frame].groupby(whole[track]).diff().dropna()
+        if 1 < whole[track].nunique() <= len(steps) > 3 and steps.min() > 0 and steps.median() == 1:
+            return None if whole[frame].is_unique else (frame, track)
+    return None
 
 
 def _holds_periods(table: Table, column: int) -> bool:
@@ -132,25 +161,9 @@ def _holds_periods(table: Table, column: int) -> bool:
     return periods.evident_format(cells) is not None
 
 
-def _is_index(table: Table, column: int) -> bool:
-    """Whether numbers without a name are times. Whole ones may just count the rows."""
-    values = sampled(table, column)
-    if _may_be_epochs(table, column):
-        return True
-    if not table.names[column] and (np.diff(values) > 0).all() and (values % 1).any():
-        return True
-    return _holds_periods(table, column)
-
-
 def _may_be_epochs(table: Table, column: int) -> bool:
     values = sampled(table, column)
     return _is_ordered(values) and epoch_format("", values) is not None
-
-
-def _keeps_to_the_clock(values: np.ndarray) -> bool:
-    """Whether epoch times are whole minutes apart, as a population would hardly be."""
-    seconds = values / 1000 ** np.round(np.log10(values.max() / 1e9) / 3)
-    return len(values) > 3 and not (np.diff(seconds) % 60).any()
 
 
 def _has_years(table: Table, column: int) -> bool:
@@ -159,43 +172,35 @@ def _has_years(table: Table, column: int) -> bool:
     return len(cells) > 2 and cells.is_unique and all(map(_YEAR.search, cells))
 
 
+# Of columns of numbers, from the strongest. The first that finds any decides.
+_WEAKER_SIGNS: tuple[Callable[[Table, list[int]], list[list[int]]], ...] = (
+    _calendar,
+    functools.partial(_named, lambda table, k: _is_ordered(sampled(table, k))),
+    functools.partial(_calendar, fewest=1),
+    functools.partial(_named, _holds_periods),
+    _first,
+)
+
+
 def _best(table: Table, groups: list[list[int]], kinds: dict[int, str]) -> list[list[int]]:
     """A date comes before the columns that repeat it or a part of it."""
     stamps = {}
     for at, group in enumerate(groups):
-        try:
+        with contextlib.suppress(ValueError):  # It is raised again if this column is the one.
             stamps[at] = calendars.read_times(table.sample, group, DataLayout(), False).stamps
-        except ValueError:  # It is raised again if this column is the one.
-            continue
-
-    def is_dated(at: int) -> bool:
-        if at in stamps:
-            return stamps[at].dtype.kind == "M"
-        return kinds[groups[at][0]] == "dates"
-
-    def is_part(at: int) -> bool:
-        return all(calendar_part(table.names[k]) for k in groups[at])
-
-    def is_coarser(at: int, than: int) -> bool:
-        pair = pd.DataFrame({"coarse": stamps[at], "fine": stamps[than]})
-        return bool(
-            pair["coarse"].nunique() < pair["fine"].nunique() == len(pair.drop_duplicates())
-        )
-
-    dated = [at for at in range(len(groups)) if is_dated(at)]
-    if not dated:
+    is_dated = {at: kinds[group[0]] == "dates" for at, group in enumerate(groups)}
+    is_dated |= {at: own.dtype.kind == "M" for at, own in stamps.items()}
+    is_part = [all(calendar_part(table.names[k]) for k in group) for group in groups]
+    if not (dated := list(filter(is_dated.get, is_dated))):
         return groups
-    first = max(dated, key=lambda at: (len(np.unique(stamps.get(at, []))), not is_part(at), -at))
-    rivals = [
-        at
-        for at in range(len(groups))
-        if at != first
-        and not is_part(at)
-        and not (
-            {at, first} <= stamps.keys()
-            and (in_step(stamps[first], stamps[at]) or is_coarser(at, first))
-        )
-    ]
-    left = [groups[at] for at in sorted([first, *rivals])]
+    first = max(dated, key=lambda at: (len(np.unique(stamps.get(at, []))), not is_part[at], -at))
+    same = [at for at in stamps if first in stamps and _repeats(stamps[at], stamps[first])]
+    left = [g for at, g in enumerate(groups) if at == first or not (is_part[at] or at in same)]
     plain = [group for group in left if all(means_time(table.names[k]) for k in group)]
     return plain if len(plain) == 1 and groups.index(plain[0]) in dated else left
+
+
+def _repeats(other: np.ndarray, time: np.ndarray) -> bool:
+    """Whether it is that time again, or a coarser one."""
+    pair = pd.DataFrame({"other": other, "time": time}).drop_duplicates()
+    return in_step(time, other) or pair["other"].nunique() < pair["time"].nunique() == len(pair)

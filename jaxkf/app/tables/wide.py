@@ -17,8 +17,8 @@ from jaxkf.app.tables.table import Table
 from jaxkf.app.tables.values import looks_like_time
 
 _YEAR = re.compile(r"(?:[XYF]|YR)?((?:1[6-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
-_NUMBERED = re.compile(r"(\D*)(\d+)")
 _QUARTERS = ("q1", "q2", "q3", "q4")
+_ONE_SERIES = "It is taken as one series, with a {} in each column. Otherwise pass --rows steps."
 _LEAST_TIMES, _LEAST_STEPS, _LEAST_CLOCK_TIMES = 3, 4, 8
 
 
@@ -26,23 +26,27 @@ def time_columns(names: Sequence[str]) -> dict[int, str]:
     """The time that each name stands for, if most are years in order, or dates."""
     years = {k: year[1] for k, name in enumerate(names) if (year := _YEAR.fullmatch(name))}
     steps = np.diff([int(year) for year in years.values()])
-    if (
-        len(steps)
-        and abs(np.sign(steps).sum()) == len(steps)
-        and np.median(abs(steps)) in (1, 5, 10)
-    ):
+    is_sorted = 0 < len(steps) == abs(np.sign(steps).sum())
+    if is_sorted and np.median(abs(steps)) in (1, 5, 10):
         found, least = years, 2 if abs(steps[0]) == 1 else _LEAST_TIMES
     elif len(digits := _compact_dates(names)) >= _LEAST_TIMES:
         found, least = digits, _LEAST_TIMES
     else:
-        least = _LEAST_TIMES
-        found = {
-            k: n for k, n in enumerate(names) if looks_like_time(n) and not looks_like_number(n)
-        }
+        times = (k for k, n in enumerate(names) if looks_like_time(n) and not looks_like_number(n))
+        found, least = {k: names[k] for k in times}, _LEAST_TIMES
     if len(set(found.values())) < max(len(found), least):
         return {}
     others = [name for k, name in enumerate(names) if k not in found]
     return {} if any(map(looks_like_number, others)) else found
+
+
+def numbered_columns(names: Sequence[str], prefix: str = r"\D*") -> list[int]:
+    """The last columns, if labels come first and they count up by one, as V2, V3 and so on do."""
+    found = [re.fullmatch(rf"({prefix})(\d+)", name) for name in names]
+    keys = [each and (each[1], int(each[2]) - k) for k, each in enumerate(found)]
+    run = [k for k in range(not prefix, len(keys)) if keys[-1] and keys[k] == keys[-1]]
+    is_counted = len(run) >= _LEAST_STEPS and (prefix or names[run[0]] in ("0", "1"))
+    return run if is_counted and run[0] + len(run) == len(names) else []
 
 
 def _compact_dates(names: Sequence[str]) -> dict[int, str]:
@@ -59,8 +63,9 @@ def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     is_long = any(folded(part) in known for name in named for part in table.spelt(name))
     if wanted.rows == "steps" or (wanted.rows is None and is_long and wanted.columns != ("value",)):
         return table, wanted
+    layout = dataclasses.replace(wanted, columns=wanted.columns or ("value",))
     if wanted.rows is None and (one := _as_calendar(table, wanted) or _as_days(table, wanted)):
-        return one
+        return one[0], dataclasses.replace(layout, time=one[1])
     times = time_columns(table.names)
     if wanted.rows is None and not _has_series_in_rows(table, times):
         return table, wanted
@@ -74,9 +79,7 @@ def lengthened(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout]:
     )
     long = _melted(table, {name: labels}, "time", times, trim=True)
     by_name = name if len(labels) > 1 or wanted.by is not None else None
-    return long, dataclasses.replace(
-        wanted, time="time", by=by_name, columns=wanted.columns or ("value",)
-    )
+    return long, dataclasses.replace(layout, time="time", by=by_name)
 
 
 def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
@@ -86,27 +89,25 @@ def _has_series_in_rows(table: Table, times: dict[int, str]) -> bool:
         return False
     if times:
         return not others or table.kind(others[0]) != "dates"
-    if len(others) <= _LEAST_STEPS:
+    if not (steps := numbered_columns(table.names)):
         return False
-    kinds = {k: table.sample.kind(k) for k in (*others[:20], *others[-5:])}
+    kinds = {k: table.sample.kind(k) for k in (*range(min(steps[0] + 1, 20)), steps[-1])}
     texts = [k for k, kind in kinds.items() if kind == "text"] or [0]
-    steps = [_NUMBERED.fullmatch(table.names[k]) for k in others if k not in texts]
     labels = next((table.text(k) for k in texts if table.text(k).is_unique), None)
-    if "dates" in kinds.values() or len(steps) < _LEAST_STEPS or not all(steps):
+    is_timed = "dates" in kinds.values() or any(suggests_time(table.names[k]) for k in texts)
+    if labels is None or is_timed:
         return False
-    if labels is None or any(suggests_time(table.names[k]) for k in texts):
-        return False
-    prefixes, numbers = zip(*(step.groups() for step in steps if step), strict=True)
-    if len(set(prefixes)) > 1 or (np.diff(np.array(numbers, float)) != 1).any():
+    if steps[0] > len(texts) and not table.names[-1].isdigit():
         return False
     if kinds[texts[0]] == "text":  # Labels that begin with a digit may be dates of an unknown form.
         return not any(cell[:1].isdigit() for cell in labels)
-    return "id" in words(table.names[0]) and suggests_time(prefixes[0])
+    return "id" in words(table.names[0]) and suggests_time(table.names[-1].rstrip("0123456789"))
 
 
 def _steps(table: Table, by: list[int]) -> dict[int, str]:
     """The columns of numbers, counted from one."""
-    columns = [k for k, name in enumerate(table.names) if k not in by and name]
+    named = [k for k, name in enumerate(table.names) if name]
+    columns = [k for k in numbered_columns(table.names) or named if k not in by]
     columns = [k for k in columns if k or "id" not in words(table.names[k])]
     for end in (0, -1):
         while columns and table.sample.kind(columns[end]) in ("text", "dates"):
@@ -124,7 +125,7 @@ def _labels(table: Table, others: list[int], wanted: DataLayout) -> tuple[str, p
         others = [k for k in others if table.kind(k) == "text" or k == 0]
         chosen = [k for k in others if table.text(k).is_unique and table.text(k).all()][:1]
         chosen = chosen or [k for k in others if table.text(k).nunique() > 1]
-    labels = table.rows.iloc[:, chosen].agg(_joined, axis=1) if chosen else None
+    labels = pd.concat(map(table.text, chosen), axis=1).agg(_joined, axis=1) if chosen else None
     if labels is None or (wanted.by is None and not labels.is_unique):
         return "series", pd.Series([f"row {k}" for k in table.rows.index], table.rows.index, object)
     name = ",".join(table.names[k] for k in chosen)
@@ -135,7 +136,7 @@ def _joined(cells: pd.Series) -> str:
     return " / ".join(filter(None, cells))
 
 
-def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | None:
+def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, str] | None:
     """One series, with a row for each year and a column for each month or quarter, or turned."""
     names = [folded(name).rstrip(".") for name in table.names]
     months = {k: name for k, name in enumerate(names) if name in MONTH_NUMBERS}
@@ -151,12 +152,8 @@ def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] |
         part, labels, across = "month", {"month": table.text(0)}, "year"
     else:
         return None
-    for name in table.spelt(wanted.by or ""):
-        labels[name] = table.text(table.find(name))
-    table.note(
-        f"The table is taken as one series, with a {across} in each column. Otherwise pass "
-        "--rows steps."
-    )
+    labels |= {name: table.text(table.find(name)) for name in table.spelt(wanted.by or "")}
+    table.note(_ONE_SERIES.format(across))
     long = _melted(table, labels, across, times, trim=False)
     if across == "year":
         months_in = long.text(0).map(lambda cell: MONTH_NUMBERS[folded(cell).rstrip(".")])
@@ -165,12 +162,10 @@ def _as_calendar(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] |
     given = np.flatnonzero(~is_missing(long.text(len(long.names) - 1), table.dialect))
     if len(given):
         long = dataclasses.replace(long, rows=long.rows.iloc[given[0] : given[-1] + 1])
-    return long, dataclasses.replace(
-        wanted, time=f"year,{part}", columns=wanted.columns or ("value",)
-    )
+    return long, f"year,{part}"
 
 
-def _as_days(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | None:
+def _as_days(table: Table, wanted: DataLayout) -> tuple[Table, str] | None:
     """One series, with a row for each day and a column for each clock time."""
     times = {k: name for k, name in enumerate(table.names) if looks_like_clock(name)}
     if len(times) < _LEAST_CLOCK_TIMES:
@@ -180,20 +175,18 @@ def _as_days(table: Table, wanted: DataLayout) -> tuple[Table, DataLayout] | Non
         return None
     labels = {"date": table.text(days[0])}
     labels |= {name: table.text(table.find(name)) for name in table.spelt(wanted.by or "")}
-    table.note(
-        "The table is taken as one series, with a clock time in each column. Otherwise pass "
-        "--rows steps."
-    )
-    layout = dataclasses.replace(wanted, time="date,time", columns=wanted.columns or ("value",))
-    return _melted(table, labels, "time", times, trim=False), layout
+    table.note(_ONE_SERIES.format("clock time"))
+    return _melted(table, labels, "time", times, trim=False), "date,time"
 
 
 def _melted(
     table: Table, labels: dict[str, pd.Series], across: str, times: dict[int, str], trim: bool
 ) -> Table:
     """`trim` leaves out the empty cells before the first and after the last reading of a row."""
-    cells = table.rows.iloc[:, list(times)].to_numpy(object)
-    if "\\time" in folded(table.names[0]):  # Eurostat flags a reading with letters, as in 4.8 p
+    part = table.rows.iloc[:, list(times)]
+    is_typed = all(dtype.kind in "iuf" for dtype in part.dtypes)
+    cells = part.to_numpy(float) if is_typed else np.stack(list(map(table.text, times)), axis=1)
+    if "\\time" in folded(table.names[0]) and not is_typed:  # Eurostat has flags, as in 4.8 p
         cells = np.frompyfunc(lambda cell: re.sub(" [a-z@A-Z]{1,3}$", "", cell), 1, 1)(cells)
     kept = np.ones(cells.shape, bool)
     if trim:
@@ -208,6 +201,7 @@ def _melted(
             )
     rows, columns = np.nonzero(kept)
     long = {name: each.to_numpy(object)[rows] for name, each in labels.items()}
-    long |= {across: np.array(list(times.values()), object)[columns], "value": cells[kept]}
+    long |= {across: np.array(list(times.values()), object)[columns]}
     frame = pd.DataFrame(long, table.rows.index[rows], dtype=object)
-    return dataclasses.replace(table, rows=frame, names=list(long), empty_rows=[])
+    frame["value"] = pd.Series(cells[kept], frame.index, cells.dtype)
+    return dataclasses.replace(table, rows=frame, names=list(frame), empty_rows=[])

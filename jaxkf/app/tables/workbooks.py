@@ -1,4 +1,4 @@
-"""From an .xlsx workbook to a grid of strings.
+"""From an .xlsx workbook to a grid of values, and their types.
 
 `pandas.read_excel` turns `#N/A` and `#DIV/0!` alike into NaN, so its engine is used directly.
 """
@@ -16,8 +16,11 @@ from typing import Any
 import pandas as pd
 
 from jaxkf.app.disk import check_size
-from jaxkf.app.tables.dialect import SAMPLE_ROWS, check_cells
-from jaxkf.app.tables.numbers import looks_like_number
+from jaxkf.app.tables.dialect import SAMPLE_ROWS, Dialect, check_cells
+from jaxkf.app.tables.numbers import is_missing, looks_like_number
+
+_CONVERSIONS = dict.fromkeys(("integer", "floating", "mixed-integer-float"), pd.to_numeric)
+_CONVERSIONS |= {"datetime": pd.to_datetime, "timedelta": pd.to_timedelta}
 
 
 def read_sheet(content: bytes, name: str | None) -> pd.DataFrame:
@@ -32,7 +35,15 @@ def read_sheet(content: bytes, name: str | None) -> pd.DataFrame:
     for row in _rows(_choose(sheets, name)):
         rows.append(row)
         check_cells(len(rows), width := max(width, len(row)))
-    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
+    rows = [row + (None,) * (width - len(row)) for row in rows]
+    return pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)
+
+
+def typed(cells: pd.Series, values: pd.DataFrame, dialect: Dialect) -> pd.Series:
+    """The values of a column, if those that are not missing have one type, or else its text."""
+    own = values.loc[cells.index, cells.name].where(~is_missing(cells, dialect), None)
+    kind = pd.api.types.infer_dtype(own)
+    return _CONVERSIONS[kind](own) if kind in _CONVERSIONS else cells
 
 
 @contextlib.contextmanager
@@ -46,12 +57,11 @@ def _reading() -> Iterator[None]:
         ) from None
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _rows(sheet: Any) -> Iterator[tuple]:
     with _reading():
         # Some programs record a wrong size, which would cut the sheet short.
         sheet.reset_dimensions()
-        for row in sheet.iter_rows(values_only=True):
-            yield [_as_text(cell) for cell in row]
+        yield from map(tuple, sheet.iter_rows(values_only=True))
 
 
 def _choose(sheets: list[Any], name: str | None) -> Any:
@@ -69,15 +79,13 @@ def _has_numbers(sheet: Any) -> bool:
     """A cover sheet or a page of notes has no column of numbers."""
     with contextlib.closing(_rows(sheet)) as rows:  # type: ignore[type-var]
         columns = itertools.zip_longest(*itertools.islice(rows, SAMPLE_ROWS), fillvalue="")
-    return any(sum(map(looks_like_number, column)) > 1 for column in columns)
+    return any(sum(looks_like_number(as_text(cell)) for cell in column) > 1 for column in columns)
 
 
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
+def as_text(cell: Any) -> str:
+    """By which the header is found, and a column of several types is read."""
     if isinstance(cell, datetime.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return str(abs(cell))
     if isinstance(cell, float):
         # A fourth decimal keeps 1.125 from being taken for thousands.
         return re.sub(r"^-?\d{1,3}\.\d{3}$", r"\g<0>0", repr(cell))

@@ -9,17 +9,19 @@ from jaxkf.app.tables.dates import Times
 from jaxkf.app.tables.numbers import place
 
 
-def is_zone(name: str) -> bool:
-    try:
-        zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        return False
-    return True
+def zone_of(values: pd.Series) -> str | None:
+    """The named zone of typed dates."""
+    zone = getattr(values.dtype, "tz", None)
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # of zoneinfo, or of pytz
+    return None if name == "UTC" else name
 
 
 def check_zone(zone: str) -> None:
-    if not is_zone(zone):
-        raise ValueError(f"--timezone {zone} is unknown. Give a name such as Europe/Berlin or UTC.")
+    try:
+        zoneinfo.ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        remedy = "Give a name such as Europe/Berlin or UTC."
+        raise ValueError(f"--timezone {zone} is unknown. {remedy}") from None
 
 
 def in_zone(times: Times, zone: str, members: np.ndarray, cells: pd.Series) -> Times:

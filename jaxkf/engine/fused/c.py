@@ -86,15 +86,15 @@ def type_of(dtype: np.dtype, is_short: bool = False) -> str:
     return "long" if is_short and dtype == np.int64 else _TYPES[dtype.str[1:]]
 
 
-def literal(value: np.generic) -> str:
+def literal(value: Any) -> str:
     kind = value.dtype.str[1:]
     if value.dtype.kind == "f" and not np.isfinite(value):
         return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
     if value.dtype.kind == "f":
         return str(value) + _SUFFIXES.get(kind, "")
     if value.dtype.kind == "i" and value == np.iinfo(value.dtype).min:
-        return f"({int(value) + 1} - 1)"  # type: ignore[call-overload]
-    return str(int(value)) + _SUFFIXES.get(kind, "")  # type: ignore[call-overload]
+        return f"({int(value) + 1} - 1)"
+    return str(int(value)) + _SUFFIXES.get(kind, "")
 
 
 def initializer(values: np.ndarray, indent: str = "") -> str:
