@@ -23,7 +23,8 @@ _OURS = """
 import jax
 import jaxkf as kf
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_enable_compilation_cache", False)
+jax.config.update("jax_compilation_cache_dir", {cache})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 print(float(kf.fit(kf.LinearGaussian(A=1, C=1, Q=1, R=1), y).log_likelihood))
 """
 _STATSMODELS = """
@@ -100,10 +101,20 @@ WORKLOADS = [
         name="nile-cold",
         summary="one fit of the Nile in a new process, with imports and compilation",
         unit="fit",
-        ours=functools.partial(cold, _OURS),
+        ours=functools.partial(cold, _OURS.format(cache=None)),
         peers={"statsmodels": functools.partial(cold, _STATSMODELS)},
         must=0.8,
-        aim=1.43,
+        aim=1,
+        agree=no_lower,
+    ),
+    Workload(
+        name="nile-warm",
+        summary="the same, with the compiled code of an earlier process",
+        unit="fit",
+        ours=functools.partial(cold, _OURS.format(cache="'.cache/benchmarks'")),
+        peers={"statsmodels": functools.partial(cold, _STATSMODELS)},
+        must=1,
+        aim=1.18,
         agree=no_lower,
     ),
 ]

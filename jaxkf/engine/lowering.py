@@ -18,6 +18,7 @@ from jaxkf.engine.call import Call
 from jaxkf.engine.fused import cpu, cuda, jaxprs, keys
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.kernels import Workload
+from jaxkf.engine.garbage import uncollected
 from jaxkf.support.memory import require_memory
 
 # From the operands, and perhaps a mask followed by the earlier results, to the results.
@@ -27,7 +28,7 @@ Part = Callable[[Sequence[Array], Sequence[Array]], list[Array]]
 def lower(platform: str | None, context: Any, *operands: Any, call: Call) -> Any:
     if not context.module_context.lowering_parameters.for_export:
         _require_room(platform, context, call)
-    with _as_traced(call):
+    with _as_traced(call), uncollected():
         return _lower(platform, context, operands, call)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxkf.engine import limits
 from jaxkf.engine.fused import jaxprs
+from jaxkf.engine.garbage import uncollected
 
 
 class Function(Protocol):
@@ -26,6 +27,7 @@ class Function(Protocol):
     def jaxpr(self) -> Any: ...
 
 
+@uncollected()
 def trace(function: Any, *shapes: PyTree) -> tuple[Any, list[Any], PyTree]:
     """A jaxpr without dead code that takes its constants first, those, and its results' shapes."""
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), jax.disable_jit(False):

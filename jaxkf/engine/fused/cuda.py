@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxkf.engine import limits
 from jaxkf.engine.cards import Card
-from jaxkf.engine.fused import crews
+from jaxkf.engine.fused import crews, store
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.fused.layout import Layout
 from jaxkf.engine.fused.nvvm import GpuWriter
@@ -63,7 +63,12 @@ class Kernel:
         llvm = binding()
         target = llvm.Target.from_triple("nvptx64-nvidia-cuda")
         machine = target.create_target_machine(cpu=ARCHITECTURE, opt=2)
-        return machine.emit_assembly(llvm.parse_assembly(_source(self)))
+        source = _source(self)
+
+        def compile() -> bytes:
+            return machine.emit_assembly(llvm.parse_assembly(source)).encode()
+
+        return store.kept(compile, source, ARCHITECTURE).decode()
 
     def __call__(self, operands: Sequence[Array], mask: Sequence[Array] = ()) -> list[Array]:
         """`mask` is the booleans and any earlier results, which are overwritten in place."""

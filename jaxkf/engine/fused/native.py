@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxkf.engine.fused import store
 from jaxkf.engine.fused.graph import Unservable
 from jaxkf.engine.fused.toolchain import binding
 
 # IR that starts with this line is compiled as it stands, in a fraction of the time.
 QUICKLY = "; not worth optimizing\n"
+# Code that holds an address is of no use to another process.
+_OWN_ADDRESS = "inttoptr (i64 "
 # XLA cannot forget a target, so its code stays. Kernels that differ only in their sizes share it.
 _LOADED: dict[str, Any] = {}
 _REGISTERED: set[str] = set()
@@ -72,9 +75,17 @@ def load(source: str) -> Any:
     level = 0 if is_hasty else 1
     kind = llvm.Target.from_triple(llvm.get_process_triple())
     machine = kind.create_target_machine(cpu=name, features=features, opt=level, jit=True)
-    try:
+
+    def compile() -> bytes:
         module = llvm.parse_assembly(source)
-        engine = llvm.create_mcjit_compiler(module, machine)
+        module.triple, module.data_layout = kind.triple, str(machine.target_data)
+        return machine.emit_object(module)
+
+    try:
+        made_from = source, level, kind.triple, name, features
+        code = compile() if _OWN_ADDRESS in source else store.kept(compile, *made_from)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
     except (RuntimeError, OSError) as error:
         raise Unservable(f"LLVM cannot load its kernel ({error})") from error
