@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # A name is imported when it is first used, so that a script waits only for what it needs.
 _NAMES = {

@@ -26,6 +26,10 @@ class Model(Result):
         @property
         def batch_shape(self) -> tuple[int, ...]: ...
 
+    def __init_subclass__(cls, init: bool = True) -> None:
+        """`init=False` tells a type checker that the class inherits its constructor."""
+        super().__init_subclass__()
+
     def _system(self, setting: Setting) -> System:
         """The model's arrays and functions for the whole batch, checked against the setting."""
         raise NotImplementedError

@@ -21,7 +21,7 @@ from jaxkf.support.inputs import (
 from jaxkf.support.tracing import is_concrete
 
 
-class Structured(StateSpace):
+class Structured(StateSpace, init=False):
     """A model from `kf.models`: a linear model with named parameters. Add such models with `+`.
 
     A parameter that was given a value is fixed. The others are `free`, and `fit` estimates them.

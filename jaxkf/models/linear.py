@@ -186,7 +186,7 @@ class StateSpace(Model):
         return Gaussian(self.m0, self.P0, diffuse=self.diffuse)
 
 
-class LinearGaussian(StateSpace):
+class LinearGaussian(StateSpace, init=False):
     """A linear Gaussian state-space model in discrete time.
 
         x[0]   ~ N(m0, P0)                               the state that y[0] observes

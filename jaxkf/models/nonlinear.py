@@ -246,7 +246,7 @@ class NonlinearStateSpace(Model):
         return Gaussian(self.m0, self._stacks()["P0"].value, manifold=self.manifold)
 
 
-class NonlinearGaussian(NonlinearStateSpace):
+class NonlinearGaussian(NonlinearStateSpace, init=False):
     """A nonlinear state-space model with Gaussian noise, in discrete time.
 
         x[0]   ~ N(m0, P0)                     the state that y[0] observes

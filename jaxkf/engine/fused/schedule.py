@@ -16,12 +16,22 @@ _FIXED = ("store", "loop", "branch", "carried", "merge", "last", "barrier")
 def pinned(live: Collection[Node]) -> set[Node]:
     """What keeps its place: effects, results of a scope, and loads that a store could spoil."""
     written = {column_of(node).buffer for node in live if node.op == "store"}
-    found = set[Node]()
+    found = _draws(live)
     for node in live:
         if node.op in _FIXED or (node.op == "load" and column_of(node).buffer in written):
             found.add(node)
         is_phi = node.op in ("carried", "merge")
         found.update(arg for arg in node.args if is_phi or arg.scope is not node.scope)
+    return found
+
+
+def _draws(live: Collection[Node]) -> set[Node]:
+    """A random number is a long chain that holds few values, so several stay interleaved."""
+    found = set[Node]()
+    for node in sorted(live, key=lambda node: node.number):
+        sources = [arg in found for arg in node.args if arg.args]
+        if node.args and (node.dtype.kind == "u" or (sources and all(sources))):
+            found.add(node)
     return found
 
 
