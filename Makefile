@@ -33,6 +33,8 @@ GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo "--editable .[cuda]")
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
+	@printf "\nThe inertial filter beside C++\n\n"
+	$(BIN)/python -m benchmarks ins ins-batch
 
 test: $(VENV)/group-test
 	$(PYTEST) $(QUICK) $(ARGS)

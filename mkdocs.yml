@@ -84,4 +84,3 @@ nav:
       - reference/analysis.md
       - reference/decisions.md
       - reference/plot.md
-  - architecture.md

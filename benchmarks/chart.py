@@ -12,6 +12,7 @@ LABELS = {
     "ekf": "4,096 extended filters",
     "ins": "A car's 15-state inertial filter",
     "ins-batch": "... 32 tunings of it",
+    "ins-c": "... exported as C",
     "imm": "4,096 multiple model filters",
     "particles": "10,000 particles",
     "dare": "4,096 Riccati equations",

@@ -1,4 +1,4 @@
-"""A tour: learn noise, smooth through gaps, differentiate thousands of systems, test a filter.
+"""A tour: learn noise, smooth through gaps, differentiate thousands of systems, study a GNSS/INS.
 
 The Nile and CO2 records are credited in data/README.md.
 """
@@ -72,18 +72,46 @@ def differentiate_many_systems(systems=4096, steps=200):
         print(f"{name:16}{shape!s:16}{rate / 1e6:6.1f} million filter steps a second")
 
 
-def test_a_filter():
-    truth = kf.LinearGaussian(A=[[1, 1], [0, 1]], C=[[1, 0]], Q=0.1, R=4, P0=1)
-    tunings = truth.replace(R=np.reshape([4.0, 1.0], (2, 1, 1)))
-    print("The true R is 4. Filter [0] knows that, and filter [1] assumes 1.")
-    print(kf.monte_carlo(jax.random.key(0), truth, 100, 10_000, assumed=tunings).summary())
+def figure_of_eight():
+    """A minute of a car with an IMU at 100 Hz and fixes at 1 Hz."""
+    t = np.arange(6000) / 100
+    path = np.c_[150 * np.sin(t / 12), 60 * np.sin(t / 6), 0 * t]
+    north, east, _ = np.gradient(path, axis=0).T
+    car = kf.models.inertial(
+        position_noise=0.5,
+        accel_noise=0.02,
+        every={"position": 100},
+        dt=0.01,
+        P0=dict(position=4, velocity=0.04, attitude=1e-4, accel_bias=1e-4, gyro_bias=1e-7),
+    )
+    return t, kf.Scenario.along(car, path, np.c_[0 * t, 0 * t, np.arctan2(east, north)])
+
+
+def study_an_outage():
+    t, drive = figure_of_eight()
+    has_sky = (t < 30) | (t >= 50)
+    study = kf.monte_carlo(jax.random.key(0), drive, len(t), 128, observed=has_sky, paths=True)
+    print(study.summary())
+    figure, ax = plt.subplots(figsize=(7, 2.8))
+    kf.plot.errors(study, state="position_0", times=t, ax=ax)
+    ax.set(xlabel="time (s)", ylabel="error to the north (m)")
+    save(figure, "outage")
+
+
+def learn_inertial_noise():
+    t, drive = figure_of_eight()
+    logs = kf.simulate(jax.random.key(0), drive.model, len(t), drive.u, runs=8).observations
+    guess = drive.model.with_parameters(position_noise=2, accel_noise=0.2)
+    print("The truth has position_noise = 0.5 and accel_noise = 0.02; the guess has 2 and 0.2.")
+    print(kf.fit(guess, logs, drive.u, learn=["position_noise", "accel_noise"]).summary())
 
 
 for title, part in [
     ("The noise of the Nile's flow, learned from Q = R = 1", learn_the_nile),
     ("Weekly CO2, smoothed through its gaps", smooth_co2),
     ("4,096 different systems in one call", differentiate_many_systems),
-    ("A consistency study", test_a_filter),
+    ("A 15-state inertial filter through an outage, 128 times", study_an_outage),
+    ("Its noise, learned by gradient from eight logs", learn_inertial_noise),
 ]:
     print(f"\n{title}\n{'-' * len(title)}", flush=True)
     part()

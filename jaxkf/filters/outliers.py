@@ -57,7 +57,8 @@ class Gate(_Weighing):
     Here `v` is the innovation of the `m` observed entries, and `F` is its covariance. So a valid
     measurement passes with that `probability`. The entries of `y[t]` are accepted or rejected
     together, with a weight of 1 or 0. A rejected measurement contributes a heavy-tailed density to
-    the log-likelihood.
+    the log-likelihood, proportional to `|v|^-(m + 0.1)` beyond the gate or the 99.9% quantile,
+    whichever is larger.
 
     After `patience` rejections in a row of any one entry of `y`, the result has `lost=True`.
     """

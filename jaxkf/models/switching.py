@@ -33,6 +33,8 @@ class Switching(Model):
     prior of mode `s[0]`. `initial` is uniform by default. A scalar `transitions` is the probability
     of staying in a mode, with the rest divided equally among the others. `filter` runs the
     interacting multiple model (IMM) filter, and its result has the `probabilities` of the modes.
+    `smooth` takes the likelihood of the later measurements, in each mode, as the ratio of that
+    mode's smoothed density to its predicted density.
 
     The models may be linear or nonlinear. Each needs a `P0`, and none may have an `S`. The states
     of a smaller model must be the first states of the largest. While the smaller model is active,

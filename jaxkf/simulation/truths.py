@@ -79,7 +79,7 @@ class Scenario(Truth):
     the filter, `state_names` or the study's `shared` pairs them up.
     """
 
-    model: Model | None
+    model: Any
     u: Float[Array, "time k"] | None
     """For a scenario from `along`: the inputs without their errors."""
     state_names: tuple[str, ...] | None = eqx.field(static=True)

@@ -13,7 +13,7 @@ import jaxkf as kf
 from jaxkf.engine import limits
 from jaxkf.engine.batch import over_batch
 from jaxkf.engine.each import over_each
-from jaxkf.engine.fused import cpu, deferred, native
+from jaxkf.engine.fused import cpu, deferred, jaxprs, native
 from jaxkf.engine.stacks import Stack
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -93,3 +93,23 @@ def test_other_lengths_and_batches_share_their_kernel():
         np.testing.assert_allclose(found.log_likelihood, expected)
         counts.append(len(native._LOADED))
     assert len(set(counts)) == 1
+
+
+def test_padded_rows_enter_a_branch_of_a_written_out_loop_in_their_places(monkeypatch):
+    monkeypatch.setattr(jaxprs, "has_square_jacobian", lambda _: True)
+
+    def inner(P):
+        return jax.lax.fori_loop(0, 16, lambda _, M: jnp.sin(M @ P), P)
+
+    def totals(P):
+        def step(P, t):
+            P = P.T / 2
+            P = jax.lax.cond(t == 0, inner, lambda P: P + 0.01, P)
+            return P, P[3, 5]
+
+        return jax.lax.scan(step, P, jnp.arange(70))[1]
+
+    P = np.random.default_rng(0).normal(0, 0.1, (limits.WRITTEN_MEMBERS, 16, 16))
+    with kf.backend("fused"):
+        found = over_each(totals, Stack(jnp.asarray(P), 2))
+    np.testing.assert_allclose(found, jax.vmap(totals)(P), rtol=1e-9, atol=1e-14)
