@@ -13,7 +13,8 @@ import jaxkf as kf
 from jaxkf.engine import limits
 from jaxkf.engine.batch import over_batch
 from jaxkf.engine.each import over_each
-from jaxkf.engine.fused import cpu, deferred, jaxprs, native
+from jaxkf.engine.fused import arrays, cpu, deferred, native, writing_out
+from jaxkf.engine.fused.graph import Graph
 from jaxkf.engine.stacks import Stack
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
@@ -95,21 +96,9 @@ def test_other_lengths_and_batches_share_their_kernel():
     assert len(set(counts)) == 1
 
 
-def test_padded_rows_enter_a_branch_of_a_written_out_loop_in_their_places(monkeypatch):
-    monkeypatch.setattr(jaxprs, "has_square_jacobian", lambda _: True)
-
-    def inner(P):
-        return jax.lax.fori_loop(0, 16, lambda _, M: jnp.sin(M @ P), P)
-
-    def totals(P):
-        def step(P, t):
-            P = P.T / 2
-            P = jax.lax.cond(t == 0, inner, lambda P: P + 0.01, P)
-            return P, P[3, 5]
-
-        return jax.lax.scan(step, P, jnp.arange(70))[1]
-
-    P = np.random.default_rng(0).normal(0, 0.1, (limits.WRITTEN_MEMBERS, 16, 16))
-    with kf.backend("fused"):
-        found = over_each(totals, Stack(jnp.asarray(P), 2))
-    np.testing.assert_allclose(found, jax.vmap(totals)(P), rtol=1e-9, atol=1e-14)
+def test_scalars_are_stored_in_the_padded_rows_from_which_they_are_loaded():
+    graph, dtype = Graph(), np.dtype(float)
+    scalars = [graph.constant(k, dtype) for k in range(32)]
+    stored = writing_out._stored(graph, arrays.of_scalars(graph, scalars, (2, 16), dtype))
+    written = {node.data[1]: node.args[1] for node in graph.root.nodes if node.op == "store"}
+    assert [written[node.data[1]] for node in stored.scalars()] == scalars
