@@ -24,7 +24,8 @@ markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-.,:=()\[\]]+'
   - mkdocstrings:
       handlers:
         python:
