@@ -9,7 +9,7 @@ def test_the_report_has_versions_probes_and_a_timing(capsys):
     assert run(["check"]) == 0
     out = capsys.readouterr().out
     assert "jaxlib 0." in out and "(cpu)" in out and "fused (set to auto)" in out
-    assert out.count(": ok") == 4 and "ns a step" in out
+    assert out.count(": ok") == 5 and "ns a step" in out
 
 
 def test_a_disagreement_is_reported_with_its_remedy(capsys, monkeypatch):

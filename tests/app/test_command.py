@@ -234,7 +234,9 @@ def test_an_empty_variable_switches_the_cache_off_whatever_jax_is_told(tmp_path,
     variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-m", "jaxkf", "lqg", tmp_path / "plant.toml"]
     subprocess.run(command, env=os.environ | variables, check=True)
-    assert bool(list(tmp_path.glob("jit_*-cache"))) == is_on
+    # JAX writes the times of use only if it is to trim the folder.
+    for pattern in ("jit_*-cache", "jit_*-atime", "*.kernel"):
+        assert bool(list(tmp_path.rglob(pattern))) == is_on
 
 
 def test_the_cache_is_kept_where_it_can_be(tmp_path, monkeypatch):
