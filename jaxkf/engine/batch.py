@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxkf.engine import backends, choice, limits, lowering, members, probe
 from jaxkf.engine.call import Call, name_of
-from jaxkf.engine.fused import coverage
+from jaxkf.engine.fused import coverage, jaxprs
 from jaxkf.engine.fused.kernels import Workload
 from jaxkf.engine.manual import on_each_device
 from jaxkf.engine.members import Pullback, Tangent, Traced
@@ -139,9 +139,10 @@ def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> 
     """Why the derivative is better taken of the whole batch than of each member, if it is."""
     if call.masked or not isinstance(call.function, Traced):
         return "it compiles only the first derivative of a whole batch"
-    if call.groups(operands) is not None:
-        return "its derivative would repeat the work that the members share"
     count, inputs = math.prod(call.batch(operands)), call.function.inputs
+    work = count * jaxprs.work(call.function.jaxpr).operations
+    if call.groups(operands) is not None and work > limits.REPEATED_OPERATIONS:
+        return "its derivative would repeat the work that the members share"
     copies = sum(count * inputs[k].size - operands[k].size for k in moving)
     if 8 * copies > limits.GRADIENT_BYTES:
         return "each member would hold a derivative of the large arrays that they share"

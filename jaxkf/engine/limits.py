@@ -79,6 +79,8 @@ CLASHING_ROW = 16
 
 # Work that members have in common is done once if at least this many share it.
 FEWEST_SHARING = 8
+# A derivative in a kernel repeats that work. Up to here it is as fast, and compiles much sooner.
+REPEATED_OPERATIONS = 5 * 10**9
 # A recursion skips its settled steps if it has this many: with few states, and with `MANY_STATES`.
 # In a shorter one, the test for the steady state costs about what it saves.
 FEWEST_STEPS_TO_SKIP = 512, 64

@@ -142,7 +142,9 @@ def test_the_choice_reaches_a_function_that_is_compiled_already(monkeypatch):
         kf.backend("gpu")
 
 
-def test_what_fused_cannot_serve_runs_on_scan_or_says_why():
+def test_what_fused_cannot_serve_runs_on_scan_or_says_why(monkeypatch):
+    monkeypatch.setattr("jaxkf.engine.limits.REPEATED_OPERATIONS", 0)
+
     def member(own):
         return jax.lax.top_k(own["x"], 2)[0][::-1]
 

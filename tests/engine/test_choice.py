@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxkf as kf
-from jaxkf.engine import backends, direct, sharing
+from jaxkf.engine import backends, direct, limits, sharing
+from jaxkf.engine.batch import over_batch
 from jaxkf.engine.each import over_each
 from jaxkf.engine.fused import cpu, cuda, tracing
 from jaxkf.engine.stacks import Stack
@@ -186,8 +187,30 @@ import equinox, jax, jax.numpy as jnp  # equinox has its own use of them
 from jax.interpreters import batching
 vars(batching).pop("primitive_batchers", None), vars(batching).pop("axis_primitive_batchers", None)
 import jaxkf as kf
+from jaxkf.engine.batch import over_batch
+from jaxkf.engine import limits
 model = kf.LinearGaussian(A=0, C=1, Q=1, R=1, P0=1)
 found = jax.vmap(lambda y: kf.filter(model, y, form="standard").means)(jnp.ones((2, 3, 1)))
 assert (found == 0.5).all()
 """
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
+
+
+@pytest.mark.parametrize("most", [0, limits.REPEATED_OPERATIONS])
+def test_a_derivative_repeats_shared_work_in_a_kernel_if_that_is_little(monkeypatch, most):
+    monkeypatch.setattr(limits, "REPEATED_OPERATIONS", most)
+    x = np.arange(9.0) + bool(most)
+
+    def total(a):
+        common = Stack(a, 0)
+        with kf.backend("fused"):
+            found = over_batch(
+                lambda own: jnp.sin(own[0]) * own[1], (common, Stack(x, 0)), shared=common
+            )
+        return found.sum()
+
+    if most:
+        assert np.isclose(jax.grad(total)(jnp.array(0.3)), np.cos(0.3) * x.sum(), rtol=1e-14)
+    else:
+        with pytest.raises(NotImplementedError, match="members share"):
+            jax.grad(total)(jnp.array(0.3))
