@@ -140,8 +140,10 @@ def _derivative_refusal(call: Call, operands: Sequence[Array], moving: dict) -> 
     if call.masked or not isinstance(call.function, Traced):
         return "it compiles only the first derivative of a whole batch"
     count, inputs = math.prod(call.batch(operands)), call.function.inputs
-    work = count * jaxprs.work(call.function.jaxpr).operations
-    if call.groups(operands) is not None and work > limits.REPEATED_OPERATIONS:
+    if (
+        call.groups(operands) is not None
+        and count * jaxprs.work(call.function.jaxpr).operations > limits.REPEATED_OPERATIONS
+    ):
         return "its derivative would repeat the work that the members share"
     copies = sum(count * inputs[k].size - operands[k].size for k in moving)
     if 8 * copies > limits.GRADIENT_BYTES:

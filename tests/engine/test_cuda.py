@@ -45,7 +45,7 @@ def test_launches_do_not_grow_with_the_length_or_the_batch():
         assert found.launches <= gpu.MOST.launches and found.waits <= gpu.MOST.waits
 
 
-@pytest.mark.parametrize("states", [2, 12, 32])
+@pytest.mark.parametrize("states", [2, 8, 12, 16, 32])
 @pytest.mark.parametrize("name", gpu_scale.CALLS)
 def test_launches_threads_and_temporaries_at_every_size(name, states):
     found = gpu_scale.scale(gpu_scale.CALLS[name], gpu_scale.size_of(name, states))

@@ -33,10 +33,12 @@ def case(kind, states, precision, *marks):
         *(
             case(*each, pytest.mark.slow)
             for each in [
+                ("likelihood", 16, 64),
                 ("gradient", 9, 32),
                 ("smoother", 3, 32),
                 ("smoother", 9, 64),
                 ("ekf", 4, 32),
+                ("dare", 16, 64),
             ]
         ),
     ],
